@@ -1,0 +1,15 @@
+# The keys that every problem has. A problem file lists this one in its defaults.
+name: custom
+plant: null         # a Plant of your own, by _target_
+Q: null             # a matrix, its diagonal or a multiple of I; null is I
+S: null             # a formula for the state cost, used when Q is null
+R: null
+region: null        # [[low, high], ...] or a radius; null is [-1, 1]^n, or the span of a log
+angles: []          # states that repeat every 2 pi, counted from 0
+input_limits: null  # a bound on |u|, or [[low, high], ...]
+discount: 0.0
+set_point: 0.0
+trim: 0.0
+state_names: null
+input_names: null
+optimum: null       # {value: formula, policy: [formulas]}, to report errors

@@ -1,0 +1,1 @@
+"""Excitation, errors against a known optimum, and the verdict."""

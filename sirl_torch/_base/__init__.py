@@ -1,0 +1,1 @@
+"""Errors, input checks and small tools that every part uses."""

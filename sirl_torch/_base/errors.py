@@ -1,0 +1,46 @@
+"""The errors that users are meant to read. Free of torch, so that they are raised quickly."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Bad input. `key` names the argument, config key or file; `detail` gives cause and fix."""
+
+    def __init__(self, key: str, detail: str) -> None:
+        super().__init__(key, detail)
+        self.key, self.detail = key, detail
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.detail}"
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is not installed."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"this needs {module}, which comes with the '{extra}' extra: "
+            f'run pip install ".[{extra}]" in the sirl-torch checkout'
+        ) from error
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """The fix for an unknown name: the closest known one, or else all of them."""
+    options = sorted(known)
+    close = difflib.get_close_matches(str(name), options, n=1)
+    return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(options)}"
+
+
+def choice(key: str, name: object, known: Iterable[str]) -> str:
+    options = list(known)
+    if not isinstance(name, str) or name not in options:
+        raise InputError(key, f"unknown name {name!r}; {suggest(name, options)}")
+    return name

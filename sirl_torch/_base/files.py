@@ -1,0 +1,68 @@
+"""Writing files so that a reader sees the old one or the new one, and reading them safely."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from zipfile import ZipFile
+
+import torch
+
+from sirl_torch._base.errors import InputError
+
+FORMAT_VERSION = 1
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` once the block has ended well."""
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+    """Store tensors and plain values under a format version."""
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        torch.save({"format_version": FORMAT_VERSION, "kind": kind, **content}, file)
+
+
+def read_archive(path: PathLike, kind: str) -> dict[str, Any]:
+    """Read what `write_archive` stored, running no code from the file."""
+    if not Path(path).is_file():
+        raise InputError(str(path), f"no such file; give the path of a saved {kind}")
+    try:
+        with ZipFile(path) as archive:  # torch.load does not verify the checksums
+            if archive.testzip() is not None:
+                raise ValueError("checksum mismatch")
+        content = torch.load(path, map_location="cpu", weights_only=True)
+        version = int(content["format_version"])
+    except Exception as error:
+        raise InputError(
+            str(path), f"damaged, or not a sirl-torch {kind}; restore it from a copy or run again"
+        ) from error
+    if version > FORMAT_VERSION:
+        raise InputError(
+            str(path),
+            f"has format version {version}, newer than the {FORMAT_VERSION} that this release "
+            "reads; upgrade sirl-torch",
+        )
+    if content.get("kind") != kind:
+        raise InputError(str(path), f"holds a {content.get('kind')}, not a {kind}")
+    return content

@@ -1,0 +1,104 @@
+"""Formulas in x1..xn as straight-line programs over tensors.
+
+Formulas come from config files and checkpoints, so they are interpreted, never evaluated as Python.
+"""
+
+import ast
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.errors import InputError, suggest
+
+_FUNCTIONS = (
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh"),
+    *("exp", "log", "sqrt", "abs"),
+)
+_SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "neg": operator.neg,
+    **{name: getattr(torch, name) for name in _FUNCTIONS},
+}
+
+Operand = int | float  # an int is the number of a register, a float is a constant
+
+
+class Program:
+    """Maps states (..., n) to the formulas' values (..., len(formulas)).
+
+    Registers 0..n-1 hold the states, and each instruction fills the next one. Constants are folded
+    and repeated subexpressions are computed once.
+    """
+
+    def __init__(self, key: str, formulas: Sequence[Any], n_states: int) -> None:
+        self.key, self.n_states = key, n_states
+        self.instructions: list[tuple[str, tuple[Operand, ...]]] = []
+        self._registers: dict[str, int] = {}
+        if isinstance(formulas, str) or not isinstance(formulas, Sequence) or not formulas:
+            raise InputError(key, f"got {formulas!r}; give a list of formulas such as 'x1*x2'")
+        self.outputs = [self._parse(str(formula)) for formula in formulas]
+
+    def values(self, x: Tensor) -> list[Tensor | float]:
+        """One entry for each formula; a constant formula gives a float."""
+        registers = list(x.unbind(-1))
+        for name, operands in self.instructions:
+            arguments = [registers[o] if isinstance(o, int) else o for o in operands]
+            registers.append(_OPERATIONS[name](*arguments))
+        return [registers[o] if isinstance(o, int) else o for o in self.outputs]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        shape = x.shape[:-1]
+        return torch.stack(
+            [v if isinstance(v, Tensor) else x.new_full(shape, v) for v in self.values(x)], -1
+        )
+
+    def _parse(self, text: str) -> Operand:
+        try:
+            return self._visit(ast.parse(text.replace("^", "**").strip(), mode="eval").body)
+        except (SyntaxError, RecursionError, OverflowError):
+            raise InputError(
+                self.key,
+                f"cannot read the formula {text[:80]!r}; use x1..x{self.n_states}, numbers, pi, "
+                f"+ - * / ** and {', '.join(_FUNCTIONS)}",
+            ) from None
+
+    def _visit(self, node: ast.expr) -> Operand:
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return float(number)
+            case ast.Name(id="pi"):
+                return math.pi
+            case ast.Name(id=name):
+                states = [f"x{i + 1}" for i in range(self.n_states)]
+                if name not in states:
+                    raise InputError(self.key, f"unknown state {name!r}; {suggest(name, states)}")
+                return states.index(name)
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return self._visit(operand)
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return self._emit("neg", self._visit(operand))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _SYMBOLS:
+                return self._emit(_SYMBOLS[type(op)], self._visit(left), self._visit(right))
+            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
+                if name in _FUNCTIONS:
+                    return self._emit(name, self._visit(argument))
+        raise SyntaxError
+
+    def _emit(self, name: str, *operands: Operand) -> Operand:
+        if all(isinstance(operand, float) for operand in operands):
+            constants = torch.tensor(operands, dtype=torch.float64)
+            return float(_OPERATIONS[name](*constants))
+        signature = repr((name, operands))  # repr tells register 1 from the constant 1.0
+        if signature not in self._registers:
+            self._registers[signature] = self.n_states + len(self.instructions)
+            self.instructions.append((name, operands))
+        return self._registers[signature]

@@ -1,0 +1,1 @@
+"""Trajectories, windows and the one residual."""

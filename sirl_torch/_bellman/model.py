@@ -1,0 +1,174 @@
+"""Critic and actor as functions of one flat vector of weights, and their residual on windows."""
+
+import copy
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, grad_and_value, vmap
+
+from sirl_torch._base.errors import InputError
+from sirl_torch._bellman.residual import policy_integral, residual, value_weights
+from sirl_torch._bellman.windows import Windows
+from sirl_torch._networks.bases import Basis
+from sirl_torch._networks.combinators import rename
+from sirl_torch._networks.linear import Actor, Critic
+from sirl_torch._networks.presets import Pair
+from sirl_torch._problems.problem import Problem
+
+_SAMPLES_AT_ONCE = 200_000
+
+
+def _tuned(module: nn.Module, prefix: str = "", tune: bool = True) -> Iterator[tuple[str, Tensor]]:
+    """The parameters that learning changes: all but those of frozen bases and layers."""
+    tune = module.trainable if isinstance(module, Basis) else tune
+    for name, parameter in module.named_parameters(recurse=False):
+        if tune and (parameter.requires_grad or isinstance(module, Critic | Actor)):
+            yield prefix + name, parameter
+    for name, child in module.named_children():
+        yield from _tuned(child, f"{prefix}{name}.", tune)
+
+
+class Model(nn.Module):
+    """The weights W are the critic's followed by the actor's, as in the paper."""
+
+    def __init__(self, problem: Problem, critic: nn.Module, actor: nn.Module) -> None:
+        super().__init__()
+        self.problem, self.critic, self.actor = problem, critic, actor
+        self._shapes: dict[str, dict[str, torch.Size]] = {}
+        owners: dict[int, str] = {}
+        for role, network in (("critic", critic), ("actor", actor)):
+            self._shapes[role] = {}
+            for name, parameter in _tuned(network):
+                if id(parameter) not in owners:
+                    self._shapes[role][name] = parameter.shape
+                if owners.setdefault(id(parameter), role) != role:
+                    raise InputError("networks", "critic and actor share a trained layer; copy it")
+            if not self._shapes[role]:
+                raise InputError("networks", f"the {role} has no parameter to learn; unfreeze one")
+        self.sizes = [sum(s.numel() for s in shapes.values()) for shapes in self._shapes.values()]
+        self.n_weights = sum(self.sizes)
+        # Linear in the weights: the regressor has a closed form.
+        self.linear = (type(critic), type(actor)) == (Critic, Actor) and all(
+            list(shapes) == ["weights"] for shapes in self._shapes.values()
+        )
+
+    def bases(self) -> tuple[Basis, Basis]:
+        critic: Any = self.critic
+        actor: Any = self.actor
+        return critic.basis, actor.basis
+
+    def weights(self) -> Tensor:
+        """The networks' present weights; gradients flow back to them."""
+        return torch.cat(
+            [
+                self.get_parameter(f"{role}.{name}").flatten()
+                for role, shapes in self._shapes.items()
+                for name in shapes
+            ]
+        )
+
+    def parameters_of(self, role: str, weights: Tensor) -> dict[str, Tensor]:
+        shapes, own = self._shapes[role], weights.split(self.sizes)[role == "actor"]
+        parts = own.split([shape.numel() for shape in shapes.values()])
+        return {name: part.view(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
+
+    def value(self, weights: Tensor, x: Tensor) -> Tensor:
+        return functional_call(self.critic, self.parameters_of("critic", weights), (x,))
+
+    def actor_matrix(self, weights: Tensor) -> Tensor:
+        """For linear networks: (..., n_weights) to (..., n_features, m)."""
+        return weights[..., self.sizes[0] :].unflatten(-1, (-1, self.problem.n_inputs))
+
+    def policy(self, weights: Tensor, x: Tensor) -> Tensor:
+        """nu at x, for weights (n_weights,), or for weights (B, n_weights) at x (B, P, n)."""
+        if self.linear:
+            return self.bases()[1](x) @ self.actor_matrix(weights)
+        if weights.ndim == 1:
+            return functional_call(self.actor, self.parameters_of("actor", weights), (x,))
+        if len(weights) == 1:
+            return self.policy(weights[0], x)
+        return vmap(self.policy)(weights, x)
+
+    def networks(self, weights: Tensor) -> Pair:
+        """Copies of critic and actor that hold these weights."""
+        pair = copy.deepcopy(self.critic), copy.deepcopy(self.actor)
+        for role, network in zip(self._shapes, pair, strict=True):
+            for name, value in self.parameters_of(role, weights.detach()).items():
+                network.get_parameter(name).data.copy_(value)
+        return pair
+
+    def term_names(self, state_names: tuple[str, ...], input_names: tuple[str, ...]) -> list[str]:
+        """For linear networks: "critic/x1^2" and the like, in the order of `coefficients`."""
+        critic, actor = ([rename(n, state_names) for n in b.term_names] for b in self.bases())
+        labels = [f"{name}: " for name in input_names] if len(input_names) > 1 else [""]
+        return [f"critic/{n}" for n in critic] + [f"actor/{u}{n}" for n in actor for u in labels]
+
+    def coefficients(self, weights: Tensor) -> Tensor:
+        """For linear networks: weights (..., n_weights) in the bases' original terms."""
+        critic, actor = self.bases()
+        values = critic.to_terms(weights[..., : self.sizes[0], None])
+        return torch.cat([values[..., 0], actor.to_terms(self.actor_matrix(weights)).flatten(-2)], -1)
+
+    def on(self, windows: Windows) -> "Residual":
+        return (LinearResidual if self.linear else Residual)(self, windows)
+
+
+class Residual:
+    """E on fixed windows (N, K, ...) as a function of the weights, for any modules."""
+
+    def __init__(self, model: Model, windows: Windows) -> None:
+        self.model, self.windows = model, windows
+
+    def error(self, weights: Tensor, discount: float) -> Tensor:
+        return self._error(weights, self.windows, discount)
+
+    def linearise(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor]:
+        """E, (N,), and its gradient in the weights, (N, n_weights): the paper's regressor delta."""
+        if weights.ndim > 1:  # one set of weights for each member of a batch
+            members = [
+                Residual(self.model, self.windows.select(i)).linearise(own, discount)
+                for i, own in enumerate(weights)
+            ]
+            return torch.stack([m[0] for m in members]), torch.stack([m[1] for m in members])
+        each = grad_and_value(partial(self._error, discount=discount))
+        chunk = max(1, _SAMPLES_AT_ONCE // self.windows.quadrature.shape[-1])
+        regressor, error = vmap(each, (None, 0), chunk_size=chunk)(weights, self.windows)
+        return error, regressor
+
+    def _error(self, weights: Tensor, windows: Windows, discount: float) -> Tensor:
+        critic, actor = partial(self.model.value, weights), partial(self.model.policy, weights)
+        return residual(self.model.problem, critic, actor, windows, discount)
+
+
+class LinearResidual(Residual):
+    """The same for networks that are linear in their weights: features are computed once."""
+
+    def __init__(self, model: Model, windows: Windows) -> None:
+        super().__init__(model, windows)
+        critic_basis, actor_basis = model.bases()
+        self.state_cost = model.problem.cost.state_cost(windows.states)
+        self.actor_features = actor_basis(windows.states)
+        # The critic's regressor is affine in the discount, so two sums of its features suffice.
+        sums = torch.stack([value_weights(windows, 0.0), windows.quadrature], -2)
+        rows = max(1, 20 * _SAMPLES_AT_ONCE // (sums[:1].numel() * critic_basis.n_features))
+        parts = zip(sums.split(rows), windows.states.split(rows), strict=True)
+        reduced = torch.cat([weights @ critic_basis(x) for weights, x in parts])
+        self.change, self.integral = reduced.unbind(-2)
+
+    def error(self, weights: Tensor, discount: float) -> Tensor:
+        return self._evaluate(weights, discount)[0]
+
+    def linearise(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor]:
+        error, critic_part, slope = self._evaluate(weights, discount)
+        return error, torch.cat([critic_part, (self.actor_features.mT @ slope).flatten(-2)], -1)
+
+    def _evaluate(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor, Tensor]:
+        model, features = self.model, self.actor_features
+        nu = (features.flatten(-3, -2) @ model.actor_matrix(weights)).view_as(self.windows.inputs)
+        integral, slope = policy_integral(model.problem, self.windows, self.state_cost, nu)
+        critic_part = self.change - discount * self.integral if discount else self.change
+        error = (critic_part @ weights[..., : model.sizes[0], None])[..., 0] + integral
+        return error, critic_part, slope

@@ -1,0 +1,1 @@
+"""The command line: turns a Hydra config into library calls."""

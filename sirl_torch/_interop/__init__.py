@@ -1,0 +1,1 @@
+"""Log files, Gymnasium, python-control and export."""

@@ -1,0 +1,1 @@
+"""Tuning laws, batch fits, continuation and the classical methods."""

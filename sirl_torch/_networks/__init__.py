@@ -1,0 +1,1 @@
+"""Bases, critics and actors: modules over (..., n_states)."""

@@ -1,0 +1,69 @@
+"""Learned networks in the plant's own coordinates."""
+
+import torch
+from torch import Tensor, nn
+
+from sirl_torch._problems.problem import Problem
+
+
+class ShiftedCritic(nn.Module):
+    """V(x - set_point)."""
+
+    set_point: Tensor
+
+    def __init__(self, network: nn.Module, set_point: Tensor) -> None:
+        super().__init__()
+        self.network = network
+        self.register_buffer("set_point", set_point)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.network(x - self.set_point)
+
+
+class Controller(nn.Module):
+    """u = clip(trim + mu(x - set_point)): (..., n) to (..., m)."""
+
+    set_point: Tensor
+    trim: Tensor
+    limits: Tensor | None
+
+    def __init__(
+        self, network: nn.Module, set_point: Tensor, trim: Tensor, limits: Tensor | None
+    ) -> None:
+        super().__init__()
+        self.network = network
+        self.register_buffer("set_point", set_point)
+        self.register_buffer("trim", trim)
+        self.register_buffer("limits", limits)
+
+    @classmethod
+    def of(cls, network: nn.Module, problem: Problem) -> "Controller":
+        return cls(network, problem.set_point, problem.trim, problem.input_limits)
+
+    def forward(self, x: Tensor) -> Tensor:
+        u = self.trim + self.network(x - self.set_point)
+        return u if self.limits is None else torch.clamp(u, self.limits[:, 0], self.limits[:, 1])
+
+
+def bare(module: nn.Module) -> nn.Module:
+    """The network that acts on deviations from the set point."""
+    return module.network if isinstance(module, Controller | ShiftedCritic) else module
+
+
+def gain_at_origin(actor: nn.Module, origin: Tensor) -> Tensor:
+    """K, (m, n), such that mu(x) is -K x near the origin."""
+    with torch.enable_grad():
+        m = actor(origin[None]).shape[-1]
+        x = origin.expand(m, -1).clone().requires_grad_()
+        return -torch.autograd.grad(actor(x).diagonal().sum(), x)[0]
+
+
+def curvature_at_origin(critic: nn.Module, origin: Tensor) -> Tensor:
+    """P, (n, n), such that V(x) is x'Px near the origin."""
+    with torch.enable_grad():
+        x = origin.expand(len(origin), -1).clone().requires_grad_()
+        (slope,) = torch.autograd.grad(critic(x).sum(), x, create_graph=True)
+        if not slope.requires_grad:
+            return torch.zeros_like(slope)
+        (hessian,) = torch.autograd.grad(slope.diagonal().sum(), x, materialize_grads=True)
+    return (hessian + hessian.T) / 4

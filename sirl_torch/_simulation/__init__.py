@@ -1,0 +1,1 @@
+"""Exploration, episodes and the closed loop on torchdiffeq."""

@@ -1,0 +1,214 @@
+"""Exploration: the signal e(t) that is added to the policy."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.checks import affordable, as_tensor, count, positive, vector
+from sirl_torch._base.errors import InputError
+from sirl_torch._base.randomness import stream, uniform
+
+# Maps K window starts and J offsets into a window to e, (K, J, plants, m). Times are float64.
+Signal = Callable[[Tensor, Tensor], Tensor]
+
+
+class Exploration:
+    """A signal times `amplitude` (one number, or one for each input), until the time `stop`.
+
+    With `amplitude=None` the size is chosen for the plant. Subclasses write `draw`.
+    """
+
+    def __init__(self, *, amplitude: Any = None, stop: float | None = None) -> None:
+        self.amplitude = None if amplitude is None else as_tensor("amplitude", amplitude)
+        self.stop = None if stop is None else positive("stop", stop, or_zero=True)
+        if self.amplitude is not None and bool((self.amplitude < 0).any()):
+            raise InputError("amplitude", f"got {amplitude}; give zero or a positive number")
+
+    def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
+        """One realisation at amplitude 1, independent for each plant and input."""
+        raise NotImplementedError
+
+    @property
+    def unit_size(self) -> float:
+        """The root mean square at amplitude 1, relative to that of uniform noise on [-1, 1]."""
+        return 1.0
+
+    @property
+    def frequency_count(self) -> float:
+        return math.inf
+
+    def with_amplitude(self, amplitude: Any) -> Self:
+        other = copy.copy(self)
+        Exploration.__init__(other, amplitude=amplitude, stop=self.stop)
+        return other
+
+    def signal(self, plants: int, automatic: Tensor, window: float, seed: int) -> Signal:
+        """The realisation to apply. `automatic`, (m,), is the size that suits the plant."""
+        amplitude = automatic / self.unit_size
+        if self.amplitude is not None:
+            amplitude = vector("exploration.amplitude", self.amplitude, len(automatic))
+        unit = self.draw(plants, len(automatic), window, seed)
+
+        def scaled(starts: Tensor, offsets: Tensor) -> Tensor:
+            values = unit(starts, offsets).to(automatic) * amplitude.to(automatic)
+            if self.stop is None or float(starts[-1] + offsets.max()) < self.stop:
+                return values
+            return values * (starts[:, None] + offsets < self.stop).to(values)[..., None, None]
+
+        return scaled
+
+
+class Sinusoids(Exploration):
+    """e = amplitude * sum of `count` sin(w t), w uniform on [-max_frequency, max_frequency] rad/s.
+
+    `max_frequency=None` stands for 1.25 / window, the paper's ratio. Explicit `frequencies`,
+    (count,) or (m, count), replace the random ones. Parallel plants get random phases.
+    """
+
+    def __init__(
+        self,
+        *,
+        amplitude: Any = None,
+        count: int = 100,
+        max_frequency: float | None = None,
+        frequencies: Any = None,
+        stop: float | None = None,
+    ) -> None:
+        super().__init__(amplitude=amplitude, stop=stop)
+        self.frequencies = None if frequencies is None else as_tensor("frequencies", frequencies)
+        self.count = _terms(count if self.frequencies is None else self.frequencies.shape[-1])
+        self.max_frequency = _optional("max_frequency", max_frequency)
+
+    @property
+    def unit_size(self) -> float:
+        return math.sqrt(1.5 * self.count)
+
+    @property
+    def frequency_count(self) -> float:
+        return self.count
+
+    def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
+        generator, shape = stream(seed, "sinusoids"), (plants, n_inputs, self.count)
+        affordable("exploration.count", 100 * math.prod(shape), "use fewer sinusoids or plants")
+        drawn = (self.max_frequency or 1.25 / window) * uniform(generator, *shape)
+        phases = math.pi * uniform(generator, *shape)[..., None, :] * (plants > 1)
+        if self.frequencies is not None and self.frequencies.shape[:-1] not in ((), (n_inputs,)):
+            raise InputError("exploration.frequencies", f"give one list, or {n_inputs} lists")
+
+        def signal(starts: Tensor, offsets: Tensor) -> Tensor:
+            w = drawn if self.frequencies is None else self.frequencies.cpu().double().expand(shape)
+            # sin(a + b) expanded: K + J sines for each frequency instead of K J.
+            a, b = starts[:, None] * w[..., None, :] + phases, w[..., None] * offsets
+            return (a.sin() @ b.cos() + a.cos() @ b.sin()).permute(2, 3, 0, 1)
+
+        return signal
+
+
+class Chirp(Exploration):
+    """A sine whose frequency sweeps from `low` to `high` rad/s in every `period` seconds.
+
+    By default it sweeps from 0.02 / window to 1.25 / window over 100 windows. Each input and plant
+    starts at its own point of the sweep.
+    """
+
+    def __init__(
+        self,
+        *,
+        amplitude: Any = None,
+        low: float | None = None,
+        high: float | None = None,
+        period: float | None = None,
+        stop: float | None = None,
+    ) -> None:
+        super().__init__(amplitude=amplitude, stop=stop)
+        self.low, self.high = _optional("low", low), _optional("high", high)
+        self.period = _optional("period", period)
+
+    def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
+        low, high = self.low or 0.02 / window, self.high or 1.25 / window
+        period = self.period or 100 * window
+        lead = period * (1 + uniform(stream(seed, "chirp"), plants, 1)) / 2
+        lead = lead + period * torch.arange(n_inputs) / n_inputs
+
+        def signal(starts: Tensor, offsets: Tensor) -> Tensor:
+            t = (starts[:, None] + offsets)[..., None, None] + lead
+            sweeps, within = torch.floor(t / period), torch.remainder(t, period)
+            swept = (sweeps * period + within**2 / period) / 2  # keeps the phase continuous
+            return torch.sin(low * t + (high - low) * swept)
+
+        return signal
+
+
+class RandomSteps(Exploration):
+    """Values uniform on [-amplitude, amplitude], each held for `hold` seconds, or one window."""
+
+    def __init__(
+        self, *, amplitude: Any = None, hold: float | None = None, stop: float | None = None
+    ) -> None:
+        super().__init__(amplitude=amplitude, stop=stop)
+        self.hold = _optional("hold", hold)
+
+    def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
+        hold, block = self.hold or window, max(1, 256 // plants)
+
+        def signal(starts: Tensor, offsets: Tensor) -> Tensor:
+            index = torch.floor((starts[:, None] + offsets) / hold).long()
+            # Each block of values has its own stream, so any time can be read in any order.
+            blocks, position = torch.unique(index // block, return_inverse=True)
+            values = [
+                uniform(stream(seed, f"steps/{number}"), block, plants, n_inputs)
+                for number in blocks.tolist()
+            ]
+            return torch.stack(values)[position, index % block]
+
+        return signal
+
+
+class CallableExploration(Exploration):
+    """Any function from a time to m numbers; faster if it also maps times (T,) to (T, m)."""
+
+    def __init__(
+        self, function: Callable[[Tensor], Any], *, amplitude: Any = 1.0, stop: float | None = None
+    ) -> None:
+        super().__init__(amplitude=amplitude, stop=stop)
+        self.function = function
+
+    def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
+        trial = window * torch.arange(n_inputs + 2, dtype=torch.float64)
+        shapes = [(len(trial), n_inputs)] + [(len(trial),)] * (n_inputs == 1)
+        try:
+            vectorised = tuple(self.function(trial).shape) in shapes
+        except Exception:  # it takes one time only; a real fault shows again below
+            vectorised = False
+
+        def signal(starts: Tensor, offsets: Tensor) -> Tensor:
+            times = (starts[:, None] + offsets).flatten()
+            if vectorised:
+                values = as_tensor("exploration", self.function(times))
+            else:
+                values = torch.stack([as_tensor("exploration", self.function(t)) for t in times])
+            if values.numel() != len(times) * n_inputs:
+                raise InputError("exploration", f"must give {n_inputs} numbers for each time")
+            return values.reshape(len(starts), len(offsets), 1, -1).expand(-1, -1, plants, -1)
+
+        return signal
+
+
+def as_exploration(value: Any, default: Exploration) -> Exploration:
+    if value is None or isinstance(value, Exploration):
+        return value or default
+    if not callable(value):
+        raise InputError("exploration", f"got {value!r}; give an Exploration or a function of time")
+    return CallableExploration(value)
+
+
+def _terms(value: int) -> int:
+    return count("count", value, most=100_000)
+
+
+def _optional(key: str, value: float | None) -> float | None:
+    return None if value is None else positive(key, value)
