@@ -20,6 +20,15 @@ def column_scale(matrix: Tensor) -> Tensor:
     return torch.where(norms > 0, norms, 1.0)
 
 
+def gram(matrix: Tensor) -> Tensor:
+    """matrix' matrix, computing each off-diagonal block once."""
+    if matrix.shape[1] < 200:
+        return matrix.T @ matrix
+    left, right = matrix.tensor_split(2, dim=1)
+    cross = left.T @ right
+    return torch.cat([torch.cat([gram(left), cross], 1), torch.cat([cross.T, gram(right)], 1)])
+
+
 def least_squares(matrix: Tensor, target: Tensor) -> Tensor:
     """Solve min |matrix z - target| with scaled columns. Directions without data stay at zero."""
     scale = column_scale(matrix)
@@ -29,7 +38,7 @@ def least_squares(matrix: Tensor, target: Tensor) -> Tensor:
     if not bool(scaled.isfinite().all() & right.isfinite().all()):
         solution = matrix.new_full((matrix.shape[1], right.shape[1]), torch.nan)
     elif matrix.shape[1] >= _LARGE:
-        factor, failed = torch.linalg.cholesky_ex(scaled.T @ scaled)
+        factor, failed = torch.linalg.cholesky_ex(gram(scaled))
         if not failed and factor.diagonal().min() > eps**0.25:
             solution = torch.cholesky_solve(scaled.T @ right, factor)
     if solution is None:  # only the CPU has a driver that copes with a deficient rank
@@ -43,7 +52,7 @@ def conditioning(matrix: Tensor) -> float:
         return 0.0
     scaled = matrix / column_scale(matrix)
     if matrix.shape[1] >= _LARGE:
-        values = torch.linalg.eigvalsh(scaled.T @ scaled).clamp_min(0).sqrt()
+        values = torch.linalg.eigvalsh(gram(scaled)).clamp_min(0).sqrt()
     else:
         values = torch.linalg.svdvals(scaled)
     return float(values.min() / values.max().clamp_min(tiny(matrix)))

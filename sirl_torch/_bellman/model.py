@@ -162,13 +162,20 @@ class LinearResidual(Residual):
         return self._evaluate(weights, discount)[0]
 
     def linearise(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor]:
-        error, critic_part, slope = self._evaluate(weights, discount)
-        return error, torch.cat([critic_part, (self.actor_features.mT @ slope).flatten(-2)], -1)
+        error, slope = self._evaluate(weights, discount)
+        return error, self.regressor(discount, slope)
 
-    def _evaluate(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor, Tensor]:
+    def regressor(self, discount: float, slope: Tensor) -> Tensor:
+        """delta, given the residual's derivative in the actor's output at each sample."""
+        actor_part = (self.actor_features.mT @ slope).flatten(-2)
+        return torch.cat([self._critic_part(discount), actor_part], -1)
+
+    def _critic_part(self, discount: float) -> Tensor:
+        return self.change - discount * self.integral if discount else self.change
+
+    def _evaluate(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor]:
         model, features = self.model, self.actor_features
         nu = (features.flatten(-3, -2) @ model.actor_matrix(weights)).view_as(self.windows.inputs)
         integral, slope = policy_integral(model.problem, self.windows, self.state_cost, nu)
-        critic_part = self.change - discount * self.integral if discount else self.change
-        error = (critic_part @ weights[..., : model.sizes[0], None])[..., 0] + integral
-        return error, critic_part, slope
+        value = self._critic_part(discount) @ weights[..., : model.sizes[0], None]
+        return value[..., 0] + integral, slope

@@ -1,5 +1,7 @@
 """Learned networks in the plant's own coordinates."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -50,7 +52,7 @@ def bare(module: nn.Module) -> nn.Module:
     return module.network if isinstance(module, Controller | ShiftedCritic) else module
 
 
-def gain_at_origin(actor: nn.Module, origin: Tensor) -> Tensor:
+def gain_at_origin(actor: Callable[[Tensor], Tensor], origin: Tensor) -> Tensor:
     """K, (m, n), such that mu(x) is -K x near the origin."""
     with torch.enable_grad():
         m = actor(origin[None]).shape[-1]
@@ -58,7 +60,7 @@ def gain_at_origin(actor: nn.Module, origin: Tensor) -> Tensor:
         return -torch.autograd.grad(actor(x).diagonal().sum(), x)[0]
 
 
-def curvature_at_origin(critic: nn.Module, origin: Tensor) -> Tensor:
+def curvature_at_origin(critic: Callable[[Tensor], Tensor], origin: Tensor) -> Tensor:
     """P, (n, n), such that V(x) is x'Px near the origin."""
     with torch.enable_grad():
         x = origin.expand(len(origin), -1).clone().requires_grad_()

@@ -28,7 +28,7 @@ class MLPCritic(Storable):
     def __init__(
         self,
         region: Region,
-        hidden: Sequence[int] = (16, 16),
+        hidden: Sequence[int] = (12, 12),
         *,
         outputs: int | None = None,
         quadratic: bool = False,
@@ -80,7 +80,7 @@ class MLPActor(Storable):
         self,
         region: Region,
         n_inputs: int = 1,
-        hidden: Sequence[int] = (16, 16),
+        hidden: Sequence[int] = (12, 12),
         *,
         scale: Any = 1.0,
         seed: int = 0,

@@ -61,7 +61,7 @@ class MLPFeatures(_Encoded):
     def __init__(
         self,
         region: Region,
-        hidden: Sequence[int] = (16, 16),
+        hidden: Sequence[int] = (12, 12),
         *,
         trainable: bool = False,
         seed: int = 0,

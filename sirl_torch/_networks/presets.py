@@ -87,7 +87,7 @@ def random_networks(
 
 
 def mlp_networks(
-    problem: Problem, *, hidden: Sequence[int] = (16, 16), quadratic: bool = False, seed: int = 0
+    problem: Problem, *, hidden: Sequence[int] = (12, 12), quadratic: bool = False, seed: int = 0
 ) -> Pair:
     region = problem.for_learners().region
     return (
@@ -127,13 +127,18 @@ _PRESETS: dict[str, tuple[Callable[..., Pair], dict[str, str]]] = {
 }
 
 
+def make_networks(problem: Problem, preset: str, *, seed: int = 0, **options: Any) -> Pair:
+    """A ready-made (critic, actor) pair. `options` are the keys of the preset's config file."""
+    make, fixed = _PRESETS[choice("networks", preset, _PRESETS)]
+    return make(problem, seed=seed, **fixed, **options)
+
+
 def resolve_networks(
     networks: Networks, problem: Problem, seed: int, *, share: bool = False
 ) -> Pair:
     """Checked networks on the problem's dtype and device: copies, unless `share` is set."""
     if isinstance(networks, str):
-        make, options = _PRESETS[choice("networks", networks, _PRESETS)]
-        networks = make(problem, seed=seed, **options)
+        networks = make_networks(problem, networks, seed=seed)
     elif callable(networks) and not isinstance(networks, nn.Module):
         networks = networks(problem, seed=seed)
     if not isinstance(networks, tuple | list) or not (

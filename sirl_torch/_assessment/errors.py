@@ -1,0 +1,57 @@
+"""Errors against a known optimum. They are reported, and nothing else reads them."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.algebra import tiny
+from sirl_torch._bellman.model import Model
+from sirl_torch._networks.controller import gain_at_origin
+from sirl_torch._problems.optimum import Optimum
+
+
+class Errors:
+    """The largest differences from the optimum over about `size` fixed states of the region."""
+
+    def __init__(self, model: Model, optimum: Optimum, size: int = 4096) -> None:
+        self.model, self.optimum = model, optimum
+        self.x = model.problem.region.points(size)
+        self.value, self.policy = optimum.value(self.x), optimum.policy(self.x)
+        self.features = [basis(self.x) for basis in model.bases()] if model.linear else []
+
+    def absolute(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Value and policy errors for each row of `weights`."""
+        model = self.model
+        if model.linear:
+            value = weights[:, : model.sizes[0]] @ self.features[0].T
+            nu = self.features[1] @ model.actor_matrix(weights)
+        else:
+            value = torch.stack([model.value(row, self.x) for row in weights])
+            nu = torch.stack([model.policy(row, self.x) for row in weights])
+        gap = model.problem.clip(nu) - self.policy
+        return (value - self.value).abs().amax(1), gap.abs().amax((1, 2))
+
+    def summary(self, weights: Tensor, gain: Tensor) -> dict[str, float]:
+        value, policy = (error[0] for error in self.absolute(weights[None]))
+        errors = {
+            "value_error": float(value),
+            "policy_error": float(policy),
+            "relative_value_error": _ratio(value, self.value.abs().max()),
+            "relative_policy_error": _ratio(policy, self.policy.abs().max()),
+        }
+        best = _optimal_gain(self.optimum.policy, self.model.problem.set_point)
+        if best is not None and best.any():
+            errors["gain_error"] = _ratio((gain - best).norm(), best.norm())
+        return errors
+
+
+def _optimal_gain(policy: Callable[[Tensor], Tensor], origin: Tensor) -> Tensor | None:
+    try:
+        return gain_at_origin(policy, origin)
+    except RuntimeError:  # a user's optimum need not be differentiable
+        return None
+
+
+def _ratio(error: Tensor, size: Tensor) -> float:
+    return float(error / size.clamp_min(tiny(size)))

@@ -1,0 +1,77 @@
+"""What the training data could and could not show."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.algebra import conditioning, least_squares, rms, tiny
+from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.windows import Windows
+from sirl_torch._learning.sampled import small_polynomial
+from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.region import Region
+
+
+@dataclass(frozen=True)
+class Excitation:
+    states: Tensor  # (N, n): a sample of the states that were visited
+    # For each input, the share of it that is not a function of the state.
+    independence: Tensor
+    # Smallest over largest singular value of the regressors; None for deep networks.
+    conditioning: float | None = None
+    # How many times over the law could shrink the error in its worst direction, as an exponent.
+    contraction: float | None = None
+
+    def movement(self, region: Region) -> Tensor:
+        """For each state, its root mean square over its size in the region."""
+        return rms(self.states, 0) / region.scale
+
+    def coverage(self, region: Region) -> float:
+        """The share of a 10 by 10 grid that was visited, averaged over neighbouring state pairs."""
+        unit = (region.wrap(self.states) - region.low) / (region.high - region.low)
+        cells = (10 * unit).floor()
+        shares = []
+        for i in range(max(1, region.n_states - 1)):
+            pair = cells[:, i : i + 2]
+            pair = pair[((pair >= 0) & (pair < 10)).all(-1)]
+            shares.append(len((10 * pair[:, 0] + pair[:, -1]).unique()) / 10 ** pair.shape[1])
+        return sum(shares) / len(shares)
+
+
+def independence(problem: Problem, x: Tensor, u: Tensor) -> Tensor:
+    """The share of each input that neither a polynomial in x nor the other inputs explain."""
+    size = rms(u, 0).clamp_min(tiny(u))
+    if problem.input_limits is not None:  # saturation is feedback too, but no polynomial
+        free = ((u > problem.input_limits[:, 0]) & (u < problem.input_limits[:, 1])).all(-1)
+        x, u = (x[free], u[free]) if 2 * free.sum() > len(u) else (x, u)
+    features = small_polynomial(x.shape[1], min(60, len(x) // 5)).to(x.device)(x)
+    features = torch.cat([features, torch.ones_like(x[:, :1])], -1)
+    left = u - features @ least_squares(features, u)
+    others = [torch.cat([left[:, :j], left[:, j + 1 :]], -1) for j in range(u.shape[1])]
+    if u.shape[1] > 1:
+        fitted = [rest @ least_squares(rest, own) for rest, own in zip(others, left.T, strict=True)]
+        left = left - torch.stack(fitted, -1)
+    return rms(left, 0) / size
+
+
+def of_samples(model: Model, weights: Tensor, windows: Windows, x: Tensor, u: Tensor) -> Excitation:
+    """For a batch of windows, and states and inputs (N, ...) from the same data."""
+    every, level = 1 + len(x) // 5000, None
+    if model.linear:
+        some = windows.select(slice(None, None, 1 + windows.size // max(5000, 3 * len(weights))))
+        level = conditioning(model.on(some).linearise(weights, model.problem.discount)[1])
+    return Excitation(x[::every], independence(model.problem, x[::every], u[::every]), level)
+
+
+def of_online_run(
+    model: Model, states: Tensor, gram: Tensor, explored: Tensor, rate: float | None
+) -> Excitation:
+    """`gram` is the integral of the normalised regressor's outer product over the run."""
+    share = explored.to(states)
+    if not gram.numel():
+        return Excitation(states, share)
+    size = gram.diagonal().sqrt().clamp_min(tiny(gram))
+    levels = torch.linalg.eigvalsh(gram / size.outer(size)).clamp_min(0)
+    contraction = None if rate is None else rate * max(0.0, float(torch.linalg.eigvalsh(gram)[0]))
+    return Excitation(states, share, float((levels[0] / levels[-1].clamp_min(1)).sqrt()), contraction)

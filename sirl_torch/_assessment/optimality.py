@@ -1,0 +1,164 @@
+"""How far learned networks are from solving the problem, judged without knowing the optimum.
+
+One Gauss-Newton step on the residual, in a polynomial correction that is added to the networks,
+estimates the policy's error whatever the networks are.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from sirl_torch._base.algebra import least_squares, rms, tiny
+from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._bellman.model import LinearResidual, Model
+from sirl_torch._bellman.residual import policy_integral, residual
+from sirl_torch._bellman.windows import Windows, collected_windows, join
+from sirl_torch._learning.bootstrap import step_and_scatter
+from sirl_torch._learning.sampled import Sample
+from sirl_torch._networks.bases import Polynomial
+from sirl_torch._networks.combinators import Composed
+from sirl_torch._networks.controller import curvature_at_origin, gain_at_origin
+from sirl_torch._networks.generic_bases import Periodic
+from sirl_torch._networks.linear import Actor, Critic
+from sirl_torch._problems.problem import Problem
+from sirl_torch._simulation.collection import simulate
+from sirl_torch._simulation.exploration import Exploration, Signal
+from sirl_torch._simulation.probe import probe
+
+
+@dataclass(frozen=True)
+class Optimality:
+    residual: float  # on held-out windows, relative to the cost
+    policy_error: float  # estimated, relative to the largest input
+    uncertainty: float  # two standard deviations of the policy, likewise; 0 with a simulator
+    negativity: float  # the critic's lowest value, relative to its largest
+    rising: float  # the share of held-out windows on which the policy raises V
+
+
+class _Correction:
+    """Polynomials added to critic and actor, of the highest degree within `most` weights."""
+
+    def __init__(self, problem: Problem, critic: nn.Module, actor: nn.Module, most: int) -> None:
+        self.problem, self.critic, self.actor = problem, critic, actor
+        coordinates = Periodic(problem.region)
+        n, m = coordinates.n_features, problem.n_inputs
+        fitting = [d for d in (3, 4, 6) if math.comb(n + d, d) + m * math.comb(n + d - 1, n) <= most]
+        degree = max(fitting, default=2)
+        self.model = Model(
+            problem,
+            Critic(Composed(Polynomial(n, degree, min_degree=2), coordinates)),
+            Actor(Composed(Polynomial(n, degree - 1), coordinates), m),
+        ).to(problem.like)
+
+    def linearise(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        problem, linear = self.problem, LinearResidual(self.model, windows)
+        _, slope = policy_integral(problem, windows, linear.state_cost, self.actor(windows.states))
+        error = residual(problem, self.critic, self.actor, windows, problem.discount)
+        return error, linear.regressor(problem.discount, slope)
+
+    def change(self, step: Tensor, x: Tensor) -> Tensor:
+        """What a step, or each of several, does to the applied input at x."""
+        nu, clip = self.actor(x), self.problem.clip
+        return clip(nu + self.model.policy(step, x)) - clip(nu)
+
+
+class _FullSteps(Exploration):
+    """Each input at its full amplitude, with a random sign for each plant."""
+
+    def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
+        signs = uniform(stream(seed, "signs"), plants, n_inputs).sign()
+        return lambda starts, offsets: signs.expand(len(starts), len(offsets), -1, -1)
+
+
+@torch.no_grad()
+def on_plant(problem: Problem, critic: nn.Module, actor: nn.Module) -> Optimality:
+    """From fresh windows over the whole region: each state once with exploration, once without."""
+    correction, region = _Correction(problem, critic, actor, 90), problem.region
+    size = max(150, correction.model.n_weights)
+    x = torch.cat([region.points(size // 2), region.sample(size, stream(0, "held out"))])
+    scales = probe(problem, actor)
+    calm, explored = (
+        collected_windows(simulate(problem, x, actor, _FullSteps(amplitude=amplitude), scales))
+        for amplitude in (0.0, None)
+    )
+    error, regressor = correction.linearise(join([calm, explored]))
+    estimate = _largest(correction.change(-least_squares(regressor, error), x), problem, actor, x)
+    if calm.size == explored.size == len(x):
+        # Exploration e changes the residual by 2 (mu - greedy)'R e, which shows state by state
+        # what no polynomial correction of low degree would.
+        plain, changed = error.chunk(2)
+        mu = problem.clip(actor(explored.states))
+        push = (2 * (explored.inputs - mu) @ problem.cost.R).abs().sum(-1)
+        gap = (changed - plain) / explored.integrate(push).max().clamp_min(tiny(x))
+        estimate = max(estimate, _largest(gap, problem, actor, x))
+    return _summary(problem, critic, actor, calm, x, estimate, 0.0)
+
+
+@torch.no_grad()
+def on_log(
+    problem: Problem,
+    critic: nn.Module,
+    actor: nn.Module,
+    sample: Sample,
+    x: Tensor,
+    *,
+    noisy: bool,
+    scatter: Tensor | None,
+) -> tuple[Optimality, Tensor]:
+    """At the states x, from the log alone. Also gives the standard deviation of the gain.
+
+    `scatter` holds resampled changes of a linear actor's weights, (resamples, features, m).
+    """
+
+    def solve(correction: _Correction) -> tuple[Tensor, Tensor]:
+        instruments = sample.instruments(*correction.model.bases()) if noisy else None
+        return step_and_scatter(*correction.linearise(sample.windows), sample.stretch, instruments)
+
+    rich = _Correction(problem, critic, actor, min(60, sample.windows.size // 20))
+    step, varied = solve(rich)
+    # Only what stands out from the noise counts as a systematic error.
+    excess = rich.change(step, x).abs() - 3.5 * rms(rich.change(varied, x), 0)
+    estimate = _largest(excess.clamp_min(0), problem, actor, x)
+
+    if scatter is None:
+        plain = _Correction(problem, critic, actor, 0)
+        basis, scatter = plain.model.bases()[1], plain.model.actor_matrix(solve(plain)[1])
+    else:
+        basis = actor.get_submodule("basis")
+    uncertainty = 2 * _largest(rms(basis(x) @ scatter, 0), problem, actor, x)
+    gain_std = rms(scatter.mT @ gain_at_origin(basis, problem.set_point), 0)
+    held_out = sample.split()[1].windows
+    return _summary(problem, critic, actor, held_out, x, estimate, uncertainty), gain_std
+
+
+def _largest(change: Tensor, problem: Problem, actor: nn.Module, x: Tensor) -> float:
+    """Relative to the largest input of the policy, which may be 0 if inputs do nothing."""
+    floor = torch.finfo(x.dtype).eps ** 0.5 * problem.natural_input().max()
+    return float(change.abs().max() / problem.clip(actor(x)).abs().max().maximum(floor))
+
+
+def _summary(
+    problem: Problem,
+    critic: nn.Module,
+    actor: nn.Module,
+    held_out: Windows,
+    x: Tensor,
+    estimate: float,
+    uncertainty: float,
+) -> Optimality:
+    states = held_out.states
+    error = residual(problem, critic, actor, held_out, problem.discount)
+    cost = held_out.integrate(problem.cost(states, problem.clip(actor(states))))
+    size, scale = rms(cost).clamp_min(tiny(x)), problem.region.scale
+    curvature = curvature_at_origin(critic, problem.set_point) * scale.outer(scale)
+    values = torch.cat([critic(x), torch.linalg.eigvalsh(curvature.nan_to_num())])
+    return Optimality(
+        residual=float(rms(error) / size),
+        policy_error=estimate,
+        uncertainty=uncertainty,
+        negativity=max(0.0, float(-values.min() / values.abs().max().clamp_min(tiny(x)))),
+        # Under the policy, the discounted V changes by the residual less the cost.
+        rising=float((error - cost > 0.01 * size).double().mean()),
+    )

@@ -1,0 +1,195 @@
+"""Off-policy batch learning, a round of data at a time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.algebra import tiny
+from sirl_torch._base.checks import affordable, count, flag, positive
+from sirl_torch._base.errors import InputError
+from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.trajectories import Trajectories
+from sirl_torch._bellman.windows import Windows, collected_windows, smooth_windows
+from sirl_torch._learning.continuation import Continuation, Iterate, cost_padding, data_rate
+from sirl_torch._learning.descent import descend
+from sirl_torch._learning.log_fit import Estimate, fit_log
+from sirl_torch._learning.optimizers import LevenbergMarquardt, MatrixFree, Optimizer
+from sirl_torch._learning.sampled import Log, Sample
+from sirl_torch._networks.deep import MLPCritic
+from sirl_torch._simulation.collection import Policy, exact_window, simulate
+from sirl_torch._simulation.exploration import Exploration, RandomSteps
+from sirl_torch._simulation.probe import probe
+from sirl_torch._simulation.rollout import roll_out
+
+_MOST_FOR_DENSE = 3000  # weights, past which the default optimiser is matrix-free
+_DEEP_LOG_SAMPLES = 60_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """See `fit`."""
+
+    optimizer: Optimizer | None = None
+    episodes: int | None = None
+    exploration: Exploration = field(default_factory=RandomSteps)
+    window: float | None = None
+    duration: float | None = None
+    continuation: bool = True
+    crease: float | None = None
+    instruments: bool | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for key in ("window", "duration", "crease"):
+            if getattr(self, key) is not None:
+                positive(key, getattr(self, key))
+        if self.episodes is not None:
+            count("episodes", self.episodes, least=10)
+        flag("continuation", self.continuation)
+        flag("instruments", False if self.instruments is None else self.instruments)
+        if self.optimizer is not None and not isinstance(self.optimizer, Optimizer):
+            raise InputError("optimizer", "wrap a torch.optim class in TorchOptimizer")
+
+
+class BatchFit:
+    """Each method that yields iterates runs one round, from the weights of the round before."""
+
+    def __init__(self, model: Model, options: FitOptions) -> None:
+        self.model, self.problem, self.options = model, model.problem, options
+        self.latest = Iterate(model.weights().detach(), math.inf, math.nan)
+        self.rounds, self.plant_seconds = 0, 0.0
+        self.exact = model.linear and options.optimizer is None
+        default = LevenbergMarquardt if model.n_weights <= _MOST_FOR_DENSE else MatrixFree
+        self.optimizer = options.optimizer or default()
+        self.generator = stream(options.seed, "fit")
+        self.windows: Windows | None = None  # what the latest round trained on
+        self.held_out: Windows | None = None
+        self.sample: Sample | None = None  # of a log
+        self.estimate: Estimate | None = None
+
+    def policy(self, x: Tensor) -> Tensor:
+        return self.model.policy(self.latest.weights, x)
+
+    def collect(self) -> Trajectories | None:
+        """Fresh data: over the region, and after the first round also along the policy's paths.
+
+        None when the budget of plant time does not cover another round.
+        """
+        problem, options, size = self.problem, self.options, self.model.n_weights
+        usual = max(1000, 3 * size) if self.exact else min(max(2000, 4 * size), 8000)
+        episodes = options.episodes or usual
+        affordable("episodes", episodes * (size if self.exact else 100), "use fewer, or fewer terms")
+        policy: Policy | None = self.policy if self.rounds else None
+        scales = probe(problem, policy)
+        spent = self.plant_seconds + scales.seconds
+        # A network free to bend at the edge of its data would be at its worst on the boundary.
+        region = problem.region if self.model.linear else problem.region.widened(1.15)
+        starts = region.sample(episodes, self.generator)
+        if not self.model.linear:  # in many dimensions few uniform states are near the origin
+            starts[1::4] *= uniform(self.generator, len(starts[1::4]), 1).abs().to(starts)
+        budget = options.duration or math.inf
+        if self.rounds and self.windows is not None:
+            runs, horizon = 128, 12 / data_rate(self.windows)
+            spent += runs * horizon
+            if spent >= budget:
+                return None
+            starts[::2] = self._visited(runs, horizon, len(starts[::2]))
+        window = options.window or min(exact_window(scales), (budget - spent) / episodes * 0.999)
+        if window <= 0 or spent + episodes * window > budget:
+            if self.rounds:
+                return None
+            raise InputError("duration", f"is too short for {episodes} episodes; lengthen it")
+        self.plant_seconds, seed = spent, options.seed + 1_000_003 * self.rounds
+        return simulate(problem, starts, policy, options.exploration, scales, window=window, seed=seed)
+
+    def _visited(self, runs: int, horizon: float, size: int) -> Tensor:
+        region, generator = self.problem.region, self.generator
+        paths = roll_out(
+            self.problem, self.policy, region.sample(runs, generator), horizon, tolerance=1e-3
+        )
+        x = region.wrap(paths.states.flatten(0, 1))
+        reach = region.reach(x)
+        # Most of a path is spent at rest near the origin, which needs only a few samples.
+        chance = torch.where(reach < 2.5, reach.clamp(1e-6, 0.3), 0.0).cpu()
+        chosen = torch.multinomial(chance, size, replacement=True, generator=generator)
+        return x[chosen] + 0.03 * region.sample(size, generator)
+
+    def on_collected(self, data: Trajectories) -> Iterator[Iterate]:
+        self.plant_seconds += data.seconds
+        windows = collected_windows(data)
+        if self.exact:
+            affordable("data", windows.size * self.model.n_weights, "use fewer episodes or terms")
+            self.windows = windows
+            path = Continuation(self.model.on(windows), self.problem.discount)
+            solve = path.from_scratch if self._from_scratch else path.from_nearby
+            yield from self._track(solve(self.latest.weights))
+            return
+        held = torch.arange(windows.size) % 10 == 9
+        windows = self._normalised(_coarsened(windows))
+        yield from self._descend(windows.select(~held), windows.select(held))
+
+    def on_log(self, log: Log) -> Iterator[Iterate]:
+        self.plant_seconds += log.data.seconds
+        options, size = self.options, self.model.n_weights
+        length = None if options.window is None else max(1, round(options.window / log.step))
+        if self.exact:
+            self.estimate, self.sample = yield from fit_log(
+                self.model, log, self.latest.weights, length=length, instruments=options.instruments
+            )
+            self.latest, self.windows = self.estimate.found, self.sample.windows
+            self.rounds += 1
+            return
+        length = length or log.length_for_noise(50)
+        most = min(max(3000, 5 * size), max(500, _DEEP_LOG_SAMPLES // (length + 1)))
+        self.sample = log.sample(length, most=10 * most)
+        trained, held = (part.spread_out(most) for part in self.sample.split())
+        yield from self._descend(self._normalised(trained.windows), self._normalised(held.windows))
+
+    @property
+    def _from_scratch(self) -> bool:
+        return self.options.continuation and self.latest.discount != self.problem.discount
+
+    def _descend(self, windows: Windows, held_out: Windows) -> Iterator[Iterate]:
+        self.windows, self.held_out, critic = windows, held_out, self.model.critic
+        if isinstance(critic, MLPCritic) and not windows.states.is_meta:
+            x = windows.states[:, 0]
+            critic.calibrate(x, self.problem.cost.state_cost(x).mean() / data_rate(windows))
+        yield from self._track(
+            descend(
+                self.model,
+                windows,
+                self.latest.weights,
+                self.optimizer,
+                self.generator,
+                iterations=math.ceil(self.optimizer.iterations / (3 if self.rounds else 1)),
+                continuation=self._from_scratch,
+                crease=self.options.crease,
+            )
+        )
+
+    def _track(self, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
+        for self.latest in iterates:  # noqa: B020
+            yield self.latest
+        self.rounds += 1
+
+    def _normalised(self, windows: Windows) -> Windows:
+        """Weighted to a cost of about 1, and halfway to a relative error, so small states count."""
+        windows = windows.weighted(1 / windows.quadrature.sum(-1))
+        x, cost = windows.states, self.problem.cost
+        rate = cost(x, self.problem.clip(self.policy(x))) if self.rounds else cost.state_cost(x)
+        size = windows.integrate(rate) + 5 * cost_padding(self.model, windows)
+        typical = size.mean().clamp_min(tiny(size))
+        return windows.weighted(1.5 * (0.05 + size / typical).rsqrt() / typical)
+
+
+def _coarsened(windows: Windows) -> Windows:
+    """Three samples of five, where the windows are so short that Simpson's rule is exact enough."""
+    span, weights = windows.quadrature.sum(-1), windows.quadrature
+    smooth = weights.shape[-1] == 5 and bool((weights[:, 1] > 4 * weights[:, 0]).all())
+    if not smooth or float(span.max()) * data_rate(windows) > 0.02:
+        return windows
+    return smooth_windows(windows.states[:, ::2], windows.inputs[:, ::2], span)

@@ -1,0 +1,207 @@
+"""Plant, exploration, episodes and law put together, a stretch of windows at a time."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.checks import MAX_STEPS, affordable, as_tensor, positive, shaped
+from sirl_torch._base.errors import InputError
+from sirl_torch._base.randomness import stream
+from sirl_torch._bellman.model import Model
+from sirl_torch._learning.flows import Carry, Drive, Flow, HeldFlow, Outcome, SlidingFlow
+from sirl_torch._learning.laws import Law, as_rate
+from sirl_torch._networks.bases import Polynomial
+from sirl_torch._problems.problem import Problem
+from sirl_torch._simulation.episodes import Episodes, Guard
+from sirl_torch._simulation.exploration import Exploration
+from sirl_torch._simulation.probe import probe
+from sirl_torch._simulation.solver import Solver
+
+Advance = Callable[[Carry, Drive], tuple[Carry, tuple[Tensor, ...]]]
+
+
+@dataclass(frozen=True)
+class Member:
+    """What may differ inside a batch. None keeps the run's own setting."""
+
+    seed: int
+    rate: Any = None
+    amplitude: Any = None
+    initial_state: Any = None
+
+
+class ClosedLoop:
+    """`problem` is the user's, in the plant's coordinates; the loop runs on `model.problem`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: Model,
+        law: Law,
+        exploration: Exploration,
+        members: Sequence[Member],
+        *,
+        episodes: Episodes,
+        window: float | None,
+        duration: float | None,
+        solver: Solver | None,
+    ) -> None:
+        self.model, self.law, self.members, self.episodes = model, law, members, episodes
+        self.set_point, own = problem.set_point, model.problem
+        explorations = [
+            exploration if m.amplitude is None else exploration.with_amplitude(m.amplitude)
+            for m in members
+        ]
+        self.probe_seconds, automatic, speed = 0.0, own.natural_input(), 0.0
+        if window is None or any(signal.amplitude is None for signal in explorations):
+            scales = probe(own)
+            self.probe_seconds, automatic, speed = scales.seconds, scales.amplitude, scales.rate
+        self.window = round_nicely(0.2 / speed) if window is None else positive("window", window)
+        self.solver = self._checked_solver(solver, speed)
+        self.n_windows = self._count_windows(duration)
+        # Long enough for the regressors of one stretch to span the weights.
+        self.stretch = min(max(40, 2 * model.n_weights // episodes.parallel), 200)
+        width = max(model.n_weights, 5 * self.solver.steps * own.n_inputs)
+        size = len(members) * episodes.parallel * self.stretch * width
+        affordable("episodes.parallel", size, "use fewer members, plants or steps")
+
+        self.guard = None
+        if episodes.bound is not None:
+            self.guard = Guard(problem, episodes.bound, episodes.fallback)
+        form = SlidingFlow if law.slides(model) else HeldFlow
+        guard = self.guard if episodes.fallback else None
+        self.flow: Flow = form(model, law, self.solver, self.window, guard)
+        self.signals = [
+            signal.signal(episodes.parallel, automatic, self.window, member.seed)
+            for signal, member in zip(explorations, members, strict=True)
+        ]
+        self.offsets = self.window * self.solver.fractions(inward=True)
+        self.silenced: Tensor | None = None  # members whose exploration is switched off
+        _warn_of_few_frequencies(model, exploration, episodes)
+
+    def begin(self, weights: Tensor) -> Carry:
+        own, plants = self.model.problem, self.episodes.parallel
+        x = self._restart_states("start", 1)[0]
+        starts = []
+        for member, drawn in zip(self.members, x, strict=True):
+            if member.initial_state is None:
+                starts.append(drawn if self.episodes.length or plants > 1 else 0 * drawn)
+                continue
+            given = as_tensor("initial_state", member.initial_state).to(drawn)
+            shaped("initial_state", given, *[plants] * (given.ndim > 1), own.n_states)
+            starts.append((given - self.set_point).expand_as(drawn))
+        carry = self.flow.begin(torch.stack(starts), weights)
+        if any(member.rate is not None for member in self.members):
+            if "rate" not in carry:
+                raise InputError("rates", f"the {type(self.law).__name__} law has no rate")
+            carry["rate"] = torch.stack([as_rate(m.rate).to(weights) for m in self.members])
+        if self.episodes.fallback is not None and self.guard is not None:
+            carry["outside"] = self.guard.outside(self.flow.states(carry), carry["outside"])
+        return carry
+
+    def exploration(self, starts: Tensor, offsets: Tensor) -> Tensor:
+        """e, (K, J, B, P, m)."""
+        values = torch.stack([signal(starts, offsets) for signal in self.signals], 2)
+        return values if self.silenced is None else values * ~self.silenced[:, None, None]
+
+    def run(
+        self, carry: Carry, first: int, advance: Advance | None = None
+    ) -> tuple[Carry, Outcome, Tensor]:
+        """From window `first` to the end of its stretch. Also gives e at the windows' ends."""
+        # Whole stretches are tabulated, so that a resumed run repeats every rounding.
+        number, skipped = divmod(first, self.stretch)
+        base, steps = first - skipped, self.solver.steps
+        starts = (base + torch.arange(self.stretch, dtype=torch.float64)) * self.window
+        table = self.exploration(starts, self.offsets.flatten()).unflatten(1, self.offsets.shape)
+        rows = table.flatten(0, 1).contiguous().unbind(0)
+        fresh = self._restart_states(number, self.stretch) if self.episodes.restarts else None
+        advance, records = advance or self.flow.advance, []
+        end = min(self.stretch, self.n_windows - base)
+        for k in range(skipped, end):
+
+            def at(offset: float, k: int = k) -> Tensor:
+                return self.exploration(starts[k : k + 1], starts.new_tensor([offset]))[0, 0]
+
+            carry, record = advance(carry, Drive(rows[k * steps : (k + 1) * steps], at))
+            records.append(record)
+            if fresh is not None or self.guard is not None:
+                carry = self._end_episodes(carry, base + k + 1, None if fresh is None else fresh[k])
+        outcome = self.flow.outcome(*map(torch.stack, zip(*records, strict=True)))
+        return carry, outcome, table[skipped:end, -1, -1]
+
+    def _end_episodes(self, carry: Carry, done: int, fresh: Tensor | None) -> Carry:
+        episodes, ended = self.episodes, torch.zeros_like(carry["outside"])
+        if episodes.length is not None and done % episodes.length == 0:
+            ended = ~ended
+        elif self.guard is not None and episodes.fallback is None:
+            ended = self.guard.outside(self.flow.states(carry), ended)
+        if fresh is not None and (ended.is_meta or ended.any()):
+            carry = self.flow.restart(carry, ended, fresh)
+        if self.guard is not None and episodes.fallback is not None:
+            outside = self.guard.outside(self.flow.states(carry), carry["outside"] & ~ended)
+            carry = {**carry, "outside": outside}
+        return carry
+
+    def _restart_states(self, label: object, windows: int) -> Tensor:
+        """(windows, B, P, n), inside the region and the bound."""
+        region, plants = self.model.problem.region, self.episodes.parallel
+        drawn = [
+            region.sample(windows * plants, stream(member.seed, f"restart/{label}"))
+            for member in self.members
+        ]
+        x = torch.stack(drawn).unflatten(1, (windows, plants)).transpose(0, 1)
+        return x if self.guard is None else x * (self.guard.bound / region.scale).clamp_max(1)
+
+    def _checked_solver(self, solver: Solver | None, speed: float) -> Solver:
+        rates = [getattr(self.law, "rate", 1.0) if m.rate is None else m.rate for m in self.members]
+        # The sliding flow decays at up to a quarter of its rate.
+        decay = max(float(as_rate(rate).detach()) for rate in rates) / 4 * self.window
+        decay = decay if self.law.slides(self.model) else 0.0
+        if solver is None:
+            return Solver(steps=max(8, math.ceil(decay), 4 * math.ceil(speed * self.window)))
+        if decay / solver.steps > solver.stability_limit:
+            raise InputError(
+                "solver.steps",
+                f"{solver.steps} steps in a window are too coarse for this law.rate; use at least "
+                f"{math.ceil(decay / solver.stability_limit)}, lower the rate, or set law.form=held",
+            )
+        return solver
+
+    def _count_windows(self, duration: float | None) -> int:
+        if duration is None:
+            return self.law.usual_windows
+        windows = positive("duration", duration) / self.window
+        if windows * self.solver.steps > MAX_STEPS:
+            raise InputError(
+                "duration", f"needs more than {MAX_STEPS:,} steps; shorten it or lengthen the window"
+            )
+        if windows < 1 - 1e-9:
+            raise InputError("duration", f"is shorter than the window, {self.window}; lengthen it")
+        return math.floor(windows + 1e-6)
+
+
+def round_nicely(value: float) -> float:
+    """The largest of 1, 2, 2.5 and 5 times a power of ten that is not above `value`."""
+    power = 10.0 ** math.floor(math.log10(value))
+    return power * max(step for step in (1, 2, 2.5, 5) if step <= max(value / power, 1))
+
+
+def _warn_of_few_frequencies(model: Model, exploration: Exploration, episodes: Episodes) -> None:
+    if not model.linear or episodes.restarts:
+        return
+    # Only for the networks of a linear problem is there such a condition.
+    basis = model.bases()[1]
+    basis = getattr(basis, "basis", basis)
+    linear = isinstance(basis, Polynomial) and all(sum(row) == 1 for row in basis.exponents)
+    frequencies = exploration.frequency_count * model.problem.n_inputs * episodes.parallel
+    if linear and frequencies < model.n_weights:
+        warnings.warn(
+            f"exploration has {frequencies} frequencies for {model.n_weights} weights, too few to "
+            "excite a linear problem persistently; raise exploration.count",
+            stacklevel=2,
+        )

@@ -1,0 +1,140 @@
+"""Online tuning laws. Shapes: B members, P plants for each, and N weights."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.algebra import tiny
+from sirl_torch._base.checks import affordable, as_tensor, positive, shaped
+from sirl_torch._base.errors import InputError, choice
+from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.windows import Windows
+
+LawState = dict[str, Tensor]
+
+
+class Measurement(NamedTuple):
+    """The window that just ended. Error and regressor are zero where it is not `valid`."""
+
+    error: Tensor  # (B, P): the paper's E
+    regressor: Tensor  # (B, P, N): the paper's delta
+    windows: Windows  # (B, P, K, ...)
+    valid: Tensor  # (B, P)
+    duration: float
+
+
+def normaliser(regressor: Tensor) -> Tensor:
+    """The paper's m_s = 1 + delta' delta, with the last axis kept."""
+    return 1 + (regressor * regressor).sum(-1, keepdim=True)
+
+
+class Law:
+    """Changes the weights at the end of each window. Subclasses write `update`.
+
+    `start` gives the law's own state: tensors whose first axis is the member, which are saved in
+    checkpoints. Its entry "rate", if there is one, is what `rates` replaces in a batch.
+    """
+
+    usual_windows = 4000  # the length of a run that is given no duration
+
+    def start(self, model: Model, weights: Tensor) -> LawState:
+        return {}
+
+    def update(
+        self, model: Model, weights: Tensor, state: LawState, measured: Measurement
+    ) -> tuple[Tensor, LawState]:
+        raise NotImplementedError
+
+    def slides(self, model: Model) -> bool:
+        """Whether the weights flow inside each window, by `flow`, instead of by `update`."""
+        return False
+
+    @staticmethod
+    def flow(rate: Tensor, error: Tensor, regressor: Tensor) -> Tensor:
+        """dW/dt from E, (..., 1), and delta, (..., N)."""
+        raise NotImplementedError
+
+
+def as_rate(value: Any) -> Tensor:
+    rate = shaped("rate", as_tensor("rate", value))
+    positive("rate", float(rate.detach()))
+    return rate
+
+
+def require_linear(model: Model, key: str, user: str) -> None:
+    if not model.linear:
+        raise InputError(
+            key,
+            f"{user} needs a Critic and an Actor over frozen bases; freeze them, turn trained "
+            "MLPs into bases with learned_networks, or use fit or the gradient law",
+        )
+
+
+class Gradient(Law):
+    """The paper's law: dW/dt = -rate delta E / (1 + delta' delta)^2, with `rate` its alpha.
+
+    `form="sliding"` is the delay differential equation of the paper. "held" keeps delta and rho
+    fixed over each window and solves that linear flow exactly, so it is stable at any rate.
+    "auto" slides unless the networks are deep. Parallel plants are averaged.
+    """
+
+    def __init__(self, *, rate: Any = 1000.0, form: str = "auto") -> None:
+        self.rate, self.form = as_rate(rate), choice("form", form, ("auto", "sliding", "held"))
+
+    def slides(self, model: Model) -> bool:
+        if self.form == "sliding":
+            require_linear(model, "law.form", "the sliding form")
+        return model.linear and self.form != "held"
+
+    def start(self, model: Model, weights: Tensor) -> LawState:
+        return {"rate": self.rate.to(weights).expand(len(weights))}
+
+    @staticmethod
+    def flow(rate: Tensor, error: Tensor, regressor: Tensor) -> Tensor:
+        return regressor * (-rate * error / normaliser(regressor).square())
+
+    def update(
+        self, model: Model, weights: Tensor, state: LawState, measured: Measurement
+    ) -> tuple[Tensor, LawState]:
+        delta, rate = measured.regressor, state["rate"][:, None, None]
+        # The flow moves along delta only, so E decays exponentially, by this much in a window.
+        decay = -measured.duration * (delta * self.flow(rate, delta.new_ones(()), delta)).sum(-1)
+        decay = decay.clamp_min(tiny(decay)).unsqueeze(-1)
+        velocity = self.flow(rate, measured.error.unsqueeze(-1), delta)
+        return weights + (velocity * measured.duration * -torch.expm1(-decay) / decay).mean(1), state
+
+
+class LeastSquares(Law):
+    """A continuous least-squares gain H^-1, solved exactly over each window.
+
+        dW/dt = -H^-1 delta E / m^2        dH/dt = delta delta' / m^2 - forgetting (H - I / rate)
+
+    The gain starts at `rate` and never exceeds it, however long the excitation pauses.
+    `forgetting` is in 1/s; None forgets over 40 windows.
+    """
+
+    def __init__(self, *, rate: Any = 1e6, forgetting: float | None = None) -> None:
+        self.rate = as_rate(rate)
+        self.forgetting = forgetting and positive("forgetting", forgetting)
+
+    def start(self, model: Model, weights: Tensor) -> LawState:
+        members, size = weights.shape
+        affordable("law", 4 * members * size**2, "use the gradient law on so many weights")
+        return {
+            "rate": self.rate.to(weights).expand(members),
+            "information": weights.new_zeros(members, size, size),  # H - I / rate
+        }
+
+    def update(
+        self, model: Model, weights: Tensor, state: LawState, measured: Measurement
+    ) -> tuple[Tensor, LawState]:
+        lost = 1 / 40 if self.forgetting is None else self.forgetting * measured.duration
+        span = measured.duration * (-math.expm1(-lost) / lost if lost else 1.0)
+        delta = measured.regressor
+        weighted = (delta / normaliser(delta).square()).mT * (span / delta.shape[1])
+        information = math.exp(-lost) * state["information"] + weighted @ delta
+        floor = torch.diag_embed((1 / state["rate"])[:, None].expand_as(weights))
+        step, _ = torch.linalg.solve_ex(information + floor, weighted @ measured.error[..., None])
+        return weights - step[..., 0], {**state, "information": information}

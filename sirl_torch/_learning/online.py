@@ -1,0 +1,169 @@
+"""An online run: the closed loop, with a status and excitation levels for each member."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.errors import InputError
+from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._learning.closed_loop import ClosedLoop
+from sirl_torch._learning.flows import Outcome
+from sirl_torch._learning.laws import normaliser
+from sirl_torch._learning.progress import Progress, Report, deferred_interrupt
+from sirl_torch._simulation.collection import ESCAPE
+from sirl_torch._simulation.engine import choose_step, stay_eager
+
+_MOST_TRACKED = 500  # weights, for the regressor's Gram matrix over the whole run
+
+
+def excitation_levels(regressor: Tensor, duration: float) -> tuple[Tensor, Tensor]:
+    """The paper's beta1 and beta2 from samples (B, rows, N) of the normalised regressor.
+
+    They are the extreme eigenvalues of the integral of its outer product over `duration`.
+    """
+    rows, size = regressor.shape[1:]
+    gram = regressor.mT @ regressor if rows >= size else regressor @ regressor.mT
+    levels = torch.linalg.eigvalsh(gram * (duration / rows)).clamp_min(0)
+    return levels[:, 0] * (rows >= size), levels[:, -1]
+
+
+class OnlineRun:
+    """`status` holds, for each member, the last sound weights and what the run has seen."""
+
+    def __init__(self, loop: ClosedLoop, weights: Tensor, engine: str) -> None:
+        self.loop, self.engine, self.index, self.interrupted = loop, engine, 0, False
+        self.carry = loop.begin(weights)
+        members, size = weights.shape
+        tracked = size if loop.model.linear and size <= _MOST_TRACKED else 0
+        self.status = {
+            "weights": weights,
+            "windows": torch.zeros(members, dtype=torch.long, device=weights.device),
+            "alive": torch.ones(members, dtype=torch.bool, device=weights.device),
+            "peak": loop.flow.states(self.carry).abs().amax(1),
+            "explored": weights.new_zeros(members, loop.model.problem.n_inputs, dtype=torch.bool),
+            "gram": weights.new_zeros(members, tracked, tracked),
+        }
+
+    def settings(self, member: int) -> dict[str, Any]:
+        """What a resumed run must share with the stored one."""
+        loop = self.loop
+        return {
+            "seed": loop.members[member].seed,
+            "window": loop.window,
+            "solver": f"{loop.solver.method}, {loop.solver.steps} steps",
+            "law": f"{type(loop.law).__name__} ({type(loop.flow).__name__})",
+            "weights": loop.model.n_weights,
+            "episodes": f"{loop.episodes.parallel} plants, length {loop.episodes.length}",
+        }
+
+    def snapshot(self, member: int) -> dict[str, Any]:
+        def own(entries: dict[str, Tensor]) -> dict[str, Tensor]:
+            return {name: value[member : member + 1].clone() for name, value in entries.items()}
+
+        return {
+            "settings": self.settings(member),
+            "engine": self.engine,
+            "index": self.index,
+            "carry": own(self.carry),
+            "status": own(self.status),
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        for key, value in self.settings(0).items():
+            if value != snapshot["settings"][key]:
+                raise InputError(
+                    "resume",
+                    f"the stored run has {key} = {snapshot['settings'][key]}, and this one {value}; "
+                    "resume with the same settings",
+                )
+        if not snapshot["status"]["alive"].all():
+            raise InputError("resume", "that run diverged; start a new one with other settings")
+        if snapshot["index"] > self.loop.n_windows:
+            raise InputError("duration", "is shorter than the stored run already is; lengthen it")
+        like = self.loop.model.problem.like
+        self.index = snapshot["index"]
+        self.carry, self.status = (
+            {k: v.to(like.device, copy=True) for k, v in snapshot[part].items()}
+            for part in ("carry", "status")
+        )
+        if self.engine == "auto":  # the engines may round differently
+            self.engine = snapshot["engine"]
+
+    def run(self, report: Report) -> None:
+        loop = self.loop
+        with deferred_interrupt() as pressed:
+            while self.index < loop.n_windows and not self.interrupted:
+                self.carry, outcome, e = loop.run(self.carry, self.index)
+                progress = self._take_stock(outcome, e)
+                stop = report(progress) or pressed.is_set()
+                self.interrupted = stop and self.index < loop.n_windows
+                if loop.silenced is not None and loop.silenced.all():
+                    break
+
+    def choose_engine(self) -> None:
+        loop, flow = self.loop, self.loop.flow
+        if loop.solver.adaptive:
+            self.engine = stay_eager(self.engine, "an adaptive solver cannot be traced")
+            return
+        e = loop.exploration(loop.offsets.new_zeros(1), loop.offsets[0])[0]
+        generator = stream(0, "trial step")
+        trial = [
+            0.1 * uniform(generator, *a.shape).to(a) if a.is_floating_point() else a
+            for a in flow.step_arguments(self.carry, e)
+        ]
+        calls = (loop.n_windows - self.index) * loop.solver.steps
+        flow.run_step, self.engine = choose_step(self.engine, flow.step, trial, calls)
+
+    def _take_stock(self, outcome: Outcome, e: Tensor) -> Progress:
+        loop, status, model = self.loop, self.status, self.loop.model
+        size, members = outcome.error.shape[:2]
+        sound = outcome.weights.isfinite().all(-1) & status["alive"]
+        if loop.guard is None or not loop.episodes.restarts:
+            sound &= (model.problem.region.reach(outcome.states) < ESCAPE).all(-1)
+        sound = sound.cumprod(0).bool()
+
+        def masked(values: Tensor, fill: float) -> Tensor:
+            return torch.where(sound.view(size, members, *[1] * (values.ndim - 2)), values, fill)
+
+        done = sound.sum(0)
+        weights = torch.cat([status["weights"][None], outcome.weights])
+        normalised = masked(outcome.regressor / normaliser(outcome.regressor), 0.0).nan_to_num()
+        normalised = normalised.transpose(0, 1).flatten(1, 2)
+        self.status = {
+            "weights": weights[done, torch.arange(members)],
+            "windows": status["windows"] + done,
+            "alive": sound[-1],
+            "peak": status["peak"].fmax(masked(outcome.states.abs(), 0.0).amax((0, 2))),
+            "explored": status["explored"] | (e != 0).any(2).any(0),
+            "gram": status["gram"] + (normalised.mT @ normalised if status["gram"].numel() else 0),
+        }
+        if not sound.is_meta and not sound[-1].all():
+            self._park(~sound[-1])
+
+        # The input is shown for the first plant, under the weights at each window's end.
+        x = outcome.states[:, :, :1]
+        nu = model.policy(outcome.weights.flatten(0, 1), x.flatten(0, 1)).unflatten(0, x.shape[:2])
+        outside = torch.zeros_like(x[..., 0], dtype=torch.bool)
+        outside = outside if loop.guard is None else loop.guard.outside(x, outside)
+        u = loop.flow.applied(x, model.problem.clip(nu), e[:, :, :1], outside)
+        series = {"states": x[:, :, 0], "inputs": u[:, :, 0], "weights": outcome.weights}
+        series["bellman_error"] = outcome.error[..., 0]
+        beta1, beta2 = excitation_levels(normalised, size * loop.window)
+        first, self.index = self.index, self.index + size
+        return Progress(
+            fraction=self.index / loop.n_windows,
+            position=torch.arange(first + 1, self.index + 1, dtype=torch.float64) * loop.window,
+            weights=self.status["weights"],
+            series={name: masked(values, torch.nan) for name, values in series.items()},
+            metrics={"excitation/beta1": beta1, "excitation/beta2": beta2},
+            snapshot=self.snapshot,
+        )
+
+    def _park(self, failed: Tensor) -> None:
+        """Rest diverged members at the origin, where they cost the others nothing."""
+        self.loop.silenced = failed
+        for name, value in self.carry.items():
+            if value.is_floating_point() and name != "rate":
+                mask = failed.view(-1, *[1] * (value.ndim - 1))
+                self.carry[name] = torch.where(mask, 0.0, value).contiguous()

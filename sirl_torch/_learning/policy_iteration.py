@@ -1,0 +1,126 @@
+"""The classical methods of the paper's section II. All need an admissible first policy."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.algebra import column_scale, least_squares, rms, tiny
+from sirl_torch._base.errors import InputError
+from sirl_torch._base.randomness import stream
+from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.windows import Windows, collected_windows
+from sirl_torch._learning.continuation import Iterate
+from sirl_torch._learning.laws import require_linear
+from sirl_torch._simulation.collection import simulate
+from sirl_torch._simulation.exploration import Exploration
+from sirl_torch._simulation.probe import probe
+
+# What each method must know of the plant.
+KNOWLEDGE = {
+    "model_based": ("drift", "input_gain"),
+    "integral": ("input_gain",),
+    "exploring": (),
+    "exploring_recursive": (),
+}
+
+
+class PolicyIteration:
+    """Iterating evaluates and improves the policy until the weights stop changing."""
+
+    def __init__(
+        self,
+        model: Model,
+        method: str,
+        exploration: Exploration,
+        *,
+        episodes: int | None,
+        window: float | None,
+        seed: int,
+    ) -> None:
+        require_linear(model, "networks", "policy iteration")
+        self.model, self.problem, self.method = model, model.problem, method
+        for part in KNOWLEDGE[method]:
+            if not self.problem.simulator().reveals(part):
+                raise InputError(
+                    "method",
+                    f"{method} needs the plant's {part}, which this one hides; use exploring",
+                )
+        self.exploration = exploration if not KNOWLEDGE[method] else exploration.with_amplitude(0)
+        self.window, self.seed = window, seed
+        size = episodes or max(500, 3 * model.n_weights)
+        self.states = self.problem.region.sample(size, stream(seed, "policy iteration"))
+        self.plant_seconds = 0.0
+        self.windows: Windows | None = None
+
+    def iterate(self, weights: Tensor, iterations: int) -> Iterator[Iterate]:
+        step: Callable[[Tensor], tuple[Tensor, Tensor]] = {
+            "model_based": self._with_model,
+            "integral": self._with_input_gain,
+        }.get(self.method, self._with_exploration)
+        for _ in range(iterations):
+            before, (weights, error) = weights, step(weights)
+            if not weights.isfinite().all():
+                return
+            yield Iterate(weights, self.problem.discount, float(rms(error)))
+            if (weights - before).norm() <= torch.finfo(weights.dtype).eps ** 0.6 * weights.norm():
+                return
+
+    def _with_model(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Solve the Lyapunov equation at the states: Kleinman's iteration on a linear plant."""
+        problem, x, basis = self.problem, self.states, self.model.bases()[0]
+        plant, mu = problem.simulator(), problem.clip(self.model.policy(weights, x))
+        velocity = plant.drift(x) + (plant.input_gain(x) @ mu.unsqueeze(-1))[..., 0]
+        features, rates = torch.autograd.functional.jvp(basis, x, velocity)
+        return self._improve(rates - problem.discount * features, problem.cost(x, mu))
+
+    def _with_input_gain(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Evaluate the policy from its own trajectories, which leaves f unread."""
+        split = self.model.sizes[0]
+        policy_only = torch.cat([0 * weights[:split], weights[split:]])
+        reinforcement, regressor = self._measure(policy_only)
+        return self._improve(regressor[:, :split], reinforcement)
+
+    def _improve(self, regressor: Tensor, reinforcement: Tensor) -> tuple[Tensor, Tensor]:
+        """Fit the critic, then fit the actor to -R^-1 g' grad V / 2."""
+        critic = least_squares(regressor, -reinforcement)
+        critic_basis, actor_basis = self.model.bases()
+        with torch.enable_grad():
+            x = self.states.clone().requires_grad_()
+            (slope,) = torch.autograd.grad((critic_basis(x) @ critic).sum(), x)
+        pull = (slope.unsqueeze(-2) @ self.problem.simulator().input_gain(self.states))[:, 0]
+        greedy = -0.5 * torch.linalg.solve(self.problem.cost.R, pull.T).T
+        actor = least_squares(actor_basis(self.states), greedy)
+        return torch.cat([critic, actor.flatten()]), regressor @ critic + reinforcement
+
+    def _with_exploration(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The critic of this policy and the next policy, from one linear equation."""
+        error, regressor = self._measure(weights)
+        solve = least_squares if self.method == "exploring" else recursive_least_squares
+        step = solve(regressor, error)
+        return weights - step, error - regressor @ step
+
+    def _measure(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        def policy(x: Tensor) -> Tensor:
+            return self.model.policy(weights, x)
+
+        scales = probe(self.problem, policy)
+        data = simulate(
+            self.problem, self.states, policy, self.exploration, scales, window=self.window, seed=self.seed
+        )
+        self.plant_seconds += scales.seconds + data.seconds
+        self.windows = collected_windows(data)
+        return self.model.on(self.windows).linearise(weights, self.problem.discount)
+
+
+def recursive_least_squares(rows: Tensor, targets: Tensor) -> Tensor:
+    """One row at a time, in Potter's square-root form, which keeps the covariance positive."""
+    scale = column_scale(rows).clamp_min(tiny(rows))
+    solution = torch.zeros_like(scale)
+    root = torch.diag(torch.full_like(scale, torch.finfo(rows.dtype).eps ** -0.4))
+    for row, target in zip(rows / scale, targets, strict=True):
+        seen = row @ root
+        share, gain = 1 / (1 + seen @ seen), root @ seen
+        solution = solution + gain * share * (target - row @ solution)
+        root = root.addr_(gain * (share / (1 + share.sqrt())), seen, alpha=-1)
+    return solution / scale

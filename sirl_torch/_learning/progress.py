@@ -1,0 +1,51 @@
+"""What a learner tells its caller while it works. Learning itself does no I/O."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass
+class Progress:
+    """New rows of history for each of the B members of a run.
+
+    `position` holds T plant times (online) or iteration counts (batch), each series is
+    (T, B, ...), and each metric is (B,) and belongs to the last position.
+    """
+
+    fraction: float  # of the whole run
+    position: Tensor
+    weights: Tensor  # (B, n_weights), the latest
+    series: dict[str, Tensor] = field(default_factory=dict)
+    metrics: dict[str, Tensor] = field(default_factory=dict)
+    # For each member, what a run needs to go on from here; None where it cannot.
+    snapshot: Callable[[int], dict[str, Any]] | None = None
+
+
+# Returns True to stop the run.
+Report = Callable[[Progress], bool]
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into a flag, so that a run stops where its state is whole."""
+    pressed = threading.Event()
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed
+        return
+
+    def note(*_: Any) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,171 @@
+"""Logs as windows: where they break, how noisy they are, and which instruments they offer."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.algebra import least_squares, rms, tiny
+from sirl_torch._base.errors import InputError
+from sirl_torch._base.randomness import stream
+from sirl_torch._bellman.trajectories import Trajectories
+from sirl_torch._bellman.windows import Windows, cut, window_starts
+from sirl_torch._networks.bases import Basis, Polynomial
+from sirl_torch._problems.problem import Problem
+
+_STRETCHES = 40
+_LENGTHS = (2, 4, 8, 16, 32, 64, 128, 256)
+
+
+class Sample(NamedTuple):
+    """Windows of a log, with what the estimators need to know of each."""
+
+    windows: Windows
+    earlier: Tensor  # (N, n): the state one sample before, whose noise the window does not share
+    stretch: Tensor  # (N,): the part of the log, for the bootstrap and for holding out
+
+    def select(self, index: Tensor | slice) -> "Sample":
+        return Sample(self.windows.select(index), self.earlier[index], self.stretch[index])
+
+    def thinned(self, most: int) -> "Sample":
+        return self.select(slice(None, None, math.ceil(self.windows.size / most)))
+
+    def spread_out(self, most: int) -> "Sample":
+        """At most `most` windows, favouring those with few neighbours: the data's outskirts."""
+        if self.windows.size <= most:
+            return self
+        x = self.earlier / rms(self.earlier, 0).clamp_min(tiny(self.earlier))
+        room = torch.cdist(x, x[:: 1 + len(x) // 500]).topk(4, largest=False).values[:, -1]
+        chance = (room.square() + tiny(x)).cpu()
+        return self.select(torch.multinomial(chance, most, generator=stream(0, "windows")))
+
+    def split(self) -> tuple["Sample", "Sample"]:
+        """Four fifths to train on, and one fifth held out."""
+        held = self.stretch % 5 == 2
+        return self.select(~held), self.select(held)
+
+    def instruments(self, critic_basis: Basis, actor_basis: Basis) -> Tensor:
+        """Products of the earlier state's features and the window's inputs, (N, q)."""
+        inputs = self.windows.inputs
+        parts = min(3 if inputs.shape[-1] <= 2 else 1, inputs.shape[1] - 1)
+        u = torch.cat([part.mean(1) for part in inputs.tensor_split(parts, 1)], -1)
+        mixed = (actor_basis(self.earlier).unsqueeze(-1) * u.unsqueeze(-2)).flatten(-2)
+        squares = Polynomial(u.shape[-1], 2, min_degree=2).to(u.device)(u)
+        columns = torch.cat([critic_basis(self.earlier), mixed, squares], -1)
+        return columns * self.windows.difference[:, :1].abs()  # each window's own weight
+
+
+class Log:
+    """Sampled trajectories in deviations from the set point."""
+
+    def __init__(self, problem: Problem, data: Trajectories) -> None:
+        if not len(data.steps()):
+            raise InputError("data", "has no episode with two samples; check the episode labels")
+        self.problem, self.data = problem, data
+        self.first, self.notes = find_breaks(data)
+        self.step = float(data.steps().median())
+        self.noise = self._noise()
+
+    def lengths(self, needed: int) -> list[int]:
+        """The window lengths, in steps, that leave `needed` windows and use most of the log."""
+        begins = self.first.nonzero()[:, 0]
+        steps = torch.diff(begins, append=begins.new_tensor([len(self.first)])) - 2
+        usable = [
+            length
+            for length in (1, *_LENGTHS)
+            if (steps // length).clamp_min(0).sum() >= needed
+            and 2 * steps[steps >= length].sum() >= steps.clamp_min(0).sum()
+        ]
+        if not usable:
+            raise InputError(
+                "data",
+                f"too few rows: {len(self.data)} rows in {len(begins)} unbroken stretches give "
+                f"fewer than the {needed} windows that these networks need; record more",
+            )
+        return usable[1:] or usable
+
+    def length_for_noise(self, needed: int) -> int:
+        """A length at which the motion in a window stands well above the noise."""
+        x = self.data.states / self._size()
+        for length in self.lengths(needed):
+            starts = _thinned(window_starts(self.first, length, length))
+            if rms(x[starts + length] - x[starts]) > 5 * self.noise**0.5:
+                break
+        return length
+
+    def sample(self, length: int, *, most: int, rows: int | None = None) -> Sample:
+        """At most `most` overlapping, tapered windows, from about `rows` rows spread over the log."""
+        total = len(self.data)
+        stride = max(1, length // 6, min(length // 2, total // 20_000))
+        # Each window keeps one sample before it, for the instruments.
+        starts = window_starts(self.first, length + 1, stride) + 1
+        if rows is not None and rows < total:
+            starts = starts[starts * _STRETCHES % total < rows]
+        if len(starts) < 5:
+            raise InputError("window", "is longer than the log's unbroken stretches; shorten it")
+        starts = starts[:: math.ceil(len(starts) / most)]
+        windows = cut(self.data, starts, length, taper=True)
+        # Noise in the residual grows with the state; the weight evens it out.
+        radius = windows.mean((windows.states / self._size()).square()).mean(-1)
+        weights = (radius + 0.2 * radius.median() + tiny(radius)).rsqrt()
+        windows = windows.weighted(weights / windows.quadrature.sum(-1))
+        stretches = min(_STRETCHES, max(5, total // (4 * length)))
+        stretch = torch.arange(len(starts), device=starts.device) * stretches // len(starts)
+        return Sample(windows, self.data.states[starts - 1], stretch)
+
+    def _size(self) -> Tensor:
+        return rms(self.data.states, 0).clamp_min(tiny(self.data.states))
+
+    def _noise(self) -> float:
+        """Measurement noise relative to the states' size.
+
+        White noise makes successive one-step prediction errors anticorrelated, by exactly its
+        variance. Motion that the predictor misses makes them correlated.
+        """
+        data, x = self.data, self.data.states / self._size()
+        starts = window_starts(self.first, 2, 1)
+        starts = starts[:: 1 + len(starts) // 20_000]
+        basis = small_polynomial(x.shape[1], min(40, len(starts) // 20)).to(x.device)
+        rows = torch.cat([starts, starts + 1])
+        u = (data.inputs[rows] + data.inputs_before[rows + 1]) / 2
+        features = basis(x[rows])
+        design = torch.cat([features, u, (x[rows, :, None] * u[:, None]).flatten(1)], -1)
+        design = design * (data.times[rows + 1] - data.times[rows]).to(x)[:, None]
+        if len(rows) <= 2 * design.shape[1]:
+            return 0.0
+        change = x[rows + 1] - x[rows]
+        one, other = (change - design @ least_squares(design, change)).chunk(2)
+        return float((-one * other).mean(0).clamp_min(0).max().sqrt())
+
+
+def small_polynomial(n_states: int, most_terms: int) -> Polynomial:
+    """The polynomial basis of the highest degree, up to 5, with at most so many terms."""
+    fitting = [d for d in range(2, 6) if math.comb(n_states + d, d) - 1 <= most_terms]
+    return Polynomial(n_states, max(fitting, default=1))
+
+
+def find_breaks(data: Trajectories) -> tuple[Tensor, list[str]]:
+    """The rows that no window may cross into: restarts, gaps in time and jumps in the state."""
+    inside, steps = ~data.first[1:], data.times.diff()
+    usual, long = torch.quantile(_thinned(steps[inside]), steps.new_tensor([0.5, 0.75]))
+    regular = ((steps[inside] / usual - 1).abs() < 0.25).double().mean() > 0.85
+    gaps = inside & (steps > (1.6 * usual if regular else 4 * long))
+
+    # An unlabelled restart is one step that dwarfs both its neighbours and the log as a whole.
+    moves = data.states.diff(dim=0).abs()
+    typical = torch.quantile(_thinned(moves[inside]), 0.9, dim=0).clamp_min(tiny(moves))
+    sizes = (moves / typical).amax(-1) / (steps / usual).clamp_min(1).to(moves) * inside
+    beside = torch.maximum(sizes.roll(1), sizes.roll(-1))
+    jumps = inside & ~gaps & (sizes > 5) & (sizes > 4 * beside)
+
+    notes = [
+        f"The log has {int(found.sum())} {what}; no window crosses them."
+        for found, what in ((gaps, "gaps in time"), (jumps, "jumps in the state"))
+        if found.any()
+    ]
+    return torch.cat([data.first[:1], ~inside | gaps | jumps]), notes
+
+
+def _thinned(values: Tensor) -> Tensor:
+    return values[:: 1 + len(values) // 200_000]

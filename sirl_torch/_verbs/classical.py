@@ -1,0 +1,91 @@
+"""`policy_iteration`: the paper's other methods, on the same problems and networks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from sirl_torch._assessment.excitation import Excitation, of_samples
+from sirl_torch._assessment.stability import check_stability
+from sirl_torch._assessment.verdict import Judgement, judge_on_plant
+from sirl_torch._base.algebra import least_squares
+from sirl_torch._base.checks import affordable, count, matrix
+from sirl_torch._base.errors import choice
+from sirl_torch._bellman.model import Model
+from sirl_torch._learning.policy_iteration import KNOWLEDGE, PolicyIteration
+from sirl_torch._learning.progress import deferred_interrupt
+from sirl_torch._networks.presets import Networks, resolve_networks
+from sirl_torch._problems.problem import Problem
+from sirl_torch._simulation.exploration import RandomSteps, as_exploration
+from sirl_torch._verbs.result import Result
+from sirl_torch._verbs.run import Callback, Run, check_problem
+
+
+@torch.no_grad()
+def policy_iteration(
+    problem: Problem,
+    *,
+    method: str = "exploring",
+    networks: Networks = "quadratic",
+    initial_gain: Any = None,
+    iterations: int = 30,
+    episodes: int | None = None,
+    exploration: Any = None,
+    window: float | None = None,
+    seed: int = 0,
+    callbacks: Sequence[Callback] = (),
+) -> Result:
+    """Policy iteration from the actor's own weights, or from u = -initial_gain x.
+
+    `method` is "model_based" (needs f and g), "integral" (needs g), "exploring" or
+    "exploring_recursive" (model-free, by batch or recursive least squares). If the first policy is
+    not admissible, the verdict is `not_stabilizing` and says so.
+    """
+    check_problem(problem)
+    own = problem.for_learners()
+    model = Model(own, *resolve_networks(networks, problem, count("seed", seed, least=0)))
+    size = 3 * model.n_weights if episodes is None else count("episodes", episodes, least=10)
+    affordable("episodes", size * model.n_weights, "use fewer episodes or terms")
+    learner = PolicyIteration(
+        model,
+        choice("method", method, KNOWLEDGE),
+        as_exploration(exploration, RandomSteps()),
+        episodes=episodes,
+        window=window,
+        seed=seed,
+    )
+    weights, x, iterations = model.weights(), learner.states, count("iterations", iterations)
+    if initial_gain is not None:
+        gain = matrix("initial_gain", initial_gain, own.n_inputs, own.n_states).to(x)
+        weights[model.sizes[0] :] = least_squares(model.bases()[1](x), -x @ gain.T).flatten()
+    run = Run(problem, model, callbacks, method=f"policy iteration, {method}", seeds=[seed])
+    run.start()
+
+    start, stopped = check_stability(own, model.networks(weights)[1]), False
+    if start.stable is False and not own.discount > 2 * max(start.growth, 0):
+        judgement = Judgement(
+            "not_stabilizing",
+            f"the first policy is not admissible: {start.reason}",
+            "give a stabilising initial_gain, or use fit, which needs none",
+        )
+    else:
+        with deferred_interrupt() as pressed:
+            for run.iterations, iterate in enumerate(learner.iterate(weights, iterations), 1):  # noqa: B020
+                weights = iterate.weights
+                if stopped := run.report_iterate(iterate, run.iterations / iterations) or pressed.is_set():
+                    break
+        excitation = Excitation(x, x.new_ones(own.n_inputs))
+        if not KNOWLEDGE[method] and (windows := learner.windows) is not None:
+            excitation = of_samples(model, weights, windows, windows.states[:, 0], windows.inputs[:, 0])
+        judgement = judge_on_plant(own, *model.networks(weights), excitation)
+    result = run.result(
+        0,
+        weights,
+        judgement,
+        plant_seconds=learner.plant_seconds,
+        peak_state=None if learner.windows is None else float(learner.windows.states.abs().max()),
+        interrupted=stopped,
+        visited=x + problem.set_point,
+    )
+    run.finish([result])
+    return result

@@ -1,0 +1,177 @@
+"""`learn` and `learn_batch`: online learning on a plant."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from sirl_torch._assessment.excitation import of_online_run
+from sirl_torch._assessment.verdict import diverged, judge_on_plant
+from sirl_torch._base.checks import affordable, count
+from sirl_torch._base.errors import InputError, choice
+from sirl_torch._bellman.model import Model
+from sirl_torch._learning.closed_loop import ClosedLoop, Member
+from sirl_torch._learning.laws import Gradient, Law
+from sirl_torch._learning.online import OnlineRun
+from sirl_torch._learning.replay import Replay
+from sirl_torch._networks.presets import Networks, resolve_networks
+from sirl_torch._problems.problem import Problem
+from sirl_torch._simulation.engine import ENGINES
+from sirl_torch._simulation.episodes import Episodes
+from sirl_torch._simulation.exploration import Sinusoids, as_exploration
+from sirl_torch._simulation.solver import Solver
+from sirl_torch._verbs.history import MOST_ROWS
+from sirl_torch._verbs.result import Result
+from sirl_torch._verbs.run import Callback, Run, check_problem
+
+
+def learn(
+    problem: Problem,
+    *,
+    networks: Networks = "quadratic",
+    law: Law | None = None,
+    exploration: Any = None,
+    window: float | None = None,
+    duration: float | None = None,
+    initial_state: Any = None,
+    episodes: Episodes | None = None,
+    solver: Solver | None = None,
+    seed: int = 0,
+    engine: str = "auto",
+    callbacks: Sequence[Callback] = (),
+    resume: Result | None = None,
+) -> Result:
+    """Run the plant under the actor plus exploration, and tune both networks as it runs.
+
+    `law` defaults to `Replay`, or `Gradient` for deep networks. `window` (the paper's T) and
+    `duration` are seconds of plant time, chosen for the plant if None. The networks that you pass
+    are copied, not changed. `resume` goes on from an earlier result with the same settings.
+    Ctrl-C ends the run early, and returns what was learned with `interrupted` set.
+    """
+    members = [Member(count("seed", seed, least=0), initial_state=initial_state)]
+    options = law, exploration, window, duration, episodes, solver
+    return _learn(build_loop(problem, networks, members, *options), problem, engine, callbacks, resume)[0]
+
+
+def learn_batch(
+    problem: Problem,
+    *,
+    seeds: Sequence[int] = (0,),
+    rates: Sequence[float] | None = None,
+    amplitudes: Sequence[Any] | None = None,
+    initial_states: Sequence[Any] | None = None,
+    networks: Networks = "quadratic",
+    law: Law | None = None,
+    exploration: Any = None,
+    window: float | None = None,
+    duration: float | None = None,
+    episodes: Episodes | None = None,
+    solver: Solver | None = None,
+    engine: str = "auto",
+    callbacks: Sequence[Callback] = (),
+) -> list[Result]:
+    """Many runs of `learn` in one integration, each with its own result.
+
+    Member i takes entry i of each list; a list of one entry serves all members. They share the
+    networks' first weights, which a preset draws from the first seed.
+    """
+    given = {"seeds": seeds, "rates": rates, "amplitudes": amplitudes, "initial_states": initial_states}
+    for key, values in given.items():
+        if values is not None and not (hasattr(values, "__len__") and len(values)):
+            raise InputError(key, f"got {values!r}; give a list with one entry for each member")
+    lists = {key: [None] if values is None else list(values) for key, values in given.items()}
+    size = max(map(len, lists.values()))
+    for key, entries in lists.items():
+        if len(entries) not in (1, size):
+            raise InputError(key, f"has {len(entries)} entries; give 1, or {size} like the others")
+    rows = zip(*(entries * (size // len(entries)) for entries in lists.values()), strict=True)
+    members = [Member(count("seed", seed, least=0), *others) for seed, *others in rows]
+    options = law, exploration, window, duration, episodes, solver
+    return _learn(build_loop(problem, networks, members, *options), problem, engine, callbacks, None)
+
+
+def build_loop(
+    problem: Problem,
+    networks: Networks,
+    members: list[Member],
+    law: Law | None,
+    exploration: Any,
+    window: float | None,
+    duration: float | None,
+    episodes: Episodes | None,
+    solver: Solver | None,
+    *,
+    share: bool = False,
+) -> ClosedLoop:
+    check_problem(problem)
+    for key, value, kind in (("law", law, Law), ("episodes", episodes, Episodes), ("solver", solver, Solver)):
+        if value is not None and not isinstance(value, kind):
+            raise InputError(key, f"got {value!r}; give an instance of {kind.__name__}")
+    pair = resolve_networks(networks, problem, members[0].seed, share=share)
+    model = Model(problem.for_learners(), *pair)
+    return ClosedLoop(
+        problem,
+        model,
+        law or (Replay() if model.linear else Gradient()),
+        as_exploration(exploration, Sinusoids()),
+        members,
+        episodes=episodes or Episodes(),
+        window=window,
+        duration=duration,
+        solver=solver,
+    )
+
+
+@torch.no_grad()
+def _learn(
+    loop: ClosedLoop, problem: Problem, engine: str, callbacks: Sequence[Callback], resume: Result | None
+) -> list[Result]:
+    model, size = loop.model, len(loop.members)
+    method = f"online, {type(loop.law).__name__}"
+    run = Run(problem, model, callbacks, method=method, seeds=[m.seed for m in loop.members], online=True)
+    columns = max(problem.n_states, len(run.weight_names))
+    affordable("seeds", size * MOST_ROWS * columns, "use a smaller batch")
+    online = OnlineRun(loop, model.weights().repeat(size, 1), choice("engine", engine, ENGINES))
+    if resume is not None:
+        if not isinstance(resume, Result) or resume.resume_state is None:
+            raise InputError("resume", "give the result of an online run; a fit is simply run again")
+        online.restore(resume.resume_state)
+        counters, device = resume.resume_state["counters"], problem.like.device
+        run.history.restore(resume.history, counters["history"], device)
+        run.metrics.restore(resume.metrics, counters["metrics"], device)
+    online.choose_engine()
+    run.start()
+    online.run(run.report)
+    results = [_conclude(run, online, member) for member in range(size)]
+    if resume is not None and run.latest is None:  # it had already ended
+        results[0].resume_state = resume.resume_state
+    run.finish(results)
+    return results
+
+
+def _conclude(run: Run, online: OnlineRun, member: int) -> Result:
+    loop, model = online.loop, run.model
+    status = {name: values[member] for name, values in online.status.items()}
+    weights, plants = status["weights"], loop.episodes.parallel
+    seconds = int(status["windows"]) * loop.window
+    visited = run.history.of(member)["states"]
+    visited = visited[visited.isfinite().all(-1)]
+    if not status["alive"] or not len(visited):
+        judgement = diverged(seconds)
+    else:
+        rate = float(online.carry["rate"][member]) if "rate" in online.carry else None
+        gram = status["gram"] * loop.window / plants
+        excitation = of_online_run(model, visited - run.problem.set_point, gram, status["explored"], rate)
+        judgement = judge_on_plant(model.problem, *model.networks(weights), excitation)
+    return run.result(
+        member,
+        weights,
+        judgement,
+        plant_seconds=seconds * plants + loop.probe_seconds,
+        peak_state=float(status["peak"].max()),
+        engine=online.engine,
+        window=loop.window,
+        interrupted=online.interrupted,
+        visited=visited,
+        resume_state=run.resume_state(member),
+    )

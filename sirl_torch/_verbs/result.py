@@ -1,0 +1,112 @@
+"""What the verbs return."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from sirl_torch._assessment.verdict import SUCCESSES
+from sirl_torch._networks.controller import bare, curvature_at_origin, gain_at_origin
+from sirl_torch._networks.linear import Actor, Critic
+from sirl_torch._problems.region import Region
+
+_MOST_PRINTED_TERMS = 30
+
+
+@dataclass(repr=False, kw_only=True)
+class Result:
+    """A learned controller, and how far to trust it.
+
+    `critic` maps states (..., n) to (...) and `actor` maps them to inputs (..., m), in the plant's
+    own coordinates and within its limits. Errors are None without a known optimum.
+    """
+
+    critic: nn.Module
+    actor: nn.Module
+    verdict: str
+    reason: str
+    advice: str = ""
+    value_error: float | None = None
+    policy_error: float | None = None
+    relative_value_error: float | None = None
+    relative_policy_error: float | None = None
+    gain_error: float | None = None
+    plant_seconds: float
+    wall_seconds: float
+    peak_state: float | None = None
+    method: str
+    engine: str = "eager"
+    window: float | None = None
+    seed: int
+    interrupted: bool = False
+    notes: list[str] = field(default_factory=list)
+    evidence: dict[str, Any] = field(default_factory=dict)
+    region: Region
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    weight_names: list[str] = field(default_factory=list)
+    # Each holds "position" (plant time or iteration) and arrays with one row for each position.
+    history: dict[str, Tensor] = field(default_factory=dict)
+    metrics: dict[str, Tensor] = field(default_factory=dict)
+    visited: Tensor | None = None  # a sample of the states that the data held
+    gain_std: Tensor | None = None  # of K, for a log
+    resume_state: dict[str, Any] | None = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether the verdict is `converged` or `suboptimal`."""
+        return self.verdict in SUCCESSES
+
+    @property
+    def networks(self) -> tuple[nn.Module, nn.Module]:
+        """Critic and actor on deviations from the set point, to start another run from."""
+        return bare(self.critic), bare(self.actor)
+
+    @property
+    def K(self) -> Tensor:
+        """The gain, (m, n): near the set point, u = trim - K (x - set_point)."""
+        return gain_at_origin(self.networks[1], torch.zeros_like(self.region.low))
+
+    @property
+    def P(self) -> Tensor:
+        """The value's curvature, (n, n): near the set point, V = x'Px in deviations."""
+        return curvature_at_origin(self.networks[0], torch.zeros_like(self.region.low))
+
+    def formulas(self) -> str:
+        """The learned value and policy as text, or their sizes where that would be too long."""
+        critic, actor = self.networks
+        if (
+            isinstance(critic, Critic)
+            and isinstance(actor, Actor)
+            and max(len(n.basis.term_names) for n in (critic, actor)) <= _MOST_PRINTED_TERMS
+        ):
+            policy = actor.formula(state_names=self.state_names, input_names=self.input_names)
+            text = f"{critic.formula(state_names=self.state_names)}\n{policy}"
+        else:
+            sizes = [sum(p.numel() for p in network.parameters()) for network in (critic, actor)]
+            text = (
+                f"V(x) = {type(critic).__name__} with {sizes[0]:,} weights\n"
+                f"u = {type(actor).__name__} with {sizes[1]:,} weights"
+            )
+        frame: Any = self.actor
+        if frame is not actor and (frame.set_point.any() or frame.trim.any()):
+            text += f"\nin deviations from {frame.set_point.tolist()} and {frame.trim.tolist()}"
+        if frame is not actor and frame.limits is not None:
+            text += f"\nwith inputs clipped to {frame.limits.tolist()}"
+        return text
+
+    def __str__(self) -> str:
+        lines = [f"{self.verdict}: {self.reason}"]
+        lines += [f"advice: {self.advice}"] * bool(self.advice)
+        lines += [f"note: {note}" for note in self.notes]
+        lines.append(self.formulas())
+        if self.value_error is not None:
+            lines.append(f"value error {self.value_error:.2e}, policy error {self.policy_error:.2e}")
+        if "coverage" in self.evidence:
+            lines.append(f"the data covered {self.evidence['coverage']:.0%} of the region")
+        lines.append(f"{self.plant_seconds:.4g} s of plant time in {self.wall_seconds:.1f} s")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return f"<Result {self.verdict}: {self.reason}>"
