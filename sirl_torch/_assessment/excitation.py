@@ -74,4 +74,6 @@ def of_online_run(
     size = gram.diagonal().sqrt().clamp_min(tiny(gram))
     levels = torch.linalg.eigvalsh(gram / size.outer(size)).clamp_min(0)
     contraction = None if rate is None else rate * max(0.0, float(torch.linalg.eigvalsh(gram)[0]))
-    return Excitation(states, share, float((levels[0] / levels[-1].clamp_min(1)).sqrt()), contraction)
+    return Excitation(
+        states, share, float((levels[0] / levels[-1].clamp_min(1)).sqrt()), contraction
+    )

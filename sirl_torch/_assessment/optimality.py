@@ -44,7 +44,9 @@ class _Correction:
         self.problem, self.critic, self.actor = problem, critic, actor
         coordinates = Periodic(problem.region)
         n, m = coordinates.n_features, problem.n_inputs
-        fitting = [d for d in (3, 4, 6) if math.comb(n + d, d) + m * math.comb(n + d - 1, n) <= most]
+        fitting = [
+            d for d in (3, 4, 6) if math.comb(n + d, d) + m * math.comb(n + d - 1, n) <= most
+        ]
         degree = max(fitting, default=2)
         self.model = Model(
             problem,

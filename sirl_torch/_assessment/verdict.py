@@ -102,7 +102,9 @@ def judge_on_log(
     evidence = {**_evidence(problem, excitation, found, stability), "noise": log.noise}
     evidence["stable_at_sample_rate"] = sampled < 0
 
-    solved = found.policy_error + found.uncertainty <= 0.035 and found.residual <= 0.02 + 40 * log.noise
+    solved = (
+        found.policy_error + found.uncertainty <= 0.035 and found.residual <= 0.02 + 40 * log.noise
+    )
     # Noise on the states makes pure feedback look a little independent.
     lack = _lack_of_excitation(problem, excitation, least=max(1e-5, 3 * log.noise))
     if not lack and not solved:

@@ -110,7 +110,9 @@ class Model(nn.Module):
         """For linear networks: weights (..., n_weights) in the bases' original terms."""
         critic, actor = self.bases()
         values = critic.to_terms(weights[..., : self.sizes[0], None])
-        return torch.cat([values[..., 0], actor.to_terms(self.actor_matrix(weights)).flatten(-2)], -1)
+        return torch.cat(
+            [values[..., 0], actor.to_terms(self.actor_matrix(weights)).flatten(-2)], -1
+        )
 
     def on(self, windows: Windows) -> "Residual":
         return (LinearResidual if self.linear else Residual)(self, windows)

@@ -75,14 +75,16 @@ class BatchFit:
         return self.model.policy(self.latest.weights, x)
 
     def collect(self) -> Trajectories | None:
-        """Fresh data: over the region, and after the first round also along the policy's paths.
+        """Fresh data: over the region, and in later rounds of deep networks also along the policy's paths.
 
         None when the budget of plant time does not cover another round.
         """
         problem, options, size = self.problem, self.options, self.model.n_weights
         usual = max(1000, 3 * size) if self.exact else min(max(2000, 4 * size), 8000)
         episodes = options.episodes or usual
-        affordable("episodes", episodes * (size if self.exact else 100), "use fewer, or fewer terms")
+        affordable(
+            "episodes", episodes * (size if self.exact else 100), "use fewer, or fewer terms"
+        )
         policy: Policy | None = self.policy if self.rounds else None
         scales = probe(problem, policy)
         spent = self.plant_seconds + scales.seconds
@@ -92,7 +94,7 @@ class BatchFit:
         if not self.model.linear:  # in many dimensions few uniform states are near the origin
             starts[1::4] *= uniform(self.generator, len(starts[1::4]), 1).abs().to(starts)
         budget = options.duration or math.inf
-        if self.rounds and self.windows is not None:
+        if self.rounds and self.windows is not None and not self.model.linear:
             runs, horizon = 128, 12 / data_rate(self.windows)
             spent += runs * horizon
             if spent >= budget:
@@ -104,7 +106,9 @@ class BatchFit:
                 return None
             raise InputError("duration", f"is too short for {episodes} episodes; lengthen it")
         self.plant_seconds, seed = spent, options.seed + 1_000_003 * self.rounds
-        return simulate(problem, starts, policy, options.exploration, scales, window=window, seed=seed)
+        return simulate(
+            problem, starts, policy, options.exploration, scales, window=window, seed=seed
+        )
 
     def _visited(self, runs: int, horizon: float, size: int) -> Tensor:
         region, generator = self.problem.region, self.generator
@@ -172,7 +176,7 @@ class BatchFit:
         )
 
     def _track(self, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
-        for self.latest in iterates:  # noqa: B020
+        for self.latest in iterates:
             yield self.latest
         self.rounds += 1
 

@@ -27,6 +27,8 @@ def step_and_scatter(
     step = solver @ error
     _, part = torch.unique(stretch, return_inverse=True)
     parts = int(part.max()) + 1
-    pulls = solver.new_zeros(parts, len(step)).index_add(0, part, (solver * (error - regressor @ step)).T)
+    pulls = solver.new_zeros(parts, len(step)).index_add(
+        0, part, (solver * (error - regressor @ step)).T
+    )
     drawn = torch.randint(parts, (_RESAMPLES, parts), generator=stream(0, "bootstrap"))
     return -step, pulls[drawn].sum(1) - pulls.sum(0)

@@ -18,7 +18,9 @@ class _Recomputed(torch.autograd.Function):
     """`function(*inputs)`, which also reads the tensors `shared`."""
 
     @staticmethod
-    def forward(ctx: Any, function: Callable[..., Any], shared: list[Tensor], *tensors: Tensor) -> Any:
+    def forward(
+        ctx: Any, function: Callable[..., Any], shared: list[Tensor], *tensors: Tensor
+    ) -> Any:
         inputs = tensors[len(shared) :]
         ctx.function, ctx.shared = function, shared
         ctx.save_for_backward(*inputs)
@@ -56,7 +58,9 @@ def checkpointed(flow: Flow) -> Advance:
             later, record = flow.advance(before, Drive(table.unbind(0), drive.at))
             return *(later[name] for name in names), *record
 
-        made = _Recomputed.apply(window, shared, *shared, torch.stack(list(drive.rows)), *carry.values())
+        made = _Recomputed.apply(
+            window, shared, *shared, torch.stack(list(drive.rows)), *carry.values()
+        )
         return dict(zip(names, made, strict=False)), made[len(names) :]
 
     return advance

@@ -3,19 +3,26 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.checks import MAX_STEPS, affordable, as_tensor, positive, shaped
+from sirl_torch._base.checks import (
+    MAX_STEPS,
+    MAX_STEPS_PER_WINDOW,
+    affordable,
+    as_tensor,
+    positive,
+    shaped,
+)
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.model import Model
 from sirl_torch._learning.flows import Carry, Drive, Flow, HeldFlow, Outcome, SlidingFlow
 from sirl_torch._learning.laws import Law, as_rate
-from sirl_torch._networks.bases import Polynomial
+from sirl_torch._networks.linear import is_linear
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.episodes import Episodes, Guard
 from sirl_torch._simulation.exploration import Exploration
@@ -66,7 +73,7 @@ class ClosedLoop:
         self.n_windows = self._count_windows(duration)
         # Long enough for the regressors of one stretch to span the weights.
         self.stretch = min(max(40, 2 * model.n_weights // episodes.parallel), 200)
-        width = max(model.n_weights, 5 * self.solver.steps * own.n_inputs)
+        width = max(model.n_weights, 5 * self.solver.n_steps * own.n_inputs)
         size = len(members) * episodes.parallel * self.stretch * width
         affordable("episodes.parallel", size, "use fewer members, plants or steps")
 
@@ -115,7 +122,7 @@ class ClosedLoop:
         """From window `first` to the end of its stretch. Also gives e at the windows' ends."""
         # Whole stretches are tabulated, so that a resumed run repeats every rounding.
         number, skipped = divmod(first, self.stretch)
-        base, steps = first - skipped, self.solver.steps
+        base, steps = first - skipped, self.solver.n_steps
         starts = (base + torch.arange(self.stretch, dtype=torch.float64)) * self.window
         table = self.exploration(starts, self.offsets.flatten()).unflatten(1, self.offsets.shape)
         rows = table.flatten(0, 1).contiguous().unbind(0)
@@ -162,12 +169,16 @@ class ClosedLoop:
         # The sliding flow decays at up to a quarter of its rate.
         decay = max(float(as_rate(rate).detach()) for rate in rates) / 4 * self.window
         decay = decay if self.law.slides(self.model) else 0.0
-        if solver is None:
-            return Solver(steps=max(8, math.ceil(decay), 4 * math.ceil(speed * self.window)))
-        if decay / solver.steps > solver.stability_limit:
+        solver = solver or Solver()
+        if solver.steps is None:
+            needed = max(0 if solver.adaptive else decay, 4 * math.ceil(speed * self.window))
+            if needed > MAX_STEPS_PER_WINDOW:
+                raise InputError("law.rate", "needs too many steps; lower it, or set law.form=held")
+            return replace(solver, steps=max(self.law.usual_steps, math.ceil(needed)))
+        if decay / solver.n_steps > solver.stability_limit:
             raise InputError(
                 "solver.steps",
-                f"{solver.steps} steps in a window are too coarse for this law.rate; use at least "
+                f"{solver.n_steps} steps in a window are too coarse for this law.rate; use at least "
                 f"{math.ceil(decay / solver.stability_limit)}, lower the rate, or set law.form=held",
             )
         return solver
@@ -176,9 +187,10 @@ class ClosedLoop:
         if duration is None:
             return self.law.usual_windows
         windows = positive("duration", duration) / self.window
-        if windows * self.solver.steps > MAX_STEPS:
+        if windows * self.solver.n_steps > MAX_STEPS:
             raise InputError(
-                "duration", f"needs more than {MAX_STEPS:,} steps; shorten it or lengthen the window"
+                "duration",
+                f"needs more than {MAX_STEPS:,} steps; shorten it or lengthen the window",
             )
         if windows < 1 - 1e-9:
             raise InputError("duration", f"is shorter than the window, {self.window}; lengthen it")
@@ -192,12 +204,8 @@ def round_nicely(value: float) -> float:
 
 
 def _warn_of_few_frequencies(model: Model, exploration: Exploration, episodes: Episodes) -> None:
-    if not model.linear or episodes.restarts:
-        return
-    # Only for the networks of a linear problem is there such a condition.
-    basis = model.bases()[1]
-    basis = getattr(basis, "basis", basis)
-    linear = isinstance(basis, Polynomial) and all(sum(row) == 1 for row in basis.exponents)
+    # Only for the networks of a linear problem, on one trajectory, is there such a condition.
+    linear = is_linear(model.actor) and not episodes.restarts
     frequencies = exploration.frequency_count * model.problem.n_inputs * episodes.parallel
     if linear and frequencies < model.n_weights:
         warnings.warn(

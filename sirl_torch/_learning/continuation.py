@@ -72,7 +72,9 @@ class Continuation:
     With `instruments`, (N, q), the residual is made orthogonal to them instead of small.
     """
 
-    def __init__(self, residual: Residual, target: float, instruments: Tensor | None = None) -> None:
+    def __init__(
+        self, residual: Residual, target: float, instruments: Tensor | None = None
+    ) -> None:
         self.residual, self.target = residual, target
         self.sign = SignTest(residual.model, residual.windows.states[:, 0])
         self.projection = None if instruments is None else orthonormal(instruments).T

@@ -12,7 +12,7 @@ from sirl_torch._learning.optimizers import Objective, Optimizer
 
 # Discounts above the target, in units of the data's rate, then the shares of the padding.
 _DISCOUNTS = [16 * 0.6**k for k in range(13)]
-_PADDINGS = [1.0, 0.3, 0.1, 0.03]
+_PADDINGS = [1.0, 0.3, 0.1, 0.03, 0.01]
 # A stage is solved at this residual, relative to the cost; the last one goes on to the end.
 _TRACKED, _SOLVED = 3e-3, 3e-7
 
@@ -43,7 +43,10 @@ def descend(
         budget, enough = iterations - done, _SOLVED
         if share:
             left = 2 * iterations / 3 - done
-            budget, enough = int(min(left, 1.5 * left / (len(stages) - number) + 0.5)), _TRACKED
+            budget, enough = (
+                int(min(left, 1.5 * left / (len(stages) - number) + 0.5)),
+                _TRACKED * share,
+            )
         for _ in range(budget):
             before, (weights, loss) = weights, step(objective, weights, done / iterations)
             if not weights.isfinite().all():

@@ -42,7 +42,7 @@ class Flow:
     def __init__(self, model: Model, law: Law, solver: Solver, window: float, guard: Guard | None):
         self.model, self.problem, self.plant = model, model.problem, model.problem.simulator()
         self.law, self.solver, self.window, self.guard = law, solver, window, guard
-        self.size = window / solver.steps
+        self.size = window / solver.n_steps
         self.run_step: Step = self.step  # an engine may put a compiled twin here
 
     def begin(self, x: Tensor, weights: Tensor) -> Carry:
@@ -102,7 +102,7 @@ class SlidingFlow(Flow):
         self.critic_basis, self.actor_basis = model.bases()
         self.parts = [self.problem.n_states, size + 1, size]
         fractions = solver.fractions(inward=False)[:, :-1]
-        matrix = interpolation(fractions.flatten(), solver.steps).to(like)
+        matrix = interpolation(fractions.flatten(), solver.n_steps).to(like)
         self.lookups = matrix.unflatten(0, fractions.shape).unbind(0)
         self.clear = torch.cat([like.new_full([n], i != 1) for i, n in enumerate(self.parts)])
 
@@ -113,7 +113,7 @@ class SlidingFlow(Flow):
             **self.law.start(self.model, weights),
             "y": y,
             "start": self.channels(y),
-            "history": x.new_zeros(*x.shape[:2], self.solver.steps + 1, self.parts[1]),
+            "history": x.new_zeros(*x.shape[:2], self.solver.n_steps + 1, self.parts[1]),
             # The rate, or 0 until a whole window has passed since the plant's start.
             "gain": x.new_zeros(*x.shape[:2], 1),
             "outside": torch.zeros_like(x[..., 0], dtype=torch.bool),
@@ -165,7 +165,9 @@ class SlidingFlow(Flow):
         if self.solver.adaptive:
 
             def field(t: float, y: Tensor) -> Tensor:
-                lookup = interpolation(torch.tensor([t / self.window], dtype=torch.float64), self.solver.steps)
+                lookup = interpolation(
+                    torch.tensor([t / self.window], dtype=torch.float64), self.solver.n_steps
+                )
                 return self.field(y, drive.at(t), lookup[0].to(y) @ history, gain, outside)
 
             path = self.integrate(field, y)
@@ -205,7 +207,12 @@ class HeldFlow(Flow):
 
     def begin(self, x: Tensor, weights: Tensor) -> Carry:
         outside = torch.zeros_like(x[..., 0], dtype=torch.bool)
-        return {**self.law.start(self.model, weights), "y": x, "weights": weights, "outside": outside}
+        return {
+            **self.law.start(self.model, weights),
+            "y": x,
+            "weights": weights,
+            "outside": outside,
+        }
 
     def field(self, x: Tensor, e: Tensor, weights: Tensor, outside: Tensor) -> Tensor:
         mu = self.problem.clip(self.model.policy(weights, x))
@@ -221,7 +228,9 @@ class HeldFlow(Flow):
         model, problem = self.model, self.problem
         y, weights, outside = (carry[name].contiguous() for name in self._OWN)
         if self.solver.adaptive:
-            samples = list(self.integrate(lambda t, x: self.field(x, drive.at(t), weights, outside), y))
+            samples = list(
+                self.integrate(lambda t, x: self.field(x, drive.at(t), weights, outside), y)
+            )
         else:
             samples = [y]
             for e in drive.rows:

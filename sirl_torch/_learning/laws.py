@@ -38,6 +38,7 @@ class Law:
     """
 
     usual_windows = 4000  # the length of a run that is given no duration
+    usual_steps = 8  # in a window
 
     def start(self, model: Model, weights: Tensor) -> LawState:
         return {}
@@ -103,7 +104,9 @@ class Gradient(Law):
         decay = -measured.duration * (delta * self.flow(rate, delta.new_ones(()), delta)).sum(-1)
         decay = decay.clamp_min(tiny(decay)).unsqueeze(-1)
         velocity = self.flow(rate, measured.error.unsqueeze(-1), delta)
-        return weights + (velocity * measured.duration * -torch.expm1(-decay) / decay).mean(1), state
+        return weights + (velocity * measured.duration * -torch.expm1(-decay) / decay).mean(
+            1
+        ), state
 
 
 class LeastSquares(Law):

@@ -24,7 +24,9 @@ class LinearModel:
         """The map over one step of held input, by the trapezoid rule that fitted the model."""
         identity = torch.eye(len(self.A)).to(self.A)
         left = identity - self.A * step / 2
-        return torch.linalg.solve(left, 2 * identity - left), torch.linalg.solve(left, self.B * step)
+        return torch.linalg.solve(left, 2 * identity - left), torch.linalg.solve(
+            left, self.B * step
+        )
 
     def growth(self, gain: Tensor, step: float | None = None) -> float:
         """The fastest growth rate under u = -gain x, held for `step` if one is given."""

@@ -51,7 +51,7 @@ class OnlineRun:
         return {
             "seed": loop.members[member].seed,
             "window": loop.window,
-            "solver": f"{loop.solver.method}, {loop.solver.steps} steps",
+            "solver": f"{loop.solver.method}, {loop.solver.n_steps} steps",
             "law": f"{type(loop.law).__name__} ({type(loop.flow).__name__})",
             "weights": loop.model.n_weights,
             "episodes": f"{loop.episodes.parallel} plants, length {loop.episodes.length}",
@@ -112,7 +112,7 @@ class OnlineRun:
             0.1 * uniform(generator, *a.shape).to(a) if a.is_floating_point() else a
             for a in flow.step_arguments(self.carry, e)
         ]
-        calls = (loop.n_windows - self.index) * loop.solver.steps
+        calls = (loop.n_windows - self.index) * loop.solver.n_steps
         flow.run_step, self.engine = choose_step(self.engine, flow.step, trial, calls)
 
     def _take_stock(self, outcome: Outcome, e: Tensor) -> Progress:

@@ -99,7 +99,9 @@ class LevenbergMarquardt(Optimizer):
         damping, identity = _Damping(weights), torch.eye(len(weights)).to(weights)
 
         def step(objective: Objective, weights: Tensor, done: float) -> tuple[Tensor, float]:
-            affordable("optimizer", objective.windows.size * len(weights), "use the matrix-free one")
+            affordable(
+                "optimizer", objective.windows.size * len(weights), "use the matrix-free one"
+            )
             error, regressor = objective.linearise(weights)
             rows = objective.influence(error)
             jacobian = regressor.mul_(rows[:, None])
@@ -166,9 +168,7 @@ class MatrixFree(Optimizer):
         return step
 
 
-def _conjugate_gradients(
-    apply: Callable[[Tensor], Tensor], target: Tensor, steps: int
-) -> Tensor:
+def _conjugate_gradients(apply: Callable[[Tensor], Tensor], target: Tensor, steps: int) -> Tensor:
     solution, left, direction = torch.zeros_like(target), target, target
     size = first = left @ left
     for _ in range(steps):
@@ -200,7 +200,9 @@ class TorchOptimizer(Optimizer):
         super().__init__(iterations)
         make = getattr(torch.optim, optimizer, None) if isinstance(optimizer, str) else optimizer
         if not callable(make):
-            raise InputError("optimizer", f"torch.optim has no {optimizer!r}; try 'Adam' or 'LBFGS'")
+            raise InputError(
+                "optimizer", f"torch.optim has no {optimizer!r}; try 'Adam' or 'LBFGS'"
+            )
         self.make, self.options = make, options
         self.batch = None if batch is None else count("batch", batch)
         self.final_rate = positive("final_rate", final_rate)

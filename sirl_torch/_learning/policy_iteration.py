@@ -106,7 +106,13 @@ class PolicyIteration:
 
         scales = probe(self.problem, policy)
         data = simulate(
-            self.problem, self.states, policy, self.exploration, scales, window=self.window, seed=self.seed
+            self.problem,
+            self.states,
+            policy,
+            self.exploration,
+            scales,
+            window=self.window,
+            seed=self.seed,
         )
         self.plant_seconds += scales.seconds + data.seconds
         self.windows = collected_windows(data)

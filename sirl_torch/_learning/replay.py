@@ -23,6 +23,8 @@ class Replay(Law):
     """
 
     usual_windows = 600
+    # One short trajectory is poorly conditioned, and an exact solve magnifies integration errors.
+    usual_steps = 32
 
     def __init__(self, *, capacity: int | None = None, every: int = 40) -> None:
         self.capacity = None if capacity is None else count("capacity", capacity)

@@ -42,7 +42,9 @@ class MLPCritic(Storable):
         weights = 0.05 * normal(stream(seed, "critic"), self.basis.n_features, outputs)
         weights.diagonal()[:direct] += 1
         self.weights = nn.Parameter(weights)
-        self.factor = nn.Parameter(0.5 * torch.eye(direct)) if flag("quadratic", quadratic) else None
+        self.factor = (
+            nn.Parameter(0.5 * torch.eye(direct)) if flag("quadratic", quadratic) else None
+        )
         self.register_buffer("scale", torch.tensor(scale or 1.0, dtype=torch.float64))
         self.register_buffer("scale_is_set", torch.tensor(scale is not None))
         self.arguments = {

@@ -141,7 +141,9 @@ class _Orthogonal(Basis):
 
     def __init__(self, region: Region, degree: int) -> None:
         rows = monomials(region.n_states, degree, 1)
-        names = ["*".join(f"{self.letter}{p}(x{i + 1})" for i, p in enumerate(r) if p) for r in rows]
+        names = [
+            "*".join(f"{self.letter}{p}(x{i + 1})" for i, p in enumerate(r) if p) for r in rows
+        ]
         super().__init__(region.n_states, names)
         self.degree = degree
         self.register_buffer("bounds", region.bounds)

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.checks import as_tensor, count, shaped
 from sirl_torch._base.errors import InputError
-from sirl_torch._networks.bases import Basis
-from sirl_torch._networks.combinators import rename
+from sirl_torch._networks.bases import Basis, Polynomial
+from sirl_torch._networks.combinators import Projected, rename
 from sirl_torch._networks.storage import Storable
 from sirl_torch._problems.checker import tensor_options
 
@@ -21,7 +21,9 @@ class OverBasis(Storable):
     def __init__(self, basis: Basis, n_outputs: int, weights: Any, key: str) -> None:
         super().__init__()
         if not isinstance(basis, Basis):
-            raise InputError("basis", "give a Basis; wrap a module as ModuleBasis(n_states, module)")
+            raise InputError(
+                "basis", "give a Basis; wrap a module as ModuleBasis(n_states, module)"
+            )
         self.basis = basis
         start = tensor_options(basis).new_zeros(basis.n_features, n_outputs)
         if weights is not None:
@@ -81,3 +83,10 @@ class Actor(OverBasis):
         sums = self._sums(state_names, digits)
         names = input_names or [f"u{i + 1}" for i in range(len(sums))]
         return "\n".join(f"{name} = {text}" for name, text in zip(names, sums, strict=True))
+
+
+def is_linear(actor: nn.Module) -> bool:
+    """Whether an actor is linear in the state, by construction."""
+    basis = actor.basis if isinstance(actor, Actor) else None
+    basis = basis.basis if isinstance(basis, Projected) else basis
+    return isinstance(basis, Polynomial) and all(sum(row) == 1 for row in basis.exponents)

@@ -155,7 +155,9 @@ def resolve_networks(
 
 
 @torch.no_grad()
-def _check(role: str, network: nn.Module, tail: tuple[int, ...], fix: str, problem: Problem) -> None:
+def _check(
+    role: str, network: nn.Module, tail: tuple[int, ...], fix: str, problem: Problem
+) -> None:
     basis = getattr(network, "basis", None)
     if isinstance(basis, Basis) and basis.n_states != problem.n_states:
         raise InputError(

@@ -105,7 +105,7 @@ class Problem:
             return limits
         if bool(((limits[:, 0] >= self.trim) | (limits[:, 1] <= self.trim)).any()):
             raise InputError("input_limits", "must lie on both sides of the trim input (usually 0)")
-        if bool((self.cost.R != self.cost.R.diagonal().diag()).any()):
+        if bool((self.cost.R.diagonal().diag() != self.cost.R).any()):
             raise InputError("input_limits", "need a diagonal R; drop R's off-diagonal entries")
         return limits
 

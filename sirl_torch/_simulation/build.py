@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sirl_torch._base.files import atomic
+from sirl_torch._base.writing import atomic
 from sirl_torch._simulation.tape import Tape
 
 _OPTIONS = {

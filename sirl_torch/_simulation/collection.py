@@ -50,10 +50,10 @@ def simulate(
     plant, (episodes, n), m = problem.simulator(), starts.shape, problem.n_inputs
     window = exact_window(scales) if window is None else positive("window", window)
     solver = Solver(steps=steps_for(window, scales) if steps is None else steps)
-    rows = count("length", count("length", length) * solver.steps, most=MAX_STEPS) + 1
+    rows = count("length", count("length", length) * solver.n_steps, most=MAX_STEPS) + 1
     affordable("episodes", episodes * rows * (n + 2 * m), "collect fewer or shorter episodes")
     signal = exploration.signal(episodes, scales.amplitude, window, seed)
-    offsets, size = window * solver.fractions(inward=True), window / solver.steps
+    offsets, size = window * solver.fractions(inward=True), window / solver.n_steps
 
     def applied(x: Tensor, e: Tensor) -> Tensor:
         return problem.clip(e if policy is None else policy(x) + e)
@@ -77,7 +77,7 @@ def simulate(
     kept: Tensor | slice = slice(None)
     if not starts.is_meta:
         sound = (problem.region.reach(states) < ESCAPE).long().cumprod(0).sum(0)
-        last = (sound - 1) // solver.steps * solver.steps
+        last = (sound - 1) // solver.n_steps * solver.n_steps
         kept = ((row <= last) & (last > 0)).T.flatten()
         if not kept.any():
             raise InputError("window", "every episode escapes in its first window; shorten it")
@@ -87,5 +87,5 @@ def simulate(
 
     labels = None if starts.is_meta else (flat(row) == 0).cumsum(0)
     data = Trajectories(flat(row).double() * size, flat(states), flat(after), episodes=labels)
-    data.inputs_before, data.steps_per_window = flat(before), solver.steps
+    data.inputs_before, data.steps_per_window = flat(before), solver.n_steps
     return data

@@ -71,9 +71,14 @@ def _compile(step: Step, trial: Sequence[Tensor], calls: int | None) -> Step | N
         run = _load(tape, inputs, library)
     except OSError as error:
         raise Untraceable(f"the cache is not usable ({error}); set SIRL_CACHE_DIR") from error
-    if not _agree(run(inputs), expected):
+
+    def compiled(*arguments: Tensor) -> list[Tensor]:
+        # The build writes every call's outputs to the same buffers.
+        return [output.clone() for output in run([*arguments, *read])]
+
+    if not _agree(compiled(*inputs[: len(trial)]), expected):
         raise Untraceable(f"the build in {library} disagrees with the eager step")
-    return lambda *arguments: run([*arguments, *read])
+    return compiled
 
 
 def _agree(got: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:
@@ -90,7 +95,9 @@ def _fingerprint(tape: Tape) -> str:
     return hashlib.sha256(repr((tape, torch.__version__, processor, recipe)).encode()).hexdigest()
 
 
-def _load(tape: Tape, inputs: list[Tensor], library: Path) -> Callable[[list[Tensor]], list[Tensor]]:
+def _load(
+    tape: Tape, inputs: list[Tensor], library: Path
+) -> Callable[[list[Tensor]], list[Tensor]]:
     library.parent.mkdir(parents=True, exist_ok=True)
     checksum = library.with_suffix(".sha256")
 
@@ -106,7 +113,9 @@ def _load(tape: Tape, inputs: list[Tensor], library: Path) -> Callable[[list[Ten
 
 
 def _build(tape: Tape, inputs: list[Tensor], library: Path) -> None:
-    if not shutil.which(os.environ.get("CXX", "clang++" if platform.system() == "Darwin" else "g++")):
+    if not shutil.which(
+        os.environ.get("CXX", "clang++" if platform.system() == "Darwin" else "g++")
+    ):
         raise Untraceable("there is no C++ compiler (install g++, or set CXX)")
     log.info("Compiling the closed loop. It takes about half a minute, and later runs reuse it.")
     done, began = threading.Event(), time.monotonic()

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from sirl_torch._base.checks import affordable, as_tensor, count, positive, vector
+from sirl_torch._base.checks import affordable, as_tensor, count, flag, positive, vector
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream, uniform
 
@@ -65,6 +65,8 @@ class Exploration:
 class Sinusoids(Exploration):
     """e = amplitude * sum of `count` sin(w t), w uniform on [-max_frequency, max_frequency] rad/s.
 
+    The draw is `stratified`: |w| falls once into each of `count` equal bands. Independent draws
+    often leave out the slowest band, and then slow states are hardly excited.
     `max_frequency=None` stands for 1.25 / window, the paper's ratio. Explicit `frequencies`,
     (count,) or (m, count), replace the random ones. Parallel plants get random phases.
     """
@@ -75,12 +77,14 @@ class Sinusoids(Exploration):
         amplitude: Any = None,
         count: int = 100,
         max_frequency: float | None = None,
+        stratified: bool = True,
         frequencies: Any = None,
         stop: float | None = None,
     ) -> None:
         super().__init__(amplitude=amplitude, stop=stop)
         self.frequencies = None if frequencies is None else as_tensor("frequencies", frequencies)
         self.count = _terms(count if self.frequencies is None else self.frequencies.shape[-1])
+        self.stratified = flag("stratified", stratified)
         self.max_frequency = _optional("max_frequency", max_frequency)
 
     @property
@@ -94,7 +98,10 @@ class Sinusoids(Exploration):
     def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
         generator, shape = stream(seed, "sinusoids"), (plants, n_inputs, self.count)
         affordable("exploration.count", 100 * math.prod(shape), "use fewer sinusoids or plants")
-        drawn = (self.max_frequency or 1.25 / window) * uniform(generator, *shape)
+        drawn = uniform(generator, *shape)
+        if self.stratified:
+            drawn = (drawn + drawn.sign() * torch.arange(self.count)) / self.count
+        drawn = drawn * (self.max_frequency or 1.25 / window)
         phases = math.pi * uniform(generator, *shape)[..., None, :] * (plants > 1)
         if self.frequencies is not None and self.frequencies.shape[:-1] not in ((), (n_inputs,)):
             raise InputError("exploration.frequencies", f"give one list, or {n_inputs} lists")

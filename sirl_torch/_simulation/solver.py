@@ -23,18 +23,26 @@ _INWARD = 1e-9
 
 @dataclass(frozen=True, kw_only=True)
 class Solver:
-    """A torchdiffeq method, and the samples kept for each window: for a fixed step, the steps."""
+    """A torchdiffeq method, and the samples kept for each window: for a fixed step, the steps.
+
+    With `steps=None` a run takes as many as its law and plant need, and at least 8.
+    """
 
     method: str = "rk4"
-    steps: int = 8
+    steps: int | None = None
     rtol: float = 1e-8
     atol: float = 1e-10
 
     def __post_init__(self) -> None:
         choice("method", self.method, (*_FIXED, *_ADAPTIVE))
-        count("steps", self.steps, most=MAX_STEPS_PER_WINDOW)
+        if self.steps is not None:
+            count("steps", self.steps, most=MAX_STEPS_PER_WINDOW)
         positive("rtol", self.rtol)
         positive("atol", self.atol)
+
+    @property
+    def n_steps(self) -> int:
+        return self.steps or 8
 
     @property
     def adaptive(self) -> bool:
@@ -68,7 +76,7 @@ class Solver:
         """
         within = torch.tensor([*(self.stages or [0.0]), 1.0], dtype=torch.float64)
         within = within.clamp(_INWARD, 1 - _INWARD) if inward else within
-        return (torch.arange(self.steps)[:, None] + within) / self.steps
+        return (torch.arange(self.n_steps)[:, None] + within) / self.n_steps
 
     def step(
         self, field: Callable[..., Tensor], y: Tensor, size: float, drives: Iterable[Any]
@@ -87,8 +95,8 @@ class Solver:
 
     def integrate(self, field: Callable[[float, Tensor], Tensor], y: Tensor, span: float) -> Tensor:
         """The samples of one window by the adaptive method; NaN if the solution escapes."""
-        grid = torch.linspace(0, span, self.steps + 1, dtype=torch.float64, device=y.device)
-        margin = _INWARD * span / self.steps
+        grid = torch.linspace(0, span, self.n_steps + 1, dtype=torch.float64, device=y.device)
+        margin = _INWARD * span / self.n_steps
 
         def func(t: Tensor, y: Tensor) -> Tensor:
             return field(min(max(float(t.detach()), margin), span - margin), y)

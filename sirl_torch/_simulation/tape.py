@@ -75,7 +75,9 @@ class _Recorder(TorchDispatchMode):
 
     def note(self, operation: str, args: Any, kwargs: Any, made: Any) -> None:
         args, kwargs = tree_map_only(Tensor, self.slot_of, (args, kwargs))
-        self.tape.operations.append((operation, args, kwargs, [*map(self.new_slot, _tensors(made))]))
+        self.tape.operations.append(
+            (operation, args, kwargs, [*map(self.new_slot, _tensors(made))])
+        )
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         made = func(*args, **(kwargs or {}))

@@ -70,13 +70,18 @@ def policy_iteration(
         )
     else:
         with deferred_interrupt() as pressed:
-            for run.iterations, iterate in enumerate(learner.iterate(weights, iterations), 1):  # noqa: B020
+            for run.iterations, iterate in enumerate(learner.iterate(weights, iterations), 1):
                 weights = iterate.weights
-                if stopped := run.report_iterate(iterate, run.iterations / iterations) or pressed.is_set():
+                if (
+                    stopped := run.report_iterate(iterate, run.iterations / iterations)
+                    or pressed.is_set()
+                ):
                     break
         excitation = Excitation(x, x.new_ones(own.n_inputs))
         if not KNOWLEDGE[method] and (windows := learner.windows) is not None:
-            excitation = of_samples(model, weights, windows, windows.states[:, 0], windows.inputs[:, 0])
+            excitation = of_samples(
+                model, weights, windows, windows.states[:, 0], windows.inputs[:, 0]
+            )
         judgement = judge_on_plant(own, *model.networks(weights), excitation)
     result = run.result(
         0,

@@ -52,7 +52,9 @@ def collect(
             return policy(x + problem.set_point) - problem.trim
 
     scales, signal = probe(own, centred), as_exploration(exploration, RandomSteps())
-    data = simulate(own, x, centred, signal, scales, window=window, steps=steps, length=length, seed=seed)
+    data = simulate(
+        own, x, centred, signal, scales, window=window, steps=steps, length=length, seed=seed
+    )
     data.seconds += scales.seconds
     data.state_names, data.input_names = problem.state_names, problem.input_names
     return data.shifted(problem.set_point, problem.trim)

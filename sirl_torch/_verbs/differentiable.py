@@ -53,7 +53,12 @@ class BellmanLoss:
         return self.windows.size
 
     def residual(
-        self, critic: nn.Module, actor: nn.Module, *, discount: float | None = None, rows: Any = None
+        self,
+        critic: nn.Module,
+        actor: nn.Module,
+        *,
+        discount: float | None = None,
+        rows: Any = None,
     ) -> Tensor:
         """E for each window, or for those in `rows`, over the window's length: a cost rate."""
         windows = self.windows if rows is None else self.windows.select(rows)
@@ -110,7 +115,9 @@ def unroll(
     for first in range(0, loop.n_windows, loop.stretch):
         carry, outcome, _ = loop.run(carry, first, advance)
         outcomes.append(outcome)
-    states, weights, error, _, cost = (torch.cat(parts)[:, 0] for parts in zip(*outcomes, strict=True))
+    states, weights, error, _, cost = (
+        torch.cat(parts)[:, 0] for parts in zip(*outcomes, strict=True)
+    )
     final, shift = weights[-1], problem.set_point
     return Unrolled(
         weights=final,

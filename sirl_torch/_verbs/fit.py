@@ -69,19 +69,30 @@ def fit(
         instruments=instruments,
         seed=count("seed", seed, least=0),
     )
-    check_problem(problem)
-    if data is None or (rounds is not None and count("rounds", rounds, most=1000) > 1):
+    fitting = prepare_fit(problem, data, networks, options, callbacks)
+    if rounds is not None and count("rounds", rounds, most=1000) > 1:
         problem.simulator()
-    if data is not None:
+    result = fitting.all_rounds(rounds)
+    fitting.run.finish([result])
+    return result
+
+
+def prepare_fit(
+    problem: Problem,
+    data: Trajectories | None,
+    networks: Networks,
+    options: FitOptions,
+    callbacks: Sequence[Callback],
+) -> "Fitting":
+    check_problem(problem)
+    if data is None:
+        problem.simulator()
+    else:
         problem = adapted_to(problem, data)
         data = data.shifted(-problem.set_point, -problem.trim)
-    model = Model(problem.for_learners(), *resolve_networks(networks, problem, seed))
-    run = Run(problem, model, callbacks, method="fit", seeds=[seed])
-    most = _MOST_AUTOMATIC_ROUNDS if data is None else 1
-    fitting = Fitting(run, BatchFit(model, options), most if rounds is None else count("rounds", rounds))
-    result = fitting.all_rounds(data, automatic=rounds is None)
-    run.finish([result])
-    return result
+    model = Model(problem.for_learners(), *resolve_networks(networks, problem, options.seed))
+    run = Run(problem, model, callbacks, method="fit", seeds=[options.seed])
+    return Fitting(run, BatchFit(model, options), data)
 
 
 def adapted_to(problem: Problem, data: Trajectories) -> Problem:
@@ -112,14 +123,16 @@ def adapted_to(problem: Problem, data: Trajectories) -> Problem:
 class Fitting:
     """Drives the rounds of a fit: reports each iterate, and judges each round."""
 
-    def __init__(self, run: Run, batch: BatchFit, rounds: int) -> None:
-        self.run, self.batch, self.rounds = run, batch, rounds
+    def __init__(self, run: Run, batch: BatchFit, data: Trajectories | None) -> None:
+        self.run, self.batch, self.given = run, batch, data
         self.interrupted, self.peak = False, 0.0
 
-    def all_rounds(self, data: Trajectories | None, *, automatic: bool) -> Result:
+    def all_rounds(self, rounds: int | None = None) -> Result:
         """The result of the best round: the latest with the best verdict."""
         best: Result | None = None
-        data = self.batch.collect() if data is None else data
+        automatic = rounds is None
+        rounds = rounds or (_MOST_AUTOMATIC_ROUNDS if self.given is None else 1)
+        data = self.batch.collect() if self.given is None else self.given
         problem = self.batch.problem
         exact = data is None or (data.steps_per_window and problem.plant is not None)
         log = None if data is None or exact else Log(problem, data)
@@ -127,10 +140,10 @@ class Fitting:
         while data is not None:
             result = self.one_round(data, log)
             helped = best is None or _merit(result) < _merit(best)
-            if best is None or _merit(result)[0] <= _merit(best)[0] and (helped or not automatic):
+            if best is None or (_merit(result)[0] <= _merit(best)[0] and (helped or not automatic)):
                 best = result
             settled = result.verdict in ("converged", "under_excited") or not helped
-            if self.interrupted or self.batch.rounds >= self.rounds or (automatic and settled):
+            if self.interrupted or self.batch.rounds >= rounds or (automatic and settled):
                 break
             data, log = self.batch.collect(), None
         if best is None:
@@ -150,10 +163,16 @@ class Fitting:
         judgement = self._judge(excitation, log)
         if batch.estimate is not None and batch.estimate.instrumented and log is not None:
             notes.append("Instrumental variables were used against the noise in the states.")
-        if judgement.evidence.get("stable_at_sample_rate") is False and judgement.evidence["stable"]:
+        if (
+            judgement.evidence.get("stable_at_sample_rate") is False
+            and judgement.evidence["stable"]
+        ):
             notes.append("Run this controller faster than the log's rate, at which it is unstable.")
         if batch.exact and batch.latest.discount != batch.problem.discount and not self.interrupted:
             notes.append("Continuation found no stabilising solution at the problem's discount.")
+        low, high = data.states.aminmax(dim=0)
+        if log is not None and ((low > 0) | (high < 0)).any():
+            notes.append("The log never reaches the set point; check problem.set_point and trim.")
         steps = batch.windows.states.shape[1] - 1 if log else data.steps_per_window or 1
         return self.run.result(
             0,
@@ -178,7 +197,9 @@ class Fitting:
                     share = done / (done + 20 if batch.exact else batch.optimizer.iterations)
                     metrics = {}
                     if batch.held_out is not None and not batch.exact:
-                        error = run.model.on(batch.held_out).error(iterate.weights, iterate.discount)
+                        error = run.model.on(batch.held_out).error(
+                            iterate.weights, iterate.discount
+                        )
                         metrics["held_out_residual"] = float(rms(error))
                     self.interrupted |= run.report_iterate(iterate, share, **metrics)
                 self.interrupted |= pressed.is_set()
@@ -193,7 +214,13 @@ class Fitting:
         if log is not None and batch.sample is not None:
             reached = batch.latest.discount == problem.discount
             on_log = judge_on_log(
-                problem, *networks, excitation, log, batch.sample, scatter=scatter, reached_target=reached
+                problem,
+                *networks,
+                excitation,
+                log,
+                batch.sample,
+                scatter=scatter,
+                reached_target=reached,
             )
             if problem.plant is None or on_log.verdict == "under_excited":
                 return on_log

@@ -50,7 +50,9 @@ def learn(
     """
     members = [Member(count("seed", seed, least=0), initial_state=initial_state)]
     options = law, exploration, window, duration, episodes, solver
-    return _learn(build_loop(problem, networks, members, *options), problem, engine, callbacks, resume)[0]
+    return _learn(
+        build_loop(problem, networks, members, *options), problem, engine, callbacks, resume
+    )[0]
 
 
 def learn_batch(
@@ -75,7 +77,12 @@ def learn_batch(
     Member i takes entry i of each list; a list of one entry serves all members. They share the
     networks' first weights, which a preset draws from the first seed.
     """
-    given = {"seeds": seeds, "rates": rates, "amplitudes": amplitudes, "initial_states": initial_states}
+    given = {
+        "seeds": seeds,
+        "rates": rates,
+        "amplitudes": amplitudes,
+        "initial_states": initial_states,
+    }
     for key, values in given.items():
         if values is not None and not (hasattr(values, "__len__") and len(values)):
             raise InputError(key, f"got {values!r}; give a list with one entry for each member")
@@ -87,7 +94,9 @@ def learn_batch(
     rows = zip(*(entries * (size // len(entries)) for entries in lists.values()), strict=True)
     members = [Member(count("seed", seed, least=0), *others) for seed, *others in rows]
     options = law, exploration, window, duration, episodes, solver
-    return _learn(build_loop(problem, networks, members, *options), problem, engine, callbacks, None)
+    return _learn(
+        build_loop(problem, networks, members, *options), problem, engine, callbacks, None
+    )
 
 
 def build_loop(
@@ -104,7 +113,11 @@ def build_loop(
     share: bool = False,
 ) -> ClosedLoop:
     check_problem(problem)
-    for key, value, kind in (("law", law, Law), ("episodes", episodes, Episodes), ("solver", solver, Solver)):
+    for key, value, kind in (
+        ("law", law, Law),
+        ("episodes", episodes, Episodes),
+        ("solver", solver, Solver),
+    ):
         if value is not None and not isinstance(value, kind):
             raise InputError(key, f"got {value!r}; give an instance of {kind.__name__}")
     pair = resolve_networks(networks, problem, members[0].seed, share=share)
@@ -124,17 +137,25 @@ def build_loop(
 
 @torch.no_grad()
 def _learn(
-    loop: ClosedLoop, problem: Problem, engine: str, callbacks: Sequence[Callback], resume: Result | None
+    loop: ClosedLoop,
+    problem: Problem,
+    engine: str,
+    callbacks: Sequence[Callback],
+    resume: Result | None,
 ) -> list[Result]:
     model, size = loop.model, len(loop.members)
     method = f"online, {type(loop.law).__name__}"
-    run = Run(problem, model, callbacks, method=method, seeds=[m.seed for m in loop.members], online=True)
+    run = Run(
+        problem, model, callbacks, method=method, seeds=[m.seed for m in loop.members], online=True
+    )
     columns = max(problem.n_states, len(run.weight_names))
     affordable("seeds", size * MOST_ROWS * columns, "use a smaller batch")
     online = OnlineRun(loop, model.weights().repeat(size, 1), choice("engine", engine, ENGINES))
     if resume is not None:
         if not isinstance(resume, Result) or resume.resume_state is None:
-            raise InputError("resume", "give the result of an online run; a fit is simply run again")
+            raise InputError(
+                "resume", "give the result of an online run; a fit is simply run again"
+            )
         online.restore(resume.resume_state)
         counters, device = resume.resume_state["counters"], problem.like.device
         run.history.restore(resume.history, counters["history"], device)
@@ -161,7 +182,9 @@ def _conclude(run: Run, online: OnlineRun, member: int) -> Result:
     else:
         rate = float(online.carry["rate"][member]) if "rate" in online.carry else None
         gram = status["gram"] * loop.window / plants
-        excitation = of_online_run(model, visited - run.problem.set_point, gram, status["explored"], rate)
+        excitation = of_online_run(
+            model, visited - run.problem.set_point, gram, status["explored"], rate
+        )
         judgement = judge_on_plant(model.problem, *model.networks(weights), excitation)
     return run.result(
         member,

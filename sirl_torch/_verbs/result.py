@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from sirl_torch._assessment.verdict import SUCCESSES
 from sirl_torch._networks.controller import bare, curvature_at_origin, gain_at_origin
-from sirl_torch._networks.linear import Actor, Critic
+from sirl_torch._networks.linear import Actor, Critic, is_linear
 from sirl_torch._problems.region import Region
 
 _MOST_PRINTED_TERMS = 30
@@ -73,6 +73,11 @@ class Result:
         """The value's curvature, (n, n): near the set point, V = x'Px in deviations."""
         return curvature_at_origin(self.networks[0], torch.zeros_like(self.region.low))
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the actor's network is exactly -K x."""
+        return is_linear(self.networks[1])
+
     def formulas(self) -> str:
         """The learned value and policy as text, or their sizes where that would be too long."""
         critic, actor = self.networks
@@ -102,7 +107,9 @@ class Result:
         lines += [f"note: {note}" for note in self.notes]
         lines.append(self.formulas())
         if self.value_error is not None:
-            lines.append(f"value error {self.value_error:.2e}, policy error {self.policy_error:.2e}")
+            lines.append(
+                f"value error {self.value_error:.2e}, policy error {self.policy_error:.2e}"
+            )
         if "coverage" in self.evidence:
             lines.append(f"the data covered {self.evidence['coverage']:.0%} of the region")
         lines.append(f"{self.plant_seconds:.4g} s of plant time in {self.wall_seconds:.1f} s")

@@ -1,9 +1,5 @@
-"""Writing files so that a reader sees the old one or the new one, and reading them safely."""
+"""Versioned files of tensors and plain values."""
 
-import os
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -11,30 +7,9 @@ from zipfile import ZipFile
 import torch
 
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.writing import PathLike, atomic
 
 FORMAT_VERSION = 1
-
-PathLike = str | os.PathLike[str]
-
-
-@contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` once the block has ended well."""
-    target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
-    try:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def write_text(path: PathLike, text: str) -> None:
-    with atomic(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
 
 
 def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:

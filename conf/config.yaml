@@ -1,0 +1,85 @@
+defaults:
+  - _self_
+  - problem: benchmark
+  - networks: quadratic
+  - law: null
+  - exploration: steps
+  - optimizer: null
+  - launcher: null
+  - experiment: case1
+  - override hydra/help: sirl
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+# auto is online when a law is chosen, and fit otherwise. Policy iteration: model_based,
+# integral, exploring, exploring_recursive.
+method: auto
+seed: 0
+window: null         # seconds; null is chosen for the plant
+duration: null       # seconds of plant time: the length of an online run, the budget of a fit
+initial_state: null
+engine: auto         # auto, eager, compiled
+device: cpu
+dtype: float64
+threads: null        # null is torch's choice, or 1 in a parallel sweep
+figures: null        # null draws them, except in a batch of more than 8
+resume: null         # a run folder
+
+solver:
+  method: rk4
+  steps: null        # in each window
+  rtol: 1.0e-8
+  atol: 1.0e-10
+
+episodes:
+  length: null       # windows between restarts
+  parallel: 1
+  bound: null
+  fallback: null     # a policy, by _target_
+
+batch:               # every combination runs in one integration
+  seeds: null        # a list, or a count
+  rates: null
+  amplitudes: null
+
+fit:
+  rounds: null
+  episodes: null
+  continuation: true
+  crease: null
+  instruments: null
+
+policy_iteration:
+  initial_gain: null
+  iterations: 30
+
+data:
+  path: null         # a file, a folder, a pattern or a list
+  time: null
+  states: null
+  inputs: null
+  episode: null
+  hold: held         # held, linear
+  decimal: null
+  encoding: null
+
+gymnasium:
+  id: null
+  steps: 1000
+  amplitude: 0.1     # of the action range
+  time_step: null
+
+hydra:
+  output_subdir: null  # it would be written over an earlier run's
+  job:
+    name: sirl
+    chdir: false
+  run:
+    dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    # The same command gets the same folder, and so goes on where it stopped.
+    dir: runs/sweep_${oc.env:SIRL_COMMAND_ID,0}
+    subdir: ${hydra.job.num}
+  callbacks:
+    sweep:
+      _target_: sirl_torch._cli.sweep.SweepWatcher

@@ -1,0 +1,11 @@
+# @package _global_
+# The optimal value has a crease, where going left and going right cost the same.
+defaults:
+  - override /problem: pendulum_swing_up
+  - override /networks: mlp
+  - override /optimizer: levenberg_marquardt
+networks:
+  hidden: [16, 16]
+fit:
+  rounds: 3
+  crease: 0.02

@@ -1,0 +1,6 @@
+_target_: sirl_torch.Chirp
+amplitude: null
+stop: null
+low: null     # rad/s
+high: null
+period: null  # seconds for one sweep

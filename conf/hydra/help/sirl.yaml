@@ -1,0 +1,26 @@
+app_name: sirl
+header: "sirl learns the optimal feedback controller of a continuous-time plant from its trajectories."
+footer: "`sirl --cfg job [overrides]` lists every key; `sirl --hydra-help` lists Hydra's own flags."
+template: |-
+  ${hydra.help.header}
+
+  Examples:
+    sirl                                        the paper's Case 1
+    sirl experiment=lqr problem=diesel_engine   K and P, from zero weights
+    sirl experiment=lqr problem=linear 'problem.A=[[0,1],[2,0]]' 'problem.B=[[0],[1]]'
+    sirl problem=f16 law=replay duration=5      online, on one trajectory
+    sirl experiment=deep problem=quartic        neural networks, no basis to choose
+    sirl experiment=log data.path=log.csv       from a log file
+    sirl experiment=gymnasium gymnasium.id=InvertedPendulum-v5
+    sirl batch.seeds=8                          eight seeds in one integration
+    sirl -m launcher=joblib law=gradient,least_squares
+    sirl resume=runs/FOLDER                     go on with a stopped run
+    sirl --config-dir my_conf problem=my_plant  your own plant or basis
+    sirl-export runs/FOLDER controller.h        a C header; also .onnx and .pt2
+
+  hydra.run.dir=DIR picks the run folder. The exit status is 0 for the verdicts converged and
+  suboptimal, 3 for the others, 2 for bad input and 130 after Ctrl-C.
+
+  Choices:
+  $APP_CONFIG_GROUPS
+  ${hydra.help.footer}

@@ -1,0 +1,6 @@
+_target_: sirl_torch.make_networks
+preset: legendre
+degree: 6
+whitened: false
+critic_weights: null
+actor_weights: null

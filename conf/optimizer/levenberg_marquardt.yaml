@@ -1,0 +1,2 @@
+_target_: sirl_torch.LevenbergMarquardt
+iterations: 130

@@ -1,0 +1,4 @@
+_target_: sirl_torch.MatrixFree
+iterations: 120
+inner_steps: 40
+batch: 1024

@@ -1,0 +1,28 @@
+"""The `sirl-export` command."""
+
+import argparse
+
+from sirl_torch._base.errors import InputError, MissingExtraError
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="sirl-export",
+        description="Write a run's controller, with its set point, scaling and limits.",
+        epilog="Example: sirl-export runs/my_run controller.h",
+    )
+    parser.add_argument("run", help="a run folder")
+    parser.add_argument("output", help="a .h (C99), .onnx or .pt2 (torch.export) file")
+    parser.add_argument("--name", default="sirl_controller", help="the C function's name")
+    parser.add_argument("--force", action="store_true", help="export even a failed run")
+    arguments = parser.parse_args()
+
+    from sirl_torch._interop.export import export
+    from sirl_torch._reporting.checkpoint import load
+
+    try:
+        result = load(arguments.run)
+        path = export(result, arguments.output, name=arguments.name, force=arguments.force)
+    except (InputError, MissingExtraError, OSError) as error:
+        parser.exit(2, f"sirl-export: {error}\n")
+    print(f"wrote {path} (verdict: {result.verdict})")

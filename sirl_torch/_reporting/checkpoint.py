@@ -1,0 +1,86 @@
+"""A result as `checkpoint.pt` and `result.json`."""
+
+import copy
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from sirl_torch._base.archives import FORMAT_VERSION, read_archive, write_archive
+from sirl_torch._base.errors import InputError
+from sirl_torch._base.folders import CHECKPOINT, SUMMARY
+from sirl_torch._base.writing import PathLike, write_text
+from sirl_torch._networks.controller import Controller, ShiftedCritic, bare
+from sirl_torch._networks.storage import pack, unpack
+from sirl_torch._problems.region import Region
+from sirl_torch._verbs.result import Result
+
+_NOT_PLAIN = ("critic", "actor", "region")
+_CHECKPOINT_ONLY = ("history", "metrics", "visited", "resume_state", "weight_names")
+
+
+def _plain_fields(result: Result) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(result) if field.name not in _NOT_PLAIN]
+    return {name: getattr(result, name) for name in names}
+
+
+def save_checkpoint(result: Result, folder: Path) -> None:
+    critic, actor = result.networks
+    frame = None
+    if isinstance(result.actor, Controller):
+        frame = [result.actor.set_point, result.actor.trim, result.actor.limits]
+    content = {
+        "critic": pack(critic),
+        "actor": pack(actor),
+        "frame": frame,
+        "region": {"bounds": result.region.bounds, "angles": list(result.region.angles)},
+        "result": _plain_fields(result),
+    }
+    write_archive(folder / CHECKPOINT, "checkpoint", content)
+
+
+def _jsonable(value: Any) -> Any:
+    """Strict JSON has no NaN or infinity; they become null."""
+    if isinstance(value, Tensor):
+        return _jsonable(value.tolist())
+    if isinstance(value, dict):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def save_summary(result: Result, folder: Path) -> None:
+    fields = {k: v for k, v in _plain_fields(result).items() if k not in _CHECKPOINT_ONLY}
+    summary = {"format_version": FORMAT_VERSION, **fields, "region": result.region.bounds}
+    summary |= {"formulas": result.formulas(), "K": result.K, "P": result.P}
+    write_text(folder / SUMMARY, json.dumps(_jsonable(summary), indent=1) + "\n")
+
+
+def load(
+    folder: PathLike, *, critic: nn.Module | None = None, actor: nn.Module | None = None
+) -> Result:
+    """The result in a run folder, in float64 on the CPU. No code from the folder is run.
+
+    A network that was built on your own code is not stored. Build it again and pass it in; a copy
+    of it takes the stored weights.
+    """
+    path = Path(folder) if Path(folder).suffix == ".pt" else Path(folder) / CHECKPOINT
+    stored = read_archive(path, "checkpoint")
+    try:
+        critic, actor = (
+            unpack(stored[role], role, None if own is None else copy.deepcopy(bare(own)))
+            for role, own in (("critic", critic), ("actor", actor))
+        )
+        if stored["frame"] is not None:
+            set_point, trim, limits = stored["frame"]
+            actor = Controller(actor, set_point, trim, limits).to(torch.float64)
+            critic = ShiftedCritic(critic, set_point.double()) if set_point.any() else critic
+        region = Region(stored["region"]["bounds"].double(), angles=stored["region"]["angles"])
+        return Result(critic=critic, actor=actor, region=region, **stored["result"])
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(str(path), f"is damaged ({error!r}); restore it from a copy") from error

@@ -1,0 +1,170 @@
+"""A run's figures. They use no global state of Matplotlib's, and need no display."""
+
+import io
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from torch import Tensor
+
+from sirl_torch._problems.problem import Problem
+from sirl_torch._verbs.result import Result
+
+_MOST_LABELS = 14
+
+
+def _text(name: str) -> str:
+    """A user's name as text, not as Matplotlib's markup."""
+    return name.replace("$", r"\$")
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return np.ma.masked_invalid(values.detach().cpu().double().numpy().clip(-1e150, 1e150))
+
+
+def _figure(columns: int = 1, rows: int = 1, **options: Any) -> tuple[Figure, Any]:
+    size = (7 if columns == 1 else 4.6 * columns, 4 if rows == 1 else 1 + 1.4 * rows)
+    figure = Figure(figsize=size, dpi=100, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options).flatten()
+
+
+def _curves(x: Tensor, values: Tensor, names: Sequence[str], title: str, axis: str) -> Figure:
+    figure, (axes,) = _figure()
+    lines = axes.plot(_array(x), _array(values), linewidth=1.3)
+    for line in lines[10:]:
+        line.set_linestyle("--")
+    axes.set(title=title, xlabel=axis)
+    axes.grid(alpha=0.3)
+    if len(names) <= _MOST_LABELS:
+        figure.legend(lines, map(_text, names), loc="outside right upper", frameon=False)
+    return figure
+
+
+def plane(problem: Problem, size: int = 41) -> Tensor:
+    """States (size, size, n) over the first two states, the others at the set point."""
+    steps = torch.linspace(0, 1, size).to(problem.like)
+    x, (low, high) = problem.set_point.repeat(size, size, 1), problem.region.bounds.T
+    for i, along in enumerate([steps[None, :], steps[:, None]][: problem.n_states]):
+        x[..., i] = low[i] + along * (high[i] - low[i])
+    return x
+
+
+def _surface(problem: Problem, x: Tensor, values: Tensor, title: str) -> Figure:
+    names = [_text(name) for name in problem.state_names]
+    if problem.n_states == 1:
+        return _curves(x[0, :, 0], values[0], [], title, names[0])
+    figure = Figure(figsize=(6, 4.6), dpi=100)
+    axes: Any = figure.add_subplot(projection="3d")
+    surface = _array(x[..., 0]), _array(x[..., 1]), _array(values).filled(np.nan)  # type: ignore[attr-defined]
+    axes.plot_surface(*surface, cmap="viridis", rcount=21, ccount=21, linewidth=0)
+    axes.set(xlabel=names[0], ylabel=names[1], title=title + _slice_note(problem))
+    axes.zaxis.set_major_formatter("{x:.2g}")
+    axes.tick_params(axis="z", pad=8)
+    axes.locator_params(nbins=5)
+    return figure
+
+
+def _slice_note(problem: Problem) -> str:
+    return "\n(other states at the set point)" if problem.n_states > 2 else ""
+
+
+def maps(problem: Problem, x: Tensor, value: Tensor, policy: Tensor) -> Figure:
+    """The value and the first inputs over `plane`."""
+    panels = [("value", value), *zip(problem.input_names[:2], policy.unbind(-1), strict=False)]
+    figure, axes = _figure(len(panels))
+    names = [_text(name) for name in problem.state_names]
+    for own, (title, values) in zip(axes, panels, strict=True):
+        own.set(title=_text(title) + _slice_note(problem), xlabel=names[0])
+        if problem.n_states == 1:
+            own.plot(_array(x[0, :, 0]), _array(values[0]))
+            continue
+        colours = "viridis" if own is axes[0] else "RdBu_r"
+        mesh = _array(x[..., 0]), _array(x[..., 1]), _array(values.nan_to_num())
+        figure.colorbar(own.contourf(*mesh, levels=20, cmap=colours), ax=own)
+        own.set_ylabel(names[1])
+    return figure
+
+
+def _states(result: Result) -> Figure:
+    history, shown = result.history, result.state_names[:6]
+    figure, axes = _figure(rows=len(shown), sharex=True)
+    for own, name, values in zip(axes, shown, history["states"].T, strict=False):
+        own.plot(_array(history["position"]), _array(values), linewidth=0.6)
+        own.set_ylabel(_text(name))
+    axes[0].set_title("State trajectories")
+    axes[-1].set_xlabel("plant time (s)")
+    return figure
+
+
+def _coverage(result: Result, visited: Tensor) -> Figure:
+    pairs = min(3, math.ceil(len(result.state_names) / 2))
+    figure, axes = _figure(pairs)
+    x, bounds = _array(visited[:: 1 + len(visited) // 2000]), _array(result.region.bounds)
+    for number, own in enumerate(axes):
+        j = min(2 * number + 1, len(bounds) - 1)
+        i = max(0, j - 1)
+        if i == j:
+            own.hist(x[:, i], bins=40)
+            own.axvspan(*bounds[i], fill=False, edgecolor="C3")
+        else:
+            own.scatter(x[:, i], x[:, j], s=4, alpha=0.5, linewidths=0)
+            size = np.diff(bounds[[i, j]])[:, 0]
+            own.add_patch(Rectangle(tuple(bounds[[i, j], 0]), *size, fill=False, edgecolor="C3"))
+            own.set_ylabel(_text(result.state_names[j]))
+        own.set_xlabel(_text(result.state_names[i]))
+    figure.suptitle(f"The data covered {result.evidence['coverage']:.0%} of the region (red)")
+    return figure
+
+
+def _convergence(result: Result, axis: str) -> Figure:
+    names = [name for name in result.metrics if name != "position"]
+    values = torch.stack([result.metrics[name] for name in names], -1)
+    values = torch.where(values > 0, values, torch.nan)
+    figure = _curves(result.metrics["position"], values, names, "Convergence", axis)
+    if values.isfinite().any():
+        figure.axes[0].set_yscale("log")
+    return figure
+
+
+def _each_figure(result: Result, problem: Problem) -> Iterator[tuple[str, Figure]]:
+    history = result.history
+    axis = "plant time (s)" if "states" in history else "iteration"
+    if "states" in history:
+        yield "states", _states(result)
+    for role in ("critic", "actor") if "weights" in history else ():
+        own = [i for i, name in enumerate(result.weight_names) if name.startswith(role)]
+        names = [result.weight_names[i].partition("/")[2] for i in own]
+        title, values = f"{role.capitalize()} weights", history["weights"][:, own]
+        yield f"{role}_weights", _curves(history["position"], values, names, title, axis)
+    if len(result.metrics) > 1:
+        yield "convergence", _convergence(result, axis)
+    x = plane(problem)
+    value, policy = result.critic(x), result.actor(x)
+    yield "maps", maps(problem, x, value, policy)
+    if problem.optimum is not None:
+        deviation = x - problem.set_point
+        gap = policy - problem.trim - problem.optimum.policy(deviation)
+        worst = gap.gather(-1, gap.abs().argmax(-1, keepdim=True))[..., 0]
+        yield (
+            "value_error",
+            _surface(problem, x, value - problem.optimum.value(deviation), "Value error"),
+        )
+        yield "policy_error", _surface(problem, x, worst, "Policy error")
+    if result.visited is not None and "coverage" in result.evidence:
+        yield "coverage", _coverage(result, result.visited)
+
+
+@torch.no_grad()
+def draw(result: Result, problem: Problem) -> dict[str, bytes]:
+    """Every figure that applies to the run, as PNG data."""
+    return {name: png(figure) for name, figure in _each_figure(result, problem)}
+
+
+def png(figure: Figure) -> bytes:
+    data = io.BytesIO()
+    figure.savefig(data, format="png")
+    return data.getvalue()

@@ -1,0 +1,38 @@
+"""A progress bar, shown only on a terminal."""
+
+from typing import Any
+
+from sirl_torch._learning.progress import Progress
+from sirl_torch._verbs.result import Result
+from sirl_torch._verbs.run import Callback, Run
+
+
+class ProgressBar(Callback):
+    """Shows the share of the run that is done, and the latest residual."""
+
+    bar: Any
+
+    def on_start(self, run: Run) -> None:
+        from tqdm import tqdm
+
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+        self.bar = tqdm(total=1000, desc=run.method, bar_format=layout, disable=None, leave=False)
+
+    def on_progress(self, run: Run, progress: Progress) -> None:
+        if self.bar.disable:
+            return
+        if run.online:
+            error = progress.series["bellman_error"].abs().nanmean()
+            text = f"t = {progress.position[-1]:.4g} s, Bellman error {error:.1e}"
+        else:
+            error, discount = (
+                progress.metrics[f"fit/{k}"][0] for k in ("training_residual", "discount")
+            )
+            text = f"residual {error:.1e}, discount {discount:.2g}"
+        self.bar.set_postfix_str(text, refresh=False)
+        if 1000 * progress.fraction < self.bar.n:  # another round
+            self.bar.reset()
+        self.bar.update(min(1000, int(1000 * progress.fraction)) - self.bar.n)
+
+    def on_finish(self, run: Run, results: list[Result]) -> None:
+        self.bar.close()

@@ -1,0 +1,193 @@
+"""A learner for a rig or an outside simulator: the caller runs the plant."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from sirl_torch._base.archives import read_archive, write_archive
+from sirl_torch._base.checks import count, positive
+from sirl_torch._base.errors import InputError
+from sirl_torch._base.writing import PathLike
+from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.windows import sampled_windows
+from sirl_torch._learning.laws import Law, Measurement
+from sirl_torch._learning.replay import Replay
+from sirl_torch._networks.controller import Controller, ShiftedCritic
+from sirl_torch._networks.presets import Networks, resolve_networks
+from sirl_torch._problems.problem import Problem
+from sirl_torch._simulation.episodes import Episodes, Guard
+from sirl_torch._simulation.exploration import RandomSteps, as_exploration
+from sirl_torch._verbs.run import check_problem
+
+_AHEAD = 256  # samples of exploration that are computed at once
+
+
+class LiveLearner:
+    """Call `step(t, x)` once every `period` seconds, and hold the input that it returns.
+
+    A window is `samples_per_window` periods long. `bound` and `fallback` are as in `Episodes`;
+    without a fallback, the actor acts alone past the bound. The work of a solve is spread over
+    many calls, so that each one is short. `dropped` counts the samples that were unusable or late.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        period: float,
+        samples_per_window: int = 10,
+        networks: Networks = "quadratic",
+        law: Law | None = None,
+        exploration: Any = None,
+        bound: Any = None,
+        fallback: Callable[[Tensor], Tensor] | None = None,
+        seed: int = 0,
+    ) -> None:
+        check_problem(problem)
+        Episodes(bound=bound, fallback=fallback)
+        self.problem, self.period = problem, positive("period", period)
+        self._steps = count("samples_per_window", samples_per_window, most=10_000)
+        own = problem.for_learners()
+        self._model = Model(own, *resolve_networks(networks, problem, seed))
+        self._law, self._weights = law or Replay(), self._model.weights().detach()[None]
+        self._state = self._law.start(self._model, self._weights)
+        self._guard = None if bound is None else Guard(problem, bound, fallback)
+        self._has_fallback = fallback is not None
+        size = own.natural_input()
+        if own.input_limits is not None:
+            size = size.minimum(own.input_limits.abs().amax(-1))
+        signal = as_exploration(exploration, RandomSteps())
+        self._signal = signal.signal(1, size, self._steps * self.period, seed)
+        self._offsets = (torch.arange(_AHEAD, dtype=torch.float64) + 0.5) * self.period
+        self._table: tuple[int, Tensor] = -1, size
+        self._calls, self._time, self.dropped = 0, -math.inf, 0
+        self._outside = torch.zeros((), dtype=torch.bool, device=size.device)
+        self._input, self._missed = 0 * size, 0
+        self._buffer: list[tuple[float, Tensor, Tensor]] = []
+        self._work: Iterator[object] = iter(())
+        self._solving: Iterator[Tensor | None] = iter(())
+        self._due = False
+
+    @property
+    def actor(self) -> nn.Module:
+        """A copy of the controller as it is now, with set point and limits."""
+        return Controller.of(self._model.networks(self._weights[0])[1], self.problem)
+
+    @property
+    def critic(self) -> nn.Module:
+        return ShiftedCritic(self._model.networks(self._weights[0])[0], self.problem.set_point)
+
+    @property
+    def in_fallback(self) -> bool:
+        return bool(self._outside)
+
+    @torch.no_grad()
+    def step(self, t: float, x: Any) -> Any:
+        """The input for state `x` at time `t`: a tensor for a tensor, and else a NumPy array.
+
+        An unusable sample (NaN, or a time that does not advance) repeats the last input; a whole
+        window of them gives the trim. No window is learned from across one, or across a late one.
+        """
+        problem, t = self.problem, float(t)
+        state = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, dtype=np.float64))
+        if state.shape != (problem.n_states,):
+            raise InputError("x", f"expected shape ({problem.n_states},), got {tuple(state.shape)}")
+        state = state.to(problem.like) - problem.set_point
+        u = self._control(state) if self._time < t < math.inf and state.isfinite().all() else None
+        if u is None or not u.isfinite().all():
+            self.dropped, self._missed, self._buffer = self.dropped + 1, self._missed + 1, []
+            self._input = self._input if self._missed <= self._steps else 0 * self._input
+        else:
+            if self._buffer and t - self._time > 2.5 * self.period:
+                self.dropped, self._buffer = self.dropped + 1, []
+            self._time, self._input, self._missed = t, u, 0
+            self._buffer.append((t, state, u))
+            self._learn_a_little()
+        u = problem.clip(self._input + problem.trim)
+        return u if isinstance(x, Tensor) else u.cpu().numpy()
+
+    def reset(self) -> None:
+        """Say that the plant was restarted or moved. The clock may then start again."""
+        self._buffer, self._time = [], -math.inf
+
+    def _control(self, x: Tensor) -> Tensor:
+        own = self._model.problem
+        block, row = divmod(self._calls, _AHEAD)
+        self._calls += 1
+        if self._table[0] != block:
+            start = self._offsets.new_tensor([block * _AHEAD * self.period])
+            self._table = block, self._signal(start, self._offsets)[0, :, 0]
+        mu = own.clip(self._model.policy(self._weights[0], x[None])[0])
+        if self._guard is not None:
+            self._outside = self._guard.outside(x, self._outside)
+            if self._outside:
+                return (
+                    own.clip(self._guard.fallback(x[None])[0].to(x)) if self._has_fallback else mu
+                )
+        return own.clip(mu + self._table[1][row])
+
+    def _learn_a_little(self) -> None:
+        if len(self._buffer) > self._steps:
+            for _ in self._work:  # left over only when windows are a sample or two long
+                pass
+            self._work, self._buffer = self._absorb(self._buffer), self._buffer[-1:]
+        if next(self._work, False) is not False:
+            return
+        found = next(self._solving, False)
+        if isinstance(found, Tensor):
+            self._accept(found[None], self._state)
+        elif found is False and self._due and isinstance(self._law, Replay):
+            self._due = False
+            self._solving = self._law.solve(self._model, self._weights[0], self._state, 0)
+
+    def _absorb(self, samples: list[tuple[float, Tensor, Tensor]]) -> Iterator[None]:
+        """Learn from one window, yielding between the pieces of the work."""
+        model, (times, states, inputs) = self._model, zip(*samples, strict=True)
+        x, u = torch.stack(states)[None, None], torch.stack(inputs[:-1])[None, None]
+        steps = torch.tensor(times, dtype=torch.float64).diff()[None, None]
+        windows = sampled_windows(x, u, u, steps)
+        yield
+        error, regressor = model.on(windows).linearise(self._weights, model.problem.discount)
+        valid = (error + regressor.square().sum(-1)).isfinite()
+        yield
+        if not valid:
+            return
+        measured = Measurement(error, regressor, windows, valid, times[-1] - times[0])
+        if not isinstance(self._law, Replay):
+            self._accept(*self._law.update(model, self._weights, self._state, measured))
+        elif self._table[1].any():  # held inputs differ from mu even when exploration has stopped
+            self._due |= bool(self._law.store(model, self._state, measured))
+        yield
+
+    def _accept(self, weights: Tensor, state: dict[str, Tensor]) -> None:
+        if weights.isfinite().all():
+            self._weights, self._state = weights, state
+
+    def save(self, path: PathLike) -> None:
+        """Store the weights and all that the law remembers."""
+        content = {
+            "law": type(self._law).__name__,
+            "weights": self._weights,
+            "networks": self._model.state_dict(),
+            "state": self._state,
+            "counts": [self._calls, self.dropped, self._steps],
+        }
+        write_archive(path, "live learner", content)
+
+    def restore(self, path: PathLike) -> None:
+        """Go on from `save`, in a learner that was built the same way."""
+        stored, device = read_archive(path, "live learner"), self._weights.device
+        built = type(self._law).__name__, self._weights.shape, self._steps
+        if (stored["law"], stored["weights"].shape, stored["counts"][2]) != built:
+            raise InputError(str(path), "was saved with other networks, law or window; use those")
+        self._model.load_state_dict(stored["networks"])
+        self._weights = stored["weights"].to(self._weights)
+        self._state = {name: value.to(device) for name, value in stored["state"].items()}
+        self._calls, self.dropped, _ = stored["counts"]
+        self._work, self._solving = iter(()), iter(())
+        self._due = bool(self._state.get("stored", torch.zeros(1)).any())
+        self.reset()
