@@ -124,6 +124,7 @@ def on_log(
     excess = rich.change(step, x).abs() - 3.5 * rms(rich.change(varied, x), 0)
     estimate = _largest(excess.clamp_min(0), problem, actor, x)
 
+    basis: nn.Module
     if scatter is None:
         plain = _Correction(problem, critic, actor, 0)
         basis, scatter = plain.model.bases()[1], plain.model.actor_matrix(solve(plain)[1])

@@ -108,7 +108,7 @@ def _members(settings: Settings) -> list[Settings]:
 
 
 def _flat(tree: Settings, prefix: str = "") -> Settings:
-    flat = {}
+    flat: Settings = {}
     for key, value in tree.items():
         if isinstance(value, dict):
             flat |= _flat(value, f"{prefix}{key}.")
@@ -153,7 +153,7 @@ def run(
         hparams=[_flat(settings) | label for label in labels],
         continuing=continuing,
     )
-    common = {"networks": _networks(settings), "callbacks": [ProgressBar(), record]}
+    common: Settings = {"networks": _networks(settings), "callbacks": [ProgressBar(), record]}
 
     def problem(make: Callable[..., Problem] = build_problem, **given: Any) -> Problem:
         return build(settings, "problem", lambda **keys: make(**keys, **given, **tensors))
@@ -195,7 +195,10 @@ def _online(
     if members:
         if settings["resume"]:
             raise InputError("resume", "a batch is not resumed from the command line; run it again")
-        lists = {"seeds": [seed], **{key: [m[key] for m in members] for key in members[0]}}
+        lists: Settings = {
+            "seeds": [seed],
+            **{key: [m[key] for m in members] for key in members[0]},
+        }
         return learn_batch(problem, initial_states=[start], **lists, **options)
     stored = None
     if settings["resume"]:

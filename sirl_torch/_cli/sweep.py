@@ -1,4 +1,4 @@
-"""Hydra's multirun: each job survives the others, finished ones are skipped, and a table ends it."""
+"""Hydra's multirun: jobs survive one another, finished ones are skipped, and a table ends it."""
 
 import csv
 import json

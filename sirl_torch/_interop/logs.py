@@ -105,7 +105,7 @@ def _read_table(file: Path, columns: Columns, encoding: str | None) -> tuple[Any
 
 
 def _from_arrays(arrays: dict[str, Any]) -> Any:
-    """Vectors are columns, a matrix x gives x1, x2, ..., and a struct's fields count as variables."""
+    """Vectors are columns, a matrix x gives x1, x2, ..., and a struct's fields are variables."""
     for struct in [value for value in arrays.values() if isinstance(value, dict)]:
         arrays = {**struct, **arrays}
     tables = {

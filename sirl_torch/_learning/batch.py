@@ -75,7 +75,7 @@ class BatchFit:
         return self.model.policy(self.latest.weights, x)
 
     def collect(self) -> Trajectories | None:
-        """Fresh data: over the region, and in later rounds of deep networks also along the policy's paths.
+        """Fresh data over the region; in later deep rounds, also along the policy's paths.
 
         None when the budget of plant time does not cover another round.
         """

@@ -178,8 +178,9 @@ class ClosedLoop:
         if decay / solver.n_steps > solver.stability_limit:
             raise InputError(
                 "solver.steps",
-                f"{solver.n_steps} steps in a window are too coarse for this law.rate; use at least "
-                f"{math.ceil(decay / solver.stability_limit)}, lower the rate, or set law.form=held",
+                f"{solver.n_steps} steps in a window are too coarse for this law.rate; use at "
+                f"least {math.ceil(decay / solver.stability_limit)}, lower the rate, or set "
+                "law.form=held",
             )
         return solver
 

@@ -74,8 +74,8 @@ class OnlineRun:
             if value != snapshot["settings"][key]:
                 raise InputError(
                     "resume",
-                    f"the stored run has {key} = {snapshot['settings'][key]}, and this one {value}; "
-                    "resume with the same settings",
+                    f"the stored run has {key} = {snapshot['settings'][key]}, and this one "
+                    f"{value}; resume with the same settings",
                 )
         if not snapshot["status"]["alive"].all():
             raise InputError("resume", "that run diverged; start a new one with other settings")

@@ -95,7 +95,7 @@ class Log:
         return length
 
     def sample(self, length: int, *, most: int, rows: int | None = None) -> Sample:
-        """At most `most` overlapping, tapered windows, from about `rows` rows spread over the log."""
+        """At most `most` overlapping, tapered windows, from about `rows` rows across the log."""
         total = len(self.data)
         stride = max(1, length // 6, min(length // 2, total // 20_000))
         # Each window keeps one sample before it, for the instruments.

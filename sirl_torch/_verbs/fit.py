@@ -96,7 +96,7 @@ def prepare_fit(
 
 
 def adapted_to(problem: Problem, data: Trajectories) -> Problem:
-    """The problem with the data's names and, if it has neither plant nor region, the data's span."""
+    """The problem with the data's names and, if it has neither plant nor region, their span."""
     if not isinstance(data, Trajectories):
         raise InputError("data", "give Trajectories, from collect, read_log or your own arrays")
     sizes = data.states.shape[1], data.inputs.shape[1]

@@ -36,7 +36,7 @@ class Callback:
 
 
 class Run:
-    """`problem` is the user's; `model` holds the networks; `seeds` has one entry for each member."""
+    """`problem` is the user's; `model` holds the networks; `seeds` has one for each member."""
 
     def __init__(
         self,
