@@ -8,6 +8,7 @@ from torch import Tensor
 from sirl_torch._base.algebra import conditioning, least_squares, rms, tiny
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
+from sirl_torch._learning.continuation import opening_discount
 from sirl_torch._learning.sampled import small_polynomial
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
@@ -60,7 +61,9 @@ def of_samples(model: Model, weights: Tensor, windows: Windows, x: Tensor, u: Te
     every, level = 1 + len(x) // 5000, None
     if model.linear:
         some = windows.select(slice(None, None, 1 + windows.size // max(5000, 3 * len(weights))))
-        level = conditioning(model.on(some).linearise(weights, model.problem.discount)[1])
+        # Discounted, since a marginally stable loop has dependent regressors whatever the data.
+        residual = model.on(some)
+        level = conditioning(residual.linearise(weights, opening_discount(residual))[1])
     return Excitation(x[::every], independence(model.problem, x[::every], u[::every]), level)
 
 

@@ -51,10 +51,12 @@ def judge_on_plant(
     except InputError:  # the policy is so wild that no window could be completed
         found = Optimality(*[float("inf")] * 5)
     evidence = _evidence(problem, excitation, found, stability)
-    solved = found.policy_error <= 0.02 and found.residual <= 0.02 and found.negativity <= 0.01
-    if solved and stability.stable is not False:
+    at_root = found.policy_error <= 0.02 and found.residual <= 0.02
+    if at_root and found.negativity <= 0.01 and stability.stable is not False:
         return Judgement("converged", _converged(found), "", evidence)
-    if lack := _lack_of_excitation(problem, excitation, least=1e-6):
+    # More excitation would not move the weights off a wrong root.
+    wrong_root = at_root and stability.stable is False
+    if not wrong_root and (lack := _lack_of_excitation(problem, excitation, least=1e-6)):
         return Judgement("under_excited", lack, _MORE_EXCITATION, evidence)
     if not stability.stable:
         advice = (

@@ -80,25 +80,32 @@ def smooth_windows(states: Tensor, inputs: Tensor, duration: Tensor) -> Windows:
 
 
 def sampled_windows(
-    states: Tensor, after: Tensor, before: Tensor, steps: Tensor, *, taper: bool = False
+    states: Tensor, inputs: Tensor, steps: Tensor, *, taper: bool = False
 ) -> Windows:
-    """Windows by the trapezoid rule, for inputs that may switch at any sample.
+    """Windows on measured samples, with the mean input (..., K - 1, m) and length of each step.
 
-    `after` and `before` are the inputs at the start and end of each step, (..., K - 1, m), and
-    `steps` the steps' lengths. A window is a weighted sum of one-step residuals, so a taper and
-    uneven sampling add no error of their own.
+    V is read at the samples and the integrand halfway between them. For a linear plant this makes
+    the residual vanish exactly at the optimum of its bilinear (Tustin) model, where the trapezoid
+    rule leaves an error that an ill-conditioned fit magnifies. A window is a weighted sum of
+    one-step residuals, so a taper and uneven sampling add no error of their own.
     """
-    size = steps.shape[-1]
+    size, pad = steps.shape[-1], torch.nn.functional.pad
     shape = torch.ones(size, dtype=states.dtype, device=states.device)
     if taper:
         shape = torch.sin(math.pi * (shape.cumsum(0) - 0.5) / size)
-    half, pad = steps.to(states) * shape / 2, torch.nn.functional.pad
-    quadrature = pad(half, (0, 1)) + pad(half, (1, 0))
-    # The residual is linear in the input, so a sample's two one-sided inputs may be averaged.
-    half = half.unsqueeze(-1)
-    inputs = pad(half * after, (0, 0, 0, 1)) + pad(half * before, (0, 0, 1, 0))
-    difference = (pad(shape, (1, 0)) - pad(shape, (0, 1))).expand_as(quadrature)
-    return Windows(states, inputs / quadrature.unsqueeze(-1), quadrature, difference)
+
+    def woven(at_samples: Tensor, between: Tensor) -> Tensor:
+        pairs = torch.stack([at_samples[..., :-1, :], between], -2).flatten(-3, -2)
+        return torch.cat([pairs, at_samples[..., -1:, :]], -2)
+
+    quadrature = pad(pad((steps.to(states) * shape).unsqueeze(-1), (1, 0)).flatten(-2), (0, 1))
+    difference = pad((pad(shape, (1, 0)) - pad(shape, (0, 1))).unsqueeze(-1), (0, 1)).flatten()
+    return Windows(
+        woven(states, (states[..., 1:, :] + states[..., :-1, :]) / 2),
+        woven(torch.cat([inputs, inputs[..., -1:, :]], -2), inputs),
+        quadrature,
+        difference[:-1].expand_as(quadrature),
+    )
 
 
 def window_starts(first: Tensor, steps: int, stride: int) -> Tensor:
@@ -116,7 +123,7 @@ def cut(data: Trajectories, starts: Tensor, steps: int, *, taper: bool = False) 
     states, times = data.states[rows], data.times[rows]
     after, before = data.inputs[rows[:, :-1]], data.inputs_before[rows[:, 1:]]
     if data.steps_per_window != steps:
-        return sampled_windows(states, after, before, times.diff(), taper=taper)
+        return sampled_windows(states, (after + before) / 2, times.diff(), taper=taper)
     return even_windows(states, after, before, times[:, -1] - times[:, 0])
 
 
@@ -127,11 +134,14 @@ def even_windows(states: Tensor, after: Tensor, before: Tensor, duration: Tensor
     switched = jumps > max(1e-6, 100 * torch.finfo(jumps.dtype).eps) * after.abs().sum((-1, -2))
     if not switched.is_meta and not switched.any():
         return smooth
-    steps = (duration.unsqueeze(-1) / after.shape[-2]).expand(after.shape[:-1])
-    rough = sampled_windows(states, after, before, steps)
+    # The residual is linear in the input, so a sample's two one-sided inputs may be averaged.
+    pad, sides = torch.nn.functional.pad, torch.full_like(smooth.quadrature, 2.0)
+    sides[..., 0] = sides[..., -1] = 1.0
+    inputs = (pad(after, (0, 0, 0, 1)) + pad(before, (0, 0, 1, 0))) / sides.unsqueeze(-1)
+    quadrature = sides * duration.to(states).unsqueeze(-1) / (2 * after.shape[-2])
     return smooth._replace(
-        inputs=torch.where(switched[..., None, None], rough.inputs, smooth.inputs),
-        quadrature=torch.where(switched[..., None], rough.quadrature, smooth.quadrature),
+        inputs=torch.where(switched[..., None, None], inputs, smooth.inputs),
+        quadrature=torch.where(switched[..., None], quadrature, smooth.quadrature),
     )
 
 

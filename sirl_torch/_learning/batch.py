@@ -62,6 +62,7 @@ class BatchFit:
         self.model, self.problem, self.options = model, model.problem, options
         self.latest = Iterate(model.weights().detach(), math.inf, math.nan)
         self.rounds, self.plant_seconds = 0, 0.0
+        self.refining = False  # whether the weights hold a policy to build on
         self.exact = model.linear and options.optimizer is None
         default = LevenbergMarquardt if model.n_weights <= _MOST_FOR_DENSE else MatrixFree
         self.optimizer = options.optimizer or default()
@@ -74,6 +75,10 @@ class BatchFit:
     def policy(self, x: Tensor) -> Tensor:
         return self.model.policy(self.latest.weights, x)
 
+    def start_over(self) -> None:
+        """Make the next round follow the root down again, on fresh data."""
+        self.latest, self.refining = Iterate(self.latest.weights, math.inf, math.nan), False
+
     def collect(self) -> Trajectories | None:
         """Fresh data over the region; in later deep rounds, also along the policy's paths.
 
@@ -85,7 +90,7 @@ class BatchFit:
         affordable(
             "episodes", episodes * (size if self.exact else 100), "use fewer, or fewer terms"
         )
-        policy: Policy | None = self.policy if self.rounds else None
+        policy: Policy | None = self.policy if self.refining else None
         scales = probe(problem, policy)
         spent = self.plant_seconds + scales.seconds
         # A network free to bend at the edge of its data would be at its worst on the boundary.
@@ -94,7 +99,7 @@ class BatchFit:
         if not self.model.linear:  # in many dimensions few uniform states are near the origin
             starts[1::4] *= uniform(self.generator, len(starts[1::4]), 1).abs().to(starts)
         budget = options.duration or math.inf
-        if self.rounds and self.windows is not None and not self.model.linear:
+        if self.refining and self.windows is not None and not self.model.linear:
             runs, horizon = 128, 12 / data_rate(self.windows)
             spent += runs * horizon
             if spent >= budget:
@@ -145,7 +150,7 @@ class BatchFit:
                 self.model, log, self.latest.weights, length=length, instruments=options.instruments
             )
             self.latest, self.windows = self.estimate.found, self.sample.windows
-            self.rounds += 1
+            self.rounds, self.refining = self.rounds + 1, True
             return
         length = length or log.length_for_noise(50)
         most = min(max(3000, 5 * size), max(500, _DEEP_LOG_SAMPLES // (length + 1)))
@@ -169,7 +174,7 @@ class BatchFit:
                 self.latest.weights,
                 self.optimizer,
                 self.generator,
-                iterations=math.ceil(self.optimizer.iterations / (3 if self.rounds else 1)),
+                iterations=math.ceil(self.optimizer.iterations / (3 if self.refining else 1)),
                 continuation=self._from_scratch,
                 crease=self.options.crease,
             )
@@ -178,13 +183,13 @@ class BatchFit:
     def _track(self, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
         for self.latest in iterates:
             yield self.latest
-        self.rounds += 1
+        self.rounds, self.refining = self.rounds + 1, True
 
     def _normalised(self, windows: Windows) -> Windows:
         """Weighted to a cost of about 1, and halfway to a relative error, so small states count."""
         windows = windows.weighted(1 / windows.quadrature.sum(-1))
         x, cost = windows.states, self.problem.cost
-        rate = cost(x, self.problem.clip(self.policy(x))) if self.rounds else cost.state_cost(x)
+        rate = cost(x, self.problem.clip(self.policy(x))) if self.refining else cost.state_cost(x)
         size = windows.integrate(rate) + 5 * cost_padding(self.model, windows)
         typical = size.mean().clamp_min(tiny(size))
         return windows.weighted(1.5 * (0.05 + size / typical).rsqrt() / typical)

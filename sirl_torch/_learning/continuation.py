@@ -41,6 +41,11 @@ def data_rate(windows: Windows) -> float:
     return rate if rate > 0 else 1 / float(span.mean())
 
 
+def opening_discount(residual: Residual) -> float:
+    """A discount at which doing nothing is admissible, unless the plant is very unstable."""
+    return residual.model.problem.discount + 4 * data_rate(residual.windows)
+
+
 def cost_padding(model: Model, windows: Windows) -> Tensor:
     """For each window, the integral of a definite cost that is a tenth as large as S."""
     problem = model.problem
@@ -81,7 +86,7 @@ class Continuation:
 
     def from_scratch(self, weights: Tensor) -> Iterator[Iterate]:
         """Follow the root down. The last iterate's discount is above the target if that failed."""
-        discount = self.target + 4 * data_rate(self.residual.windows)
+        discount = opening_discount(self.residual)
         padding = cost_padding(self.residual.model, self.residual.windows)
         best = Iterate(weights, float("inf"), float("nan"))
         for _ in range(8):

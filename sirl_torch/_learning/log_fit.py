@@ -40,8 +40,7 @@ def estimate(
     size = rms(model.policy(found.weights, x)).clamp_min(tiny(x))
     spread = float(rms(model.policy(scatter, x[None])) / size)
     solved = found.discount == discount and spread == spread
-    length = windows.states.shape[1] - 1
-    return Estimate(found, length, instrumented, scatter, spread if solved else float("inf"))
+    return Estimate(found, sample.length, instrumented, scatter, spread if solved else float("inf"))
 
 
 def fit_log(

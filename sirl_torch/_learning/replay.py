@@ -10,7 +10,7 @@ from sirl_torch._base.checks import affordable, count
 from sirl_torch._base.errors import InputError
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
-from sirl_torch._learning.continuation import Continuation
+from sirl_torch._learning.continuation import Continuation, opening_discount
 from sirl_torch._learning.laws import Law, LawState, Measurement, require_linear
 
 
@@ -80,7 +80,8 @@ class Replay(Law):
         yield None
         residual = model.on(windows)
         yield None
-        excitation = conditioning(residual.linearise(weights, problem.discount)[1])
+        # At the target discount a marginal plant's regressors are dependent whatever the data.
+        excitation = conditioning(residual.linearise(weights, opening_discount(residual))[1])
         yield None
         if excitation < torch.finfo(weights.dtype).eps ** 0.65:
             return

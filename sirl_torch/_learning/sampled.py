@@ -25,6 +25,11 @@ class Sample(NamedTuple):
     earlier: Tensor  # (N, n): the state one sample before, whose noise the window does not share
     stretch: Tensor  # (N,): the part of the log, for the bootstrap and for holding out
 
+    @property
+    def length(self) -> int:
+        """The steps in each window."""
+        return self.windows.states.shape[1] // 2
+
     def select(self, index: Tensor | slice) -> "Sample":
         return Sample(self.windows.select(index), self.earlier[index], self.stretch[index])
 
@@ -47,8 +52,8 @@ class Sample(NamedTuple):
 
     def instruments(self, critic_basis: Basis, actor_basis: Basis) -> Tensor:
         """Products of the earlier state's features and the window's inputs, (N, q)."""
-        inputs = self.windows.inputs
-        parts = min(3 if inputs.shape[-1] <= 2 else 1, inputs.shape[1] - 1)
+        inputs = self.windows.inputs[:, 1::2]
+        parts = min(3 if inputs.shape[-1] <= 2 else 1, self.length)
         u = torch.cat([part.mean(1) for part in inputs.tensor_split(parts, 1)], -1)
         mixed = (actor_basis(self.earlier).unsqueeze(-1) * u.unsqueeze(-2)).flatten(-2)
         squares = Polynomial(u.shape[-1], 2, min_degree=2).to(u.device)(u)

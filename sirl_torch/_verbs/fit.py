@@ -143,6 +143,9 @@ class Fitting:
             if best is None or (_merit(result)[0] <= _merit(best)[0] and (helped or not automatic)):
                 best = result
             settled = result.verdict in ("converged", "under_excited") or not helped
+            if automatic and not self.batch.exact and _is_wrong_root(result):
+                settled = False
+                self.batch.start_over()
             if self.interrupted or self.batch.rounds >= rounds or (automatic and settled):
                 break
             data, log = self.batch.collect(), None
@@ -173,7 +176,7 @@ class Fitting:
         low, high = data.states.aminmax(dim=0)
         if log is not None and ((low > 0) | (high < 0)).any():
             notes.append("The log never reaches the set point; check problem.set_point and trim.")
-        steps = batch.windows.states.shape[1] - 1 if log else data.steps_per_window or 1
+        steps = batch.sample.length if log and batch.sample else data.steps_per_window or 1
         return self.run.result(
             0,
             weights,
@@ -226,6 +229,10 @@ class Fitting:
                 return on_log
         judgement = judge_on_plant(problem, *networks, excitation)
         return judgement if on_log is None else replace(judgement, gain_std=on_log.gain_std)
+
+
+def _is_wrong_root(result: Result) -> bool:
+    return result.verdict == "not_stabilizing" and result.evidence["held_out_residual"] < 0.02
 
 
 def _merit(result: Result) -> tuple[int, float]:

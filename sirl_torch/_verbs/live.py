@@ -149,7 +149,7 @@ class LiveLearner:
         model, (times, states, inputs) = self._model, zip(*samples, strict=True)
         x, u = torch.stack(states)[None, None], torch.stack(inputs[:-1])[None, None]
         steps = torch.tensor(times, dtype=torch.float64).diff()[None, None]
-        windows = sampled_windows(x, u, u, steps)
+        windows = sampled_windows(x, u, steps)
         yield
         error, regressor = model.on(windows).linearise(self._weights, model.problem.discount)
         valid = (error + regressor.square().sum(-1)).isfinite()

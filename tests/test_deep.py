@@ -1,0 +1,102 @@
+import pytest
+import torch
+from helpers import weights_of
+from torch import nn
+
+import sirl_torch as sirl
+
+BENCHMARK = sirl.make_problem("benchmark")
+
+
+@pytest.fixture(scope="module")
+def trained():
+    return sirl.fit(BENCHMARK, networks="mlp")
+
+
+def test_a_generic_network_learns_the_benchmark(trained):
+    assert trained.verdict == "converged"
+    assert max(trained.value_error, trained.policy_error) < 2e-4
+    assert trained.plant_seconds <= 60
+
+
+def test_trained_layers_serve_as_a_basis_on_a_changed_plant(trained):
+    networks = sirl.learned_networks(*trained.networks, BENCHMARK.region)
+    changed = sirl.make_problem("benchmark", g=[["0"], ["1.2*(cos(2*x1)+2)"]])
+    episodes = sirl.Episodes(length=1, parallel=50)
+    result = sirl.learn(changed, networks=networks, episodes=episodes, window=0.01, duration=0.1)
+    assert result.evidence["held_out_residual"] < 0.01
+    assert result.K[0, 1] < 0.95 * trained.K[0, 1]
+    for before, after in zip(networks, result.networks, strict=True):
+        torch.testing.assert_close(before.basis.state_dict(), after.basis.state_dict())
+
+
+def test_the_papers_flow_tunes_every_parameter():
+    networks = sirl.make_networks(BENCHMARK, "mlp", hidden=[4])
+    result = sirl.learn(BENCHMARK, networks=networks, window=0.02, duration=0.2)
+    for before, after in zip(networks, result.networks, strict=True):
+        pairs = zip(before.parameters(), after.parameters(), strict=True)
+        assert all((old != new).any() for old, new in pairs)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        sirl.MatrixFree(iterations=40, inner_steps=15),
+        sirl.TorchOptimizer(torch.optim.Adam, iterations=1000, lr=0.02),
+        sirl.TorchOptimizer("LBFGS", iterations=30, batch=None, line_search_fn="strong_wolfe"),
+    ],
+    ids=["matrix_free", "adam", "lbfgs"],
+)
+def test_other_optimisers_find_the_stabilising_root(optimizer):
+    result = sirl.fit(BENCHMARK, networks="mlp", optimizer=optimizer, episodes=400, rounds=1)
+    assert result.ok
+    assert result.relative_policy_error < 0.15
+
+
+def test_users_modules_learn_and_reload(tmp_path):
+    def layers(outputs):
+        parts = nn.Linear(2, 10), nn.BatchNorm1d(10), nn.Tanh(), nn.Dropout(), nn.Linear(10, outputs)
+        return nn.Sequential(*parts)
+
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        critic, actor = sirl.PositiveCritic(2, layers(3)), sirl.AnchoredActor(2, layers(1))
+    result = sirl.fit(
+        BENCHMARK,
+        networks=(critic, actor),
+        episodes=400,
+        rounds=1,
+        callbacks=[sirl.RunFolder(tmp_path, figures=False)],
+    )
+    assert result.relative_policy_error < 0.01
+    with pytest.raises(sirl.InputError, match="pass it as critic"):
+        sirl.load(tmp_path)
+    loaded = sirl.load(tmp_path, critic=critic, actor=actor)
+    assert torch.equal(weights_of(loaded), weights_of(result))
+
+
+def test_only_trainable_bases_are_tuned():
+    def run(trainable):
+        bases = [sirl.RadialBasis(BENCHMARK.region, 5, trainable=trainable) for _ in range(2)]
+        result = sirl.fit(
+            BENCHMARK,
+            networks=sirl.basis_networks(BENCHMARK, *bases),
+            optimizer=sirl.LevenbergMarquardt(iterations=5),
+            episodes=100,
+            rounds=1,
+        )
+        return torch.equal(result.critic.basis.centres, bases[0].centres)
+
+    assert run(trainable=False)
+    assert not run(trainable=True)
+
+
+def test_a_hundred_thousand_weights_train_without_a_jacobian():
+    networks = sirl.make_networks(BENCHMARK, "mlp", hidden=[224, 224])
+    assert sum(p.numel() for network in networks for p in network.parameters()) > 100_000
+    options = {"networks": networks, "episodes": 100, "rounds": 1}
+    with pytest.raises(sirl.InputError, match="matrix-free"):
+        sirl.fit(BENCHMARK, optimizer=sirl.LevenbergMarquardt(), **options)
+    optimizer = sirl.MatrixFree(iterations=4, inner_steps=5)
+    errors = sirl.fit(BENCHMARK, optimizer=optimizer, continuation=False, **options).metrics
+    assert errors["fit/training_residual"][-1] < 0.7 * errors["fit/training_residual"][0]
