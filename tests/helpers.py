@@ -33,7 +33,9 @@ def generator(seed=0):
 
 def riccati_gain(A, B, Q=None, R=None):
     A, B = np.asarray(A), np.asarray(B)
-    Q, R = (np.eye(size) if M is None else np.asarray(M) for M, size in ((Q, len(A)), (R, len(B.T))))
+    Q, R = (
+        np.eye(size) if M is None else np.asarray(M) for M, size in ((Q, len(A)), (R, len(B.T)))
+    )
     return np.linalg.solve(R, B.T @ solve_continuous_are(A, B, Q, R))
 
 

@@ -24,7 +24,8 @@ def test_trained_layers_serve_as_a_basis_on_a_changed_plant(trained):
     changed = sirl.make_problem("benchmark", g=[["0"], ["1.2*(cos(2*x1)+2)"]])
     episodes = sirl.Episodes(length=1, parallel=50)
     result = sirl.learn(changed, networks=networks, episodes=episodes, window=0.01, duration=0.1)
-    assert result.evidence["held_out_residual"] < 0.01
+    loss = sirl.BellmanLoss(changed, sirl.collect(changed, episodes=300, seed=1))
+    assert loss(*result.networks) < loss(*networks) / 10
     assert result.K[0, 1] < 0.95 * trained.K[0, 1]
     for before, after in zip(networks, result.networks, strict=True):
         torch.testing.assert_close(before.basis.state_dict(), after.basis.state_dict())
@@ -55,7 +56,13 @@ def test_other_optimisers_find_the_stabilising_root(optimizer):
 
 def test_users_modules_learn_and_reload(tmp_path):
     def layers(outputs):
-        parts = nn.Linear(2, 10), nn.BatchNorm1d(10), nn.Tanh(), nn.Dropout(), nn.Linear(10, outputs)
+        parts = (
+            nn.Linear(2, 10),
+            nn.BatchNorm1d(10),
+            nn.Tanh(),
+            nn.Dropout(),
+            nn.Linear(10, outputs),
+        )
         return nn.Sequential(*parts)
 
     with torch.random.fork_rng():
@@ -99,4 +106,4 @@ def test_a_hundred_thousand_weights_train_without_a_jacobian():
         sirl.fit(BENCHMARK, optimizer=sirl.LevenbergMarquardt(), **options)
     optimizer = sirl.MatrixFree(iterations=4, inner_steps=5)
     errors = sirl.fit(BENCHMARK, optimizer=optimizer, continuation=False, **options).metrics
-    assert errors["fit/training_residual"][-1] < 0.7 * errors["fit/training_residual"][0]
+    assert errors["fit/training_residual"].diff().max() < 0

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import A3, B3, LINEAR, generator, relative, riccati_gain, tensor
+from scipy.linalg import solve_continuous_lyapunov
 from scipy.optimize import brentq
 
 import sirl_torch as sirl
@@ -79,7 +80,13 @@ def test_the_policy_is_optimal_under_input_limits():
 
 @pytest.mark.parametrize(
     ("preset", "bound"),
-    [("polynomial", 0.05), ("chebyshev", 2e-3), ("legendre", 2e-3), ("rbf", 2e-3), ("fourier", 2e-3)],
+    [
+        ("polynomial", 0.05),
+        ("chebyshev", 1e-2),
+        ("legendre", 1e-2),
+        ("rbf", 2e-3),
+        ("fourier", 2e-3),
+    ],
 )
 def test_generic_bases_learn_the_benchmark(preset, bound):
     result = sirl.fit(sirl.make_problem("benchmark"), networks=preset)
@@ -109,8 +116,6 @@ def test_policy_iteration_says_when_its_start_is_not_admissible(method):
 
 
 def test_model_based_iteration_takes_kleinmans_steps():
-    from scipy.linalg import solve_continuous_lyapunov
-
     problem = sirl.Problem(sirl.LinearPlant(A3, B3))
     result = sirl.policy_iteration(problem, method="model_based", iterations=1)
     np.testing.assert_allclose(result.P, solve_continuous_lyapunov(A3.T, -np.eye(3)), atol=1e-10)

@@ -65,7 +65,9 @@ def test_checkpointing_saves_far_fewer_tensors():
         sizes = []
         with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()), id):
             options = {"solver": sirl.Solver(steps=8), "checkpoint": checkpoint}
-            outcome(paper_networks(), sirl.Gradient(rate=20), sirl.Sinusoids(amplitude=1), **options)
+            outcome(
+                paper_networks(), sirl.Gradient(rate=20), sirl.Sinusoids(amplitude=1), **options
+            )
         return sum(sizes)
 
     assert saved(True) < saved(False) / 10

@@ -11,6 +11,7 @@ from sirl_torch._learning.online import excitation_levels
 from sirl_torch._verbs.history import MOST_ROWS, History
 
 BENCHMARK = sirl.make_problem("benchmark")
+COARSE = {"duration": 40, "solver": sirl.Solver(steps=2)}
 
 
 def smooth_run(solver, **changes):
@@ -56,7 +57,9 @@ def delay_equation():
 @pytest.mark.parametrize(("method", "order"), [("euler", 1), ("midpoint", 2), ("rk4", 4)])
 def test_the_sliding_flow_has_its_order(delay_equation, method, order):
     steps = [16, 32, 64]
-    errors = [relative(smooth_run(sirl.Solver(method=method, steps=n)), delay_equation) for n in steps]
+    errors = [
+        relative(smooth_run(sirl.Solver(method=method, steps=n)), delay_equation) for n in steps
+    ]
     assert -np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.35)
 
 
@@ -66,7 +69,9 @@ def test_an_adaptive_solver_meets_the_same_equation(delay_equation):
 
 def test_the_held_form_agrees_between_solvers():
     held = {"law": sirl.Gradient(rate=30, form="held")}
-    fixed, adaptive = (smooth_run(sirl.Solver(method=m, steps=32), **held) for m in ("rk4", "dopri5"))
+    fixed, adaptive = (
+        smooth_run(sirl.Solver(method=m, steps=32), **held) for m in ("rk4", "dopri5")
+    )
     assert relative(fixed, adaptive) < 1e-7
 
 
@@ -78,7 +83,7 @@ def test_the_weights_stand_still_for_one_window():
 
 
 def test_the_held_form_is_stable_at_any_rate():
-    options = case1(law=sirl.Gradient(rate=1e9, form="held"), duration=20)
+    options = case1(law=sirl.Gradient(rate=1e9, form="held"), **COARSE)
     assert sirl.learn(BENCHMARK, **options).policy_error < 1e-2
 
 
@@ -170,8 +175,19 @@ def test_replay_keeps_bounded_memory():
 
 
 def test_least_squares_copes_with_weak_exploration():
-    result = sirl.learn(BENCHMARK, **case1(0.3, law=sirl.LeastSquares(), duration=20))
+    result = sirl.learn(
+        BENCHMARK, **case1(0.3, law=sirl.LeastSquares(), duration=40, solver=sirl.Solver(steps=4))
+    )
     assert max(result.value_error, result.policy_error) < 1e-4
+
+
+def test_least_squares_steers_clear_of_the_wrong_root():
+    problem = sirl.Problem(sirl.LinearPlant([[1.0]], [[1.0]]))
+    options = {"episodes": sirl.Episodes(length=2), "solver": sirl.Solver(steps=2)}
+    for warm_up, gain in ((0, 1 - 2**0.5), (400, 1 + 2**0.5)):
+        law = sirl.LeastSquares(warm_up=warm_up)
+        result = sirl.learn(problem, law=law, window=0.05, duration=35, **options)
+        assert result.K.item() == pytest.approx(gain, rel=1e-2)
 
 
 def test_a_law_of_your_own_is_one_class():
@@ -180,7 +196,7 @@ def test_a_law_of_your_own_is_one_class():
             delta, error = measured.regressor[:, 0], measured.error
             return weights - delta * error / (1e-4 + delta.square().sum(-1, keepdim=True)), state
 
-    assert sirl.learn(BENCHMARK, **case1(law=Projection(), duration=20)).policy_error < 1e-2
+    assert sirl.learn(BENCHMARK, **case1(law=Projection(), **COARSE)).policy_error < 1e-2
 
 
 def test_parallel_episodes_learn_an_escaping_plant():
@@ -212,7 +228,8 @@ def test_online_inputs_stay_within_their_limits():
 
 def test_the_sliding_flow_keeps_a_discount():
     problem = sirl.Problem(sirl.LinearPlant([[-1.0]], [[1.0]]), discount=1.0)
-    result = sirl.learn(problem, law=sirl.Gradient(rate=100), window=0.2, duration=30)
+    options = {"law": sirl.Gradient(rate=100), "exploration": sirl.Sinusoids(amplitude=0.4)}
+    result = sirl.learn(problem, window=0.2, duration=30, **options)
     assert result.K.item() == pytest.approx(-1.5 + 3.25**0.5, rel=1e-3)
 
 

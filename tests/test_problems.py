@@ -52,7 +52,9 @@ def test_every_kind_of_plant_gives_the_same_derivative():
         np.testing.assert_allclose(plant(x, u), x.numpy() @ A.T + u.numpy() @ B.T, atol=1e-14)
 
 
-@pytest.mark.parametrize("formula", ["__import__('os')", "x1.real", "x3", "lambda: 0", "sin(x1, 2)"])
+@pytest.mark.parametrize(
+    "formula", ["__import__('os')", "x1.real", "x3", "lambda: 0", "sin(x1, 2)"]
+)
 def test_formulas_are_never_run_as_python(formula):
     with pytest.raises(sirl.InputError):
         sirl.FormulaPlant([formula, "x1"], [["1"], ["0"]])

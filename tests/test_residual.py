@@ -26,7 +26,7 @@ def test_the_residual_vanishes_at_the_optimum_under_any_input(name, amplitude, f
     )
     loss, best = sirl.BellmanLoss(problem, data), problem.optimum
     assert loss.residual(best.value, best.policy).abs().max() < 1e-5
-    assert loss.residual(lambda x: 1.5 * best.value(x), best.policy).abs().max() > 1e-2
+    assert loss.residual(best.value, lambda x: best.policy(x) + x[..., :1]).abs().max() > 1e-2
 
 
 @pytest.mark.parametrize("changes", [{}, {"discount": 0.7}, {"input_limits": 0.4}])

@@ -26,7 +26,9 @@ def test_an_unstabilisable_plant_is_not_stabilizing():
 def test_a_wrong_root_has_no_residual_and_still_fails():
     problem = sirl.Problem(sirl.LinearPlant([[1.0]], [[1.0]]))
     wrong = 1 - 2**0.5
-    networks = sirl.make_networks(problem, "quadratic", critic_weights=[wrong], actor_weights=[-wrong])
+    networks = sirl.make_networks(
+        problem, "quadratic", critic_weights=[wrong], actor_weights=[-wrong]
+    )
     result = sirl.learn(problem, networks=networks, law=sirl.Gradient(), window=0.02, duration=1)
     assert result.evidence["held_out_residual"] < 1e-4
     assert result.verdict == "not_stabilizing"

@@ -1,5 +1,3 @@
 # @package _global_
 defaults:
   - override /problem: data
-data:
-  path: ???

@@ -125,6 +125,8 @@ def _method(settings: Settings) -> str:
             if settings.get("law") or method not in ("auto", "fit"):
                 raise InputError("experiment", f"use experiment={name}, with no law or method")
             return name
+    if settings["problem"].get("name") == "data":
+        raise InputError("data.path", "has no value; add data.path=FILE")
     return ("online" if settings.get("law") else "fit") if method == "auto" else method
 
 

@@ -20,8 +20,17 @@ from sirl_torch._cli.job import BAD_INPUT, INTERRUPTED, run_job
 def application(config: DictConfig) -> None:
     if HydraConfig.get().mode == RunMode.MULTIRUN:
         sweep.run_member(config)
-    else:
-        raise SystemExit(run_job(config))
+        return
+    try:
+        status = run_job(config)
+    except messages.BAD_INPUT_ERRORS as error:  # before Hydra adds a line of its own
+        status = _refuse(error)
+    raise SystemExit(status)
+
+
+def _refuse(error: BaseException) -> int:
+    print(f"sirl: {messages.explain(error)}", file=sys.stderr)
+    return BAD_INPUT
 
 
 def main() -> None:
@@ -35,6 +44,5 @@ def main() -> None:
         print("sirl: interrupted", file=sys.stderr)
         status = INTERRUPTED
     except messages.BAD_INPUT_ERRORS as error:
-        print(f"sirl: {messages.explain(error)}", file=sys.stderr)
-        status = BAD_INPUT
+        status = _refuse(error)
     sys.exit(status)

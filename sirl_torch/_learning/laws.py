@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
-from sirl_torch._base.checks import affordable, as_tensor, positive, shaped
+from sirl_torch._base.checks import affordable, as_tensor, count, positive, shaped
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
@@ -116,10 +116,16 @@ class LeastSquares(Law):
 
     The gain starts at `rate` and never exceeds it, however long the excitation pauses.
     `forgetting` is in 1/s; None forgets over 40 windows.
+
+    So high a gain would run to the nearest root, stabilising or not. For the first `warm_up`
+    windows, delta (but not E) therefore carries a fading discount. That is value iteration, which
+    moves no root and is repelled by the wrong ones. Its steps are also kept short.
     """
 
-    def __init__(self, *, rate: Any = 1e6, forgetting: float | None = None) -> None:
-        self.rate = as_rate(rate)
+    def __init__(
+        self, *, rate: Any = 1e6, forgetting: float | None = None, warm_up: int = 400
+    ) -> None:
+        self.rate, self.warm_up = as_rate(rate), count("warm_up", warm_up, least=0)
         self.forgetting = forgetting and positive("forgetting", forgetting)
 
     def start(self, model: Model, weights: Tensor) -> LawState:
@@ -128,6 +134,7 @@ class LeastSquares(Law):
         return {
             "rate": self.rate.to(weights).expand(members),
             "information": weights.new_zeros(members, size, size),  # H - I / rate
+            "age": torch.zeros(members, dtype=torch.long),  # in windows
         }
 
     def update(
@@ -135,9 +142,22 @@ class LeastSquares(Law):
     ) -> tuple[Tensor, LawState]:
         lost = 1 / 40 if self.forgetting is None else self.forgetting * measured.duration
         span = measured.duration * (-math.expm1(-lost) / lost if lost else 1.0)
-        delta = measured.regressor
+        delta, age = measured.regressor, int(state["age"][0])
+        if age < self.warm_up:
+            fading = 0.5 / measured.duration * (1 - age / self.warm_up)
+            _, delta = model.on(measured.windows).linearise(
+                weights, model.problem.discount + fading
+            )
         weighted = (delta / normaliser(delta).square()).mT * (span / delta.shape[1])
         information = math.exp(-lost) * state["information"] + weighted @ delta
         floor = torch.diag_embed((1 / state["rate"])[:, None].expand_as(weights))
         step, _ = torch.linalg.solve_ex(information + floor, weighted @ measured.error[..., None])
-        return weights - step[..., 0], {**state, "information": information}
+        step = step[..., 0]
+        if age < self.warm_up:  # the first few windows can ask for a wild step
+            longest = 0.1 * (1 + weights.norm(dim=-1, keepdim=True))
+            step = step * longest / step.norm(dim=-1, keepdim=True).maximum(longest)
+        return weights - step, {
+            **state,
+            "information": information,
+            "age": state["age"] + 1,
+        }

@@ -1,0 +1,78 @@
+import ctypes
+import dataclasses
+import subprocess
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import generator, paper_networks
+
+import sirl_torch as sirl
+
+POINT = [0.5, -2.0]
+PROBLEM = sirl.Problem(
+    sirl.FormulaPlant(["x2 + 2", "sin(x1 - 0.5) - 3"], [["0"], ["1"]]),
+    region=sirl.Region([[-1, 2], [-4, 0]]),
+    set_point=POINT,
+    trim=3,
+    input_limits=[[0, 5]],
+    state_names=['a */ "b"', "c??/\n#error"],
+)
+X = PROBLEM.region.widened(2).sample(200, generator())
+
+
+@pytest.fixture(scope="module", params=["polynomial", "mlp", "formulas"])
+def result(request):
+    networks, options = request.param, {"episodes": 200, "rounds": 1}
+    if networks == "mlp":
+        options["optimizer"] = sirl.LevenbergMarquardt(iterations=30)
+    elif networks == "formulas":
+        networks = paper_networks()
+    else:
+        networks = sirl.make_networks(PROBLEM, "polynomial", whitened=True)
+    fitted = sirl.fit(PROBLEM, networks=networks, **options)
+    inputs = fitted.actor(X)
+    assert (inputs.min(), inputs.max()) == (0, 5)
+    assert ((inputs > 0) & (inputs < 5)).any()
+    return fitted
+
+
+def test_the_c_header_matches_the_actor(result, tmp_path):
+    sirl.export(result, tmp_path / "law.h", name="law", force=True)
+    (tmp_path / "main.c").write_text(
+        '#include "law.h"\nvoid call(const double *x, double *u) { law(x, u); }\n'
+    )
+    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC"]
+    subprocess.run(["cc", *flags, "main.c", "-o", "law.so", "-lm"], cwd=tmp_path, check=True)
+    call, got = ctypes.CDLL(str(tmp_path / "law.so")).call, np.zeros((len(X), 1))
+    for x, u in zip(X.numpy(), got, strict=True):
+        call(x.ctypes, u.ctypes)
+    np.testing.assert_allclose(got, result.actor(X).detach(), atol=1e-11)
+
+
+def test_the_onnx_model_matches_the_actor(result, tmp_path):
+    session = onnxruntime.InferenceSession(sirl.export(result, tmp_path / "law.onnx", force=True))
+    for x in (X, X[:1]):
+        (got,) = session.run(None, {"x": x.numpy()})
+        np.testing.assert_allclose(got, result.actor(x).detach(), atol=1e-11)
+
+
+def test_the_exported_program_matches_the_actor(result, tmp_path):
+    program = torch.export.load(sirl.export(result, tmp_path / "law.pt2", force=True)).module()
+    for x in (X, X[:1]):
+        torch.testing.assert_close(program(x), result.actor(x))
+
+
+def test_a_failed_run_needs_an_override(result, tmp_path):
+    failed = dataclasses.replace(result, verdict="diverged")
+    with pytest.raises(sirl.InputError, match="force"):
+        sirl.export(failed, tmp_path / "law.h")
+    assert not list(tmp_path.iterdir())
+    assert "diverged" in sirl.export(failed, tmp_path / "law.h", force=True).read_text()
+
+
+def test_a_basis_that_c_cannot_hold_is_named(tmp_path):
+    result = sirl.fit(sirl.make_problem("benchmark"), networks="rbf")
+    with pytest.raises(sirl.InputError, match="RadialBasis"):
+        sirl.export(result, tmp_path / "law.h")
