@@ -39,12 +39,25 @@ def builds():
 
 
 def test_one_build_agrees_with_eager_and_serves_other_settings(monkeypatch):
-    assert_engines_agree(BENCHMARK)
+    problem = sirl.Problem(Spring(1.0))
+    assert_engines_agree(problem)
     monkeypatch.setattr(build, "build", None)
     other = {"seed": 5, "law": sirl.Gradient(rate=300), "networks": paper_networks([2, 0, 1])}
-    assert_engines_agree(BENCHMARK, duration=0.5, **other)
-    assert sirl.learn(BENCHMARK, **case1(duration=0.1, engine="auto")).engine == "compiled"
+    assert_engines_agree(problem, duration=0.5, **other)
+    assert sirl.learn(problem, **case1(duration=0.1, engine="auto")).engine == "compiled"
     assert len(builds()) == 1
+
+    class Stiffen(sirl.Callback):
+        def on_progress(self, run, progress):
+            run.problem.plant.stiffness = 2.0
+
+    changed = [
+        sirl.learn(
+            sirl.Problem(Spring(1.0)), **case1(duration=1.5, engine=e), callbacks=[Stiffen()]
+        )
+        for e in ("eager", "compiled")
+    ]
+    torch.testing.assert_close(*(result.history for result in changed), rtol=1e-8, atol=1e-10)
 
 
 def test_changed_code_or_constants_name_another_build(monkeypatch):

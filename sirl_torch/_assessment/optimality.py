@@ -27,6 +27,8 @@ from sirl_torch._simulation.collection import simulate
 from sirl_torch._simulation.exploration import Exploration, Signal
 from sirl_torch._simulation.probe import probe
 
+_SAMPLES_AT_ONCE = 50_000
+
 
 @dataclass(frozen=True)
 class Optimality:
@@ -55,6 +57,14 @@ class _Correction:
         ).to(problem.like)
 
     def linearise(self, windows: Windows) -> tuple[Tensor, Tensor]:
+        rows = max(1, _SAMPLES_AT_ONCE // windows.quadrature.shape[1])
+        parts = [
+            self._linearise(Windows(*part))
+            for part in zip(*(w.split(rows) for w in windows), strict=True)
+        ]
+        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+    def _linearise(self, windows: Windows) -> tuple[Tensor, Tensor]:
         problem, linear = self.problem, LinearResidual(self.model, windows)
         _, slope = policy_integral(problem, windows, linear.state_cost, self.actor(windows.states))
         error = residual(problem, self.critic, self.actor, windows, problem.discount)
@@ -106,7 +116,7 @@ def on_log(
     sample: Sample,
     x: Tensor,
     *,
-    noisy: bool,
+    noise: float,
     scatter: Tensor | None,
 ) -> tuple[Optimality, Tensor]:
     """At the states x, from the log alone. Also gives the standard deviation of the gain.
@@ -115,13 +125,15 @@ def on_log(
     """
 
     def solve(correction: _Correction) -> tuple[Tensor, Tensor]:
-        instruments = sample.instruments(*correction.model.bases()) if noisy else None
+        instruments = sample.instruments(*correction.model.bases()) if noise > 1e-4 else None
         return step_and_scatter(*correction.linearise(sample.windows), sample.stretch, instruments)
 
     rich = _Correction(problem, critic, actor, min(60, sample.windows.size // 20))
     step, varied = solve(rich)
-    # Only what stands out from the noise counts as a systematic error.
-    excess = rich.change(step, x).abs() - 3.5 * rms(rich.change(varied, x), 0)
+    # Only what stands out from the noise counts as a systematic error. On a clean log, the
+    # scatter is itself misfit, and excuses nothing.
+    excused = 3.5 * min(1.0, noise / 1e-3)
+    excess = rich.change(step, x).abs() - excused * rms(rich.change(varied, x), 0)
     estimate = _largest(excess.clamp_min(0), problem, actor, x)
 
     basis: nn.Module

@@ -88,7 +88,7 @@ def judge_on_log(
     x = problem.region.points(500) if problem.region_given else x
     sample = sample.thinned(20_000)
     found, gain_std = optimality.on_log(
-        problem, critic, actor, sample, x, noisy=log.noise > 1e-4, scatter=scatter
+        problem, critic, actor, sample, x, noise=log.noise, scatter=scatter
     )
     model = fit_linear_model(sample.windows)
     gain = gain_at_origin(actor, problem.set_point).nan_to_num()
@@ -105,7 +105,7 @@ def judge_on_log(
     evidence["stable_at_sample_rate"] = sampled < 0
 
     solved = (
-        found.policy_error + found.uncertainty <= 0.035 and found.residual <= 0.02 + 40 * log.noise
+        found.policy_error + found.uncertainty <= 0.035 and found.residual <= 0.005 + 40 * log.noise
     )
     # Noise on the states makes pure feedback look a little independent.
     lack = _lack_of_excitation(problem, excitation, least=max(1e-5, 3 * log.noise))

@@ -80,7 +80,6 @@ def read_text_table(path: Path, encoding: str | None, score: Callable[[list[str]
             index_col=False,
             skip_blank_lines=False,
             skipinitialspace=True,
-            float_precision="round_trip",
             low_memory=False,
         )
     except pandas.errors.ParserError as error:

@@ -1,6 +1,7 @@
 """Continuation in the discount for deep networks, under any optimiser."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Generator, Iterator
 
 import torch
 from torch import Tensor
@@ -10,11 +11,22 @@ from sirl_torch._bellman.windows import Windows
 from sirl_torch._learning.continuation import Iterate, cost_padding, data_rate
 from sirl_torch._learning.optimizers import Objective, Optimizer
 
-# Discounts above the target, in units of the data's rate, then the shares of the padding.
-_DISCOUNTS = [16 * 0.6**k for k in range(13)]
-_PADDINGS = [1.0, 0.3, 0.1, 0.03, 0.01]
+# The path has whole-numbered stages: the discount falls to its target, and then the padding fades.
+_UNDISCOUNTED, _LAST = 11, 17
+# While a discounted optimum lets states flow out of the data, the residual has a whole family of
+# roots. A heavy cost on every state keeps them in, and then fades through stable loops only.
+# It would also sharpen a crease, which an angle always brings, beyond what a network can follow.
+_HEAVY_PADDING, _LIGHT_PADDING, _LAST_PADDING = 60.0, 1.0, 0.01
 # A stage is solved at this residual, relative to the cost; the last one goes on to the end.
 _TRACKED, _SOLVED = 3e-3, 3e-7
+_SHORTEST_STRIDE = 0.25
+
+
+def _stage(position: float, first: float) -> tuple[float, float]:
+    """The discount above the target, in units of the data's rate, and the share of the padding."""
+    excess = 16 * 0.55**position * min(1.0, max(0.0, _UNDISCOUNTED - position))
+    faded = max(0.0, position - _UNDISCOUNTED) / (_LAST - _UNDISCOUNTED)
+    return excess, first * (_LAST_PADDING / first) ** faded
 
 
 def descend(
@@ -31,28 +43,41 @@ def descend(
     """Yields after every step. The windows must be weighted so that their cost is about 1.
 
     Continuation may take two thirds of the iterations. A stage that is tracked early hands its
-    share on, so the effort goes to the discounts at which the solution changes fast.
+    share on. One that loses the root gets more, and is then tried again nearer the stage before;
+    such repairs may take as many iterations again.
     """
     target, padding = model.problem.discount, cost_padding(model, windows)
-    rate = data_rate(windows)
-    stages = [(target + rate * excess, 1.0) for excess in _DISCOUNTS]
-    stages = (stages + [(target, share) for share in _PADDINGS]) if continuation else []
-    step, done = optimizer.stepper(weights, generator), 0
-    for number, (discount, share) in enumerate([*stages, (target, 0.0)]):
-        objective = Objective(model, windows, discount, share * padding, crease)
-        budget, enough = iterations - done, _SOLVED
-        if share:
-            left = 2 * iterations / 3 - done
-            budget, enough = (
-                int(min(left, 1.5 * left / (len(stages) - number) + 0.5)),
-                _TRACKED * share,
-            )
-        for _ in range(budget):
-            before, (weights, loss) = weights, step(objective, weights, done / iterations)
-            if not weights.isfinite().all():
-                yield Iterate(before, discount, float("nan"))
-                return
-            done += 1
-            yield Iterate(weights, discount, loss**0.5)
-            if loss < enough**2:
-                break
+    rate, step = data_rate(windows), optimizer.stepper(weights, generator)
+    latest, done, spare = Iterate(weights, math.inf, math.inf), 0, iterations
+
+    def improve(
+        excess: float, share: float, most: int, enough: float
+    ) -> Generator[Iterate, None, int]:
+        nonlocal latest
+        objective = Objective(model, windows, target + rate * excess, share * padding, crease)
+        for taken in range(most):
+            if math.isnan(latest.error) or (taken and latest.error < enough):
+                return taken
+            moved, loss = step(objective, latest.weights, (done + taken) / iterations)
+            if not moved.isfinite().all():
+                moved, loss = latest.weights, math.nan
+            latest = Iterate(moved, objective.discount, loss**0.5)
+            yield latest
+        return most
+
+    position, stride = -1.0, 1.0
+    first = _LIGHT_PADDING if crease or model.problem.region.angles else _HEAVY_PADDING
+    while continuation and position < _LAST:
+        anchor, trial = latest, min(position + stride, _LAST)
+        (excess, share), left = _stage(trial, first), 2 * iterations / 3 - done
+        planned = int(min(left, 1.5 * left / (_LAST + 1 - trial) + 0.5))
+        taken = yield from improve(excess, share, planned, _TRACKED * share)
+        # Noise, a crease or a small network set a floor, which the stage before shows.
+        acceptable = max(3 * _TRACKED * share, 1.5 * anchor.error)
+        if latest.error > acceptable:
+            spare -= yield from improve(excess, share, min(spare, 2 * planned), acceptable)
+        if latest.error > 2 * acceptable and stride > _SHORTEST_STRIDE and spare > taken:
+            latest, stride, spare = anchor, stride / 2, spare - taken
+        else:
+            position, stride, done = trial, min(1.0, 2 * stride), done + taken
+    yield from improve(0.0, 0.0, iterations - done, _SOLVED)

@@ -13,7 +13,6 @@ from sirl_torch._learning.continuation import Continuation, Iterate
 from sirl_torch._learning.sampled import Log, Sample
 
 _TRIAL_ROWS = 30_000  # of the log, for comparing window lengths
-_MOST_SAMPLES = 3_000_000
 _MOST_REGRESSORS = 10_000_000
 
 
@@ -73,7 +72,7 @@ def fit_log(
         plain = estimate(model, sample, False, best.found.weights, nearby=True)
         if plain.spread < best.spread * (1 if log.noise < 1e-6 else 0.2):
             best = plain
-    whole = log.sample(best.length, most=min(most, _MOST_SAMPLES // (best.length + 1)))
+    whole = log.sample(best.length, most=most)
     if best.spread < float("inf") and len(log.data) > _TRIAL_ROWS / 3:
         best = estimate(model, whole, best.instrumented, best.found.weights, nearby=True)
     yield best.found

@@ -12,7 +12,7 @@ from sirl_torch._learning.flows import Outcome
 from sirl_torch._learning.laws import normaliser
 from sirl_torch._learning.progress import Progress, Report, deferred_interrupt
 from sirl_torch._simulation.collection import ESCAPE
-from sirl_torch._simulation.engine import choose_step, stay_eager
+from sirl_torch._simulation.engine import agree, choose_step, stay_eager
 
 _MOST_TRACKED = 500  # weights, for the regressor's Gram matrix over the whole run
 
@@ -34,6 +34,7 @@ class OnlineRun:
     def __init__(self, loop: ClosedLoop, weights: Tensor, engine: str) -> None:
         self.loop, self.engine, self.index, self.interrupted = loop, engine, 0, False
         self.carry = loop.begin(weights)
+        self._trial: list[Tensor] = []
         members, size = weights.shape
         tracked = size if loop.model.linear and size <= _MOST_TRACKED else 0
         self.status = {
@@ -114,6 +115,14 @@ class OnlineRun:
         ]
         calls = (loop.n_windows - self.index) * loop.solver.n_steps
         flow.run_step, self.engine = choose_step(self.engine, flow.step, trial, calls)
+        self._trial = trial
+
+    def drop_stale_build(self) -> None:
+        """A build holds the plant's Python constants, which a callback may have changed."""
+        flow, trial = self.loop.flow, self._trial
+        if self.engine == "compiled" and not agree(flow.run_step(*trial), flow.step(*trial)):
+            flow.run_step = flow.step
+            self.engine = stay_eager("auto", "the plant or a basis changed in mid-run")
 
     def _take_stock(self, outcome: Outcome, e: Tensor) -> Progress:
         loop, status, model = self.loop, self.status, self.loop.model

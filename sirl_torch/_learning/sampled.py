@@ -15,6 +15,7 @@ from sirl_torch._networks.bases import Basis, Polynomial
 from sirl_torch._problems.problem import Problem
 
 _STRETCHES = 40
+_MOST_NUMBERS = 25_000_000  # in one sample of windows, which bounds the memory of a fit
 _LENGTHS = (2, 4, 8, 16, 32, 64, 128, 256)
 
 
@@ -109,7 +110,8 @@ class Log:
             starts = starts[starts * _STRETCHES % total < rows]
         if len(starts) < 5:
             raise InputError("window", "is longer than the log's unbroken stretches; shorten it")
-        starts = starts[:: math.ceil(len(starts) / most)]
+        width = (2 * length + 1) * (self.problem.n_states + self.problem.n_inputs + 2)
+        starts = starts[:: math.ceil(len(starts) / min(most, max(5, _MOST_NUMBERS // width)))]
         windows = cut(self.data, starts, length, taper=True)
         # Noise in the residual grows with the state; the weight evens it out.
         radius = windows.mean((windows.states / self._size()).square()).mean(-1)

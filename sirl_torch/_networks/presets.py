@@ -102,15 +102,16 @@ def learned_networks(
 ) -> Pair:
     """Trained MLPs as frozen, whitened bases, with last layers that start where training ended.
 
-    The actor's basis is its last hidden layer. The critic's is the pairwise products of its
-    outputs h, which keeps V quadratic at the origin.
+    Each basis is the network's last hidden layer. The critic's also has the pairwise products of
+    its outputs h, so that it can hold the trained V exactly.
     """
     critic, actor = copy.deepcopy(bare(critic)), copy.deepcopy(bare(actor))
     if not (isinstance(critic, MLPCritic) and isinstance(actor, MLPActor)):
         raise InputError("networks", "learned bases come from a run with networks=mlp")
     outputs = Projected(critic.basis.freeze(), critic.embedding())
     products = Composed(Polynomial(outputs.n_features, 2, min_degree=2), outputs)
-    new_critic = Critic(whiten(products, region, cutoff=cutoff))
+    features = Concatenated([products, copy.deepcopy(critic.basis)])
+    new_critic = Critic(whiten(features, region, cutoff=cutoff))
     new_actor = Actor(whiten(actor.basis.freeze(), region, cutoff=cutoff), len(actor.scale))
     x = region.points()
     new_critic.project(x, critic.to(x)(x)[:, None])

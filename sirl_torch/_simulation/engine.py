@@ -61,7 +61,7 @@ def _compile(step: Step, trial: Sequence[Tensor], calls: int | None) -> Step | N
         raise Untraceable(f"the code cannot be traced, as {reason}") from None
     read = [tensor.detach().contiguous() for tensor in read]
     inputs, expected = [*(a.contiguous() for a in trial), *read], step(*trial)
-    if not _agree(tape.replay(inputs), expected):
+    if not agree(tape.replay(inputs), expected):
         raise Untraceable("the code cannot be traced, as part of it runs outside torch")
 
     library = cache_folder() / f"{_fingerprint(tape)}.so"
@@ -76,12 +76,12 @@ def _compile(step: Step, trial: Sequence[Tensor], calls: int | None) -> Step | N
         # The build writes every call's outputs to the same buffers.
         return [output.clone() for output in run([*arguments, *read])]
 
-    if not _agree(compiled(*inputs[: len(trial)]), expected):
+    if not agree(compiled(*inputs[: len(trial)]), expected):
         raise Untraceable(f"the build in {library} disagrees with the eager step")
     return compiled
 
 
-def _agree(got: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:
+def agree(got: Sequence[Tensor], expected: Sequence[Tensor]) -> bool:
     return all(
         bool((a - b).abs().max() <= torch.finfo(b.dtype).eps ** 0.7 * b.abs().max())
         for a, b in zip(got, expected, strict=True)

@@ -197,7 +197,7 @@ class Fitting:
                 run.iterations += 1
                 if done % every == 0:
                     # The number of exact solves is not known ahead.
-                    share = done / (done + 20 if batch.exact else batch.optimizer.iterations)
+                    share = done / max(done + 20, 0 if batch.exact else batch.optimizer.iterations)
                     metrics = {}
                     if batch.held_out is not None and not batch.exact:
                         error = run.model.on(batch.held_out).error(

@@ -13,6 +13,7 @@ from sirl_torch._bellman.model import Model
 from sirl_torch._learning.closed_loop import ClosedLoop, Member
 from sirl_torch._learning.laws import Gradient, Law
 from sirl_torch._learning.online import OnlineRun
+from sirl_torch._learning.progress import Progress
 from sirl_torch._learning.replay import Replay
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._problems.problem import Problem
@@ -162,7 +163,15 @@ def _learn(
         run.metrics.restore(resume.metrics, counters["metrics"], device)
     online.choose_engine()
     run.start()
-    online.run(run.report)
+    meddling = any(not type(c).__module__.startswith("sirl_torch.") for c in callbacks)
+
+    def report(progress: Progress) -> bool:
+        stop = run.report(progress)
+        if meddling:
+            online.drop_stale_build()
+        return stop
+
+    online.run(report)
     results = [_conclude(run, online, member) for member in range(size)]
     if resume is not None and run.latest is None:  # it had already ended
         results[0].resume_state = resume.resume_state
