@@ -1,0 +1,105 @@
+"""The engines against hand-written loops on Case 1, and `fit` against OpenControl.
+
+pip install numba OpenControl==0.3 control
+python benchmarks/speed.py [engines] [opencontrol]
+"""
+
+import os
+import sys
+import tempfile
+
+import numpy as np
+import reference_loops
+import versus_opencontrol
+from common import isolated, library, print_table, timed
+
+DURATION, SEEDS = 100.0, 256
+FREQUENCIES = (np.arange(100) + np.random.default_rng(0).uniform(size=100)) / 2
+
+
+def policy_error(actor_weights):
+    x1, x2 = np.meshgrid(*[np.linspace(-1, 1, 65)] * 2)
+    features = np.stack([x1 * np.cos(2 * x1), x1, x2 * np.cos(2 * x1), x2], -1)
+    return float(abs(features @ (np.asarray(actor_weights) - [0, 0, -1, -2])).max())
+
+
+def by_hand(kind):
+    if kind == "torchdiffeq":
+        library()
+    loop = (
+        reference_loops.numba_loop()
+        if kind == "numba"
+        else getattr(reference_loops, f"{kind}_loop")
+    )
+    loop(FREQUENCIES, 0.1)
+    repeats = 1 if kind == "torchdiffeq" else 3
+    weights, seconds = timed(lambda: loop(FREQUENCIES, DURATION), repeats=repeats)
+    return seconds, policy_error(weights[3:])
+
+
+def case1(sirl, **signal):
+    terms = ["x1*cos(2*x1)", "x1", "x2*cos(2*x1)", "x2"]
+    return {
+        "problem": sirl.make_problem("benchmark"),
+        "networks": (
+            sirl.Critic(sirl.Polynomial(2, 2, min_degree=2), weights=[1, 1, 1]),
+            sirl.Actor(sirl.Formulas(2, terms), weights=[0.5, -0.5, -0.5, -0.5]),
+        ),
+        "law": sirl.Gradient(rate=1000),
+        "exploration": sirl.Sinusoids(amplitude=1, max_frequency=50, **{"stop": 90, **signal}),
+        "window": 0.025,
+    }
+
+
+def single(engine, repeats):
+    """`learn` as a whole: the verdict, TensorBoard events and the checkpoint are included."""
+    sirl = library()
+
+    def run(duration, engine):
+        with tempfile.TemporaryDirectory() as folder:
+            options, record = (
+                case1(sirl, frequencies=FREQUENCIES),
+                sirl.RunFolder(folder, figures=False),
+            )
+            return sirl.learn(**options, duration=duration, engine=engine, callbacks=[record])
+
+    run(0.1, "eager")  # imports
+    result, seconds = timed(lambda: run(DURATION, engine), repeats=repeats)
+    return seconds, result.policy_error
+
+
+def batch():
+    sirl = library()
+    results, seconds = timed(
+        lambda: sirl.learn_batch(**case1(sirl), seeds=range(SEEDS), duration=DURATION)
+    )
+    return seconds, float(np.median([result.policy_error for result in results]))
+
+
+def engine_rows():
+    routes = [
+        ("NumPy loop", 1, by_hand, "numpy"),
+        ("numba loop", 1, by_hand, "numba"),
+        ("bare torchdiffeq", 1, by_hand, "torchdiffeq"),
+        ("`engine=eager`", 1, single, "eager", 1),
+        ("`engine=auto`, first run with its build", 1, single, "auto", 1),
+        ("`engine=auto`, warm", 1, single, "auto", 3),
+        (f"{SEEDS} seeds in one batch, with its build", SEEDS, batch),
+        (f"{SEEDS} seeds in one batch, warm", SEEDS, batch),
+    ]
+    reference = None
+    for name, runs, *call in routes:
+        (seconds, error), peak = isolated(*call)
+        reference = reference or seconds
+        yield name, seconds, seconds / runs / reference, error, peak
+
+
+if __name__ == "__main__":
+    parts = sys.argv[1:] or ["engines", "opencontrol"]
+    if "engines" in parts:
+        with tempfile.TemporaryDirectory() as cache:
+            os.environ["SIRL_CACHE_DIR"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+            header = ["Route", "Seconds", "Each run / NumPy", "Policy error", "Peak MB"]
+            print_table(header, engine_rows())
+    if "opencontrol" in parts:
+        versus_opencontrol.main()
