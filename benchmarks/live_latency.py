@@ -24,9 +24,10 @@ def row(law):
         u = learner.step(k * PERIOD, x)
         times.append(1e3 * (time.perf_counter() - began))
         x = transition @ x + gain @ u
-    return type(law).__name__, *map(float, np.percentile(times, [50, 99, 99.9, 100]))
+    name = type(law).__name__ if law else "the default"
+    return name, *map(float, np.percentile(times, [50, 99, 99.9, 100]))
 
 
 if __name__ == "__main__":
-    laws = sirl.Replay(), sirl.LeastSquares(), sirl.Gradient()
+    laws = None, sirl.LeastSquares(), sirl.Gradient()
     print_table(["Law", "Median ms", "99 % ms", "99.9 % ms", "Longest ms"], map(row, laws))

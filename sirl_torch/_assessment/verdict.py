@@ -94,9 +94,11 @@ def judge_on_log(
     gain = gain_at_origin(actor, problem.set_point).nan_to_num()
     growth, sampled = model.growth(gain), model.growth(gain, log.step)
     stability = Stability(True, growth)
+    # A positive critic that fits far better than the linear model is the stronger witness.
+    proven = found.residual < 1e-3 * model.misfit and not found.negativity and not found.rising
     if not reached_target:
         stability = Stability(False, growth, "no stabilising solution fits the log")
-    elif growth >= 0 and model.misfit < 0.3:
+    elif growth >= 0 and model.misfit < 0.3 and not proven:
         reason = f"on a linear model of the log the closed loop has a pole at {growth:+.3g}"
         stability = Stability(False, growth, reason)
     elif found.negativity > 0.05 or found.rising > 0.3:

@@ -9,7 +9,7 @@ On the way the state cost is padded to be definite, and the padding goes last. W
 that a semidefinite cost hardly sees has a wrong root right beside the right one.
 """
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -19,8 +19,13 @@ from sirl_torch._base.algebra import column_scale, least_squares, rms, tiny
 from sirl_torch._bellman.model import Model, Residual
 from sirl_torch._bellman.windows import Windows
 from sirl_torch._networks.generic_bases import Periodic
+from sirl_torch._networks.linear import is_linear
 
 _MOST_STAGES = 200
+# While a discounted optimum lets states flow out of the data, a nonlinear problem has a whole
+# family of roots. A heavy cost on every state keeps them in, and fades through stable loops only.
+HEAVY_PADDING = 60.0
+_FADING = [0.25**k for k in range(1, 7)]
 
 
 @dataclass(frozen=True)
@@ -74,20 +79,35 @@ class SignTest:
 class Continuation:
     """Iterating yields after every linear solve, so that callers can report or spread the work.
 
-    With `instruments`, (N, q), the residual is made orthogonal to them instead of small.
+    With `instruments`, (N, q), the residual is made orthogonal to them instead of small. With
+    `pausing`, it also yields between the parts of each solve.
     """
 
     def __init__(
-        self, residual: Residual, target: float, instruments: Tensor | None = None
+        self,
+        residual: Residual,
+        target: float,
+        instruments: Tensor | None = None,
+        *,
+        pausing: bool = False,
     ) -> None:
-        self.residual, self.target = residual, target
+        self.residual, self.target, self.pauses = residual, target, int(pausing)
         self.sign = SignTest(residual.model, residual.windows.states[:, 0])
         self.projection = None if instruments is None else orthonormal(instruments).T
 
     def from_scratch(self, weights: Tensor) -> Iterator[Iterate]:
         """Follow the root down. The last iterate's discount is above the target if that failed."""
-        discount = opening_discount(self.residual)
         padding = cost_padding(self.residual.model, self.residual.windows)
+        best = yield from self._follow(weights, padding, [])
+        if best.discount != self.target and not is_linear(self.residual.model.actor):
+            heavy = yield from self._follow(weights, HEAVY_PADDING * padding, _FADING)
+            best = heavy if heavy.discount == self.target else best
+        yield best
+
+    def _follow(
+        self, weights: Tensor, padding: Tensor, fading: Sequence[float]
+    ) -> Generator[Iterate, None, Iterate]:
+        discount = opening_discount(self.residual)
         best = Iterate(weights, float("inf"), float("nan"))
         for _ in range(8):
             if found := (yield from self.solve(best, discount, padding)):
@@ -95,8 +115,7 @@ class Continuation:
                 break
             discount *= 4
         else:
-            yield best
-            return
+            return best
         first = step = discount - self.target
         for _ in range(_MOST_STAGES):
             left = best.discount - self.target
@@ -108,10 +127,12 @@ class Continuation:
                 best, step = found, 2 * step
             else:
                 step /= 3
-        if best.discount == self.target:
-            unpadded = yield from self.solve(best, self.target)
-            best = unpadded or Iterate(best.weights, float("inf"), best.error)
-        yield best
+        if best.discount != self.target:
+            return best
+        for share in fading:
+            best = (yield from self.solve(best, self.target, share * padding)) or best
+        unpadded = yield from self.solve(best, self.target)
+        return unpadded or Iterate(best.weights, float("inf"), best.error)
 
     def from_nearby(self, weights: Tensor) -> Iterator[Iterate]:
         """Solve at the target from these weights, or from scratch if they are not admissible."""
@@ -127,10 +148,12 @@ class Continuation:
         for iteration in range(50):
             error, regressor = self.residual.linearise(weights, discount)
             error = error if padding is None else error + padding
+            yield from [start] * self.pauses
             if self.projection is None:
                 step = least_squares(regressor, error)
             else:
                 step = least_squares(self.projection @ regressor, self.projection @ error)
+            yield from [start] * self.pauses
             weights = weights - fraction * step
             if not weights.isfinite().all():
                 return None

@@ -8,15 +8,12 @@ from torch import Tensor
 
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
-from sirl_torch._learning.continuation import Iterate, cost_padding, data_rate
+from sirl_torch._learning.continuation import HEAVY_PADDING, Iterate, cost_padding, data_rate
 from sirl_torch._learning.optimizers import Objective, Optimizer
 
 # The path has whole-numbered stages: the discount falls to its target, and then the padding fades.
 _UNDISCOUNTED, _LAST = 11, 17
-# While a discounted optimum lets states flow out of the data, the residual has a whole family of
-# roots. A heavy cost on every state keeps them in, and then fades through stable loops only.
-# It would also sharpen a crease, which an angle always brings, beyond what a network can follow.
-_HEAVY_PADDING, _LIGHT_PADDING, _LAST_PADDING = 60.0, 1.0, 0.01
+_LAST_PADDING = 0.01
 # A stage is solved at this residual, relative to the cost; the last one goes on to the end.
 _TRACKED, _SOLVED = 3e-3, 3e-7
 _SHORTEST_STRIDE = 0.25
@@ -66,7 +63,8 @@ def descend(
         return most
 
     position, stride = -1.0, 1.0
-    first = _LIGHT_PADDING if crease or model.problem.region.angles else _HEAVY_PADDING
+    # Heavy padding would sharpen a crease, which an angle always brings, beyond any network.
+    first = 1.0 if crease or model.problem.region.angles else HEAVY_PADDING
     while continuation and position < _LAST:
         anchor, trial = latest, min(position + stride, _LAST)
         (excess, share), left = _stage(trial, first), 2 * iterations / 3 - done

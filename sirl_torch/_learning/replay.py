@@ -73,6 +73,8 @@ class Replay(Law):
         """Yields None after each small piece of work, and last the new weights if there are any."""
         size, problem = int(state["stored"][member]), model.problem
         windows = Windows(*(state[name][member, :size].clone() for name in Windows._fields))
+        solved = bool(state["solved"][member])
+        yield None
         # Every window counts alike, however large the state was at the time.
         energy = windows.integrate((windows.states / problem.region.scale).square().sum(-1))
         floor = (1e-2 * energy.median()).clamp_min(tiny(energy))
@@ -81,13 +83,15 @@ class Replay(Law):
         residual = model.on(windows)
         yield None
         # At the target discount a marginal plant's regressors are dependent whatever the data.
-        excitation = conditioning(residual.linearise(weights, opening_discount(residual))[1])
+        discount = problem.discount if solved else opening_discount(residual)
+        _, regressor = residual.linearise(weights, discount)
         yield None
-        if excitation < torch.finfo(weights.dtype).eps ** 0.65:
+        if conditioning(regressor) < torch.finfo(weights.dtype).eps ** 0.65:
             return
-        path = Continuation(residual, problem.discount)
         yield None
-        for last in (path.from_nearby if state["solved"][member] else path.from_scratch)(weights):  # noqa: B007
+        path = Continuation(residual, problem.discount, pausing=True)
+        yield None
+        for last in (path.from_nearby if solved else path.from_scratch)(weights):  # noqa: B007
             yield None
         if last.discount == problem.discount:
             state["solved"][member] = True

@@ -76,7 +76,7 @@ class Problem:
 
     def clip(self, u: Tensor) -> Tensor:
         limits = self.input_limits
-        return u if limits is None else torch.clamp(u, limits[:, 0], limits[:, 1])
+        return u if limits is None else torch.clamp(u, *limits.unbind(1))
 
     def simulator(self) -> Plant:
         if self.plant is None:

@@ -56,7 +56,7 @@ class Guard:
     def outside(self, x: Tensor, was_outside: Tensor) -> Tensor:
         """With hysteresis where a fallback acts, so that control does not chatter at the bound."""
         distance = (self.problem.region.wrap(x) / self.bound).abs().amax(-1)
-        return ~(distance <= 1) | (was_outside & (distance > 0.5))
+        return ~(distance <= torch.where(was_outside, 0.5, 1.0))
 
     def fallback(self, x: Tensor) -> Tensor:
         if self._fallback is None:
