@@ -1,3 +1,4 @@
+import campaign
 import pytest
 import torch
 from helpers import case1, paper_networks
@@ -54,3 +55,11 @@ def test_coverage_shows_how_little_one_trajectory_saw():
     result = sirl.learn(problem, **weak)
     assert result.verdict != "converged"
     assert result.evidence["coverage"] < 0.1 < 0.9 < sirl.fit(problem).evidence["coverage"]
+
+
+def test_a_sample_of_the_campaign():
+    runs = [campaign.run(number) for number in range(28)]
+    false, recognised = campaign.score(runs)
+    assert false == 0
+    assert recognised >= 0.95
+    assert len({verdict for _, verdict, *_ in runs}) >= 4

@@ -5,7 +5,6 @@ Formulas come from config files and checkpoints, so they are interpreted, never 
 
 import ast
 import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,16 +19,21 @@ _FUNCTIONS = (
 )
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "**": operator.pow,
-    "neg": operator.neg,
+    "+": torch.add,
+    "-": torch.sub,
+    "*": torch.mul,
+    "/": torch.div,
+    "**": torch.pow,
+    "neg": torch.neg,
     **{name: getattr(torch, name) for name in _FUNCTIONS},
 }
 
 Operand = int | float  # an int is the number of a register, a float is a constant
+
+
+def _constant(value: float) -> Tensor:
+    """Without axes, so that it follows the dtype and device of what it meets."""
+    return torch.tensor(value, dtype=torch.float64)
 
 
 class Program:
@@ -46,20 +50,27 @@ class Program:
         if isinstance(formulas, str) or not isinstance(formulas, Sequence) or not formulas:
             raise InputError(key, f"got {formulas!r}; give a list of formulas such as 'x1*x2'")
         self.outputs = [self._parse(str(formula)) for formula in formulas]
+        # Torch would wrap a Python number anew on every call. An exponent stays one, since that
+        # picks the fast and exact kernel for a power.
+        self._steps = [
+            (name, [o if isinstance(o, int) or name == "**" else _constant(o) for o in operands])
+            for name, operands in self.instructions
+        ]
 
     def values(self, x: Tensor) -> list[Tensor | float]:
         """One entry for each formula; a constant formula gives a float."""
         registers = list(x.unbind(-1))
-        for name, operands in self.instructions:
-            arguments = [registers[o] if isinstance(o, int) else o for o in operands]
+        for name, operands in self._steps:
+            arguments: list[Any] = [registers[o] if type(o) is int else o for o in operands]
             registers.append(_OPERATIONS[name](*arguments))
         return [registers[o] if isinstance(o, int) else o for o in self.outputs]
 
     def __call__(self, x: Tensor) -> Tensor:
-        shape = x.shape[:-1]
+        # Beside a single state, a constant would impose its own dtype.
         return torch.stack(
-            [v if isinstance(v, Tensor) else x.new_full(shape, v) for v in self.values(x)], -1
-        )
+            [v if isinstance(v, Tensor) else x.new_full(x.shape[:-1], v) for v in self.values(x)],
+            -1,
+        ).to(x.dtype)
 
     def _parse(self, text: str) -> Operand:
         try:
@@ -95,8 +106,7 @@ class Program:
 
     def _emit(self, name: str, *operands: Operand) -> Operand:
         if all(isinstance(operand, float) for operand in operands):
-            constants = torch.tensor(operands, dtype=torch.float64)
-            return float(_OPERATIONS[name](*constants))
+            return float(_OPERATIONS[name](*map(_constant, operands)))
         signature = repr((name, operands))  # repr tells register 1 from the constant 1.0
         if signature not in self._registers:
             self._registers[signature] = self.n_states + len(self.instructions)

@@ -80,7 +80,8 @@ class Model(nn.Module):
 
     def actor_matrix(self, weights: Tensor) -> Tensor:
         """For linear networks: (..., n_weights) to (..., n_features, m)."""
-        return weights[..., self.sizes[0] :].unflatten(-1, (-1, self.problem.n_inputs))
+        own = weights.narrow(-1, *self.sizes)
+        return torch.unflatten(own, -1, (-1, self.problem.n_inputs))
 
     def policy(self, weights: Tensor, x: Tensor) -> Tensor:
         """nu at x, for weights (n_weights,), or for weights (B, n_weights) at x (B, P, n)."""

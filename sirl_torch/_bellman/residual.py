@@ -20,7 +20,8 @@ def integrand_terms(
     problem: Problem, state_cost: Tensor, mu: Tensor, u: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The reinforcement S + mu'R mu, and 2 R (u - mu): the integrand's derivative in nu."""
-    return state_cost + problem.cost.input_cost(mu), 2 * (u - mu) @ problem.cost.R
+    half = (u - mu) @ problem.cost.R
+    return state_cost + problem.cost.input_cost(mu), half + half
 
 
 def policy_integral(

@@ -120,7 +120,7 @@ class SlidingFlow(Flow):
         }
 
     def channels(self, y: Tensor) -> Tensor:
-        x, integrals, _ = y.split(self.parts, -1)
+        x, integrals, _ = y.split_with_sizes(self.parts, -1)
         return self._channels(self.critic_basis(x), integrals)
 
     def _channels(self, features: Tensor, integrals: Tensor) -> Tensor:
@@ -129,12 +129,12 @@ class SlidingFlow(Flow):
     @staticmethod
     def measure(change: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """E = W' delta + rho, and delta."""
-        delta, rho = change.split([change.shape[-1] - 1, 1], -1)
+        delta, rho = change.split_with_sizes([change.shape[-1] - 1, 1], -1)
         return (weights * delta).sum(-1, keepdim=True) + rho, delta
 
     def field(self, y: Tensor, e: Tensor, delayed: Tensor, gain: Tensor, outside: Tensor) -> Tensor:
         problem = self.problem
-        x, integrals, weights = y.split(self.parts, -1)
+        x, integrals, weights = y.split_with_sizes(self.parts, -1)
         phi_c, phi_a = self.critic_basis(x), self.actor_basis(x).unsqueeze(-1)
         mu = problem.clip((phi_a * self.model.actor_matrix(weights)).sum(-2))
         u = self.applied(x, mu, e, outside)

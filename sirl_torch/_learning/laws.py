@@ -27,7 +27,7 @@ class Measurement(NamedTuple):
 
 def normaliser(regressor: Tensor) -> Tensor:
     """The paper's m_s = 1 + delta' delta, with the last axis kept."""
-    return 1 + (regressor * regressor).sum(-1, keepdim=True)
+    return (regressor * regressor).sum(-1, keepdim=True) + 1.0
 
 
 class Law:
@@ -94,7 +94,8 @@ class Gradient(Law):
 
     @staticmethod
     def flow(rate: Tensor, error: Tensor, regressor: Tensor) -> Tensor:
-        return regressor * (-rate * error / normaliser(regressor).square())
+        size = normaliser(regressor)
+        return regressor * (-rate * error / (size * size))
 
     def update(
         self, model: Model, weights: Tensor, state: LawState, measured: Measurement

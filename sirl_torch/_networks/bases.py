@@ -102,9 +102,10 @@ class Polynomial(Basis):
         if self._needs_ones:
             x = torch.cat([x, torch.ones_like(x[..., :1])], -1)
         first, *others = self.factors.unbind(0)
-        product = x[..., first]
+        shape = *x.shape[:-1], -1
+        product = x.gather(-1, first.expand(shape))
         for factor in others:
-            product = product * x[..., factor]
+            product = product * x.gather(-1, factor.expand(shape))
         return product
 
 

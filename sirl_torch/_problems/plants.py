@@ -90,7 +90,7 @@ class FormulaPlant(Plant):
                 if isinstance(gain, Tensor) or gain != 0:
                     row = row + gain * applied
             rows.append(row if isinstance(row, Tensor) else x.new_full(x.shape[:-1], row))
-        return torch.stack(rows, -1)
+        return torch.stack(rows, -1).to(x.dtype)
 
 
 class BlackBoxPlant(Plant):

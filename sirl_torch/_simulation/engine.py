@@ -34,13 +34,22 @@ def cache_folder() -> Path:
 
 def choose_step(engine: str, step: Step, trial: Sequence[Tensor], calls: int) -> tuple[Step, str]:
     """`step` or its compiled twin, and the engine's name. `trial` holds typical arguments."""
-    if engine == "eager":
-        return step, "eager"
+    compiled = None
+    if engine != "eager":
+        try:
+            compiled = _compile(step, trial, calls if engine == "auto" else None)
+        except Untraceable as reason:
+            stay_eager(engine, str(reason))
+    return (_lean(step, trial), "eager") if compiled is None else (compiled, "compiled")
+
+
+def _lean(step: Step, trial: Sequence[Tensor]) -> Step:
+    """The step without autograd's bookkeeping, unless the plant itself uses autograd."""
+    lean = torch.inference_mode()(step)
     try:
-        compiled = _compile(step, trial, calls if engine == "auto" else None)
-    except Untraceable as reason:
-        return step, stay_eager(engine, str(reason))
-    return (step, "eager") if compiled is None else (compiled, "compiled")
+        return lean if agree(lean(*trial), step(*trial)) else step
+    except RuntimeError:
+        return step
 
 
 def stay_eager(engine: str, reason: str) -> str:

@@ -1,0 +1,61 @@
+import re
+
+import pytest
+from helpers import ROOT, python
+
+EXAMPLES = ROOT / "examples"
+
+
+def numbers(pattern, text):
+    return [float(found) for found in re.findall(pattern + r" *([\d.]+)", text)]
+
+
+def test_the_python_example():
+    assert "converged: " in python(EXAMPLES / "python_only.py")
+
+
+def test_a_plant_and_basis_plug_in_by_config(sirl):
+    choices = "method=fit", "problem=van_der_pol", "networks=odd_and_even", "figures=false"
+    done = sirl("--config-dir", EXAMPLES / "plugin", *choices)
+    assert (done.status, done.out.split(":")[0]) == (0, "converged")
+    assert "x1*x1*x2" in done.out
+
+
+def test_the_example_log_comes_from_its_script(tmp_path):
+    python(EXAMPLES / "make_log.py", tmp_path / "log.csv")
+    assert (tmp_path / "log.csv").read_text() == (EXAMPLES / "motor_log.csv").read_text()
+
+
+@pytest.mark.slow
+def test_the_live_loop():
+    learned, best = numbers(r"gain: \[\[", python(EXAMPLES / "live_loop.py"))
+    assert learned == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_last_layer_adapts():
+    residuals = numbers(r"strength 0.6 +residual", python(EXAMPLES / "learned_basis.py"))
+    assert residuals[-1] < residuals[0] / 10
+
+
+@pytest.mark.slow
+def test_tuned_exploration_learns_faster():
+    assert numbers("equal energy:", python(EXAMPLES / "tune_exploration.py"))[0] > 1.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [
+        page
+        for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+        if "```python" in page.read_text()
+    ],
+    ids=lambda page: page.name,
+)
+def test_the_code_in_the_docs_runs(page, tmp_path):
+    (tmp_path / "examples").symlink_to(EXAMPLES)
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    output = python("-c", "\n".join(blocks), cwd=tmp_path)
+    assert re.search(r"^(converged|suboptimal)", output, re.MULTILINE)
+    assert not re.search("under_excited|not_stabilizing|diverged", output)
