@@ -59,7 +59,8 @@ def test_the_layout_overlays_the_weights(run):
     charts = Layout.FromString(event.tensor_proto.string_val[0]).category[0].chart
     (patterns,) = [chart.multiline.tag for chart in charts if chart.title == "actor"]
     shown = {tag for tag in stored.Tags()["scalars"] if any(re.match(p, tag) for p in patterns)}
-    assert shown == set(run[1].weight_names[3:])
+    twins = {f"overlays/actor: {x}*cos[2*x1]" for x in ("x1", "x2")}
+    assert shown == {"actor/x1", "actor/x2", *twins}
 
 
 def test_a_deep_run_logs_graph_histograms_and_maps(tmp_path):

@@ -117,6 +117,18 @@ def _flat(tree: Settings, prefix: str = "") -> Settings:
     return flat
 
 
+def _hparams(settings: Settings, method: str) -> Settings:
+    """The settings that this method reads."""
+    readers = {
+        "data": ["log"],
+        "gymnasium": ["gymnasium"],
+        "policy_iteration": list(KNOWLEDGE),
+        "fit": ["fit", "log"],
+        **{key: ["online"] for key in ("solver", "episodes", "engine")},
+    }
+    return _flat({k: v for k, v in settings.items() if method in readers.get(k, [method])})
+
+
 def _method(settings: Settings) -> str:
     method = choice("method", settings["method"], ("auto", "online", "fit", *KNOWLEDGE))
     sources = {"log": settings["data"]["path"], "gymnasium": settings["gymnasium"]["id"]}
@@ -152,7 +164,7 @@ def run(
         config=yaml.safe_dump(
             settings, sort_keys=False, default_flow_style=None, allow_unicode=True
         ),
-        hparams=[_flat(settings) | label for label in labels],
+        hparams=[_hparams(settings, method) | label for label in labels],
         continuing=continuing,
     )
     common: Settings = {"networks": _networks(settings), "callbacks": [ProgressBar(), record]}

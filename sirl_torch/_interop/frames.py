@@ -65,6 +65,9 @@ def to_trajectories(
     choice("data.decimal", decimal, ".,")
     times = cells.seconds(table[found.time], header[found.time], unit, decimal, where)
     values = np.stack([cells.numbers(table[i], header[i], decimal, where) for i in used[1:]], 1)
+    for i, column in zip(used, (times, *values.T), strict=True):
+        if np.isnan(column).all():
+            raise InputError(source, f"column {header[i]!r} is empty; fill it, or name another")
     whole = np.isfinite(values).all(1) & np.isfinite(times)
     labels = np.zeros(len(table), dtype=np.int64)
     if found.episode is not None:

@@ -69,8 +69,18 @@ class TensorBoard(Callback):
             group: [t for tags in self.tags.values() for t in tags if t.startswith(group)]
             for group in ("critic/", "actor/", "states/", "inputs/")
         }
+        # An overlay stays blank if a tag holds a parenthesis, so such a curve is written twice.
+        self.twins = {
+            tag: _tag("overlays", tag.replace("/", ": ").replace("(", "[").replace(")", "]"))
+            for tags in groups.values()
+            for tag in tags
+            if "(" in tag
+        }
         charts = {
-            group[:-1]: ["Multiline", [re.escape(tag) + "$" for tag in tags[:_MOST_CURVES]]]
+            group[:-1]: [
+                "Multiline",
+                [re.escape(self.twins.get(t, t)) + "$" for t in tags[:_MOST_CURVES]],
+            ]
             for group, tags in groups.items()
             if tags and (run.online or group in ("critic/", "actor/"))
         }
@@ -99,6 +109,7 @@ class TensorBoard(Callback):
         for member, writer in enumerate(self.writers):
             for step, row in zip(steps, table, strict=True):
                 pairs = list(zip(tags, row[member], strict=True))
+                pairs += [(self.twins[tag], value) for tag, value in pairs if tag in self.twins]
                 if step == steps[-1]:
                     pairs += zip(progress.metrics, metrics[member], strict=True)
                 _add_scalars(writer, pairs, step)
