@@ -6,11 +6,15 @@ python benchmarks/methods.py
 from common import library, print_table
 
 sirl = library()
+PAPER = (
+    sirl.Critic(sirl.Polynomial(2, 2, min_degree=2)),
+    sirl.Actor(sirl.Formulas(2, ["x1*cos(2*x1)", "x1", "x2*cos(2*x1)", "x2"])),
+)
 # Each problem with its networks, and a stabilising gain for the methods that need one.
 PROBLEMS = {
     "f16": ("quadratic", [[0, 0, 0]]),
     "unstable_third_order": ("quadratic", None),
-    "quartic": ("polynomial", [[0, 0]]),
+    "benchmark": (PAPER, [[0, 2]]),
 }
 ITERATIONS = {
     "exploring": "a stabilising start",
@@ -24,8 +28,8 @@ def runs(problem, networks, gain):
     options = {"networks": networks, "engine": "eager"}
     restarts = sirl.Episodes(length=4)
     for name, law in (("gradient", sirl.Gradient()), ("least_squares", sirl.LeastSquares())):
-        yield f"`law={name}`", "nothing", sirl.learn(problem, law=law, **options)
-        result = sirl.learn(problem, law=law, episodes=restarts, **options)
+        yield f"`law={name}`", "nothing", sirl.learn(problem, law=law, duration=60, **options)
+        result = sirl.learn(problem, law=law, episodes=restarts, duration=60, **options)
         yield f"`law={name}`, restarts", "how to restart", result
     yield "`law=replay`", "nothing", sirl.learn(problem, duration=5, **options)
     batch = sirl.fit(problem, networks=networks, rounds=1)

@@ -31,6 +31,13 @@ def test_trained_layers_serve_as_a_basis_on_a_changed_plant(trained):
         torch.testing.assert_close(before.basis.state_dict(), after.basis.state_dict())
 
 
+@pytest.mark.slow
+def test_a_very_unstable_plant_with_a_weak_input():
+    plant = sirl.FormulaPlant(["x2", "5*x1 + x1**3 + x2"], [["0"], ["0.5 + 0.2*cos(x1)"]])
+    problem = sirl.Problem(plant, sirl.QuadraticCost([1, 0.1], [0.5]))
+    assert sirl.fit(problem, networks="mlp").verdict == "converged"
+
+
 def test_the_papers_flow_tunes_every_parameter():
     networks = sirl.make_networks(BENCHMARK, "mlp", hidden=[4])
     result = sirl.learn(BENCHMARK, networks=networks, window=0.02, duration=0.2)

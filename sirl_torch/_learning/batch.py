@@ -19,6 +19,7 @@ from sirl_torch._learning.descent import descend
 from sirl_torch._learning.log_fit import Estimate, fit_log
 from sirl_torch._learning.optimizers import LevenbergMarquardt, MatrixFree, Optimizer
 from sirl_torch._learning.sampled import Log, Sample
+from sirl_torch._learning.warm_start import lqr_start
 from sirl_torch._networks.deep import MLPCritic
 from sirl_torch._simulation.collection import Policy, exact_window, simulate
 from sirl_torch._simulation.exploration import Exploration, RandomSteps
@@ -78,6 +79,13 @@ class BatchFit:
     def start_over(self) -> None:
         """Make the next round follow the root down again, on fresh data."""
         self.latest, self.refining = Iterate(self.latest.weights, math.inf, math.nan), False
+
+    def start_from_lqr(self) -> bool:
+        """Make the next round start from a linear model's LQR. False if that cannot be done."""
+        weights = None if self.windows is None else lqr_start(self.model, self.windows)
+        if weights is not None:
+            self.latest, self.refining = Iterate(weights, self.problem.discount, math.nan), False
+        return weights is not None
 
     def collect(self) -> Trajectories | None:
         """Fresh data over the region; in later deep rounds, also along the policy's paths.

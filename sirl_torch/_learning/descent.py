@@ -69,9 +69,10 @@ def descend(
         anchor, trial = latest, min(position + stride, _LAST)
         (excess, share), left = _stage(trial, first), 2 * iterations / 3 - done
         planned = int(min(left, 1.5 * left / (_LAST + 1 - trial) + 0.5))
-        taken = yield from improve(excess, share, planned, _TRACKED * share)
+        tracked = _TRACKED * min(share, 1 + 0.1 * share)  # finer than the padding, or the cost
+        taken = yield from improve(excess, share, planned, tracked)
         # Noise, a crease or a small network set a floor, which the stage before shows.
-        acceptable = max(3 * _TRACKED * share, 1.5 * anchor.error)
+        acceptable = max(3 * tracked, 1.5 * anchor.error)
         if latest.error > acceptable:
             spare -= yield from improve(excess, share, min(spare, 2 * planned), acceptable)
         if latest.error > 2 * acceptable and stride > _SHORTEST_STRIDE and spare > taken:

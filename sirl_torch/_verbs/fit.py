@@ -126,6 +126,7 @@ class Fitting:
     def __init__(self, run: Run, batch: BatchFit, data: Trajectories | None) -> None:
         self.run, self.batch, self.given = run, batch, data
         self.interrupted, self.peak = False, 0.0
+        self.notes: list[str] = []
 
     def all_rounds(self, rounds: int | None = None) -> Result:
         """The result of the best round: the latest with the best verdict."""
@@ -139,6 +140,8 @@ class Fitting:
         self.run.start()
         while data is not None:
             result = self.one_round(data, log)
+            if best is None and result.verdict == "not_stabilizing" and not self.interrupted:
+                result = self._second_try(data, log, result)
             helped = best is None or _merit(result) < _merit(best)
             if best is None or (_merit(result)[0] <= _merit(best)[0] and (helped or not automatic)):
                 best = result
@@ -151,9 +154,23 @@ class Fitting:
             data, log = self.batch.collect(), None
         if best is None:
             raise InputError("duration", "leaves no time to collect data; lengthen it")
-        for name in ("history", "metrics", "wall_seconds", "plant_seconds", "interrupted"):
-            setattr(best, name, getattr(result, name))
-        return best
+        best.notes += self.notes
+        return _with_course_of(best, result)
+
+    def _second_try(self, data: Trajectories, log: Log | None, first: Result) -> Result:
+        """The first round again on the same data, from the LQR of a linear model of it."""
+        batch, before = self.batch, self.batch.latest
+        if not (batch.options.continuation and batch.start_from_lqr()):
+            return first
+        batch.rounds, batch.plant_seconds = 0, batch.plant_seconds - data.seconds
+        second = self.one_round(data, log)
+        if _merit(second) < _merit(first):
+            self.notes.append(
+                "Continuation failed; the fit began at the LQR of a fitted linear model."
+            )
+            return second
+        batch.latest = before
+        return _with_course_of(first, second)
 
     def one_round(self, data: Trajectories, log: Log | None) -> Result:
         batch, model = self.batch, self.run.model
@@ -171,6 +188,10 @@ class Fitting:
             and judgement.evidence["stable"]
         ):
             notes.append("Run this controller faster than the log's rate, at which it is unstable.")
+        if log is not None and batch.problem.plant is None:
+            notes.append(
+                "With no plant to try, stability was checked on a linear model of the log."
+            )
         if batch.exact and batch.latest.discount != batch.problem.discount and not self.interrupted:
             notes.append("Continuation found no stabilising solution at the problem's discount.")
         low, high = data.states.aminmax(dim=0)
@@ -229,6 +250,11 @@ class Fitting:
                 return on_log
         judgement = judge_on_plant(problem, *networks, excitation)
         return judgement if on_log is None else replace(judgement, gain_std=on_log.gain_std)
+
+
+def _with_course_of(best: Result, latest: Result) -> Result:
+    course = ("history", "metrics", "wall_seconds", "plant_seconds", "interrupted")
+    return replace(best, **{name: getattr(latest, name) for name in course})
 
 
 def _is_wrong_root(result: Result) -> bool:
