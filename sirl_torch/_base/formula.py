@@ -36,6 +36,15 @@ def _constant(value: float) -> Tensor:
     return torch.tensor(value, dtype=torch.float64)
 
 
+def _prepared(name: str, operands: tuple[Operand, ...]) -> tuple[Callable[..., Any], list[Any]]:
+    """An instruction in its fastest form: torch would wrap a Python number anew on every call."""
+    if name != "**":
+        return _OPERATIONS[name], [o if isinstance(o, int) else _constant(o) for o in operands]
+    if isinstance(operands[1], float) and operands[1] == 2:
+        return torch.mul, [operands[0]] * 2
+    return torch.pow, list(operands)
+
+
 class Program:
     """Maps states (..., n) to the formulas' values (..., len(formulas)).
 
@@ -50,19 +59,13 @@ class Program:
         if isinstance(formulas, str) or not isinstance(formulas, Sequence) or not formulas:
             raise InputError(key, f"got {formulas!r}; give a list of formulas such as 'x1*x2'")
         self.outputs = [self._parse(str(formula)) for formula in formulas]
-        # Torch would wrap a Python number anew on every call. An exponent stays one, since that
-        # picks the fast and exact kernel for a power.
-        self._steps = [
-            (name, [o if isinstance(o, int) or name == "**" else _constant(o) for o in operands])
-            for name, operands in self.instructions
-        ]
+        self._steps = [_prepared(*instruction) for instruction in self.instructions]
 
     def values(self, x: Tensor) -> list[Tensor | float]:
         """One entry for each formula; a constant formula gives a float."""
         registers = list(x.unbind(-1))
-        for name, operands in self._steps:
-            arguments: list[Any] = [registers[o] if type(o) is int else o for o in operands]
-            registers.append(_OPERATIONS[name](*arguments))
+        for function, operands in self._steps:
+            registers.append(function(*[registers[o] if type(o) is int else o for o in operands]))
         return [registers[o] if isinstance(o, int) else o for o in self.outputs]
 
     def __call__(self, x: Tensor) -> Tensor:

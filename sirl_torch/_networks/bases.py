@@ -1,5 +1,6 @@
 """The basis interface, and the bases that users write down term by term."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -92,8 +93,8 @@ class Polynomial(Basis):
         # Index n_states is a column of ones that pads the terms of lower degree.
         rows = [[i for i, power in enumerate(row) for _ in range(power)] for row in self.exponents]
         padded = [row + [n_states] * (int(orders.max()) - len(row)) for row in rows]
-        self.register_buffer("factors", torch.tensor(padded).T.contiguous(), persistent=False)
-        self._needs_ones = padded != rows
+        self.register_buffer("factors", torch.tensor(padded).T.flatten(), persistent=False)
+        self._degree, self._needs_ones = len(padded[0]), padded != rows
         self._is_identity = rows == [[i] for i in range(n_states)]
 
     def forward(self, x: Tensor) -> Tensor:
@@ -101,12 +102,8 @@ class Polynomial(Basis):
             return x
         if self._needs_ones:
             x = torch.cat([x, torch.ones_like(x[..., :1])], -1)
-        first, *others = self.factors.unbind(0)
-        shape = *x.shape[:-1], -1
-        product = x.gather(-1, first.expand(shape))
-        for factor in others:
-            product = product * x.gather(-1, factor.expand(shape))
-        return product
+        gathered = x.gather(-1, self.factors.expand(*x.shape[:-1], -1))
+        return functools.reduce(torch.mul, gathered.chunk(self._degree, -1))
 
 
 def _monomial_name(row: Sequence[int]) -> str:

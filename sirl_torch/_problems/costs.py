@@ -47,7 +47,7 @@ class Cost(nn.Module):
         return self.S(x)
 
     def input_cost(self, u: Tensor) -> Tensor:
-        return (u @ self.R * u).sum(-1)
+        return torch.linalg.vecdot(u @ self.R, u)
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         return self.state_cost(x) + self.input_cost(u)
@@ -63,7 +63,7 @@ class QuadraticCost(Cost):
         self.register_buffer("Q", _weight_matrix("Q", Q, definite=False))
 
     def state_cost(self, x: Tensor) -> Tensor:
-        return (x @ self.Q * x).sum(-1)
+        return torch.linalg.vecdot(x @ self.Q, x)
 
 
 def quadratic_cost(n_states: int, n_inputs: int, Q: Any = None, R: Any = None) -> QuadraticCost:

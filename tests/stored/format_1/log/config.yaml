@@ -1,0 +1,37 @@
+method: auto
+seed: 0
+window: null
+duration: null
+initial_state: null
+engine: eager
+device: cpu
+dtype: float64
+threads: null
+figures: false
+resume: null
+solver: {method: rk4, steps: null, rtol: 1.0e-08, atol: 1.0e-10}
+episodes: {length: null, parallel: 1, bound: null, fallback: null}
+batch: {seeds: null, rates: null, amplitudes: null}
+fit: {rounds: null, episodes: null, continuation: true, crease: null, instruments: null}
+policy_iteration: {initial_gain: null, iterations: 30}
+data: {path: examples/motor_log.csv, time: null, states: null, inputs: null, episode: null,
+  hold: held, decimal: null, encoding: null}
+gymnasium: {id: null, steps: 1000, amplitude: 0.1, time_step: null}
+problem:
+  name: data
+  plant: null
+  Q: null
+  S: null
+  R: null
+  region: null
+  angles: []
+  input_limits: null
+  discount: 0.0
+  set_point: 0.0
+  trim: 0.0
+  state_names: null
+  input_names: null
+  optimum: null
+networks: {_target_: sirl_torch.make_networks, preset: quadratic, whitened: false,
+  critic_weights: null, actor_weights: null}
+exploration: {_target_: sirl_torch.RandomSteps, amplitude: null, stop: null, hold: null}
