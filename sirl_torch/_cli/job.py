@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -98,7 +99,10 @@ def execute(settings: Settings, folder: Path, *, continuing: bool) -> int:
     if settings["threads"] is None and "BasicLauncher" not in launcher["_target_"]:
         assembly.set_threads(launcher.get("cpus_per_task") or 1)
     results, labels = assembly.run(settings, folder, continuing=continuing)
-    print(summary.closing_summary(results, labels, folder))
+    try:
+        print(summary.closing_summary(results, labels, folder), flush=True)
+    except BrokenPipeError:  # as under `sirl | head`; Python would try again on exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     if any(result.interrupted for result in results):
         return INTERRUPTED
     return 0 if all(result.ok for result in results) else FAILED
