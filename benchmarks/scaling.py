@@ -83,9 +83,11 @@ def chart(rows, path):
         x, seconds, peak = zip(*(row[2:] for row in rows if row[:2] == (panel, curve)), strict=True)
         top, bottom = axes[:, panels.index(panel)]
         top.loglog(x, seconds, "o-", label=curve)
-        top.legend(fontsize=8, loc="upper left")
+        top.legend(fontsize=9, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
         bottom.semilogx(x, peak, "o-")
         bottom.set(xlabel=panel, ylim=(0, 1.1 * max(row[-1] for row in rows)))
+        bottom.tick_params(which="minor", labelbottom=False)
+    axes[1, 0].set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
     axes[0, 0].set_ylabel("seconds")
     axes[1, 0].set_ylabel("peak memory (MB)")
     figure.savefig(path, dpi=80)

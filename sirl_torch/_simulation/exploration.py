@@ -110,6 +110,7 @@ class Sinusoids(Exploration):
             w = drawn if self.frequencies is None else self.frequencies.cpu().double().expand(shape)
             # sin(a + b) expanded: K + J sines for each frequency instead of K J.
             a, b = starts[:, None] * w[..., None, :] + phases, w[..., None] * offsets
+            a = a - math.tau * (a.detach() / math.tau).round()  # sines of large angles are slow
             return (a.sin() @ b.cos() + a.cos() @ b.sin()).permute(2, 3, 0, 1)
 
         return signal
