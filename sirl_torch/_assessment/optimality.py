@@ -96,7 +96,9 @@ def on_plant(problem: Problem, critic: nn.Module, actor: nn.Module) -> Optimalit
         for amplitude in (0.0, None)
     )
     error, regressor = correction.linearise(join([calm, explored]))
-    estimate = _largest(correction.change(-least_squares(regressor, error), x), problem, actor, x)
+    # Under a high gain some corrections barely show, and would turn rounding into an error.
+    step = -least_squares(regressor, error, cutoff=torch.finfo(x.dtype).eps ** 0.6)
+    estimate = _largest(correction.change(step, x), problem, actor, x)
     if calm.size == explored.size == len(x):
         # Exploration e changes the residual by 2 (mu - greedy)'R e, which shows state by state
         # what no polynomial correction of low degree would.

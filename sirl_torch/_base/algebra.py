@@ -29,8 +29,11 @@ def gram(matrix: Tensor) -> Tensor:
     return torch.cat([torch.cat([gram(left), cross], 1), torch.cat([cross.T, gram(right)], 1)])
 
 
-def least_squares(matrix: Tensor, target: Tensor) -> Tensor:
-    """Solve min |matrix z - target| with scaled columns. Directions without data stay at zero."""
+def least_squares(matrix: Tensor, target: Tensor, *, cutoff: float | None = None) -> Tensor:
+    """Solve min |matrix z - target| with scaled columns.
+
+    Directions without data, or with singular values below `cutoff` of the largest, stay at zero.
+    """
     scale = column_scale(matrix)
     scaled, right = matrix / scale, target.reshape(len(target), -1)
     eps = torch.finfo(matrix.dtype).eps
@@ -42,7 +45,8 @@ def least_squares(matrix: Tensor, target: Tensor) -> Tensor:
         if not failed and factor.diagonal().min() > eps**0.25:
             solution = torch.cholesky_solve(scaled.T @ right, factor)
     if solution is None:  # only the CPU has a driver that copes with a deficient rank
-        solution = torch.linalg.lstsq(scaled.cpu(), right.cpu(), 100 * eps, driver="gelsd").solution
+        cutoff = cutoff or 100 * eps
+        solution = torch.linalg.lstsq(scaled.cpu(), right.cpu(), cutoff, driver="gelsd").solution
     return (solution.to(matrix) / scale[:, None]).reshape(matrix.shape[1], *target.shape[1:])
 
 

@@ -31,4 +31,8 @@ def step_and_scatter(
         0, part, (solver * (error - regressor @ step)).T
     )
     drawn = torch.randint(parts, (_RESAMPLES, parts), generator=stream(0, "bootstrap"))
-    return -step, pulls[drawn].sum(1) - pulls.sum(0)
+    # With few stretches the fit absorbs part of each one's noise, and the scatter is itself
+    # uncertain: the jackknife's factor, and the deviation of Student's distribution.
+    few = max(parts, 5)
+    widening = few / (few - 1) * ((few - 1) / (few - 3)) ** 0.5
+    return -step, widening * (pulls[drawn].sum(1) - pulls.sum(0))
