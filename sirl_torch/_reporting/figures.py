@@ -123,7 +123,7 @@ def _coverage(result: Result, visited: Tensor) -> Figure:
 def _convergence(result: Result, axis: str) -> Figure:
     names = [name for name in result.metrics if name != "position"]
     values = torch.stack([result.metrics[name] for name in names], -1)
-    values = torch.where(values > 0, values, torch.nan)
+    values = torch.where((values > 0) & values.isfinite(), values, torch.nan)
     figure = _curves(result.metrics["position"], values, names, "Convergence", axis)
     if values.isfinite().any():
         figure.axes[0].set_yscale("log")
