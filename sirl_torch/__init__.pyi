@@ -1,5 +1,9 @@
 from ._base.errors import InputError as InputError
 from ._base.errors import MissingExtraError as MissingExtraError
+from ._base.progress import Progress as Progress
+from ._batch.optimizers import LevenbergMarquardt as LevenbergMarquardt
+from ._batch.optimizers import MatrixFree as MatrixFree
+from ._batch.optimizers import TorchOptimizer as TorchOptimizer
 from ._bellman.trajectories import Trajectories as Trajectories
 from ._interop.control import from_control as from_control
 from ._interop.control import to_control as to_control
@@ -7,15 +11,6 @@ from ._interop.environment import learn_environment as learn_environment
 from ._interop.export import export as export
 from ._interop.frames import from_frame as from_frame
 from ._interop.logs import read_log as read_log
-from ._learning.laws import Gradient as Gradient
-from ._learning.laws import Law as Law
-from ._learning.laws import LeastSquares as LeastSquares
-from ._learning.laws import Measurement as Measurement
-from ._learning.optimizers import LevenbergMarquardt as LevenbergMarquardt
-from ._learning.optimizers import MatrixFree as MatrixFree
-from ._learning.optimizers import TorchOptimizer as TorchOptimizer
-from ._learning.progress import Progress as Progress
-from ._learning.replay import Replay as Replay
 from ._networks.bases import Basis as Basis
 from ._networks.bases import Formulas as Formulas
 from ._networks.bases import Functions as Functions
@@ -39,6 +34,11 @@ from ._networks.linear import Critic as Critic
 from ._networks.presets import basis_networks as basis_networks
 from ._networks.presets import learned_networks as learned_networks
 from ._networks.presets import make_networks as make_networks
+from ._online.laws import Gradient as Gradient
+from ._online.laws import Law as Law
+from ._online.laws import LeastSquares as LeastSquares
+from ._online.laws import Measurement as Measurement
+from ._online.replay import Replay as Replay
 from ._problems.catalog import make_problem as make_problem
 from ._problems.catalog import problem_names as problem_names
 from ._problems.checker import check_plant as check_plant

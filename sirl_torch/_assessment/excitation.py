@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import conditioning, least_squares, rms, tiny
+from sirl_torch._bellman.continuation import opening_discount
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
-from sirl_torch._learning.continuation import opening_discount
-from sirl_torch._learning.sampled import small_polynomial
+from sirl_torch._networks.bases import small_polynomial
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
 

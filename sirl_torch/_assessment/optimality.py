@@ -12,11 +12,10 @@ from torch import Tensor, nn
 
 from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._batch.bootstrap import step_and_scatter
 from sirl_torch._bellman.model import LinearResidual, Model
 from sirl_torch._bellman.residual import policy_integral, residual
 from sirl_torch._bellman.windows import Windows, collected_windows, join
-from sirl_torch._learning.bootstrap import step_and_scatter
-from sirl_torch._learning.sampled import Sample
 from sirl_torch._networks.bases import Polynomial
 from sirl_torch._networks.combinators import Composed
 from sirl_torch._networks.controller import curvature_at_origin, gain_at_origin
@@ -26,6 +25,7 @@ from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.collection import simulate
 from sirl_torch._simulation.exploration import Exploration, Signal
 from sirl_torch._simulation.probe import probe
+from sirl_torch._sources.log import Sample
 
 _SAMPLES_AT_ONCE = 50_000
 

@@ -11,10 +11,10 @@ from sirl_torch._assessment.excitation import Excitation
 from sirl_torch._assessment.optimality import Optimality
 from sirl_torch._assessment.stability import Stability, check_stability
 from sirl_torch._base.errors import InputError
-from sirl_torch._learning.linear_model import fit_linear_model
-from sirl_torch._learning.sampled import Log, Sample
+from sirl_torch._identification.linear_model import fit_linear_model
 from sirl_torch._networks.controller import gain_at_origin
 from sirl_torch._problems.problem import Problem
+from sirl_torch._sources.log import Log, Sample
 
 # From best to worst.
 VERDICTS = ("converged", "suboptimal", "under_excited", "not_stabilizing", "diverged")

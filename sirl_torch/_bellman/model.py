@@ -55,6 +55,14 @@ class Model(nn.Module):
             list(shapes) == ["weights"] for shapes in self._shapes.values()
         )
 
+    def require_linear(self, key: str, user: str) -> None:
+        if not self.linear:
+            raise InputError(
+                key,
+                f"{user} needs a Critic and an Actor over frozen bases; freeze them, turn trained "
+                "MLPs into bases with learned_networks, or use fit or the gradient law",
+            )
+
     def bases(self) -> tuple[Basis, Basis]:
         critic: Any = self.critic
         actor: Any = self.actor

@@ -13,13 +13,13 @@ from hydra.utils import instantiate
 
 from sirl_torch._base.checks import count, flag
 from sirl_torch._base.errors import InputError, choice
+from sirl_torch._baselines.policy_iteration import KNOWLEDGE
 from sirl_torch._interop.environment import (
     environment_problem,
     learn_environment,
     open_environment,
 )
 from sirl_torch._interop.logs import read_log
-from sirl_torch._learning.policy_iteration import KNOWLEDGE
 from sirl_torch._networks.presets import Networks, Pair, learned_networks, resolve_networks
 from sirl_torch._problems.catalog import build_problem
 from sirl_torch._problems.problem import Problem

@@ -13,10 +13,10 @@ from torch.nn.functional import linear
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError, require
 from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._batch.rounds import FitOptions
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import cut, window_starts
-from sirl_torch._learning.batch import FitOptions
-from sirl_torch._learning.linear_model import LinearModel, fit_linear_model
+from sirl_torch._identification.linear_model import LinearModel, fit_linear_model
 from sirl_torch._networks.bases import Polynomial
 from sirl_torch._networks.controller import Controller, ShiftedCritic, bare
 from sirl_torch._networks.linear import Actor, Critic

@@ -206,3 +206,9 @@ class ModuleBasis(Basis):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.features(x)
+
+
+def small_polynomial(n_states: int, most_terms: int) -> Polynomial:
+    """The polynomial basis of the highest degree, up to 5, with at most so many terms."""
+    fitting = [d for d in range(2, 6) if math.comb(n_states + d, d) - 1 <= most_terms]
+    return Polynomial(n_states, max(fitting, default=1))

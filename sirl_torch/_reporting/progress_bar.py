@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sirl_torch._learning.progress import Progress
+from sirl_torch._base.progress import Progress
 from sirl_torch._verbs.result import Result
 from sirl_torch._verbs.run import Callback, Run
 

@@ -8,8 +8,8 @@ from filelock import FileLock, Timeout
 
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.folders import CONFIG, refuse_if_used
+from sirl_torch._base.progress import Progress
 from sirl_torch._base.writing import PathLike, atomic, write_text
-from sirl_torch._learning.progress import Progress
 from sirl_torch._reporting.checkpoint import save_checkpoint, save_summary
 from sirl_torch._reporting.tensorboard import TensorBoard, member_folder
 from sirl_torch._verbs.result import Result

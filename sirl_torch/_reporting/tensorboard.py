@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sirl_torch._base.progress import Progress
 from sirl_torch._base.writing import PathLike
-from sirl_torch._learning.progress import Progress
 from sirl_torch._verbs.result import Result
 from sirl_torch._verbs.run import Callback, Run
 

@@ -11,9 +11,9 @@ from sirl_torch._assessment.verdict import Judgement, judge_on_plant
 from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.checks import affordable, count, matrix
 from sirl_torch._base.errors import choice
+from sirl_torch._base.progress import deferred_interrupt
+from sirl_torch._baselines.policy_iteration import KNOWLEDGE, PolicyIteration
 from sirl_torch._bellman.model import Model
-from sirl_torch._learning.policy_iteration import KNOWLEDGE, PolicyIteration
-from sirl_torch._learning.progress import deferred_interrupt
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration

@@ -12,17 +12,17 @@ from sirl_torch._assessment.verdict import VERDICTS, Judgement, judge_on_log, ju
 from sirl_torch._base.algebra import rms
 from sirl_torch._base.checks import count
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.progress import deferred_interrupt
+from sirl_torch._batch.optimizers import Optimizer
+from sirl_torch._batch.rounds import BatchFit, FitOptions
+from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._learning.batch import BatchFit, FitOptions
-from sirl_torch._learning.continuation import Iterate
-from sirl_torch._learning.optimizers import Optimizer
-from sirl_torch._learning.progress import deferred_interrupt
-from sirl_torch._learning.sampled import Log
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
+from sirl_torch._sources.log import Log
 from sirl_torch._verbs.result import Result
 from sirl_torch._verbs.run import Callback, Run, check_problem
 

@@ -9,13 +9,13 @@ from sirl_torch._assessment.excitation import of_online_run
 from sirl_torch._assessment.verdict import diverged, judge_on_plant
 from sirl_torch._base.checks import affordable, count
 from sirl_torch._base.errors import InputError, choice
+from sirl_torch._base.progress import Progress
 from sirl_torch._bellman.model import Model
-from sirl_torch._learning.closed_loop import ClosedLoop, Member
-from sirl_torch._learning.laws import Gradient, Law
-from sirl_torch._learning.online import OnlineRun
-from sirl_torch._learning.progress import Progress
-from sirl_torch._learning.replay import Replay
 from sirl_torch._networks.presets import Networks, resolve_networks
+from sirl_torch._online.closed_loop import ClosedLoop, Member
+from sirl_torch._online.laws import Gradient, Law
+from sirl_torch._online.replay import Replay
+from sirl_torch._online.run import OnlineRun
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.engine import ENGINES
 from sirl_torch._simulation.episodes import Episodes

@@ -14,10 +14,10 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.writing import PathLike
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import sampled_windows
-from sirl_torch._learning.laws import Law, Measurement
-from sirl_torch._learning.replay import Replay
 from sirl_torch._networks.controller import Controller, ShiftedCritic
 from sirl_torch._networks.presets import Networks, resolve_networks
+from sirl_torch._online.laws import Law, Measurement
+from sirl_torch._online.replay import Replay
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.episodes import Episodes, Guard
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration

@@ -10,9 +10,9 @@ from torch import Tensor
 from sirl_torch._assessment.errors import Errors
 from sirl_torch._assessment.verdict import Judgement
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.progress import Progress
+from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
-from sirl_torch._learning.continuation import Iterate
-from sirl_torch._learning.progress import Progress
 from sirl_torch._networks.controller import Controller, ShiftedCritic
 from sirl_torch._problems.problem import Problem
 from sirl_torch._verbs.history import History

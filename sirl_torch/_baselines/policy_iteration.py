@@ -8,10 +8,9 @@ from torch import Tensor
 from sirl_torch._base.algebra import column_scale, least_squares, rms, tiny
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
+from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows, collected_windows
-from sirl_torch._learning.continuation import Iterate
-from sirl_torch._learning.laws import require_linear
 from sirl_torch._simulation.collection import simulate
 from sirl_torch._simulation.exploration import Exploration
 from sirl_torch._simulation.probe import probe
@@ -38,7 +37,7 @@ class PolicyIteration:
         window: float | None,
         seed: int,
     ) -> None:
-        require_linear(model, "networks", "policy iteration")
+        model.require_linear("networks", "policy iteration")
         self.model, self.problem, self.method = model, model.problem, method
         for part in KNOWLEDGE[method]:
             if not self.problem.simulator().reveals(part):

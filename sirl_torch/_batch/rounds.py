@@ -11,20 +11,20 @@ from sirl_torch._base.algebra import tiny
 from sirl_torch._base.checks import affordable, count, flag, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._batch.descent import descend
+from sirl_torch._batch.log_fit import Estimate, fit_log
+from sirl_torch._batch.optimizers import LevenbergMarquardt, MatrixFree, Optimizer
+from sirl_torch._batch.warm_start import lqr_start
+from sirl_torch._bellman.continuation import Continuation, Iterate, cost_padding, data_rate
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import Windows, collected_windows, smooth_windows
-from sirl_torch._learning.continuation import Continuation, Iterate, cost_padding, data_rate
-from sirl_torch._learning.descent import descend
-from sirl_torch._learning.log_fit import Estimate, fit_log
-from sirl_torch._learning.optimizers import LevenbergMarquardt, MatrixFree, Optimizer
-from sirl_torch._learning.sampled import Log, Sample
-from sirl_torch._learning.warm_start import lqr_start
 from sirl_torch._networks.deep import MLPCritic
 from sirl_torch._simulation.collection import Policy, exact_window, simulate
 from sirl_torch._simulation.exploration import Exploration, RandomSteps
 from sirl_torch._simulation.probe import probe
 from sirl_torch._simulation.rollout import roll_out
+from sirl_torch._sources.log import Log, Sample
 
 _MOST_FOR_DENSE = 3000  # weights, past which the default optimiser is matrix-free
 _DEEP_LOG_SAMPLES = 60_000

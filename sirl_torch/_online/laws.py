@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.checks import affordable, as_tensor, count, positive, shaped
-from sirl_torch._base.errors import InputError, choice
+from sirl_torch._base.errors import choice
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
 
@@ -64,15 +64,6 @@ def as_rate(value: Any) -> Tensor:
     return rate
 
 
-def require_linear(model: Model, key: str, user: str) -> None:
-    if not model.linear:
-        raise InputError(
-            key,
-            f"{user} needs a Critic and an Actor over frozen bases; freeze them, turn trained "
-            "MLPs into bases with learned_networks, or use fit or the gradient law",
-        )
-
-
 class Gradient(Law):
     """The paper's law: dW/dt = -rate delta E / (1 + delta' delta)^2, with `rate` its alpha.
 
@@ -86,7 +77,7 @@ class Gradient(Law):
 
     def slides(self, model: Model) -> bool:
         if self.form == "sliding":
-            require_linear(model, "law.form", "the sliding form")
+            model.require_linear("law.form", "the sliding form")
         return model.linear and self.form != "held"
 
     def start(self, model: Model, weights: Tensor) -> LawState:

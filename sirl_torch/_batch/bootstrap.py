@@ -5,7 +5,7 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import column_scale
 from sirl_torch._base.randomness import stream
-from sirl_torch._learning.continuation import orthonormal
+from sirl_torch._bellman.continuation import orthonormal
 
 _RESAMPLES = 400
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
-from sirl_torch._learning.linear_model import fit_linear_model
+from sirl_torch._identification.linear_model import fit_linear_model
 from sirl_torch._networks.deep import MLPActor, MLPCritic
 
 

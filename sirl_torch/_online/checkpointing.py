@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sirl_torch._learning.closed_loop import Advance
-from sirl_torch._learning.flows import Carry, Drive, Flow
+from sirl_torch._online.closed_loop import Advance
+from sirl_torch._online.flows import Carry, Drive, Flow
 
 
 class _Recomputed(torch.autograd.Function):

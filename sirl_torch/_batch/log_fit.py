@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from sirl_torch._base.algebra import rms, tiny
+from sirl_torch._batch.bootstrap import step_and_scatter
+from sirl_torch._bellman.continuation import Continuation, Iterate
 from sirl_torch._bellman.model import Model
-from sirl_torch._learning.bootstrap import step_and_scatter
-from sirl_torch._learning.continuation import Continuation, Iterate
-from sirl_torch._learning.sampled import Log, Sample
+from sirl_torch._sources.log import Log, Sample
 
 _TRIAL_ROWS = 30_000  # of the log, for comparing window lengths
 _MOST_REGRESSORS = 10_000_000

@@ -9,7 +9,7 @@ from torch import Tensor
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.residual import integrand_terms
 from sirl_torch._bellman.windows import even_windows
-from sirl_torch._learning.laws import Law, Measurement
+from sirl_torch._online.laws import Law, Measurement
 from sirl_torch._simulation.collection import ESCAPE
 from sirl_torch._simulation.engine import Step
 from sirl_torch._simulation.episodes import Guard

@@ -20,9 +20,9 @@ from sirl_torch._base.checks import (
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.model import Model
-from sirl_torch._learning.flows import Carry, Drive, Flow, HeldFlow, Outcome, SlidingFlow
-from sirl_torch._learning.laws import Law, as_rate
 from sirl_torch._networks.linear import is_linear
+from sirl_torch._online.flows import Carry, Drive, Flow, HeldFlow, Outcome, SlidingFlow
+from sirl_torch._online.laws import Law, as_rate
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.episodes import Episodes, Guard
 from sirl_torch._simulation.exploration import Exploration

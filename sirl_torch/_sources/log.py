@@ -11,7 +11,7 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import Windows, cut, window_starts
-from sirl_torch._networks.bases import Basis, Polynomial
+from sirl_torch._networks.bases import Basis, Polynomial, small_polynomial
 from sirl_torch._problems.problem import Problem
 
 _STRETCHES = 40
@@ -144,12 +144,6 @@ class Log:
         change = x[rows + 1] - x[rows]
         one, other = (change - design @ least_squares(design, change)).chunk(2)
         return float((-one * other).mean(0).clamp_min(0).max().sqrt())
-
-
-def small_polynomial(n_states: int, most_terms: int) -> Polynomial:
-    """The polynomial basis of the highest degree, up to 5, with at most so many terms."""
-    fitting = [d for d in range(2, 6) if math.comb(n_states + d, d) - 1 <= most_terms]
-    return Polynomial(n_states, max(fitting, default=1))
 
 
 def find_breaks(data: Trajectories) -> tuple[Tensor, list[str]]:

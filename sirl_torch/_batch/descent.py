@@ -6,10 +6,10 @@ from collections.abc import Generator, Iterator
 import torch
 from torch import Tensor
 
+from sirl_torch._batch.optimizers import Objective, Optimizer
+from sirl_torch._bellman.continuation import HEAVY_PADDING, Iterate, cost_padding, data_rate
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
-from sirl_torch._learning.continuation import HEAVY_PADDING, Iterate, cost_padding, data_rate
-from sirl_torch._learning.optimizers import Objective, Optimizer
 
 # The path has whole-numbered stages: the discount falls to its target, and then the padding fades.
 _UNDISCOUNTED, _LAST = 11, 17

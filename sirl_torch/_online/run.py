@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.progress import Progress, Report, deferred_interrupt
 from sirl_torch._base.randomness import stream, uniform
-from sirl_torch._learning.closed_loop import ClosedLoop
-from sirl_torch._learning.flows import Outcome
-from sirl_torch._learning.laws import normaliser
-from sirl_torch._learning.progress import Progress, Report, deferred_interrupt
+from sirl_torch._online.closed_loop import ClosedLoop
+from sirl_torch._online.flows import Outcome
+from sirl_torch._online.laws import normaliser
 from sirl_torch._simulation.collection import ESCAPE
 from sirl_torch._simulation.engine import agree, choose_step, stay_eager
 

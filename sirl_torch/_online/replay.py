@@ -8,10 +8,10 @@ from torch import Tensor
 from sirl_torch._base.algebra import conditioning, tiny
 from sirl_torch._base.checks import affordable, count
 from sirl_torch._base.errors import InputError
+from sirl_torch._bellman.continuation import Continuation, opening_discount
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
-from sirl_torch._learning.continuation import Continuation, opening_discount
-from sirl_torch._learning.laws import Law, LawState, Measurement, require_linear
+from sirl_torch._online.laws import Law, LawState, Measurement
 
 
 class Replay(Law):
@@ -31,7 +31,7 @@ class Replay(Law):
         self.every = count("every", every)
 
     def start(self, model: Model, weights: Tensor) -> LawState:
-        require_linear(model, "law", "replay")
+        model.require_linear("law", "replay")
         if self._capacity(model) < model.n_weights + 2:
             raise InputError("law.capacity", f"must be at least {model.n_weights + 2} windows")
         counter = torch.zeros(len(weights), dtype=torch.long)

@@ -1,0 +1,1 @@
+"""The methods that the paper compares with. Only these may read f or g."""

@@ -1,0 +1,1 @@
+"""Fits to stored windows: optimisers, continuation and rounds."""

@@ -1,0 +1,1 @@
+"""Models fitted to data: the local linear one, and the predictor."""

@@ -1,1 +1,0 @@
-"""Tuning laws, batch fits, continuation and the classical methods."""

@@ -1,0 +1,1 @@
+"""Tuning laws, and the loop that runs them."""

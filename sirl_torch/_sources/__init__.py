@@ -1,0 +1,1 @@
+"""Where trajectories come from: a simulator, a log or an environment."""
