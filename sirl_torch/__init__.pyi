@@ -7,7 +7,6 @@ from ._batch.optimizers import TorchOptimizer as TorchOptimizer
 from ._bellman.trajectories import Trajectories as Trajectories
 from ._interop.control import from_control as from_control
 from ._interop.control import to_control as to_control
-from ._interop.environment import learn_environment as learn_environment
 from ._interop.export import export as export
 from ._interop.frames import from_frame as from_frame
 from ._interop.logs import read_log as read_log
@@ -66,6 +65,7 @@ from ._verbs.classical import policy_iteration as policy_iteration
 from ._verbs.collect import collect as collect
 from ._verbs.differentiable import BellmanLoss as BellmanLoss
 from ._verbs.differentiable import unroll as unroll
+from ._verbs.environment import learn_environment as learn_environment
 from ._verbs.fit import fit as fit
 from ._verbs.learn import learn as learn
 from ._verbs.learn import learn_batch as learn_batch

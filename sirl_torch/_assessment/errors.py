@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from sirl_torch._base.algebra import tiny
 from sirl_torch._bellman.model import Model
@@ -29,11 +29,14 @@ class Errors:
         else:
             value = torch.stack([model.value(row, self.x) for row in weights])
             nu = torch.stack([model.policy(row, self.x) for row in weights])
-        gap = model.problem.clip(nu) - self.policy
-        return (value - self.value).abs().amax(1), gap.abs().amax((1, 2))
+        return self._gaps(value, nu)
 
-    def summary(self, weights: Tensor, gain: Tensor) -> dict[str, float]:
-        value, policy = (error[0] for error in self.absolute(weights[None]))
+    def _gaps(self, value: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
+        gap = self.model.problem.clip(nu) - self.policy
+        return (value - self.value).abs().amax(-1), gap.abs().amax((-2, -1))
+
+    def summary(self, critic: nn.Module, actor: nn.Module, gain: Tensor) -> dict[str, float]:
+        value, policy = self._gaps(critic(self.x), actor(self.x))
         errors = {
             "value_error": float(value),
             "policy_error": float(policy),

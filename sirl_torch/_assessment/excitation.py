@@ -11,11 +11,11 @@ from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
 from sirl_torch._networks.bases import small_polynomial
 from sirl_torch._problems.problem import Problem
-from sirl_torch._problems.region import Region
 
 
 @dataclass(frozen=True)
 class Excitation:
+    problem: Problem
     states: Tensor  # (N, n): a sample of the states that were visited
     # For each input, the share of it that is not a function of the state.
     independence: Tensor
@@ -23,13 +23,15 @@ class Excitation:
     conditioning: float | None = None
     # How many times over the law could shrink the error in its worst direction, as an exponent.
     contraction: float | None = None
+    noise: float | None = None  # of a log, relative to its states
 
-    def movement(self, region: Region) -> Tensor:
+    def movement(self) -> Tensor:
         """For each state, its root mean square over its size in the region."""
-        return rms(self.states, 0) / region.scale
+        return rms(self.states, 0) / self.problem.region.scale
 
-    def coverage(self, region: Region) -> float:
+    def coverage(self) -> float:
         """The share of a 10 by 10 grid that was visited, averaged over neighbouring state pairs."""
+        region = self.problem.region
         unit = (region.wrap(self.states) - region.low) / (region.high - region.low)
         cells = (10 * unit).floor()
         shares = []
@@ -64,7 +66,8 @@ def of_samples(model: Model, weights: Tensor, windows: Windows, x: Tensor, u: Te
         # Discounted, since a marginally stable loop has dependent regressors whatever the data.
         residual = model.on(some)
         level = conditioning(residual.linearise(weights, opening_discount(residual))[1])
-    return Excitation(x[::every], independence(model.problem, x[::every], u[::every]), level)
+    x, u = x[::every], u[::every]
+    return Excitation(model.problem, x, independence(model.problem, x, u), level)
 
 
 def of_online_run(
@@ -73,10 +76,14 @@ def of_online_run(
     """`gram` is the integral of the normalised regressor's outer product over the run."""
     share = explored.to(states)
     if not gram.numel():
-        return Excitation(states, share)
+        return Excitation(model.problem, states, share)
     size = gram.diagonal().sqrt().clamp_min(tiny(gram))
     levels = torch.linalg.eigvalsh(gram / size.outer(size)).clamp_min(0)
     contraction = None if rate is None else rate * max(0.0, float(torch.linalg.eigvalsh(gram)[0]))
     return Excitation(
-        states, share, float((levels[0] / levels[-1].clamp_min(1)).sqrt()), contraction
+        model.problem,
+        states,
+        share,
+        float((levels[0] / levels[-1].clamp_min(1)).sqrt()),
+        contraction,
     )

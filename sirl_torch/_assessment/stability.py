@@ -16,9 +16,10 @@ _SETTLED = 0.05  # of the region
 
 @dataclass(frozen=True)
 class Stability:
-    stable: bool | None  # None: the rollouts were too stiff to finish
+    stable: bool | None  # None: the test could not settle it
     growth: float  # the real part of the rightmost closed-loop pole
     reason: str = ""
+    advice: str = ""  # where the test itself shows the remedy
 
 
 @torch.no_grad()

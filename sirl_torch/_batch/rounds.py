@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.algebra import tiny
+from sirl_torch._base.algebra import rms, tiny
 from sirl_torch._base.checks import affordable, count, flag, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream, uniform
@@ -20,11 +21,9 @@ from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import Windows, collected_windows, smooth_windows
 from sirl_torch._networks.deep import MLPCritic
-from sirl_torch._simulation.collection import Policy, exact_window, simulate
 from sirl_torch._simulation.exploration import Exploration, RandomSteps
-from sirl_torch._simulation.probe import probe
-from sirl_torch._simulation.rollout import roll_out
 from sirl_torch._sources.log import Log, Sample
+from sirl_torch._sources.simulator import Simulator
 
 _MOST_FOR_DENSE = 3000  # weights, past which the default optimiser is matrix-free
 _DEEP_LOG_SAMPLES = 60_000
@@ -35,6 +34,7 @@ class FitOptions:
     """See `fit`."""
 
     optimizer: Optimizer | None = None
+    rounds: int | None = None
     episodes: int | None = None
     exploration: Exploration = field(default_factory=RandomSteps)
     window: float | None = None
@@ -50,6 +50,9 @@ class FitOptions:
                 positive(key, getattr(self, key))
         if self.episodes is not None:
             count("episodes", self.episodes, least=10)
+        if self.rounds is not None:
+            count("rounds", self.rounds, most=1000)
+        count("seed", self.seed, least=0)
         flag("continuation", self.continuation)
         flag("instruments", False if self.instruments is None else self.instruments)
         if self.optimizer is not None and not isinstance(self.optimizer, Optimizer):
@@ -57,12 +60,11 @@ class FitOptions:
 
 
 class BatchFit:
-    """Each method that yields iterates runs one round, from the weights of the round before."""
+    """Each round starts from the weights of the round before."""
 
     def __init__(self, model: Model, options: FitOptions) -> None:
         self.model, self.problem, self.options = model, model.problem, options
         self.latest = Iterate(model.weights().detach(), math.inf, math.nan)
-        self.rounds, self.plant_seconds = 0, 0.0
         self.refining = False  # whether the weights hold a policy to build on
         self.exact = model.linear and options.optimizer is None
         default = LevenbergMarquardt if model.n_weights <= _MOST_FOR_DENSE else MatrixFree
@@ -76,58 +78,43 @@ class BatchFit:
     def policy(self, x: Tensor) -> Tensor:
         return self.model.policy(self.latest.weights, x)
 
-    def start_over(self) -> None:
-        """Make the next round follow the root down again, on fresh data."""
+    def start_elsewhere(self) -> bool:
+        """Make the next round start from a linear model's LQR (True), or else from scratch."""
+        weights = None
+        if self.windows is not None and self.options.continuation:
+            weights = lqr_start(self.model, self.windows)
         self.latest, self.refining = Iterate(self.latest.weights, math.inf, math.nan), False
-
-    def start_from_lqr(self) -> bool:
-        """Make the next round start from a linear model's LQR. False if that cannot be done."""
-        weights = None if self.windows is None else lqr_start(self.model, self.windows)
         if weights is not None:
-            self.latest, self.refining = Iterate(weights, self.problem.discount, math.nan), False
+            self.latest = Iterate(weights, self.problem.discount, math.nan)
         return weights is not None
 
-    def collect(self) -> Trajectories | None:
-        """Fresh data over the region; in later deep rounds, also along the policy's paths.
+    def round(self, source: Any) -> Iterator[Iterate]:
+        """Takes its data from the source at once; the iterates then come one by one."""
+        if source.restarts:
+            source.episodes(self._starts(source), self.policy if self.refining else None)
+        return self._on_collected(source.data) if source.exact else self._on_log(source)
 
-        None when the budget of plant time does not cover another round.
-        """
-        problem, options, size = self.problem, self.options, self.model.n_weights
+    def _starts(self, source: Simulator) -> Tensor:
+        """States over the region; in later deep rounds, also along the policy's paths."""
+        problem, size = self.problem, self.model.n_weights
         usual = max(1000, 3 * size) if self.exact else min(max(2000, 4 * size), 8000)
-        episodes = options.episodes or usual
+        episodes = self.options.episodes or usual
         affordable(
             "episodes", episodes * (size if self.exact else 100), "use fewer, or fewer terms"
         )
-        policy: Policy | None = self.policy if self.refining else None
-        scales = probe(problem, policy)
-        spent = self.plant_seconds + scales.seconds
+        if self.model.linear:
+            return problem.region.sample(episodes, self.generator)
         # A network free to bend at the edge of its data would be at its worst on the boundary.
-        region = problem.region if self.model.linear else problem.region.widened(1.15)
-        starts = region.sample(episodes, self.generator)
-        if not self.model.linear:  # in many dimensions few uniform states are near the origin
-            starts[1::4] *= uniform(self.generator, len(starts[1::4]), 1).abs().to(starts)
-        budget = options.duration or math.inf
-        if self.refining and self.windows is not None and not self.model.linear:
-            runs, horizon = 128, 12 / data_rate(self.windows)
-            spent += runs * horizon
-            if spent >= budget:
-                return None
-            starts[::2] = self._visited(runs, horizon, len(starts[::2]))
-        window = options.window or min(exact_window(scales), (budget - spent) / episodes * 0.999)
-        if window <= 0 or spent + episodes * window > budget:
-            if self.rounds:
-                return None
-            raise InputError("duration", f"is too short for {episodes} episodes; lengthen it")
-        self.plant_seconds, seed = spent, options.seed + 1_000_003 * self.rounds
-        return simulate(
-            problem, starts, policy, options.exploration, scales, window=window, seed=seed
-        )
+        starts = problem.region.widened(1.15).sample(episodes, self.generator)
+        # In many dimensions few uniform states are near the origin.
+        starts[1::4] *= uniform(self.generator, len(starts[1::4]), 1).abs().to(starts)
+        if self.refining and self.windows is not None:
+            starts[::2] = self._visited(source, 12 / data_rate(self.windows), len(starts[::2]))
+        return starts
 
-    def _visited(self, runs: int, horizon: float, size: int) -> Tensor:
+    def _visited(self, source: Simulator, horizon: float, size: int) -> Tensor:
         region, generator = self.problem.region, self.generator
-        paths = roll_out(
-            self.problem, self.policy, region.sample(runs, generator), horizon, tolerance=1e-3
-        )
+        paths = source.paths(region.sample(128, generator), self.policy, horizon)
         x = region.wrap(paths.states.flatten(0, 1))
         reach = region.reach(x)
         # Most of a path is spent at rest near the origin, which needs only a few samples.
@@ -135,8 +122,7 @@ class BatchFit:
         chosen = torch.multinomial(chance, size, replacement=True, generator=generator)
         return x[chosen] + 0.03 * region.sample(size, generator)
 
-    def on_collected(self, data: Trajectories) -> Iterator[Iterate]:
-        self.plant_seconds += data.seconds
+    def _on_collected(self, data: Trajectories) -> Iterator[Iterate]:
         windows = collected_windows(data)
         if self.exact:
             affordable("data", windows.size * self.model.n_weights, "use fewer episodes or terms")
@@ -149,16 +135,18 @@ class BatchFit:
         windows = self._normalised(_coarsened(windows))
         yield from self._descend(windows.select(~held), windows.select(held))
 
-    def on_log(self, log: Log) -> Iterator[Iterate]:
-        self.plant_seconds += log.data.seconds
+    def _on_log(self, log: Log) -> Iterator[Iterate]:
         options, size = self.options, self.model.n_weights
         length = None if options.window is None else max(1, round(options.window / log.step))
         if self.exact:
+            # What the evidence rests on, should the run be stopped before a length is chosen.
+            self.sample = log.sample(length or log.length_for_noise(3 * size), most=2000)
+            self.windows = self.sample.windows
             self.estimate, self.sample = yield from fit_log(
                 self.model, log, self.latest.weights, length=length, instruments=options.instruments
             )
             self.latest, self.windows = self.estimate.found, self.sample.windows
-            self.rounds, self.refining = self.rounds + 1, True
+            self.refining = True
             return
         length = length or log.length_for_noise(50)
         most = min(max(3000, 5 * size), max(500, _DEEP_LOG_SAMPLES // (length + 1)))
@@ -190,8 +178,14 @@ class BatchFit:
 
     def _track(self, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
         for self.latest in iterates:
-            yield self.latest
-        self.rounds, self.refining = self.rounds + 1, True
+            yield replace(self.latest, measures=self._measures)
+        self.refining = True
+
+    def _measures(self) -> dict[str, float]:
+        if self.held_out is None:
+            return {}
+        error = self.model.on(self.held_out).error(self.latest.weights, self.latest.discount)
+        return {"held_out_residual": float(rms(error))}
 
     def _normalised(self, windows: Windows) -> Windows:
         """Weighted to a cost of about 1, and halfway to a relative error, so small states count."""

@@ -9,7 +9,7 @@ On the way the state cost is padded to be definite, and the padding goes last. W
 that a semidefinite cost hardly sees has a wrong root right beside the right one.
 """
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -35,6 +35,8 @@ class Iterate:
     weights: Tensor
     discount: float
     error: float
+    # Further metrics, which are computed only if the iterate is reported.
+    measures: Callable[[], dict[str, float]] = dict
 
 
 def data_rate(windows: Windows) -> float:

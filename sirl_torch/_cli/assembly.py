@@ -14,11 +14,6 @@ from hydra.utils import instantiate
 from sirl_torch._base.checks import count, flag
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._baselines.policy_iteration import KNOWLEDGE
-from sirl_torch._interop.environment import (
-    environment_problem,
-    learn_environment,
-    open_environment,
-)
 from sirl_torch._interop.logs import read_log
 from sirl_torch._networks.presets import Networks, Pair, learned_networks, resolve_networks
 from sirl_torch._problems.catalog import build_problem
@@ -29,7 +24,9 @@ from sirl_torch._reporting.run_folder import RunFolder
 from sirl_torch._simulation.engine import ENGINES
 from sirl_torch._simulation.episodes import Episodes
 from sirl_torch._simulation.solver import Solver
+from sirl_torch._sources.environment import environment_problem, open_environment
 from sirl_torch._verbs.classical import policy_iteration
+from sirl_torch._verbs.environment import learn_environment
 from sirl_torch._verbs.fit import fit
 from sirl_torch._verbs.learn import learn, learn_batch
 from sirl_torch._verbs.result import Result

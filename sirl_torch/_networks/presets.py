@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._networks.bases import Basis, Polynomial
@@ -59,6 +59,16 @@ def polynomial_networks(problem: Problem, *, degree: int = 4, **options: Any) ->
 def quadratic_networks(problem: Problem, **options: Any) -> Pair:
     """V = x'Px and mu = -Kx: exact for a linear plant with a quadratic cost."""
     return polynomial_networks(problem, degree=2, **options)
+
+
+def networks_of_gain(P: Tensor, K: Tensor) -> Pair:
+    """V = x'Px and mu = -Kx."""
+    rows, columns = torch.triu_indices(len(P), len(P))
+    squares, terms = Polynomial(len(P), 2, min_degree=2), (2 * P - P.diagonal().diag())
+    return (
+        Critic(squares, weights=terms[rows, columns].cpu().double()).to(P),
+        Actor(Polynomial(len(P), 1), len(K), weights=-K.T.cpu().double()).to(P),
+    )
 
 
 def orthogonal_networks(problem: Problem, *, family: str, degree: int = 6, **options: Any) -> Pair:

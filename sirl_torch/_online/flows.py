@@ -9,7 +9,8 @@ from torch import Tensor
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.residual import integrand_terms
 from sirl_torch._bellman.windows import even_windows
-from sirl_torch._online.laws import Law, Measurement
+from sirl_torch._online.laws import Law
+from sirl_torch._online.tuning import applied, at_once, measure
 from sirl_torch._simulation.collection import ESCAPE
 from sirl_torch._simulation.engine import Step
 from sirl_torch._simulation.episodes import Guard
@@ -68,10 +69,7 @@ class Flow:
         return carry["y"][..., : self.problem.n_states]
 
     def applied(self, x: Tensor, mu: Tensor, e: Tensor, outside: Tensor) -> Tensor:
-        u = mu + e
-        if self.guard is not None:
-            u = torch.where(outside.unsqueeze(-1), self.guard.fallback(x), u)
-        return self.problem.clip(u)
+        return applied(self.problem, self.guard, x, mu, e, outside)
 
     def integrate(self, field: Callable[[float, Tensor], Tensor], y: Tensor) -> Tensor:
         """An adaptive window. If it fails, each member goes alone, so that one spoils no other."""
@@ -242,11 +240,11 @@ class HeldFlow(Flow):
         after = self.applied(x[:, :, :-1], mu[:, :, :-1], table[0], held)
         before = self.applied(x[:, :, 1:], mu[:, :, 1:], table[-1], held)
         windows = even_windows(x, after, before, x.new_tensor(self.window))
-        error, regressor = model.on(windows).linearise(weights, problem.discount)
-        measured = Measurement(error, regressor, windows, valid, self.window)
+        measured = at_once(measure(model, weights, windows, valid, self.window))
         state = {name: value for name, value in carry.items() if name not in self._OWN}
         weights, state = self.law.update(model, weights, state, measured)
-        record = samples[-1], weights, error, regressor, windows.integrate(problem.cost(x, mu))
+        cost = windows.integrate(problem.cost(x, mu))
+        record = samples[-1], weights, measured.error, measured.regressor, cost
         return {**state, "y": samples[-1], "weights": weights, "outside": outside}, record
 
     def outcome(self, *records: Tensor) -> Outcome:

@@ -36,3 +36,6 @@ class ProgressBar(Callback):
 
     def on_finish(self, run: Run, results: list[Result]) -> None:
         self.bar.close()
+
+    def on_error(self, run: Run, error: BaseException) -> None:
+        self.bar.close()

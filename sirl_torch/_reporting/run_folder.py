@@ -7,7 +7,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.folders import CONFIG, refuse_if_used
+from sirl_torch._base.folders import CHECKPOINT, CONFIG, refuse_if_used
 from sirl_torch._base.progress import Progress
 from sirl_torch._base.writing import PathLike, atomic, write_text
 from sirl_torch._reporting.checkpoint import save_checkpoint, save_summary
@@ -43,6 +43,7 @@ class RunFolder(Callback):
 
     def on_start(self, run: Run) -> None:
         self._claim()
+        self._found = set(self.folder.rglob("*"))
         if self.config is not None:
             write_text(self.folder / CONFIG, self.config)
         self.events.on_start(run)
@@ -83,9 +84,19 @@ class RunFolder(Callback):
                     self._draw(run, member, result)
             self.events.on_finish(run, results)
         finally:
-            self.events.close()
-            self.lock.release()
-            Path(self.lock.lock_file).unlink(missing_ok=True)
+            self._release()
+
+    def on_error(self, run: Run, error: BaseException) -> None:
+        """Bad input that shows only after the start leaves the folder as it was."""
+        self._release()
+        if isinstance(error, InputError) and not any(self.folder.rglob(CHECKPOINT)):
+            for path in sorted(set(self.folder.rglob("*")) - self._found, reverse=True):
+                path.rmdir() if path.is_dir() else path.unlink()
+
+    def _release(self) -> None:
+        self.events.close()
+        self.lock.release()
+        Path(self.lock.lock_file).unlink(missing_ok=True)
 
     def _draw(self, run: Run, member: int, result: Result) -> None:
         from sirl_torch._reporting.figures import draw

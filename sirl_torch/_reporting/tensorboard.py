@@ -155,6 +155,9 @@ class TensorBoard(Callback):
             )
         self.close()
 
+    def on_error(self, run: Run, error: BaseException) -> None:
+        self.close()
+
     def close(self) -> None:
         for writer in self.writers:
             writer.close()

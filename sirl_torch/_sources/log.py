@@ -13,6 +13,7 @@ from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import Windows, cut, window_starts
 from sirl_torch._networks.bases import Basis, Polynomial, small_polynomial
 from sirl_torch._problems.problem import Problem
+from sirl_torch._sources.source import Source
 
 _STRETCHES = 40
 _MOST_NUMBERS = 25_000_000  # in one sample of windows, which bounds the memory of a fit
@@ -62,14 +63,19 @@ class Sample(NamedTuple):
         return columns * self.windows.difference[:, :1].abs()  # each window's own weight
 
 
-class Log:
+class Log(Source):
     """Sampled trajectories in deviations from the set point."""
 
     def __init__(self, problem: Problem, data: Trajectories) -> None:
         if not len(data.steps()):
             raise InputError("data", "has no episode with two samples; check the episode labels")
-        self.problem, self.data = problem, data
-        self.first, self.notes = find_breaks(data)
+        super().__init__()
+        self.keep(data)
+        self.problem, (self.first, notes) = problem, find_breaks(data)
+        self.notes += notes
+        low, high = data.states.aminmax(dim=0)
+        if ((low > 0) | (high < 0)).any():
+            self.notes.append("The log never reaches the set point; check problem.set_point.")
         self.step = float(data.steps().median())
         self.noise = self._noise()
 

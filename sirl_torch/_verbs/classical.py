@@ -5,18 +5,18 @@ from typing import Any
 
 import torch
 
+from sirl_torch._assessment.evidence import Evidence, on_plant
 from sirl_torch._assessment.excitation import Excitation, of_samples
 from sirl_torch._assessment.stability import check_stability
-from sirl_torch._assessment.verdict import Judgement, judge_on_plant
 from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.checks import affordable, count, matrix
 from sirl_torch._base.errors import choice
-from sirl_torch._base.progress import deferred_interrupt
 from sirl_torch._baselines.policy_iteration import KNOWLEDGE, PolicyIteration
 from sirl_torch._bellman.model import Model
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
+from sirl_torch._verbs.candidates import Candidate
 from sirl_torch._verbs.result import Result
 from sirl_torch._verbs.run import Callback, Run, check_problem
 
@@ -59,37 +59,28 @@ def policy_iteration(
         gain = matrix("initial_gain", initial_gain, own.n_inputs, own.n_states).to(x)
         weights[model.sizes[0] :] = least_squares(model.bases()[1](x), -x @ gain.T).flatten()
     run = Run(problem, model, callbacks, method=f"policy iteration, {method}", seeds=[seed])
-    run.start()
-
-    start, stopped = check_stability(own, model.networks(weights)[1]), False
-    if start.stable is False and not own.discount > 2 * max(start.growth, 0):
-        judgement = Judgement(
-            "not_stabilizing",
-            f"the first policy is not admissible: {start.reason}",
-            "give a stabilising initial_gain, or use fit, which needs none",
-        )
-    else:
-        with deferred_interrupt() as pressed:
-            for run.iterations, iterate in enumerate(learner.iterate(weights, iterations), 1):
-                weights = iterate.weights
-                if (
-                    stopped := run.report_iterate(iterate, run.iterations / iterations)
-                    or pressed.is_set()
-                ):
-                    break
-        excitation = Excitation(x, x.new_ones(own.n_inputs))
-        if not KNOWLEDGE[method] and (windows := learner.windows) is not None:
-            excitation = of_samples(
-                model, weights, windows, windows.states[:, 0], windows.inputs[:, 0]
+    with run.started():
+        start = check_stability(own, model.networks(weights)[1])
+        if start.stable is False and not own.discount > 2 * max(start.growth, 0):
+            evidence = Evidence(stability=start).failing(
+                f"the first policy is not admissible: {start.reason}",
+                "give a stabilising initial_gain, or use fit, which needs none",
             )
-        judgement = judge_on_plant(own, *model.networks(weights), excitation)
+        else:
+            run.follow(learner.iterate(weights, iterations), iterations)
+            weights = weights if run.latest is None else run.latest.weights[0]
+            excitation = Excitation(own, x, x.new_ones(own.n_inputs))
+            if not KNOWLEDGE[method] and (windows := learner.windows) is not None:
+                excitation = of_samples(
+                    model, weights, windows, windows.states[:, 0], windows.inputs[:, 0]
+                )
+            evidence = on_plant(own, *model.networks(weights), excitation)
     result = run.result(
         0,
-        weights,
-        judgement,
+        Candidate(model.networks(weights), evidence),
         plant_seconds=learner.plant_seconds,
         peak_state=None if learner.windows is None else float(learner.windows.states.abs().max()),
-        interrupted=stopped,
+        interrupted=run.interrupted,
         visited=x + problem.set_point,
     )
     run.finish([result])

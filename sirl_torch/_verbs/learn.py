@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
+from sirl_torch._assessment.evidence import Evidence, on_plant
 from sirl_torch._assessment.excitation import of_online_run
-from sirl_torch._assessment.verdict import diverged, judge_on_plant
 from sirl_torch._base.checks import affordable, count
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.progress import Progress
@@ -21,6 +21,7 @@ from sirl_torch._simulation.engine import ENGINES
 from sirl_torch._simulation.episodes import Episodes
 from sirl_torch._simulation.exploration import Sinusoids, as_exploration
 from sirl_torch._simulation.solver import Solver
+from sirl_torch._verbs.candidates import Candidate
 from sirl_torch._verbs.history import MOST_ROWS
 from sirl_torch._verbs.result import Result
 from sirl_torch._verbs.run import Callback, Run, check_problem
@@ -162,7 +163,6 @@ def _learn(
         run.history.restore(resume.history, counters["history"], device)
         run.metrics.restore(resume.metrics, counters["metrics"], device)
     online.choose_engine()
-    run.start()
     meddling = any(not type(c).__module__.startswith("sirl_torch.") for c in callbacks)
 
     def report(progress: Progress) -> bool:
@@ -171,8 +171,9 @@ def _learn(
             online.drop_stale_build()
         return stop
 
-    online.run(report)
-    results = [_conclude(run, online, member) for member in range(size)]
+    with run.started():
+        online.run(report)
+        results = [_conclude(run, online, member) for member in range(size)]
     if resume is not None and run.latest is None:  # it had already ended
         results[0].resume_state = resume.resume_state
     run.finish(results)
@@ -182,27 +183,25 @@ def _learn(
 def _conclude(run: Run, online: OnlineRun, member: int) -> Result:
     loop, model = online.loop, run.model
     status = {name: values[member] for name, values in online.status.items()}
-    weights, plants = status["weights"], loop.episodes.parallel
+    networks, plants = model.networks(status["weights"]), loop.episodes.parallel
     seconds = int(status["windows"]) * loop.window
     visited = run.history.of(member)["states"]
     visited = visited[visited.isfinite().all(-1)]
     if not status["alive"] or not len(visited):
-        judgement = diverged(seconds)
+        evidence = Evidence(escaped_after=seconds)
     else:
         rate = float(online.carry["rate"][member]) if "rate" in online.carry else None
         gram = status["gram"] * loop.window / plants
         excitation = of_online_run(
             model, visited - run.problem.set_point, gram, status["explored"], rate
         )
-        judgement = judge_on_plant(model.problem, *model.networks(weights), excitation)
+        evidence = on_plant(model.problem, *networks, excitation)
     return run.result(
         member,
-        weights,
-        judgement,
+        Candidate(networks, evidence, window=loop.window),
         plant_seconds=seconds * plants + loop.probe_seconds,
         peak_state=float(status["peak"].max()),
         engine=online.engine,
-        window=loop.window,
         interrupted=online.interrupted,
         visited=visited,
         resume_state=run.resume_state(member),

@@ -16,8 +16,9 @@ from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import sampled_windows
 from sirl_torch._networks.controller import Controller, ShiftedCritic
 from sirl_torch._networks.presets import Networks, resolve_networks
-from sirl_torch._online.laws import Law, Measurement
+from sirl_torch._online.laws import Law
 from sirl_torch._online.replay import Replay
+from sirl_torch._online.tuning import applied, measure
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.episodes import Episodes, Guard
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
@@ -134,11 +135,11 @@ class LiveLearner:
         mu = own.clip(self._model.policy(self._weights[0], x[None])[0])
         if self._guard is not None:
             self._outside = self._guard.outside(x, self._outside)
-            if self._outside:
-                return (
-                    own.clip(self._guard.fallback(x[None])[0].to(x)) if self._has_fallback else mu
-                )
-        return own.clip(mu + self._table[1][row])
+        e = self._table[1][row]
+        if self._guard is None or not self._outside:
+            return applied(own, None, x, mu, e, self._outside)
+        guard = self._guard if self._has_fallback else None
+        return applied(own, guard, x[None], mu[None], 0 * e, self._outside[None])[0]
 
     def _learn_a_little(self) -> None:
         if len(self._buffer) > self._steps:
@@ -161,14 +162,10 @@ class LiveLearner:
         steps = torch.tensor(times, dtype=torch.float64).diff()[None, None]
         windows = sampled_windows(x, u, steps)
         yield
-        residual = model.on(windows)
-        yield
-        error, regressor = residual.linearise(self._weights, model.problem.discount)
-        valid = (error + regressor.square().sum(-1)).isfinite()
-        yield
-        if not valid:
+        valid = torch.ones(1, 1, dtype=torch.bool, device=x.device)
+        measured = yield from measure(model, self._weights, windows, valid, times[-1] - times[0])
+        if not (measured.error + measured.regressor.square().sum(-1)).isfinite():
             return
-        measured = Measurement(error, regressor, windows, valid, times[-1] - times[0])
         if not isinstance(self._law, Replay):
             self._accept(*self._law.update(model, self._weights, self._state, measured))
         elif self._table[1].any():  # held inputs differ from mu even when exploration has stopped

@@ -1,20 +1,22 @@
 """A run in progress: what callbacks see, and the bookkeeping that the verbs share."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from sirl_torch._assessment.errors import Errors
-from sirl_torch._assessment.verdict import Judgement
+from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.progress import Progress
+from sirl_torch._base.progress import Progress, deferred_interrupt
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
 from sirl_torch._networks.controller import Controller, ShiftedCritic
 from sirl_torch._problems.problem import Problem
+from sirl_torch._verbs.candidates import Candidate
 from sirl_torch._verbs.history import History
 from sirl_torch._verbs.result import Result
 
@@ -33,6 +35,9 @@ class Callback:
 
     def on_finish(self, run: "Run", results: list[Result]) -> None:
         """Called with one result for each member."""
+
+    def on_error(self, run: "Run", error: BaseException) -> None:
+        """Called in place of `on_finish` when the run raises."""
 
 
 class Run:
@@ -54,7 +59,7 @@ class Run:
         self.method, self.seeds, self.online = method, list(seeds), online
         self.history, self.metrics = History(), History()
         self.latest: Progress | None = None
-        self.began, self.iterations = time.perf_counter(), 0
+        self.began, self.iterations, self.interrupted = time.perf_counter(), 0, False
         self.weight_names: list[str] = []
         if model.linear:
             names = model.term_names(problem.state_names, problem.input_names)
@@ -64,9 +69,19 @@ class Run:
             self._tracked = Errors(model, problem.optimum, 256)
             self._errors = Errors(model, problem.optimum)
 
-    def start(self) -> None:
-        for callback in self.callbacks:
-            callback.on_start(self)
+    @contextmanager
+    def started(self) -> Iterator[None]:
+        """Every callback that has seen the start also hears of an error."""
+        begun = []
+        try:
+            for callback in self.callbacks:
+                callback.on_start(self)
+                begun.append(callback)
+            yield
+        except BaseException as error:
+            for callback in begun:
+                callback.on_error(self, error)
+            raise
 
     def report(self, progress: Progress) -> bool:
         """Put the rows into the user's terms, keep them, and ask the callbacks whether to stop."""
@@ -85,10 +100,21 @@ class Run:
         self.latest = progress
         return any([callback.on_progress(self, progress) for callback in self.callbacks])  # noqa: C419
 
-    def report_iterate(self, iterate: Iterate, fraction: float, **metrics: float) -> bool:
-        """The same for one iteration of a batch method."""
+    def follow(self, iterates: Iterator[Iterate], expected: int, every: int = 1) -> None:
+        """Report a batch method's iterates, until they end or the run is stopped."""
+        with deferred_interrupt() as pressed:
+            for done, iterate in enumerate(iterates, 1):
+                self.iterations += 1
+                if done % every == 0:
+                    self.interrupted |= self._report(iterate, done / max(done + 20, expected))
+                self.interrupted |= pressed.is_set()
+                if self.interrupted:
+                    return
+
+    def _report(self, iterate: Iterate, fraction: float) -> bool:
         weights = iterate.weights[None]
-        metrics = {"training_residual": iterate.error, "discount": iterate.discount, **metrics}
+        metrics = {"training_residual": iterate.error, "discount": iterate.discount}
+        metrics |= iterate.measures()
         return self.report(
             Progress(
                 fraction=fraction,
@@ -99,16 +125,17 @@ class Run:
             )
         )
 
-    def result(self, member: int, weights: Tensor, judgement: Judgement, **facts: Any) -> Result:
-        problem, (critic, actor) = self.problem, self.model.networks(weights)
+    def result(self, member: int, candidate: Candidate, **facts: Any) -> Result:
+        problem, (critic, actor) = self.problem, candidate.networks
         if not problem.is_centred:
             critic = ShiftedCritic(critic, problem.set_point)
         if not problem.is_centred or problem.input_limits is not None:
             actor = Controller.of(actor, problem)
-        evidence = dict(judgement.evidence)
-        if "visited" in evidence:
+        judgement, evidence = candidate.judgement, candidate.evidence.measures()
+        if (excitation := candidate.evidence.excitation) is not None:
             span = problem.like.new_tensor(evidence["visited"])
             evidence["visited"] = (span + problem.set_point[:, None]).tolist()
+            facts["visited"] = excitation.states + problem.set_point
         result = Result(
             critic=critic,
             actor=actor,
@@ -116,8 +143,10 @@ class Run:
             reason=judgement.reason,
             advice=judgement.advice,
             evidence=evidence,
-            gain_std=judgement.gain_std,
-            method=self.method,
+            gain_std=candidate.evidence.gain_std,
+            method=candidate.method or self.method,
+            notes=list(candidate.notes),
+            window=candidate.window,
             seed=self.seeds[member],
             wall_seconds=time.perf_counter() - self.began,
             region=problem.region,
@@ -129,7 +158,7 @@ class Run:
             **facts,
         )
         if self._errors is not None:
-            vars(result).update(self._errors.summary(weights, result.K))
+            vars(result).update(self._errors.summary(*candidate.networks, result.K))
         return result
 
     def resume_state(self, member: int) -> dict[str, Any] | None:
@@ -142,14 +171,15 @@ class Run:
         """The state of a member now, with no verdict: what a checkpoint holds in mid-run."""
         if self.latest is None:
             raise InputError("run", "has made no progress yet")
-        return self.result(
+        result = self.result(
             member,
-            self.latest.weights[member],
-            Judgement("unfinished", "the run had not ended when this was saved", "resume it"),
+            Candidate(self.model.networks(self.latest.weights[member]), Evidence()),
             plant_seconds=float(self.latest.position[-1]) if self.online else 0.0,
             interrupted=True,
             resume_state=self.resume_state(member),
         )
+        reason = "the run had not ended when this was saved"
+        return replace(result, verdict="unfinished", reason=reason, advice="resume it")
 
     def finish(self, results: list[Result]) -> None:
         for callback in self.callbacks:

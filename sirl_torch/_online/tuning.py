@@ -1,0 +1,41 @@
+"""What every online loop does, simulated or live: choose the input, and learn from a window."""
+
+from collections.abc import Generator
+
+import torch
+from torch import Tensor
+
+from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.windows import Windows
+from sirl_torch._online.laws import Measurement
+from sirl_torch._problems.problem import Problem
+from sirl_torch._simulation.episodes import Guard
+
+
+def applied(
+    problem: Problem, guard: Guard | None, x: Tensor, mu: Tensor, e: Tensor, outside: Tensor
+) -> Tensor:
+    """Policy plus exploration, or the guard's fallback where the state is `outside`."""
+    u = mu + e
+    if guard is not None:
+        u = torch.where(outside.unsqueeze(-1), guard.fallback(x).to(u), u)
+    return problem.clip(u)
+
+
+def measure(
+    model: Model, weights: Tensor, windows: Windows, valid: Tensor, duration: float
+) -> Generator[None, None, Measurement]:
+    """The law's view of a window. It yields between the pieces of the work, for live loops."""
+    residual = model.on(windows)
+    yield
+    error, regressor = residual.linearise(weights, model.problem.discount)
+    yield
+    return Measurement(error, regressor, windows, valid, duration)
+
+
+def at_once(work: Generator[None, None, Measurement]) -> Measurement:
+    try:
+        while True:
+            next(work)
+    except StopIteration as done:
+        return done.value
