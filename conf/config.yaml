@@ -17,6 +17,7 @@ method: auto
 seed: 0
 window: null         # seconds; null is chosen for the plant
 duration: null       # seconds of plant time: the length of an online run, the budget of a fit
+period: null         # seconds for which the controller holds its output; null is continuous
 initial_state: null
 engine: auto         # auto, eager, compiled
 device: cpu
@@ -55,10 +56,14 @@ policy_iteration:
 
 data:
   path: null         # a file, a folder, a pattern or a list
-  time: null
+  time: null         # columns go by name, or by number from 0
   states: null
+  outputs: null      # in place of states, where they are not the whole state
   inputs: null
   episode: null
+  period: null       # seconds between rows, in place of a time column
+  time_unit: null    # s, ms, us, ns, min, h
+  span: null         # [from, to], in seconds from the first row
   hold: held         # held, linear
   decimal: null
   encoding: null

@@ -8,8 +8,9 @@ region: null        # [[low, high], ...] or a radius; null is [-1, 1]^n, or the 
 angles: []          # states that repeat every 2 pi, counted from 0
 input_limits: null  # a bound on |u|, or [[low, high], ...]
 discount: 0.0
-set_point: 0.0
-trim: 0.0
+set_point: null     # null is 0; a log that does not reach 0 needs one
+trim: null          # the input that holds the set point; null is 0, or estimated from a log
+track: false        # true adds integral action and a reference
 state_names: null
 input_names: null
 optimum: null       # {value: formula, policy: [formulas]}, to report errors

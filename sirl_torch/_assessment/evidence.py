@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,9 +12,14 @@ from sirl_torch._assessment import optimality
 from sirl_torch._assessment.excitation import Excitation
 from sirl_torch._assessment.optimality import Optimality
 from sirl_torch._assessment.stability import Stability, check_stability
+from sirl_torch._assessment.witness import LogTests, excess_of_state_feedback, try_on_log
 from sirl_torch._base.errors import InputError
-from sirl_torch._identification.linear_model import fit_linear_model
+from sirl_torch._identification.design import Weights
+from sirl_torch._identification.survey import Survey
 from sirl_torch._networks.controller import gain_at_origin
+from sirl_torch._networks.linear import is_linear
+from sirl_torch._networks.memory import Memory
+from sirl_torch._networks.presets import Pair
 from sirl_torch._problems.problem import Problem
 from sirl_torch._sources.log import Log, Sample
 
@@ -26,8 +32,12 @@ class Evidence:
     excitation: Excitation | None = None
     optimality: Optimality | None = None
     escaped_after: float | None = None  # seconds into an online run
-    from_log: bool = False  # whether a log is all that there was to test on
+    log: LogTests | None = None  # where a log is all that there was to test on
     gain_std: Tensor | None = None
+
+    @property
+    def from_log(self) -> bool:
+        return self.log is not None
 
     def failing(self, reason: str, advice: str = "") -> "Evidence":
         """With one more test of stability, which failed."""
@@ -52,48 +62,62 @@ class Evidence:
             }
             if excitation.noise is not None:
                 found["noise"] = excitation.noise
+        if self.log is not None and self.stability is not None:
+            found |= {"stable_at_sample_rate": self.stability.stable, **self.log.measures()}
         return found
 
 
 def on_plant(
-    problem: Problem, critic: nn.Module, actor: nn.Module, excitation: Excitation
+    problem: Problem,
+    critic: nn.Module,
+    actor: nn.Module,
+    excitation: Excitation,
+    memory: Memory | None = None,
 ) -> Evidence:
     try:
         found = optimality.on_plant(problem, critic, actor)
     except InputError:  # the policy is so wild that no window could be completed
         found = Optimality(*[math.inf] * 5)
-    return Evidence(
-        stability=check_stability(problem, actor), excitation=excitation, optimality=found
-    )
+    stability = check_stability(problem, actor, error=found.policy_error, memory=memory)
+    return Evidence(stability=stability, excitation=excitation, optimality=found)
 
 
 def on_log(
     log: Log,
-    critic: nn.Module,
-    actor: nn.Module,
+    survey: Survey,
+    networks: Pair,
     excitation: Excitation,
     sample: Sample,
     scatter: Tensor | None,
+    memory: Memory | None = None,
 ) -> Evidence:
-    problem, sample = log.problem, sample.thinned(20_000)
-    x = excitation.states[:: 1 + len(excitation.states) // 500]
+    """For networks that were fitted to `sample`. With a plant, they are tried on that."""
+    problem, x = log.problem, excitation.states[:: 1 + len(excitation.states) // 500]
     x = problem.region.points(500) if problem.region_given else x
     found, gain_std = optimality.on_log(
-        problem, critic, actor, sample, x, noise=log.noise, scatter=scatter
+        problem, *networks, sample.thinned(20_000), x, noise=log.noise, scatter=scatter
     )
     excitation = replace(excitation, noise=log.noise)
     if problem.plant is not None:
-        return replace(on_plant(problem, critic, actor, excitation), gain_std=gain_std)
-    gain = gain_at_origin(actor, problem.set_point).nan_to_num()
-    growth = fit_linear_model(sample.windows).growth(gain, log.step)
-    reason = f"on a linear model of the log the closed loop has a pole at {growth:+.3g}"
+        return replace(on_plant(problem, *networks, excitation), gain_std=gain_std)
+    weights, gain = Weights.of(problem), gain_of(networks[1], problem)
+    stability, tests = try_on_log(survey, weights, gain, memory)
+    if not tests.curved:
+        held = excess_of_state_feedback(survey, weights, gain, survey.period, uncertain=False)
+        tests = replace(tests, excess_cost=held)
     evidence = Evidence(
-        stability=Stability(growth < 0, growth, reason),
+        stability=stability,
         excitation=excitation,
-        optimality=found,
-        from_log=True,
+        optimality=replace(found, policy_error=found.policy_error + (tests.sampling_error or 0)),
+        log=tests,
         gain_std=gain_std,
     )
-    if found.negativity > 0.05 or found.rising > 0.3:
+    # A model that is linear at the set point says nothing of a curved loop further out.
+    curved = tests.curved or not is_linear(networks[1])
+    if stability.stable and curved and (found.negativity > 0.05 or found.rising > 0.3):
         return evidence.failing("the critic is negative, or rises along the policy")
     return evidence
+
+
+def gain_of(actor: nn.Module, problem: Problem) -> np.ndarray:
+    return gain_at_origin(actor, problem.set_point).nan_to_num().cpu().double().numpy()

@@ -4,6 +4,7 @@ One Gauss-Newton step on the residual, in a polynomial correction that is added 
 estimates the policy's error whatever the networks are.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.algebra import least_squares, rms, tiny
+from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._batch.bootstrap import step_and_scatter
 from sirl_torch._bellman.model import LinearResidual, Model
@@ -24,7 +26,7 @@ from sirl_torch._networks.linear import Actor, Critic
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.collection import simulate
 from sirl_torch._simulation.exploration import Exploration, Signal
-from sirl_torch._simulation.probe import probe
+from sirl_torch._simulation.probe import Scales, probe
 from sirl_torch._sources.log import Sample
 
 _SAMPLES_AT_ONCE = 50_000
@@ -91,6 +93,8 @@ def on_plant(problem: Problem, critic: nn.Module, actor: nn.Module) -> Optimalit
     size = max(150, correction.model.n_weights)
     x = torch.cat([region.points(size // 2), region.sample(size, stream(0, "held out"))])
     scales = probe(problem, actor)
+    if problem.period is not None:
+        return _held_on_plant(problem, critic, actor, x, scales)
     calm, explored = (
         collected_windows(simulate(problem, x, actor, _FullSteps(amplitude=amplitude), scales))
         for amplitude in (0.0, None)
@@ -108,6 +112,29 @@ def on_plant(problem: Problem, critic: nn.Module, actor: nn.Module) -> Optimalit
         gap = (changed - plain) / explored.integrate(push).max().clamp_min(tiny(x))
         estimate = max(estimate, _largest(gap, problem, actor, x))
     return _summary(problem, critic, actor, calm, x, estimate, 0.0)
+
+
+def _held_on_plant(
+    problem: Problem, critic: nn.Module, actor: nn.Module, x: Tensor, scales: Scales
+) -> Optimality:
+    """State by state: the held input that is best by the critic, against the actor's."""
+    mu, m, free = problem.clip(actor(x)), problem.n_inputs, copy.copy(problem)
+    free.input_limits, size = None, 0.1 * scales.amplitude
+
+    def under(change: Tensor) -> tuple[Tensor, Windows]:
+        data = simulate(free, x, lambda _: mu + change, _FullSteps(amplitude=0), scales)
+        windows = collected_windows(data)
+        if windows.size < len(x):
+            raise InputError("period", "the state escapes within one period; shorten it")
+        return residual(problem, critic, actor, windows, problem.discount), windows
+
+    plain, calm = under(0 * size)
+    slope = torch.stack([under(e)[0] - under(-e)[0] for e in size.diag()], -1) / (2 * size)
+    e = size * uniform(stream(0, "curvature"), len(x), m).to(x)
+    bends = (under(e)[0] + under(-e)[0]) / 2 - plain
+    curvature = least_squares((e[:, :, None] * e[:, None]).flatten(1), bends).view(m, m)
+    best = problem.clip(mu - least_squares(curvature + curvature.T, slope.T).T)
+    return _summary(problem, critic, actor, calm, x, _largest(best - mu, problem, actor, x), 0.0)
 
 
 @torch.no_grad()

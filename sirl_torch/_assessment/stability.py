@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sirl_torch._base.randomness import stream
+from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._identification.linear_model import LinearModel
+from sirl_torch._identification.loop import Loop
+from sirl_torch._networks.memory import Memory
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.collection import Policy
 from sirl_torch._simulation.rollout import FAR, roll_out
@@ -22,32 +25,72 @@ class Stability:
     advice: str = ""  # where the test itself shows the remedy
 
 
+def on_the_axis(growth: float) -> Stability:
+    return Stability(
+        False,
+        growth,
+        f"the closed loop has a pole at {growth:+.3g}, which is on the axis to within the error",
+        "weigh every state that drifts in problem.Q, and check that the inputs can move it",
+    )
+
+
 @torch.no_grad()
-def check_stability(problem: Problem, policy: Policy) -> Stability:
+def check_stability(
+    problem: Problem, policy: Policy, *, error: float = 0.0, memory: Memory | None = None
+) -> Stability:
+    """`error` is the policy's relative error; a pole that it could move across is not stable."""
     plant, region = problem.simulator(), problem.region
     eps = torch.finfo(problem.like.dtype).eps
 
-    def velocity(unit: Tensor) -> Tensor:
-        x = unit * region.scale
-        return plant(x, problem.clip(policy(x))) / region.scale
+    def applied(unit: Tensor) -> Tensor:
+        return problem.clip(policy(unit * region.scale))
 
-    h = eps**0.4
-    axes = h * torch.eye(problem.n_states).to(problem.like)
-    transposed = (velocity(axes) - velocity(-axes)) / (2 * h)
+    def velocity(unit: Tensor, u: Tensor) -> Tensor:
+        return plant(unit * region.scale, u) / region.scale
+
+    def slope(function: Policy, sizes: Tensor) -> Tensor:
+        axes = eps**0.4 * sizes.diag()
+        return ((function(axes) - function(-axes)) / (2 * axes.sum(1, keepdim=True))).T
+
+    ones, (n, m) = torch.ones_like(region.scale), (problem.n_states, problem.n_inputs)
+    A = slope(lambda x: velocity(x, x.new_zeros(n, m)), ones)
+    B = slope(lambda u: velocity(u.new_zeros(m, n), u), problem.natural_input())
+    K = -slope(applied, ones)
     starts = torch.cat([region.points(16)[-25:], region.sample(16, stream(0, "rollouts"))])
-    moving = velocity(starts / region.scale)
-    if not (transposed.isfinite().all() and moving.isfinite().all()):
+    moving = velocity(starts / region.scale, applied(starts / region.scale))
+    if not all(part.isfinite().all() for part in (A, B, K, moving)):
         return Stability(False, math.inf, "the closed loop gives NaN or infinity")
-    poles = torch.linalg.eigvals(transposed)
-    growth, fastest = float(poles.real.max()), float(poles.abs().max())
-    speed = max(fastest, float(moving.abs().max()))
-    linear = (moving - starts / region.scale @ transposed).abs().max() <= eps**0.6 * speed
-    if growth > eps**0.5 * speed or (linear and growth >= -100 * eps * speed):
-        return Stability(False, growth, f"the closed loop has a pole at {growth:+.3g}")
-    if linear:
-        return Stability(True, growth)
 
-    x, span = starts, 4 / max(-growth, 1e-2 * (fastest if growth < -1e-6 * speed else speed))
+    fastest = float(torch.linalg.eigvals(A - B @ K).abs().max())
+    speed = max(fastest, float(moving.abs().max()))
+    model = LinearModel(A * region.scale[:, None] / region.scale, B * region.scale[:, None])
+    growth = _growth(model, K / region.scale, problem.period, memory)
+    # On the plant itself only the axis is in doubt, so a large error is not counted in full.
+    doubt = min(max(10 * error, eps**0.4), 1e-3) * K.abs().amax(1, keepdim=True)
+    changes = doubt * uniform(stream(0, "gains"), 4, m, n).sign().to(K)
+    worst = max(
+        _growth(model, (K + change) / region.scale, problem.period, None)
+        for change in (*changes, *-changes)
+    )
+    if growth > max(eps**0.5 * speed, worst - growth):
+        return Stability(False, growth, f"the closed loop has a pole at {growth:+.3g}")
+    if max(growth, worst) >= -(eps**0.55) * speed:
+        return on_the_axis(growth)
+    if (moving - starts / region.scale @ (A - B @ K).T).abs().max() <= eps**0.6 * speed:
+        return Stability(True, growth)
+    return _by_rollouts(problem, policy, starts, growth, 4 / max(-growth, 1e-2 * fastest))
+
+
+def _growth(model: LinearModel, gain: Tensor, period: float | None, memory: Memory | None) -> float:
+    if period is None:
+        return float(torch.linalg.eigvals(model.A - model.B @ gain).real.max())
+    return Loop(model.held(period), gain.cpu().double().numpy(), memory).growth
+
+
+def _by_rollouts(
+    problem: Problem, policy: Policy, starts: Tensor, growth: float, span: float
+) -> Stability:
+    x, region = starts, problem.region
     for _ in range(4):
         paths = roll_out(problem, policy, x, span, samples=20, tolerance=1e-3, evaluations=6000)
         if not paths.complete:

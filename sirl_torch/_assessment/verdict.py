@@ -1,12 +1,16 @@
 """The one function that turns evidence into a verdict."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._assessment.excitation import Excitation
+from sirl_torch._assessment.witness import LogTests
+from sirl_torch._identification.survey import HIDDEN
 
 # From best to worst.
 VERDICTS = ("converged", "suboptimal", "under_excited", "not_stabilizing", "diverged")
@@ -14,6 +18,13 @@ SUCCESSES = VERDICTS[:2]
 
 _MORE_EXCITATION = "raise exploration.amplitude, vary the starts (episodes.length) or run longer"
 _NEW_LOG = "record a log with an independent random signal added to every input"
+_LONGER_LOG = (
+    "record longer near the set point, with larger random steps added to every input, some "
+    "held briefly and some for as long as the plant takes to respond"
+)
+_AT_REST = "check problem.set_point, leave problem.trim unset, or set problem.track=true"
+_NEAR_OFFSET, _FAR_OFFSET = 0.1, 3.0  # in standard deviations of the log
+_EXCESS = 0.035
 _RICHER = "use richer networks (networks=polynomial or mlp), or more data or iterations"
 
 
@@ -26,7 +37,21 @@ class Judgement:
 
 def judge(evidence: Evidence) -> Judgement:
     """A success needs a stability test that ran and passed; `converged` also needs no doubt."""
-    stability, found = evidence.stability, evidence.optimality
+    judgement, log = _judged(evidence), evidence.log
+    if log is None or not _hides_state(log):
+        return judgement
+    what = "a hidden state"
+    if log.delay:
+        what = f"a delay of about {log.delay * log.period:.3g} s"
+    return replace(
+        judgement,
+        advice=f"the past predicts {log.hidden_state:.0%} of a state's motion that the present "
+        f"does not, as {what} would; name these columns as data.outputs, not data.states",
+    )
+
+
+def _judged(evidence: Evidence) -> Judgement:
+    stability, log = evidence.stability, evidence.log
     if evidence.escaped_after is not None:
         return Judgement(
             "diverged",
@@ -35,31 +60,75 @@ def judge(evidence: Evidence) -> Judgement:
             "use law=replay, set episodes.bound, or lower the rate or the amplitude",
         )
     if lack := _lack_of_excitation(evidence):
-        return Judgement("under_excited", lack, _NEW_LOG if evidence.from_log else _MORE_EXCITATION)
+        return Judgement("under_excited", lack, _NEW_LOG if log else _MORE_EXCITATION)
     if stability is None:
         return Judgement("not_stabilizing", "stability was not tested")
+    if stability.stable is None and log is not None:
+        return Judgement("under_excited", stability.reason, _LONGER_LOG)
     if not stability.stable:
         return Judgement(
             "not_stabilizing", stability.reason, stability.advice or _to_stabilise(evidence)
         )
-    if found is None:
-        return Judgement("suboptimal", "the loop is stable, but is not shown to be optimal")
-    error = found.policy_error + found.uncertainty
-    if _is_solved(evidence) and found.negativity <= (0.05 if evidence.from_log else 0.01):
-        return Judgement(
-            "converged",
-            f"the loop is stable, the held-out residual is {found.residual:.1e} of the cost, and "
-            f"the policy's relative error is estimated at {error:.1e}",
+    if log is not None and (log.steady_offset or 0.0) > _FAR_OFFSET:
+        return Judgement("under_excited", _offset(log) + ", where the log does not go", _AT_REST)
+    stable = "the loop is stable" + " on every model that fits the log" * evidence.from_log
+    if doubt := next(_doubts(evidence), None):
+        return Judgement("suboptimal", f"{stable}, but {doubt[0]}", doubt[1])
+    return Judgement("converged", f"{stable}, {_accuracy(evidence)}")
+
+
+def _hides_state(log: LogTests) -> bool:
+    return (log.hidden_state or 0.0) > HIDDEN
+
+
+def _offset(log: LogTests) -> str:
+    return f"the loop comes to rest {log.steady_offset:.2g} standard deviations off the set point"
+
+
+def _doubts(evidence: Evidence) -> Iterator[tuple[str, str]]:
+    """What speaks against `converged`, each with its remedy."""
+    found, log = evidence.optimality, evidence.log
+    if log is not None:
+        if _hides_state(log):
+            yield "the logged states are not the whole state", ""
+        if log.hidden_state is None and log.of_states:
+            yield "the log is too short to show that its states are the whole state", _LONGER_LOG
+        if (log.steady_offset or 0.0) > _NEAR_OFFSET:
+            yield _offset(log), _AT_REST
+        if (log.sampling_error or 0.0) > 0.01 and not _is_solved(evidence):
+            yield f"coarse samples put the gain off by {log.sampling_error:.1%}", _sampled(log)
+    if found is not None and not _is_solved(evidence):
+        yield (
+            f"the held-out residual is {found.residual:.1%} of the cost and the policy may be off "
+            f"by {found.policy_error + found.uncertainty:.1%}",
+            _to_improve(evidence),
         )
-    if evidence.from_log and not found.uncertainty <= 0.5:
-        reason = f"the log leaves the policy uncertain by {found.uncertainty:.0%}"
-        return Judgement("under_excited", reason, _NEW_LOG)
-    return Judgement(
-        "suboptimal",
-        f"the loop is stable, but the held-out residual is {found.residual:.1%} of the cost and "
-        f"the policy may be off by {error:.1%}",
-        _to_improve(evidence),
-    )
+    if found is not None and found.negativity > (0.05 if log else 0.01):
+        yield "the critic is negative in places", _to_improve(evidence)
+    if log is not None and log.excess_cost is not None and not log.excess_cost <= _EXCESS:
+        cost = f"may cost {log.excess_cost:.1%} more than the optimum"
+        if log.excess_cost == math.inf:
+            cost = "could not be compared with an optimum"
+        held = f"held at the log's period it {cost}", _sampled(log)
+        yield (f"it {cost}", _LONGER_LOG) if found is None else held
+    if found is None and log is not None and log.curved:
+        yield "the plant is not linear, and the controller is", "keep near the set point"
+    if found is None and (log is None or log.excess_cost is None):
+        yield "it is not shown to be optimal", "take more steps, or a smaller amplitude"
+
+
+def _accuracy(evidence: Evidence) -> str:
+    if (found := evidence.optimality) is not None:
+        return (
+            f"the held-out residual is {found.residual:.1e} of the cost, and the policy's "
+            f"relative error is estimated at {found.policy_error + found.uncertainty:.1e}"
+        )
+    excess = evidence.log and evidence.log.excess_cost
+    return f"and its cost is estimated at {excess:.1%} above the best on a linear model"
+
+
+def _sampled(log: LogTests) -> str:
+    return f"log faster, or set period={log.period:.3g} for a controller that suits this rate"
 
 
 def _is_solved(evidence: Evidence) -> bool:
@@ -81,7 +150,11 @@ def _lack_of_excitation(evidence: Evidence) -> str:
     if excitation.noise is None:
         return _lack(excitation, least=1e-6)
     # Noise on the states makes pure feedback look a little independent.
-    return _lack(excitation, least=max(1e-5 if solved else 0.02, 3 * excitation.noise))
+    lack = _lack(excitation, least=max(1e-5 if solved else 0.02, 3 * excitation.noise))
+    if not lack and evidence.log is not None and evidence.log.idle:
+        names = ", ".join(excitation.problem.state_names[i] for i in evidence.log.idle)
+        return f"{names} hardly moved: the log holds only its noise"
+    return lack
 
 
 def _lack(excitation: Excitation, least: float) -> str:
@@ -103,8 +176,10 @@ def _lack(excitation: Excitation, least: float) -> str:
 def _to_stabilise(evidence: Evidence) -> str:
     if evidence.excitation is not None and evidence.excitation.problem.discount:
         return "lower problem.discount: a discounted optimum need not stabilise"
-    if evidence.from_log:
-        return f"record more, nearer the set point, or {_RICHER}"
+    if evidence.log is not None:
+        if evidence.optimality is None:
+            return f"raise problem.R, or {_LONGER_LOG}"
+        return f"raise problem.R; {_sampled(evidence.log)}; or try data.outputs"
     return (
         "use fit or law=replay, which follow the stabilising root; if they fail too, try richer "
         "networks or a smaller region, and check that the plant can be stabilised"

@@ -35,11 +35,15 @@ class Objective:
         rows = torch.randperm(self.windows.size, generator=generator)[:size]
         return replace(self, windows=self.windows.select(rows), offset=self.offset[rows])
 
+    @property
+    def _residual(self) -> Residual:
+        return self.model.on(self.windows, reused=False)
+
     def error(self, weights: Tensor) -> Tensor:
-        return Residual(self.model, self.windows).error(weights, self.discount) + self.offset
+        return self._residual.error(weights, self.discount) + self.offset
 
     def linearise(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        error, regressor = Residual(self.model, self.windows).linearise(weights, self.discount)
+        error, regressor = self._residual.linearise(weights, self.discount)
         return error + self.offset, regressor
 
     def loss(self, error: Tensor) -> Tensor:

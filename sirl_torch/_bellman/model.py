@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad_and_value, vmap
 
+from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.errors import InputError
-from sirl_torch._bellman.residual import policy_integral, residual, value_weights
+from sirl_torch._bellman.residual import advantage_terms, policy_integral, residual, value_weights
 from sirl_torch._bellman.windows import Windows
 from sirl_torch._networks.bases import Basis
 from sirl_torch._networks.combinators import rename
@@ -123,8 +124,11 @@ class Model(nn.Module):
             [values[..., 0], actor.to_terms(self.actor_matrix(weights)).flatten(-2)], -1
         )
 
-    def on(self, windows: Windows) -> "Residual":
-        return (LinearResidual if self.linear else Residual)(self, windows)
+    def on(self, windows: Windows, *, reused: bool = True) -> "Residual":
+        """Unless it is `reused`, nothing is computed ahead."""
+        if self.problem.period is not None:
+            return HeldResidual(self, windows)
+        return (LinearResidual if self.linear and reused else Residual)(self, windows)
 
 
 class Residual:
@@ -132,6 +136,7 @@ class Residual:
 
     def __init__(self, model: Model, windows: Windows) -> None:
         self.model, self.windows = model, windows
+        self.curvature: Tensor | None = None
 
     def error(self, weights: Tensor, discount: float) -> Tensor:
         return self._error(weights, self.windows, discount)
@@ -151,7 +156,7 @@ class Residual:
 
     def _error(self, weights: Tensor, windows: Windows, discount: float) -> Tensor:
         critic, actor = partial(self.model.value, weights), partial(self.model.policy, weights)
-        return residual(self.model.problem, critic, actor, windows, discount)
+        return residual(self.model.problem, critic, actor, windows, discount, self.curvature)
 
 
 class LinearResidual(Residual):
@@ -190,3 +195,30 @@ class LinearResidual(Residual):
         integral, slope = policy_integral(model.problem, self.windows, self.state_cost, nu)
         value = self._critic_part(discount) @ weights[..., : model.sizes[0], None]
         return value[..., 0] + integral, slope
+
+
+class HeldResidual(Residual):
+    """For inputs that are held for a period. E is linear in M, which is fitted at every call."""
+
+    def error(self, weights: Tensor, discount: float) -> Tensor:
+        self.curvature = None
+        error, terms = super().error(weights, discount), self._terms(weights)
+        return error - terms @ least_squares(terms.detach(), error.detach())
+
+    def linearise(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor]:
+        problem, terms = self.model.problem, self._terms(weights)
+        period = problem.period or 0.0
+        self.curvature = problem.cost.R * period / (1 + discount * period)  # below any true M
+        error, regressor = super().linearise(weights, discount)
+        # Fitting M together with the step makes that step one of policy iteration.
+        columns = torch.cat([terms, regressor], -1) if self.model.linear else terms
+        excess = least_squares(columns, error)[: terms.shape[1]].view_as(self.curvature)
+        levels, axes = torch.linalg.eigh((excess + excess.T).nan_to_num() / 2)
+        self.curvature = self.curvature + axes * levels.clamp_min(0) @ axes.T
+        both = torch.column_stack(super().linearise(weights, discount))
+        both = both - terms @ least_squares(terms, both)
+        return both[:, 0], both[:, 1:]
+
+    def _terms(self, weights: Tensor) -> Tensor:
+        actor = partial(self.model.policy, weights)
+        return advantage_terms(self.model.problem, actor, self.windows).flatten(-2)

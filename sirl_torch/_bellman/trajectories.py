@@ -16,15 +16,17 @@ class Trajectories:
     """Times (N,), states (N, n) and inputs (N, m), in one or more episodes.
 
     `episodes` labels each row; an episode ends where the label changes. With `hold="held"` an
-    input acts until the next sample, and with "linear" it is interpolated.
+    input acts until the next sample, and with "linear" it is interpolated. Measurements that are
+    not the whole state are given as `outputs`, in place of `states`; `.states` then holds them.
     """
 
     def __init__(
         self,
         times: Any,
-        states: Any,
-        inputs: Any,
+        states: Any = None,
+        inputs: Any = None,
         *,
+        outputs: Any = None,
         episodes: Any = None,
         hold: str = "held",
         state_names: Sequence[str] | None = None,
@@ -35,7 +37,10 @@ class Trajectories:
             return shaped(key, table[:, None] if table.ndim == 1 else table, len(self.times), None)
 
         self.times = shaped("times", as_tensor("times", times), None)
-        self.states = columns("states", states)
+        if (states is None) == (outputs is None):
+            raise InputError("states", "give either the whole state, or outputs")
+        self.whole_state = outputs is None
+        self.states = columns("states", states) if outputs is None else columns("outputs", outputs)
         self.inputs = columns("inputs", inputs).to(self.states)
         self.times = self.times.to(self.states.device)
         # Whether each row begins an episode.
@@ -91,6 +96,8 @@ class Trajectories:
             other.inputs.shape[1],
         ):
             raise InputError("data", "the trajectories differ in their number of states or inputs")
+        if self.whole_state != other.whole_state:
+            raise InputError("data", "one part holds states and the other outputs; use one kind")
         if self.steps_per_window != other.steps_per_window:
             raise InputError("data", "to join collected trajectories, give collect the same steps")
         data = copy.copy(self)
@@ -102,5 +109,6 @@ class Trajectories:
     def __repr__(self) -> str:
         return (
             f"Trajectories({len(self)} samples, {int(self.first.sum())} episodes, "
-            f"{self.states.shape[1]} states, {self.inputs.shape[1]} inputs, {self.seconds:.4g} s)"
+            f"{self.states.shape[1]} {'states' if self.whole_state else 'outputs'}, "
+            f"{self.inputs.shape[1]} inputs, {self.seconds:.4g} s)"
         )

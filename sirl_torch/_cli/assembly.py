@@ -1,6 +1,7 @@
 """Plain settings as library calls."""
 
 import itertools
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -154,6 +155,8 @@ def run(
     if method != "online" and (members or settings["resume"]):
         key, fix = ("batch", "use -m seed=0,1") if members else ("resume", "run it again")
         raise InputError(key, f"applies to online runs only; {fix}")
+    if settings["period"] is not None and method not in ("fit", "log"):
+        raise InputError("period", "applies to a fit; use method=fit or experiment=log")
     labels = [{_BATCH_KEYS[key]: value for key, value in m.items()} for m in members] or [{}]
     record = RunFolder(
         folder,
@@ -186,7 +189,15 @@ def run(
         with under("data"):
             data = read_log(**settings["data"])
         sizes = data.states.shape[1], data.inputs.shape[1]
-    options = {**settings["fit"], "optimizer": build(settings, "optimizer")}
+        logging.getLogger("sirl_torch").info(
+            f"read {len(data):,} rows: {data.seconds:.6g} s, sampled every "
+            f"{float(data.steps().median()):.6g} s"
+        )
+    options = {
+        **settings["fit"],
+        "period": settings["period"],
+        "optimizer": build(settings, "optimizer"),
+    }
     return [
         fit(problem(sizes=sizes), data, duration=settings["duration"], **options, **common)
     ], labels

@@ -36,7 +36,7 @@ def closing_summary(results: list[Result], labels: list[dict[str, Any]], folder:
     else:
         (result,) = results
         lines = [str(result)]
-        if result.is_linear:
+        if result.is_linear and not result.estimates:
             lines += [_matrix("K", result.K), _matrix("P", result.P)]
         if result.gain_std is not None:
             lines.append(_matrix("standard deviation of K", result.gain_std))

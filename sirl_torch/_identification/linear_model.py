@@ -1,4 +1,4 @@
-"""A linear model fitted to data: a first stabilising policy, and an independent stability check."""
+"""A linear model fitted to windows."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._bellman.windows import Windows
+from sirl_torch._identification.predictor import Predictor
 from sirl_torch._networks.controller import curvature_at_origin
 from sirl_torch._problems.optimum import solve_riccati
 from sirl_torch._problems.problem import Problem
@@ -14,26 +15,17 @@ from sirl_torch._problems.problem import Problem
 
 @dataclass(frozen=True)
 class LinearModel:
-    """dx/dt = A x + B u near the origin. `misfit` is the share of the motion that it misses."""
+    """dx/dt = A x + B u near the origin."""
 
     A: Tensor
     B: Tensor
-    misfit: float
 
-    def sampled(self, step: float) -> tuple[Tensor, Tensor]:
-        """The map over one step of held input, by the trapezoid rule that fitted the model."""
-        identity = torch.eye(len(self.A)).to(self.A)
-        left = identity - self.A * step / 2
-        return torch.linalg.solve(left, 2 * identity - left), torch.linalg.solve(
-            left, self.B * step
-        )
-
-    def growth(self, gain: Tensor, step: float | None = None) -> float:
-        """The fastest growth rate under u = -gain x, held for `step` if one is given."""
-        if step is None:
-            return float(torch.linalg.eigvals(self.A - self.B @ gain).real.max())
-        A, B = self.sampled(step)
-        return float(torch.linalg.eigvals(A - B @ gain).abs().max().log() / step)
+    def held(self, period: float) -> Predictor:
+        """The map over one period of held input."""
+        n, m = self.B.shape
+        generator = torch.nn.functional.pad(torch.cat([self.A, self.B], 1), (0, 0, 0, m))
+        step = torch.linalg.matrix_exp(period * generator.detach().cpu().double()).numpy()
+        return Predictor.of_states(step[:n, :n], step[:n, n:], period)
 
     def lqr(self, problem: Problem) -> tuple[Tensor, Tensor] | None:
         """(P, K) for the quadratic part of the problem's cost."""
@@ -50,5 +42,4 @@ def fit_linear_model(windows: Windows, *, local: bool = True) -> LinearModel:
     change = (windows.difference.unsqueeze(-1) * x).sum(-2)
     integrals = (windows.quadrature.unsqueeze(-1) * torch.cat([x, windows.inputs], -1)).sum(-2)
     solution = least_squares(integrals, change)
-    missed = rms(change - integrals @ solution, 0) / rms(change, 0).clamp_min(tiny(x))
-    return LinearModel(solution[:n].T, solution[n:].T, float(missed.max()))
+    return LinearModel(solution[:n].T, solution[n:].T)

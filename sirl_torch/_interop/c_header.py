@@ -1,7 +1,6 @@
 """A controller as one C99 header."""
 
 import json
-from collections.abc import Sequence
 from functools import singledispatchmethod
 
 from torch import Tensor, nn
@@ -13,6 +12,8 @@ from sirl_torch._networks.controller import Controller
 from sirl_torch._networks.deep import MLPActor
 from sirl_torch._networks.generic_bases import MLPFeatures, Periodic
 from sirl_torch._networks.linear import Actor
+from sirl_torch._networks.memory import MemoryController
+from sirl_torch._verbs.result import Result
 
 Values = list[str]  # one C expression for each entry of a vector
 
@@ -62,10 +63,26 @@ class _Body:
 
     @emit.register
     def _(self, module: Controller, x: Values) -> Values:
-        shifted = [
-            f"{v} - {_literal(s)}" for v, s in zip(x, module.set_point.tolist(), strict=True)
-        ]
-        mu = self.emit(module.network, self.array(shifted))
+        return self._applied(module, self.emit(module.network, self._deviation(module, x)))
+
+    def step(
+        self, module: MemoryController, y: Values, reference: Values, memory: Values
+    ) -> Values:
+        """The inputs, followed by the next memory."""
+        signals = memory + self._deviation(module, y) + self._deviation(module, reference)
+        mu = self.emit(module.network, self.product(signals, module.view.T))
+        ahead = self.product(signals, module.feedforward.T)
+        u = self.array(
+            self._applied(module, [f"{a} + {b}" for a, b in zip(ahead, mu, strict=True)])
+        )
+        change = [f"{v} - {_literal(t)}" for v, t in zip(u, module.trim.tolist(), strict=True)]
+        return u + self.product(signals + change, module.update.T)
+
+    def _deviation(self, module: Controller, x: Values) -> Values:
+        point = module.set_point.tolist()
+        return self.array([f"{v} - {_literal(s)}" for v, s in zip(x, point, strict=True)])
+
+    def _applied(self, module: Controller, mu: Values) -> Values:
         u = self.array(
             [f"{_literal(t)} + {v}" for t, v in zip(module.trim.tolist(), mu, strict=True)]
         )
@@ -141,30 +158,58 @@ def _quoted(text: str) -> str:
     return json.dumps(text).replace("*", "\\u002a").replace("?", "\\u003f")
 
 
-def c_header(
-    actor: nn.Module,
-    name: str,
-    state_names: Sequence[str],
-    input_names: Sequence[str],
-    verdict: str,
-) -> str:
-    body, macro = _Body(), name.upper()
-    outputs = body.emit(actor, [f"x[{i}]" for i in range(len(state_names))])
+def _function(signature: str, statements: list[str]) -> list[str]:
+    return [f"static inline void {signature}", "{", *(f"    {s}" for s in statements), "}\n"]
+
+
+def _static(actor: nn.Module, name: str, size: int) -> list[str]:
+    body = _Body()
+    outputs = body.emit(actor, [f"x[{i}]" for i in range(size)])
     statements = ["(void)x;", *body.lines, *(f"u[{i}] = {v};" for i, v in enumerate(outputs))]
+    return _function(f"{name}(const double *x, double *u)", statements)
+
+
+def _with_memory(actor: MemoryController, name: str) -> list[str]:
+    body, size, point = _Body(), len(actor.update), list(map(_literal, actor.set_point.tolist()))
+    memory = [f"state->memory[{i}]" for i in range(size)]
+    wanted = [f"(reference ? reference[{i}] : {value})" for i, value in enumerate(point)]
+    values = body.step(actor, [f"y[{i}]" for i in range(len(point))], wanted, memory)
+    targets = [f"u[{i}]" for i in range(len(actor.trim))] + memory
+    remark = "NULL stands for the set point" if actor.tracks else "it has no effect; pass NULL"
+    return [
+        f"typedef struct {{ double memory[{size}]; }} {name}_state;\n",
+        *_function(
+            f"{name}_reset({name}_state *state)",
+            [f"for (int i = 0; i < {size}; ++i) state->memory[i] = 0.0;"],
+        ),
+        f"/* Call it once a period. As to the reference: {remark}. */",
+        *_function(
+            f"{name}_step({name}_state *state, const double *y, const double *reference, "
+            "double *u)",
+            [*body.lines, *(f"{t} = {v};" for t, v in zip(targets, values, strict=True))],
+        ),
+    ]
+
+
+def c_header(actor: nn.Module, name: str, result: Result) -> str:
+    macro, measured, inputs = name.upper(), result.state_names, result.input_names
+    letter, kind = ("y", "OUTPUTS") if isinstance(actor, MemoryController) else ("x", "STATES")
     lines = [
-        f"/* A state-feedback controller learned by sirl-torch. Verdict: {_quoted(verdict)}.",
-        *(f" * x[{i}]: {_quoted(label)}" for i, label in enumerate(state_names)),
-        *(f" * u[{i}]: {_quoted(label)}" for i, label in enumerate(input_names)),
+        f"/* A controller learned by sirl-torch. Verdict: {_quoted(result.verdict)}.",
+        *(f" * {letter}[{i}]: {_quoted(label)}" for i, label in enumerate(measured)),
+        *(f" * u[{i}]: {_quoted(label)}" for i, label in enumerate(inputs)),
         " * Both are in the plant's own units; set point, trim and limits are included. */",
         f"#ifndef {macro}_H",
         f"#define {macro}_H\n",
         "#include <math.h>\n",
-        f"#define {macro}_N_STATES {len(state_names)}",
-        f"#define {macro}_N_INPUTS {len(input_names)}\n",
-        f"static inline void {name}(const double *x, double *u)",
-        "{",
-        *(f"    {statement}" for statement in statements),
-        "}\n",
+        *[f"#define {macro}_PERIOD {result.period!r} /* seconds */"] * (result.period is not None),
+        f"#define {macro}_N_{kind} {len(measured)}",
+        f"#define {macro}_N_INPUTS {len(inputs)}\n",
+        *(
+            _with_memory(actor, name)
+            if isinstance(actor, MemoryController)
+            else _static(actor, name, len(measured))
+        ),
         "#endif\n",
     ]
     return "\n".join(lines)

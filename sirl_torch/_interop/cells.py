@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from sirl_torch._base.errors import InputError, require
+from sirl_torch._interop.time_units import unit_of
 
 Where = Callable[[Any], str]  # a row's label to its place in the file
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--")
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[+-]?(?i:inf|infinity)"
-_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "min": 60.0, "h": 3600.0}
 
 
 def tidy(column: Any) -> Any:
@@ -75,22 +75,43 @@ def numbers(column: Any, name: str, decimal: str, where: Where) -> np.ndarray:
     return text.fillna("nan").to_numpy(dtype=object).astype(np.float64)
 
 
-def seconds(column: Any, name: str, unit: str, decimal: str, where: Where) -> np.ndarray:
-    """Times as seconds, from numbers in `unit`, timestamps, or clock times."""
+def seconds(
+    column: Any, name: str, stated: str, unit: str | None, decimal: str, where: Where
+) -> np.ndarray:
+    """Times as seconds, from numbers, timestamps or clock times. `unit` outranks `stated`."""
     pandas, given = require("pandas", "logs"), column.dropna()
     if column.dtype.kind not in "Mm":
         if not len(given) or ":" not in str(given.iloc[0]):
-            return numbers(column, name, decimal, where) * _SECONDS.get(unit.strip("()[] "), 1.0)
-        column = _timestamps(column.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True), name, where)
+            values = numbers(column, name, decimal, where)
+            if np.isnan(values).all():
+                return values
+            size = unit_of(name, stated, unit, values)
+            if column.dtype.kind in "iu" and abs(values[0]) > 2**53:  # too many digits for a float
+                values = (column - column.iloc[0]).to_numpy(np.float64)
+            return (values - np.nanmin(values)) * size if size < 1 else values * size
+        text = column.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+        column = _timestamps(text, name, f"{name} {stated}", unit, where)
     origin = column.dropna().iloc[0]
     return ((column - origin) / pandas.Timedelta(seconds=1)).to_numpy(np.float64, na_value=np.nan)
 
 
-def _timestamps(text: Any, name: str, where: Where) -> Any:
+def _clock(text: Any, title: str, unit: str | None) -> Any:
+    """H:M:S, or two fields: H:M, unless a fraction, the title or the unit s makes them M:S."""
+    pandas, given = require("pandas", "logs"), text.dropna()
+    day = pandas.Timedelta(days=1)
+    if given.iloc[0].count(":") == 1:
+        short = given.str.contains(".", regex=False).any() or "mm:ss" in title.lower()
+        short = short if unit is None else unit_of(title, "", unit, np.zeros(1)) < 60
+        text, day = ("0:" + text, pandas.Timedelta(hours=1)) if short else (text + ":00", day)
+    clock = pandas.to_timedelta(text, errors="coerce")
+    # A clock that falls back by nearly a whole turn has gone round.
+    return clock + day * (clock.ffill().diff() < -0.9 * day).cumsum()
+
+
+def _timestamps(text: Any, name: str, title: str, unit: str | None, where: Where) -> Any:
     pandas, first = require("pandas", "logs"), str(text.dropna().iloc[0])
     if re.fullmatch(r"\d+:\d\d(:\d\d)?(\.\d+)?", first):
-        clock = text if first.count(":") == 2 else "0:" + text
-        readings = [pandas.to_timedelta(clock, errors="coerce")]
+        readings = [_clock(text, title, unit)]
     elif re.match(r"\d{4}-", first):
         readings = [pandas.to_datetime(text, format="ISO8601", utc=True, errors="coerce")]
     else:

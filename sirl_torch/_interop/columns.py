@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from sirl_torch._base.checks import count, positive, vector
 from sirl_torch._base.errors import InputError, suggest
+from sirl_torch._interop.time_units import names_time
 
 
 def _plain(name: object) -> str:
@@ -17,51 +19,80 @@ def _without_unit(name: object) -> str:
     return re.sub(r"\s*[(\[].*[)\]]$", "", _plain(name))
 
 
+def _bare(name: object) -> str:
+    """Also without the mark of a comment line, or a unit after a slash."""
+    return re.sub(r"\s*/.*", "", _without_unit(name).lstrip("#% ")) or _plain(name)
+
+
+Column = str | int  # a name, or a position counted from 0
+
+
 @dataclass(frozen=True)
 class Found:
     """Positions in the table's header."""
 
-    time: int
-    states: list[int]
+    time: int | None
+    measured: list[int]
     inputs: list[int]
     episode: int | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Columns:
-    """Names match in any letter case, with or without a unit in brackets.
+    """Which columns to read, and how. `read_log` describes each option."""
 
-    By default they are t (or time), x1.., u1.. and, if it is there, episode.
-    """
-
-    time: str | None = None
-    states: Sequence[str] | None = None
-    inputs: Sequence[str] | None = None
-    episode: str | None = None
+    time: Column | None = None
+    states: Sequence[Column] | None = None
+    outputs: Sequence[Column] | None = None
+    inputs: Sequence[Column] | None = None
+    episode: Column | None = None
+    period: float | None = None
+    time_unit: str | None = None
+    span: Sequence[float] | None = None
+    hold: str = "held"
+    decimal: str | None = None
 
     def __post_init__(self) -> None:
-        for key in ("states", "inputs"):
+        for key in ("states", "outputs", "inputs"):
             names = getattr(self, key)
             if names is not None and not (isinstance(names, list | tuple) and names):
                 raise InputError(key, f"got {names!r}; give a list of column names")
+        if self.states is not None and self.outputs is not None:
+            raise InputError("outputs", "take the place of data.states; give one of the two")
+        if self.period is not None:
+            positive("period", self.period)
+            if self.time is not None or self.time_unit is not None:
+                raise InputError("period", "is for a log with no time column; leave out one")
+        if self.span is not None:
+            low, high = vector("span", self.span, 2, finite=False).tolist()
+            if not 0 <= low < high:
+                raise InputError("span", f"got {self.span}; give [from, to] with 0 <= from < to")
+
+    @property
+    def measured(self) -> Sequence[Column] | None:
+        return self.outputs or self.states
+
+    @property
+    def by_number(self) -> bool:
+        chosen = [*(self.measured or ["x"]), *(self.inputs or ["u"])]
+        return all(isinstance(column, int) for column in chosen)
 
     def score(self, header: Sequence[Any]) -> int:
         """How many of the names in a row are wanted."""
-        named = [
-            self.time or "t",
-            self.episode or "episode",
-            *(self.states or ()),
-            *(self.inputs or ()),
-        ]
-        wanted = {form(name) for name in named for form in (_plain, _without_unit)}
+        named = [self.time, self.episode or "episode", *(self.measured or ()), *(self.inputs or ())]
+        wanted = {_bare(name) for name in named if isinstance(name, str)}
         return sum(
-            name in wanted or bool(re.fullmatch(r"[xu]_?\d+|time|timestamp", name))
-            for name in map(_without_unit, header)
+            _bare(name) in wanted
+            or bool(re.fullmatch(r"[xu]_?\d+", _bare(name)))
+            or names_time(str(name))
+            for name in header
         )
 
     def find(self, header: Sequence[Any], where: str) -> Found:
-        def position(names: Sequence[str], key: str, *, optional: bool = False) -> Any:
-            for form in (str, _plain, _without_unit):
+        def position(names: Sequence[Column], key: str, *, optional: bool = False) -> Any:
+            if isinstance(names[0], int):
+                return count(key, names[0], least=0, most=len(header) - 1)
+            for form in (str, _plain, _without_unit, _bare):
                 for name in names:
                     hits = [i for i, column in enumerate(header) if form(column) == form(name)]
                     if len(hits) > 1:
@@ -73,25 +104,31 @@ class Columns:
             if optional:
                 return None
             fix = suggest(names[0], (str(column)[:40] for column in header))
-            raise InputError(where, f"has no column {names[0]!r}; name it with data.{key} ({fix})")
+            other = ", or give data.period" * (key == "time")
+            raise InputError(
+                where, f"has no column {names[0]!r}; name it with data.{key}{other} ({fix})"
+            )
 
-        def numbered(names: Sequence[str] | None, letter: str, key: str) -> list[int]:
+        def numbered(names: Sequence[Column] | None, letter: str, key: str) -> list[int]:
             if names is not None:
-                return [position([str(name)], key) for name in names]
-            matches = [re.fullmatch(letter + r"_?(\d+)", _without_unit(c)) for c in header]
+                return [position([name], key) for name in names]
+            matches = [re.fullmatch(letter + r"_?(\d+)", _bare(c)) for c in header]
             numbers = [int(match[1]) for match in matches if match]
             if not numbers:
                 return [position([f"{letter}1", letter], key)]
-            wanted = range(min(*numbers, 1), max(numbers) + 1)
+            wanted = range(min(*numbers, 1), min(max(numbers), len(header) + 1) + 1)
             return [position([f"{letter}{i}", f"{letter}_{i}"], key) for i in wanted]
 
-        found = Found(
-            position([self.time] if self.time else ["t", "time", "timestamp"], "time"),
-            numbered(self.states, "x", "states"),
-            numbered(self.inputs, "u", "inputs"),
-            position([self.episode or "episode"], "episode", optional=not self.episode),
-        )
-        used = [found.time, *found.states, *found.inputs]
+        measured = numbered(self.measured, "x", "outputs" if self.outputs else "states")
+        inputs, time = numbered(self.inputs, "u", "inputs"), None
+        if self.period is None:
+            others = [c for i, c in enumerate(header) if i not in measured and names_time(str(c))]
+            usual = ["t", "time", "timestamp", *(others if len(others) == 1 else ())]
+            time = position(usual if self.time is None else [self.time], "time")
+        label = "episode" if self.episode is None else self.episode
+        used = [time, *measured, *inputs]
         if len(set(used)) < len(used):
             raise InputError(where, "one column is named twice among time, states and inputs")
-        return found
+        return Found(
+            time, measured, inputs, position([label], "episode", optional=self.episode is None)
+        )

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from sirl_torch._base.errors import InputError, require
-from sirl_torch._networks.linear import is_linear
+from sirl_torch._networks.controller import Controller
+from sirl_torch._networks.memory import Memory, MemoryController
 from sirl_torch._problems.plants import BlackBoxPlant, LinearPlant, Plant
 from sirl_torch._verbs.result import Result
 
@@ -26,23 +27,71 @@ def from_control(system: Any) -> Plant:
 
 
 def to_control(result: Result, *, plant: Any = None, name: str = "controller") -> Any:
-    """The controller as a static system from states to inputs, with its sign included.
+    """The controller as a system from measurements to inputs, with its sign included.
 
-    It is a `StateSpace` if it is linear. With `plant`, a system whose outputs are its states, the
-    signals take that system's names, so that `control.interconnect` joins the two.
+    It is a `StateSpace` if it is linear, with no set point, trim or limits. It is in discrete time
+    if it has a period; one that tracks has a further input `NAME_reference` for each measurement.
+    With `plant`, the signals take that system's names, so that `control.interconnect` joins the
+    two, and a state feedback reads the states back from the plant's outputs.
     """
-    control = require("control", "control")
+    control, actor = require("control", "control"), result.actor
     inputs, outputs = list(result.state_names), list(result.input_names)
+    reading: np.ndarray = np.eye(len(inputs))
     if plant is not None:
-        if (plant.noutputs, plant.ninputs) != (len(inputs), len(outputs)):
-            raise InputError("plant", f"must output its {len(inputs)} states, and take the inputs")
+        reading = _reading(plant, result, control)
         inputs, outputs = plant.output_labels, plant.input_labels
-    names, actor = {"inputs": inputs, "outputs": outputs, "name": name}, result.actor
-    if is_linear(actor):
-        return control.ss([], [], [], -result.K.cpu().numpy(), **names)
+    tracks = isinstance(actor, MemoryController) and actor.tracks
+    inputs = [*inputs, *(f"{label}_reference" for label in inputs if tracks)]
+    # python-control keeps the dot for naming a system's signals from outside.
+    inputs, outputs = ([label.replace(".", "_") for label in own] for own in (inputs, outputs))
+    names = {"inputs": inputs, "outputs": outputs, "name": name, "dt": result.period}
+    reading = np.kron(np.eye(1 + tracks), reading)
+    maps = actor.maps if isinstance(actor, MemoryController) else None
+    limited = isinstance(actor, Controller) and actor.limits is not None
+    if result.is_linear and not (limited or result.set_point.any() or result.trim.any()):
+        gain = result.K.cpu().double().numpy()
+        A, B, C, D = (maps or Memory.none(*gain.T.shape)).linear(gain)
+        B, D = (part[:, : len(reading)] @ reading for part in (B, D))
+        return control.ss(A, B, C, D, **names)
 
     @torch.no_grad()
-    def output(t: float, _: Any, x: Any, params: Any) -> np.ndarray:
-        return actor(torch.tensor(np.asarray(x)).to(result.region.low)[None])[0].cpu().numpy()
+    def act(memory: Any, signals: Any) -> list[np.ndarray]:
+        def row(values: Any) -> torch.Tensor:
+            return torch.tensor(np.asarray(values)).to(result.region.low)[None]
 
-    return control.nlsys(None, output, **names)
+        y, *wanted = row(reading @ signals).chunk(1 + tracks, -1)
+        reference = wanted[0] if tracks else result.set_point[None]
+        parts = [actor(y)] if maps is None else actor(y, reference, row(memory))
+        return [part[0].cpu().numpy() for part in parts]
+
+    def output(t: float, memory: Any, signals: Any, params: Any) -> np.ndarray:
+        return act(memory, signals)[0]
+
+    def update(t: float, memory: Any, signals: Any, params: Any) -> np.ndarray:
+        return act(memory, signals)[1]
+
+    if maps is None:
+        return control.nlsys(None, output, **names)
+    return control.nlsys(update, output, states=len(maps.update), **names)
+
+
+def _reading(plant: Any, result: Result, control: Any) -> np.ndarray:
+    """The matrix that gives the controller's measurements from the plant's outputs."""
+    n, m = len(result.state_names), len(result.input_names)
+    if plant.ninputs != m:
+        raise InputError("plant", f"has {plant.ninputs} inputs, and the controller gives {m}")
+    if not result.estimates and plant.nstates == n:
+        if isinstance(plant, control.StateSpace):
+            if not plant.D.any() and np.linalg.matrix_rank(plant.C) == n:
+                return np.linalg.pinv(plant.C)
+        elif plant.noutputs == n and all(
+            np.allclose(plant.output(0.0, x, np.ones(m)), x)
+            for x in result.region.points(16).cpu().numpy()
+        ):
+            return np.eye(n)
+        raise InputError(
+            "plant", f"its outputs do not give its {n} states; output those, with no feedthrough"
+        )
+    if plant.noutputs != n:
+        raise InputError("plant", f"must output the controller's {n} measurements")
+    return np.eye(n)

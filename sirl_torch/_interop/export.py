@@ -11,6 +11,7 @@ import torch
 from sirl_torch._base.errors import InputError, require
 from sirl_torch._base.writing import PathLike, atomic, write_text
 from sirl_torch._interop.c_header import c_header
+from sirl_torch._networks.memory import MemoryController
 from sirl_torch._verbs.result import Result
 
 _SUFFIXES = (".pt2", ".onnx", ".h")
@@ -23,6 +24,9 @@ def export(
 
     ".pt2" is a torch.export program and ".onnx" an ONNX model, both from (batch, n) to (batch, m).
     ".h" is a C99 header with the function `name`. A failed run is exported only with `force`.
+
+    A controller with memory maps (y, reference, memory) to (u, the next memory), from a memory of
+    zeros. In C it has a struct `name_state`, and the functions `name_reset` and `name_step`.
     """
     target = Path(path)
     if target.suffix not in _SUFFIXES:
@@ -37,14 +41,17 @@ def export(
         )
     actor = copy.deepcopy(result.actor).cpu().eval().requires_grad_(False)
     if target.suffix == ".h":
-        write_text(
-            target, c_header(actor, name, result.state_names, result.input_names, result.verdict)
-        )
+        write_text(target, c_header(actor, name, result))
         return target
 
-    example, shapes = result.region.points(16)[:3].cpu(), ({0: torch.export.Dim("batch")},)
+    x, names = result.region.points(16)[:3].cpu(), (["x"], ["u"])
+    example: tuple[torch.Tensor, ...] = (x,)
+    if isinstance(actor, MemoryController):
+        example = x, x.clone(), x.new_zeros(len(x), len(actor.update))
+        names = ["y", "reference", "memory"], ["u", "next_memory"]
+    shapes = ({0: torch.export.Dim("batch")},) * len(example)
     if target.suffix == ".pt2":
-        program = torch.export.export(actor, (example,), dynamic_shapes=shapes)
+        program = torch.export.export(actor, example, dynamic_shapes=shapes)
         for node in program.graph.nodes:  # they hold paths of this machine
             node.meta.pop("stack_trace", None)
         with atomic(target) as scratch:
@@ -56,10 +63,10 @@ def export(
     with warnings.catch_warnings(action="ignore"), atomic(target) as scratch:
         torch.onnx.export(
             actor,
-            (example,),
+            example,
             scratch,
-            input_names=["x"],
-            output_names=["u"],
+            input_names=names[0],
+            output_names=names[1],
             dynamic_shapes=shapes,
             external_data=False,
             verbose=False,

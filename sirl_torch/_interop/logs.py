@@ -15,37 +15,49 @@ import numpy as np
 from sirl_torch._base.errors import InputError, MissingExtraError, require
 from sirl_torch._base.writing import PathLike
 from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._interop.columns import Columns
+from sirl_torch._interop.arrays import ARRAY_SUFFIXES, read_arrays
+from sirl_torch._interop.columns import Column, Columns
 from sirl_torch._interop.frames import refuse_if_long, to_trajectories
-from sirl_torch._interop.text_tables import read_text_table
+from sirl_torch._interop.text_tables import find_header, read_text_table
 
 MAX_BYTES = 1_000_000_000
-_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".npz", ".mat")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", *ARRAY_SUFFIXES, *_WORKBOOKS)
 
 
 def read_log(
     path: PathLike | Sequence[PathLike],
     *,
-    time: str | None = None,
-    states: Sequence[str] | None = None,
-    inputs: Sequence[str] | None = None,
-    episode: str | None = None,
+    time: Column | None = None,
+    states: Sequence[Column] | None = None,
+    outputs: Sequence[Column] | None = None,
+    inputs: Sequence[Column] | None = None,
+    episode: Column | None = None,
+    period: float | None = None,
+    time_unit: str | None = None,
+    span: Sequence[float] | None = None,
     hold: str = "held",
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Trajectories:
-    """Read CSV, TSV, Parquet, .npz or .mat: a file, a folder, a pattern, or a list of them.
+    """Read text, Excel, Parquet, .npz, .mat or HDF5: a file, folder, pattern, or list of them.
 
-    The columns are t, x1.., u1.. and an optional episode, unless named here. `hold` is "held" or
-    "linear". `decimal` and `encoding` are needed only where a file is ambiguous. Rows with missing
-    values are dropped, and counted in the result's `notes`.
+    The columns are t, x1.., u1.. and an optional episode, unless named here, or numbered from 0.
+    Names match in any letter case, with or without a unit. `outputs` takes the place of `states`
+    where they are not the whole state. `period` gives the seconds between rows, in place of a time
+    column, and `time_unit` that column's unit. `span` keeps [from, to] seconds of each file.
+
+    `hold` is "held" or "linear". `decimal` and `encoding` are needed only where a file is
+    ambiguous. Rows with missing values are dropped, and counted in the result's `notes`.
     """
-    columns, files = Columns(time, states, inputs, episode), _files(path)
+    options = {name: value for name, value in locals().items() if name not in ("path", "encoding")}
+    columns, files = Columns(**options), _files(path)
     _refuse_if_large(str(files[0]), sum(file.stat().st_size for file in files))
     parts = []
     for file in files:
         frame, word = _read_table(file, columns, encoding)
-        parts.append(to_trajectories(frame, columns, str(file), word, hold, decimal))
+        parts.append(to_trajectories(frame, columns, str(file), word))
+        parts[-1].notes += frame.attrs.get("notes", [])
         refuse_if_long(str(file), sum(map(len, parts)))
     data = functools.reduce(operator.add, parts)
     for note in data.notes:
@@ -83,44 +95,38 @@ def _read_table(file: Path, columns: Columns, encoding: str | None) -> tuple[Any
             source = require("pyarrow.parquet", "logs").ParquetFile(file)
             refuse_if_long(str(file), source.metadata.num_rows)
             frame = source.read().to_pandas(ignore_metadata=True)
-        elif suffix == ".npz":
-            with zipfile.ZipFile(file) as archive:
-                _refuse_if_large(str(file), sum(entry.file_size for entry in archive.infolist()))
-            with np.load(file, allow_pickle=False) as arrays:
-                frame = _from_arrays(dict(arrays))
-        elif suffix == ".mat":
-            from scipy.io import loadmat, whosmat
-
-            _refuse_if_large(str(file), sum(8 * int(np.prod(v[1])) for v in whosmat(file)))
-            frame = _from_arrays(loadmat(file, simplify_cells=True))
+        elif suffix in ARRAY_SUFFIXES:
+            frame = read_arrays(file, columns, functools.partial(_refuse_if_large, str(file)))
+        elif suffix in _WORKBOOKS:
+            return _read_workbook(file, columns), "row"
         else:
-            return read_text_table(file, encoding, columns.score), "line"
+            return read_text_table(file, encoding, columns), "line"
     except (InputError, MissingExtraError):
         raise
     except Exception as error:  # each parser has error types of its own
-        fix = "save it with save(..., '-v7')" if suffix == ".mat" else "save it again"
-        raise InputError(str(file), f"cannot be read ({error}); {fix}") from error
+        raise InputError(str(file), f"cannot be read ({error}); save it again") from error
     frame.index = np.arange(len(frame)) + 1
     return frame, "row"
 
 
-def _from_arrays(arrays: dict[str, Any]) -> Any:
-    """Vectors are columns, a matrix x gives x1, x2, ..., and a struct's fields are variables."""
-    for struct in [value for value in arrays.values() if isinstance(value, dict)]:
-        arrays = {**struct, **arrays}
-    tables = {
-        name: value.squeeze()
-        for name, value in arrays.items()
-        if isinstance(value, np.ndarray) and value.squeeze().ndim in (1, 2)
+def _read_workbook(file: Path, columns: Columns) -> Any:
+    """The one sheet that holds the most of the wanted columns."""
+    require("python_calamine", "logs")
+    if zipfile.is_zipfile(file):
+        with zipfile.ZipFile(file) as archive:
+            _refuse_if_large(str(file), sum(entry.file_size for entry in archive.infolist()))
+    book = require("pandas", "logs").read_excel(file, None, header=None, engine="calamine")
+    sheets = {
+        name: (sheet, *find_header(sheet.head(200).fillna("").astype(str).values.tolist(), columns))
+        for name, sheet in book.items()
+        if sheet.size
     }
-    rows = max((max(table.shape) for table in tables.values()), default=0)
-    columns = {}
-    for name, table in tables.items():
-        if table.shape == (rows,):
-            columns[name] = table
-        elif rows in table.shape:
-            for i, column in enumerate(table.T if len(table) == rows else table):
-                columns[f"{name}{i + 1}"] = column
-        elif max(table.shape) > rows / 2:
-            raise ValueError(f"{name} has {max(table.shape)} rows where others have {rows}")
-    return require("pandas", "logs").DataFrame(columns)
+    most = max((found[1] for found in sheets.values()), default=None)
+    best = [name for name, found in sheets.items() if found[1] == most]
+    if not best or (len(best) > 1 and (most or columns.by_number)):
+        raise InputError(str(file), f"has {len(best)} sheets that fit, {best}; keep one in it")
+    sheet, _, first, names = sheets[best[0]]
+    frame = sheet.iloc[first:].set_axis(names, axis=1).infer_objects()
+    frame.index = frame.index + 1
+    frame.attrs["notes"] = [f"Read the sheet {best[0]!r} of {file.name}."] * (len(book) > 1)
+    return frame

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from sirl_torch._base.errors import InputError, require
+from sirl_torch._interop.columns import Columns
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,6 +22,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_NUMERIC = r"[+-]?[.,]?\d[\d.,:]*(?:[eE][+-]?\d+)?"
 _HEADER_WITHIN = 200  # lines
 
 
@@ -43,32 +45,53 @@ def decode(path: Path, encoding: str | None, has_header: Callable[[str], bool]) 
     return raw.decode("cp1252", errors="replace")
 
 
-def read_text_table(path: Path, encoding: str | None, score: Callable[[list[str]], int]) -> Any:
-    """A data frame indexed by line number. `score` counts the wanted columns in a row of names."""
+def find_header(rows: list[list[str]], columns: Columns) -> tuple[int, int, list[str]]:
+    """How well the header fits, the first row after it, and its names.
+
+    Columns that are chosen by number need no header: they start with the first row of numbers.
+    """
+    if not columns.by_number:
+        score, row = max((columns.score(names), -number) for number, names in enumerate(rows))
+        return score, 1 - row, rows[-row]
+    counts = [sum(bool(re.fullmatch(_NUMERIC, cell.strip())) for cell in row) for row in rows]
+    usual = Counter(filter(None, counts)).most_common(1) or [(0, 0)]
+    first = next(
+        i for i, found in enumerate(counts) if 2 * found >= usual[0][0] + bool(usual[0][0])
+    )
+    width = len(rows[first])
+    titled = [row for row in rows[max(0, first - 2) : first] if len(row) == width and all(row)]
+    return usual[0][0], first, titled[0] if titled else [f"column {i}" for i in range(width)]
+
+
+def read_text_table(path: Path, encoding: str | None, columns: Columns) -> Any:
+    """A data frame indexed by line number."""
     pandas = require("pandas", "logs")
 
-    def header_of(text: str) -> tuple[int, int, str, list[str]]:
-        """The best (score, -line, delimiter, names) among the first lines."""
+    def header_of(text: str) -> tuple[int, int, list[str], str]:
+        """`find_header`, and the delimiter under which it does best."""
         lines = re.split(r"\r\n|\r|\n", text[:1_000_000], maxsplit=_HEADER_WITHIN)
-        found = []
-        for number, line in enumerate(lines[:_HEADER_WITHIN]):
-            for delimiter in _DELIMITERS:
-                names = _cells(line.lstrip("#% "), delimiter)
-                found.append((score(names), -number, delimiter, names))
-        return max(found, key=lambda row: (row[0], row[1], row[2] != " " and len(row[3])))
+        lines = [re.sub(r"^[#%]+\s+", "", line) for line in lines[:_HEADER_WITHIN]]
+        found = [
+            (*find_header([_cells(line, delimiter) for line in lines], columns), delimiter)
+            for delimiter in _DELIMITERS
+        ]
+        # Decimal commas make a row of numbers look wider than it is.
+        if columns.by_number and (plain := [row for row in found[1:4] if row[0] > 1]):
+            found = plain
+        return max(found, key=lambda row: (row[0], -row[1], row[3] != " " and len(row[2])))
 
     def names_are_found(text: str) -> bool:
-        found, *_, names = header_of(text)
+        found, _, names, _ = header_of(text)
         return found >= sum(bool(name.strip()) for name in names) or found >= 3
 
     text = decode(path, encoding, names_are_found).replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text[:2000] or not text.strip():
         raise InputError(
-            str(path), "is empty, or is not text; give CSV, TSV, Parquet, .npz or .mat"
+            str(path), "is empty, or is not text; give CSV, Excel, Parquet, .npz, .mat or HDF5"
         )
-    _, line, delimiter, names = header_of(text)
-    body = text.split("\n", 1 - line)[-1] if text.count("\n", 0, 1_000_000) > -line else ""
-    first_line = 2 - line
+    _, skipped, names, delimiter = header_of(text)
+    body = text.split("\n", skipped)[-1] if text.count("\n", 0, 1_000_000) >= skipped else ""
+    first_line = skipped + 1
     widths = Counter(len(_cells(row, delimiter)) for row in body[:20_000].split("\n")[:50])
     width = max(len(names), *widths) + 1
     try:

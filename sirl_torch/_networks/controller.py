@@ -43,7 +43,9 @@ class Controller(nn.Module):
         return cls(network, problem.set_point, problem.trim, problem.input_limits)
 
     def forward(self, x: Tensor) -> Tensor:
-        u = self.trim + self.network(x - self.set_point)
+        return self.limited(self.trim + self.network(x - self.set_point))
+
+    def limited(self, u: Tensor) -> Tensor:
         return u if self.limits is None else torch.clamp(u, self.limits[:, 0], self.limits[:, 1])
 
 

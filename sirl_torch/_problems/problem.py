@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sirl_torch._base.checks import as_tensor, positive, shaped, vector
+from sirl_torch._base.checks import as_tensor, flag, positive, shaped, vector
 from sirl_torch._base.errors import InputError
 from sirl_torch._problems.checker import check_plant, checked_call, tensor_options
 from sirl_torch._problems.costs import Cost, QuadraticCost, quadratic_cost
@@ -23,7 +23,9 @@ class Problem:
     the unit cube around the set point (without a plant, to the span of the data).
     `input_limits` is a bound on |u|, or one [low, high] pair for each input. Region and limits
     are in the plant's own coordinates; cost and optimum are functions of the deviations from
-    `set_point` and `trim`. Dtype and device follow the plant's tensors unless they are given.
+    `set_point` and `trim`. Both default to zero, except that `fit` estimates the trim of a log.
+    `track` asks for integral action and a reference. Dtype and device follow the plant's tensors
+    unless they are given.
     """
 
     def __init__(
@@ -34,8 +36,9 @@ class Problem:
         *,
         input_limits: Any = None,
         discount: float = 0.0,
-        set_point: Any = 0.0,
-        trim: Any = 0.0,
+        set_point: Any = None,
+        trim: Any = None,
+        track: bool = False,
         optimum: Optimum | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
@@ -50,6 +53,10 @@ class Problem:
         self.name, self.discount = str(name), positive("discount", discount, or_zero=True)
         self.plant = plant and self._moved(plant)
         self.cost = self._moved(cost or quadratic_cost(n, m))
+        self.set_point_given, self.trim_given = set_point is not None, trim is not None
+        set_point, trim = (0.0 if value is None else value for value in (set_point, trim))
+        self.track = flag("track", track)
+        self.period: float | None = None  # for which inputs are held; `fit` sets it on its copy
         self.set_point = vector("set_point", set_point, n).to(self.like)
         self.trim = vector("trim", trim, m).to(self.like)
         self.is_centred = not (vector("x", set_point, n).any() or vector("u", trim, m).any())
@@ -59,6 +66,8 @@ class Problem:
         self.state_names = _names("state_names", state_names, "x", n)
         self.input_names = _names("input_names", input_names, "u", m)
         self._check()
+        if plant is not None or self.trim_given:
+            self.check_trim()
         self.optimum = optimum or self._riccati_optimum()
 
     def for_learners(self) -> "Problem":
@@ -73,6 +82,23 @@ class Problem:
             problem.set_point, problem.trim = 0 * self.set_point, 0 * self.trim
             problem.is_centred = True
         return problem
+
+    def with_trim(self, trim: Tensor) -> "Problem":
+        problem = copy.copy(self)
+        problem.trim, problem.trim_given = trim.to(self.like), True
+        problem.is_centred = not (self.set_point.any() or trim.any())
+        return problem
+
+    def allows(self, trim: Tensor) -> bool:
+        """Whether the limits leave room on both sides of this input."""
+        limits = self.input_limits
+        if limits is None or limits.is_meta:
+            return True
+        return bool(((limits[:, 0] < trim) & (trim < limits[:, 1])).all())
+
+    def check_trim(self) -> None:
+        if not self.allows(self.trim):
+            raise InputError("input_limits", "must lie on both sides of the trim input (usually 0)")
 
     def clip(self, u: Tensor) -> Tensor:
         limits = self.input_limits
@@ -103,8 +129,8 @@ class Problem:
         limits = shaped("input_limits", limits, self.n_inputs, 2).to(self.like)
         if self.like.is_meta:
             return limits
-        if bool(((limits[:, 0] >= self.trim) | (limits[:, 1] <= self.trim)).any()):
-            raise InputError("input_limits", "must lie on both sides of the trim input (usually 0)")
+        if bool((limits[:, 0] >= limits[:, 1]).any()):
+            raise InputError("input_limits", "must lie on both sides of the trim, low before high")
         if bool((self.cost.R.diagonal().diag() != self.cost.R).any()):
             raise InputError("input_limits", "need a diagonal R; drop R's off-diagonal entries")
         return limits

@@ -15,12 +15,13 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.folders import CHECKPOINT, SUMMARY
 from sirl_torch._base.writing import PathLike, write_text
 from sirl_torch._networks.controller import Controller, ShiftedCritic, bare
+from sirl_torch._networks.memory import Memory, MemoryController
 from sirl_torch._networks.storage import pack, unpack
 from sirl_torch._problems.region import Region
 from sirl_torch._verbs.result import Result
 
 _NOT_PLAIN = ("critic", "actor", "region")
-_CHECKPOINT_ONLY = ("history", "metrics", "visited", "resume_state", "weight_names")
+_CHECKPOINT_ONLY = ("history", "metrics", "curves", "visited", "resume_state", "weight_names")
 
 
 def _plain_fields(result: Result) -> dict[str, Any]:
@@ -37,10 +38,17 @@ def save_checkpoint(result: Result, folder: Path) -> None:
         "critic": pack(critic),
         "actor": pack(actor),
         "frame": frame,
+        "memory": _memory(result.actor),
         "region": {"bounds": result.region.bounds, "angles": list(result.region.angles)},
         "result": _plain_fields(result),
     }
     write_archive(folder / CHECKPOINT, "checkpoint", content)
+
+
+def _memory(actor: nn.Module) -> dict[str, Any] | None:
+    if not isinstance(actor, MemoryController):
+        return None
+    return {"maps": [torch.tensor(part) for part in actor.maps], "estimates": actor.estimates}
 
 
 def _jsonable(value: Any) -> Any:
@@ -58,6 +66,7 @@ def save_summary(result: Result, folder: Path) -> None:
     fields = {k: v for k, v in _plain_fields(result).items() if k not in _CHECKPOINT_ONLY}
     summary = {"format_version": FORMAT_VERSION, **fields, "region": result.region.bounds}
     summary |= {"formulas": result.formulas(), "K": result.K, "P": result.P}
+    summary |= {"set_point": result.set_point, "trim": result.trim}
     write_text(folder / SUMMARY, json.dumps(_jsonable(summary), indent=1) + "\n")
 
 
@@ -79,7 +88,12 @@ def load(
         if stored["frame"] is not None:
             set_point, trim, limits = stored["frame"]
             actor = Controller(actor, set_point, trim, limits).to(torch.float64)
-            critic = ShiftedCritic(critic, set_point.double()) if set_point.any() else critic
+            memory = stored.get("memory")  # format 1 has none
+            if memory is not None:
+                maps = Memory(*(part.numpy() for part in memory["maps"]))
+                actor = MemoryController(actor, maps, estimates=memory["estimates"])
+            if set_point.any() and not (memory and memory["estimates"]):
+                critic = ShiftedCritic(critic, set_point.double())
         region = Region(stored["region"]["bounds"].double(), angles=stored["region"]["angles"])
         return Result(critic=critic, actor=actor, region=region, **stored["result"])
     except (KeyError, TypeError, AttributeError) as error:

@@ -1,4 +1,4 @@
-"""A run's figures. They use no global state of Matplotlib's, and need no display."""
+"""A run's figures."""
 
 import io
 import math
@@ -11,36 +11,24 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from torch import Tensor
 
+from sirl_torch._networks.controller import Controller
 from sirl_torch._problems.problem import Problem
+from sirl_torch._reporting.drawing import array, panels, text
+from sirl_torch._reporting.log_figures import log_figures
 from sirl_torch._verbs.result import Result
 
 _MOST_LABELS = 14
 
 
-def _text(name: str) -> str:
-    """A user's name as text, not as Matplotlib's markup."""
-    return name.replace("$", r"\$")
-
-
-def _array(values: Tensor) -> np.ndarray:
-    return np.ma.masked_invalid(values.detach().cpu().double().numpy().clip(-1e150, 1e150))
-
-
-def _figure(columns: int = 1, rows: int = 1, **options: Any) -> tuple[Figure, Any]:
-    size = (7 if columns == 1 else 4.6 * columns, 4 if rows == 1 else 1 + 1.4 * rows)
-    figure = Figure(figsize=size, dpi=100, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **options).flatten()
-
-
 def _curves(x: Tensor, values: Tensor, names: Sequence[str], title: str, axis: str) -> Figure:
-    figure, (axes,) = _figure()
-    lines = axes.plot(_array(x), _array(values), linewidth=1.3)
+    figure, (axes,) = panels()
+    lines = axes.plot(array(x), array(values), linewidth=1.3)
     for line in lines[10:]:
         line.set_linestyle("--")
     axes.set(title=title, xlabel=axis)
     axes.grid(alpha=0.3)
     if len(names) <= _MOST_LABELS:
-        figure.legend(lines, map(_text, names), loc="outside right upper", frameon=False)
+        figure.legend(lines, map(text, names), loc="outside right upper", frameon=False)
     return figure
 
 
@@ -54,12 +42,12 @@ def plane(problem: Problem, size: int = 41) -> Tensor:
 
 
 def _surface(problem: Problem, x: Tensor, values: Tensor, title: str) -> Figure:
-    names = [_text(name) for name in problem.state_names]
+    names = [text(name) for name in problem.state_names]
     if problem.n_states == 1:
         return _curves(x[0, :, 0], values[0], [], title, names[0])
     figure = Figure(figsize=(6, 4.6), dpi=100)
     axes: Any = figure.add_subplot(projection="3d")
-    surface = _array(x[..., 0]), _array(x[..., 1]), _array(values).filled(np.nan)  # type: ignore[attr-defined]
+    surface = array(x[..., 0]), array(x[..., 1]), array(values).filled(np.nan)  # type: ignore[attr-defined]
     axes.plot_surface(*surface, cmap="viridis", rcount=21, ccount=21, linewidth=0)
     axes.set(xlabel=names[0], ylabel=names[1], title=title + _slice_note(problem))
     axes.zaxis.set_major_formatter("{x:.2g}")
@@ -74,16 +62,16 @@ def _slice_note(problem: Problem) -> str:
 
 def maps(problem: Problem, x: Tensor, value: Tensor, policy: Tensor) -> Figure:
     """The value and the first inputs over `plane`."""
-    panels = [("value", value), *zip(problem.input_names[:2], policy.unbind(-1), strict=False)]
-    figure, axes = _figure(len(panels))
-    names = [_text(name) for name in problem.state_names]
-    for own, (title, values) in zip(axes, panels, strict=True):
-        own.set(title=_text(title) + _slice_note(problem), xlabel=names[0])
+    shown = [("value", value), *zip(problem.input_names[:2], policy.unbind(-1), strict=False)]
+    figure, axes = panels(len(shown))
+    names = [text(name) for name in problem.state_names]
+    for own, (title, values) in zip(axes, shown, strict=True):
+        own.set(title=text(title) + _slice_note(problem), xlabel=names[0])
         if problem.n_states == 1:
-            own.plot(_array(x[0, :, 0]), _array(values[0]))
+            own.plot(array(x[0, :, 0]), array(values[0]))
             continue
         colours = "viridis" if own is axes[0] else "RdBu_r"
-        mesh = _array(x[..., 0]), _array(x[..., 1]), _array(values.nan_to_num())
+        mesh = array(x[..., 0]), array(x[..., 1]), array(values.nan_to_num())
         figure.colorbar(own.contourf(*mesh, levels=20, cmap=colours), ax=own)
         own.set_ylabel(names[1])
     return figure
@@ -91,10 +79,10 @@ def maps(problem: Problem, x: Tensor, value: Tensor, policy: Tensor) -> Figure:
 
 def _states(result: Result) -> Figure:
     history, shown = result.history, result.state_names[:6]
-    figure, axes = _figure(rows=len(shown), sharex=True)
+    figure, axes = panels(rows=len(shown), sharex=True)
     for own, name, values in zip(axes, shown, history["states"].T, strict=False):
-        own.plot(_array(history["position"]), _array(values), linewidth=0.6)
-        own.set_ylabel(_text(name))
+        own.plot(array(history["position"]), array(values), linewidth=0.6)
+        own.set_ylabel(text(name))
     axes[0].set_title("State trajectories")
     axes[-1].set_xlabel("plant time (s)")
     return figure
@@ -102,8 +90,8 @@ def _states(result: Result) -> Figure:
 
 def _coverage(result: Result, visited: Tensor) -> Figure:
     pairs = min(3, math.ceil(len(result.state_names) / 2))
-    figure, axes = _figure(pairs)
-    x, bounds = _array(visited[:: 1 + len(visited) // 2000]), _array(result.region.bounds)
+    figure, axes = panels(pairs)
+    x, bounds = array(visited[:: 1 + len(visited) // 2000]), array(result.region.bounds)
     for number, own in enumerate(axes):
         j = min(2 * number + 1, len(bounds) - 1)
         i = max(0, j - 1)
@@ -114,8 +102,8 @@ def _coverage(result: Result, visited: Tensor) -> Figure:
             own.scatter(x[:, i], x[:, j], s=4, alpha=0.5, linewidths=0)
             size = np.diff(bounds[[i, j]])[:, 0]
             own.add_patch(Rectangle(tuple(bounds[[i, j], 0]), *size, fill=False, edgecolor="C3"))
-            own.set_ylabel(_text(result.state_names[j]))
-        own.set_xlabel(_text(result.state_names[i]))
+            own.set_ylabel(text(result.state_names[j]))
+        own.set_xlabel(text(result.state_names[i]))
     figure.suptitle(f"The data covered {result.evidence['coverage']:.0%} of the region (red)")
     return figure
 
@@ -142,8 +130,13 @@ def _each_figure(result: Result, problem: Problem) -> Iterator[tuple[str, Figure
         yield f"{role}_weights", _curves(history["position"], values, names, title, axis)
     if len(result.metrics) > 1:
         yield "convergence", _convergence(result, axis)
+    yield from log_figures(result)
+    if result.visited is not None and "coverage" in result.evidence:
+        yield "coverage", _coverage(result, result.visited)
+    if result.estimates:  # there is no map from outputs to inputs
+        return
     x = plane(problem)
-    value, policy = result.critic(x), result.actor(x)
+    value, policy = result.critic(x), Controller.of(result.networks[1], problem)(x)
     yield "maps", maps(problem, x, value, policy)
     if problem.optimum is not None:
         deviation = x - problem.set_point
@@ -154,8 +147,6 @@ def _each_figure(result: Result, problem: Problem) -> Iterator[tuple[str, Figure
             _surface(problem, x, value - problem.optimum.value(deviation), "Value error"),
         )
         yield "policy_error", _surface(problem, x, worst, "Policy error")
-    if result.visited is not None and "coverage" in result.evidence:
-        yield "coverage", _coverage(result, result.visited)
 
 
 @torch.no_grad()

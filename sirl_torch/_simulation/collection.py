@@ -45,10 +45,12 @@ def simulate(
 ) -> Trajectories:
     """One episode of `length` windows from each start, under policy plus exploration.
 
+    Where the problem has a period, that is the window, and the input is held over it.
     An episode ends at its last whole window before the state escapes.
     """
     plant, (episodes, n), m = problem.simulator(), starts.shape, problem.n_inputs
     window = exact_window(scales) if window is None else positive("window", window)
+    window, acting = (window, policy) if problem.period is None else (problem.period, None)
     solver = Solver(steps=steps_for(window, scales) if steps is None else steps)
     rows = count("length", count("length", length) * solver.n_steps, most=MAX_STEPS) + 1
     affordable("episodes", episodes * rows * (n + 2 * m), "collect fewer or shorter episodes")
@@ -56,7 +58,7 @@ def simulate(
     offsets, size = window * solver.fractions(inward=True), window / solver.n_steps
 
     def applied(x: Tensor, e: Tensor) -> Tensor:
-        return problem.clip(e if policy is None else policy(x) + e)
+        return problem.clip(e if acting is None else acting(x) + e)
 
     def field(x: Tensor, e: Tensor) -> Tensor:
         return plant(x, applied(x, e))
@@ -65,6 +67,8 @@ def simulate(
     for index in range(length):
         start = torch.tensor([index * window], dtype=torch.float64)
         table = signal(start, offsets.flatten())[0].unflatten(0, offsets.shape)
+        if problem.period is not None:
+            table = (table[0, 0] + (0 if policy is None else policy(path[-1]))).expand_as(table)
         for stages in table:
             path.append(solver.step(field, path[-1], size, zip(stages)))
         begins.append(table[:, 0])

@@ -1,5 +1,6 @@
 """Logs as windows: where they break, how noisy they are, and which instruments they offer."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -70,13 +71,14 @@ class Log(Source):
         if not len(data.steps()):
             raise InputError("data", "has no episode with two samples; check the episode labels")
         super().__init__()
-        self.keep(data)
-        self.problem, (self.first, notes) = problem, find_breaks(data)
+        data = copy.copy(data)
+        data.first, notes = find_breaks(data)
+        self.problem, self.first = problem, self.keep(data).first
         self.notes += notes
+        self.step = float(data.steps().median())
         low, high = data.states.aminmax(dim=0)
         if ((low > 0) | (high < 0)).any():
             self.notes.append("The log never reaches the set point; check problem.set_point.")
-        self.step = float(data.steps().median())
         self.noise = self._noise()
 
     def lengths(self, needed: int) -> list[int]:

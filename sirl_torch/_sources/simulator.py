@@ -41,7 +41,8 @@ class Simulator(Source):
         """One explored window from each start."""
         scales, size = probe(self.problem, policy), len(starts)
         left = self.budget - self.seconds - scales.seconds
-        window = self.window or min(exact_window(scales), 0.999 * left / size)
+        window = self.problem.period or self.window
+        window = window or min(exact_window(scales), 0.999 * left / size)
         if window <= 0 or size * window > left:
             raise OutOfPlantTime(f"{size} episodes")
         seed, self._draws = self.seed + 1_000_003 * self._draws, self._draws + 1

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._assessment.verdict import VERDICTS, Judgement, judge
+from sirl_torch._networks.memory import Memory
 from sirl_torch._networks.presets import Pair
 
 
@@ -16,6 +17,9 @@ class Candidate:
     method: str | None = None  # where it is not the run's own
     notes: Sequence[str] = ()
     window: float | None = None
+    period: float | None = None  # None for a continuous-time law
+    memory: Memory | None = None
+    estimates: bool = False  # whether the networks act on a state that the memory estimates
 
     @property
     def judgement(self) -> Judgement:
@@ -24,8 +28,9 @@ class Candidate:
     @property
     def rank(self) -> tuple[int, float]:
         """Lower is better."""
-        found = self.evidence.optimality
-        return VERDICTS.index(self.judgement.verdict), math.inf if found is None else found.residual
+        found, log = self.evidence.optimality, self.evidence.log
+        measure = math.inf if log is None or log.excess_cost is None else log.excess_cost
+        return VERDICTS.index(self.judgement.verdict), measure if found is None else found.residual
 
 
 def best_of(candidates: Sequence[Candidate]) -> Candidate:

@@ -36,7 +36,7 @@ def collect(
     plant choose the window, the `steps` in it and the amplitude, unless they are given. The default
     number of episodes suits quadratic networks and small deep ones.
     """
-    check_problem(problem)
+    check_problem(problem, for_fit=True)
     own, n, m = problem.for_learners(), problem.n_states, problem.n_inputs
     if starts is None:
         size = max(2000, 3 * n * (n + 1 + 2 * m) // 2) if episodes is None else episodes

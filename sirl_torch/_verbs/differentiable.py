@@ -24,8 +24,8 @@ from sirl_torch._simulation.engine import stay_eager
 from sirl_torch._simulation.episodes import Episodes
 from sirl_torch._simulation.solver import Solver
 from sirl_torch._sources.log import find_breaks
-from sirl_torch._verbs.fit import adapted_to
 from sirl_torch._verbs.learn import build_loop
+from sirl_torch._verbs.posing import adapted_to
 
 
 class BellmanLoss:
@@ -37,6 +37,8 @@ class BellmanLoss:
 
     def __init__(self, problem: Problem, data: Trajectories, *, window: float | None = None):
         self.problem = adapted_to(problem, data).for_learners()
+        if not data.whole_state:
+            raise InputError("data", "holds outputs, and the residual needs the whole state")
         data = data.shifted(-problem.set_point, -problem.trim)
         if data.steps_per_window:
             self.windows = collected_windows(data)

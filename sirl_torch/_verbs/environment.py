@@ -10,21 +10,26 @@ import torch
 from torch.nn.functional import linear
 
 from sirl_torch._assessment.evidence import Evidence
-from sirl_torch._assessment.stability import Stability
+from sirl_torch._assessment.witness import try_on_log
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._batch.rounds import FitOptions
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import cut, window_starts
+from sirl_torch._identification.design import Weights
 from sirl_torch._identification.linear_model import LinearModel, fit_linear_model
+from sirl_torch._identification.survey import Survey
 from sirl_torch._networks.presets import Networks, networks_of_gain
 from sirl_torch._problems.problem import Problem
 from sirl_torch._sources.environment import Environment, environment_problem, open_environment
+from sirl_torch._sources.log import Log
 from sirl_torch._verbs.candidates import Candidate, best_of
-from sirl_torch._verbs.fit import adapted_to, conclude, fit_run, sources_of
+from sirl_torch._verbs.fit import conclude, fit_run
+from sirl_torch._verbs.identifier import excitation_of
+from sirl_torch._verbs.posing import adapted_to
 from sirl_torch._verbs.result import Result
 from sirl_torch._verbs.rounds import learned
-from sirl_torch._verbs.run import Callback
+from sirl_torch._verbs.run import Callback, check_problem
 
 
 @torch.no_grad()
@@ -50,6 +55,7 @@ def learn_environment(
     environment = open_environment(environment)
     try:
         problem = problem or environment_problem(environment)
+        check_problem(problem)
         sizes = environment.observation_space.shape + environment.action_space.shape
         if sizes != (problem.n_states, problem.n_inputs):
             raise InputError("problem", f"must have the environment's {sizes} states and inputs")
@@ -73,18 +79,18 @@ def _learn(
     tenth, options = steps // 10, FitOptions(seed=source.seed)
     data, model = _explore(source, share, (tenth, tenth, steps - 3 * tenth))
     problem = adapted_to(source.problem, data)
-    logs = sources_of(problem, data, options)
-    logs[0].notes.append(
+    log = Log(problem.for_learners(), data.shifted(-problem.set_point, -problem.trim))
+    log.notes.append(
         f"A linear model of the first {2 * tenth} steps gave the policy under which the rest were "
         "collected."
     )
-    run = fit_run(problem, networks, source.seed, callbacks)
+    survey, run = Survey(log.data), fit_run(problem, networks, source.seed, callbacks)
     with run.started():
-        candidates = [best_of(list(learned(run, logs, options)))]
+        candidates = [best_of(list(learned(run, [log], options, survey)))]
         if (design := model.lqr(problem)) is not None:
-            candidates.append(_regulator(model, design, source.step, candidates[0]))
+            candidates.append(_regulator(design, log, survey, candidates[0]))
         best = _tried(best_of(candidates), source, run.model.problem, tenth)
-    return conclude(run, best, logs, source.seconds)
+    return conclude(run, best, [log], source.seconds)
 
 
 def _explore(
@@ -107,12 +113,12 @@ def _explore(
     return data if terminations < 0.02 * len(data) else seen, model
 
 
-def _regulator(model: LinearModel, design: Any, step: float, fitted: Candidate) -> Candidate:
-    growth, beaten = model.growth(design[1], step), fitted.judgement
-    reason = f"on a linear model of the data the closed loop has a pole at {growth:+.3g}"
+def _regulator(design: Any, log: Log, survey: Survey, fitted: Candidate) -> Candidate:
+    gain, beaten = design[1].cpu().double().numpy(), fitted.judgement
+    stability, tests = try_on_log(survey, Weights.of(log.problem), gain)
     return Candidate(
         networks_of_gain(*design),
-        Evidence(stability=Stability(growth < 0, growth, reason), from_log=True),
+        Evidence(stability=stability, excitation=excitation_of(log), log=tests),
         method="linear model and LQR",
         notes=[f"The model-free fit was set aside as {beaten.verdict}: {beaten.reason}."],
     )

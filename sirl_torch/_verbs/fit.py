@@ -7,19 +7,23 @@ from typing import Any
 
 import torch
 
+from sirl_torch._base.checks import positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._batch.optimizers import Optimizer
 from sirl_torch._batch.rounds import FitOptions
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
+from sirl_torch._identification.survey import Survey
+from sirl_torch._networks.linear import is_linear
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._problems.problem import Problem
-from sirl_torch._problems.region import Region
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 from sirl_torch._sources.log import Log
 from sirl_torch._sources.simulator import Simulator
 from sirl_torch._sources.source import Collected, Source
 from sirl_torch._verbs.candidates import Candidate, best_of
+from sirl_torch._verbs.identifier import identified
+from sirl_torch._verbs.posing import adapted_to, at_operating_point
 from sirl_torch._verbs.result import Result
 from sirl_torch._verbs.rounds import learned
 from sirl_torch._verbs.run import Callback, Run, check_problem
@@ -37,6 +41,7 @@ def fit(
     exploration: Any = None,
     window: float | None = None,
     duration: float | None = None,
+    period: float | None = None,
     continuation: bool = True,
     crease: float | None = None,
     instruments: bool | None = None,
@@ -53,6 +58,9 @@ def fit(
     Levenberg-Marquardt otherwise. `continuation=False` starts at the problem's own discount, for
     networks that are already near the answer. `crease` (try 0.02) tolerates a crease in the value.
     On logs, `window` and `instruments` override what is chosen from the data.
+
+    With `period`, the controller is the best one that holds its output for so many seconds. For a
+    log, that one and any on outputs are linear, and are designed on an identified model.
     """
     options = FitOptions(
         optimizer=optimizer,
@@ -66,14 +74,46 @@ def fit(
         instruments=instruments,
         seed=seed,
     )
-    check_problem(problem)
-    if data is not None:
-        problem = adapted_to(problem, data)
+    problem, notes = _posed(problem, data, period)
     sources = sources_of(problem, data, options)
+    log = sources[0] if isinstance(sources[0], Log) else None
+    survey = None if log is None else Survey(log.data)
     run = fit_run(problem, networks, seed, callbacks)
+    if log and survey and (period or not survey.whole_state):
+        _refuse_unused(run, options)
+        candidates = identified(log, survey)
+    else:
+        candidates = learned(run, sources, options, survey)
     with run.started():
-        best = best_of(list(learned(run, sources, options)))
-    return conclude(run, best, sources)
+        best = best_of(list(candidates))
+    return conclude(run, replace(best, notes=[*best.notes, *notes]), sources)
+
+
+def _posed(
+    problem: Problem, data: Trajectories | None, period: float | None
+) -> tuple[Problem, list[str]]:
+    check_problem(problem, for_fit=True)
+    problem = copy.copy(problem) if data is None else adapted_to(problem, data)
+    if period is not None:
+        # What is known of the optimum holds for a continuous-time law.
+        problem.period, problem.optimum = positive("period", period), None
+    if data is not None and problem.plant is None:
+        problem.optimum = problem.optimum if data.whole_state else None
+        return at_operating_point(problem, data)
+    if problem.track and period is None:
+        raise InputError("period", "is needed for integral action; give the controller's seconds")
+    if period is not None and data is not None and data.steps_per_window:
+        raise InputError("period", "needs inputs that are held that long; let fit collect the data")
+    return problem, []
+
+
+def _refuse_unused(run: Run, options: FitOptions) -> None:
+    """A model of a log gives a linear controller in one step."""
+    names = ("optimizer", "rounds", "episodes", "window", "crease", "instruments")
+    given = [name for name in names if getattr(options, name) is not None]
+    for name in ["networks"] * (not is_linear(run.model.actor)) + given:
+        raise InputError(name, "has no effect on a log with data.outputs or period; leave it out")
+    run.method = "identifier"
 
 
 def sources_of(problem: Problem, data: Trajectories | None, options: FitOptions) -> list[Source]:
@@ -111,28 +151,3 @@ def conclude(
     )
     run.finish([result])
     return result
-
-
-def adapted_to(problem: Problem, data: Trajectories) -> Problem:
-    """The problem with the data's names and, if it has neither plant nor region, their span."""
-    if not isinstance(data, Trajectories):
-        raise InputError("data", "give Trajectories, from collect, read_log or your own arrays")
-    sizes = data.states.shape[1], data.inputs.shape[1]
-    if sizes != (problem.n_states, problem.n_inputs):
-        raise InputError(
-            "data",
-            f"has {sizes[0]} states and {sizes[1]} inputs, and the problem {problem.n_states} and "
-            f"{problem.n_inputs}; check the columns, Q and R",
-        )
-    problem = copy.copy(problem)
-    if data.state_names and problem.state_names == tuple(f"x{i + 1}" for i in range(sizes[0])):
-        problem.state_names = tuple(data.state_names)
-    if data.input_names and problem.input_names == tuple(f"u{i + 1}" for i in range(sizes[1])):
-        problem.input_names = tuple(data.input_names)
-    if problem.plant is None and not problem.region_given:
-        low, high = (data.states.to(problem.like) - problem.set_point).aminmax(dim=0)
-        low, high = low.clamp_max(0), high.clamp_min(0)
-        margin = (low == high).to(low)  # a state that never moved
-        bounds = torch.stack([low - margin, high + margin], -1) + problem.set_point[:, None]
-        problem.region = Region(bounds)
-    return problem

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._assessment.verdict import SUCCESSES
-from sirl_torch._networks.controller import bare, curvature_at_origin, gain_at_origin
+from sirl_torch._networks.controller import Controller, bare, curvature_at_origin, gain_at_origin
 from sirl_torch._networks.linear import Actor, Critic, is_linear
+from sirl_torch._networks.memory import MemoryController, RunningController
 from sirl_torch._problems.region import Region
 
 _MOST_PRINTED_TERMS = 30
@@ -19,7 +20,9 @@ class Result:
     """A learned controller, and how far to trust it.
 
     `critic` maps states (..., n) to (...) and `actor` maps them to inputs (..., m), in the plant's
-    own coordinates and within its limits. Errors are None without a known optimum.
+    own coordinates and within its limits. Errors are None without a known optimum. A controller
+    with memory is run by `make_controller`. If it `estimates` the state from outputs, `critic`, `K`
+    and `P` refer to that estimate.
     """
 
     critic: nn.Module
@@ -38,6 +41,7 @@ class Result:
     method: str
     engine: str = "eager"
     window: float | None = None
+    period: float | None = None  # of the controller; None for a continuous-time law
     seed: int
     interrupted: bool = False
     notes: list[str] = field(default_factory=list)
@@ -49,6 +53,8 @@ class Result:
     # Each holds "position" (plant time or iteration) and arrays with one row for each position.
     history: dict[str, Tensor] = field(default_factory=dict)
     metrics: dict[str, Tensor] = field(default_factory=dict)
+    # For a log: the held-out prediction, the predicted step and the loop's frequency response.
+    curves: dict[str, Tensor] = field(default_factory=dict)
     visited: Tensor | None = None  # a sample of the states that the data held
     gain_std: Tensor | None = None  # of K, for a log
     resume_state: dict[str, Any] | None = None
@@ -64,14 +70,41 @@ class Result:
         return bare(self.critic), bare(self.actor)
 
     @property
+    def estimates(self) -> bool:
+        return isinstance(self.actor, MemoryController) and self.actor.estimates
+
+    @property
+    def set_point(self) -> Tensor:
+        if isinstance(self.actor, Controller):
+            return self.actor.set_point
+        return torch.zeros_like(self.region.low)
+
+    @property
+    def trim(self) -> Tensor:
+        """The input at the set point, as given or as estimated."""
+        if isinstance(self.actor, Controller):
+            return self.actor.trim
+        return self.region.low.new_zeros(len(self.input_names))
+
+    @property
+    def _origin(self) -> Tensor:
+        actor = self.actor
+        size = len(actor.view) if isinstance(actor, MemoryController) else self.region.n_states
+        return self.region.low.new_zeros(size)
+
+    def make_controller(self) -> RunningController:
+        """A fresh controller with `reset()` and `step(y, reference=None)`, on NumPy vectors."""
+        return RunningController(self.actor, self.region.n_states, self.period)
+
+    @property
     def K(self) -> Tensor:
         """The gain, (m, n): near the set point, u = trim - K (x - set_point)."""
-        return gain_at_origin(self.networks[1], torch.zeros_like(self.region.low))
+        return gain_at_origin(self.networks[1], self._origin)
 
     @property
     def P(self) -> Tensor:
         """The value's curvature, (n, n): near the set point, V = x'Px in deviations."""
-        return curvature_at_origin(self.networks[0], torch.zeros_like(self.region.low))
+        return curvature_at_origin(self.networks[0], self._origin)
 
     @property
     def is_linear(self) -> bool:
@@ -81,7 +114,9 @@ class Result:
     def formulas(self) -> str:
         """The learned value and policy as text, or their sizes where that would be too long."""
         critic, actor = self.networks
-        if (
+        if self.estimates:
+            text = f"u = -K z, where z is a state of size {len(self._origin)} that is estimated"
+        elif (
             isinstance(critic, Critic)
             and isinstance(actor, Actor)
             and max(len(n.basis.term_names) for n in (critic, actor)) <= _MOST_PRINTED_TERMS
@@ -96,10 +131,21 @@ class Result:
             )
         frame: Any = self.actor
         if frame is not actor and (frame.set_point.any() or frame.trim.any()):
-            text += f"\nin deviations from {frame.set_point.tolist()} and {frame.trim.tolist()}"
+            point, trim = ([float(f"{v:.7g}") for v in own] for own in (self.set_point, self.trim))
+            text += f"\nin deviations from {point} and {trim}"
         if frame is not actor and frame.limits is not None:
             text += f"\nwith inputs clipped to {frame.limits.tolist()}"
-        return text
+        if isinstance(frame, MemoryController) and frame.tracks:
+            text += "\nwith integral action and a reference"
+        return text + ("" if self.period is None else f"\nheld for {self.period:.6g} s")
+
+    def margins(self) -> str:
+        """For a stable loop on a log: by how much its gain, phase and delay may change."""
+        text = (
+            "gain {lower_gain_margin:.2g} to {gain_margin:.3g} times, phase {phase_margin:.0f} "
+            "degrees, delay {delay_margin:.3g} s"
+        )
+        return text.format(**self.evidence) if "gain_margin" in self.evidence else ""
 
     def __str__(self) -> str:
         lines = [f"{self.verdict}: {self.reason}"]
@@ -110,6 +156,8 @@ class Result:
             lines.append(
                 f"value error {self.value_error:.2e}, policy error {self.policy_error:.2e}"
             )
+        if "gain_margin" in self.evidence:
+            lines.append(f"margins on a model of the log: {self.margins()}")
         if "coverage" in self.evidence:
             lines.append(f"the data covered {self.evidence['coverage']:.0%} of the region")
         lines.append(f"{self.plant_seconds:.4g} s of plant time in {self.wall_seconds:.1f} s")

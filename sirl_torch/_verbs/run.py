@@ -15,6 +15,7 @@ from sirl_torch._base.progress import Progress, deferred_interrupt
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
 from sirl_torch._networks.controller import Controller, ShiftedCritic
+from sirl_torch._networks.memory import MemoryController
 from sirl_torch._problems.problem import Problem
 from sirl_torch._verbs.candidates import Candidate
 from sirl_torch._verbs.history import History
@@ -127,9 +128,12 @@ class Run:
 
     def result(self, member: int, candidate: Candidate, **facts: Any) -> Result:
         problem, (critic, actor) = self.problem, candidate.networks
-        if not problem.is_centred:
+        if not problem.is_centred and not candidate.estimates:
             critic = ShiftedCritic(critic, problem.set_point)
-        if not problem.is_centred or problem.input_limits is not None:
+        if candidate.memory is not None:
+            static = Controller.of(actor, problem)
+            actor = MemoryController(static, candidate.memory, estimates=candidate.estimates)
+        elif not problem.is_centred or problem.input_limits is not None:
             actor = Controller.of(actor, problem)
         judgement, evidence = candidate.judgement, candidate.evidence.measures()
         if (excitation := candidate.evidence.excitation) is not None:
@@ -147,6 +151,8 @@ class Run:
             method=candidate.method or self.method,
             notes=list(candidate.notes),
             window=candidate.window,
+            period=candidate.period,
+            curves={} if candidate.evidence.log is None else candidate.evidence.log.curves,
             seed=self.seeds[member],
             wall_seconds=time.perf_counter() - self.began,
             region=problem.region,
@@ -186,6 +192,11 @@ class Run:
             callback.on_finish(self, results)
 
 
-def check_problem(problem: Any) -> None:
+def check_problem(problem: Any, *, for_fit: bool = False) -> None:
+    """Only `fit` can estimate a trim, or add integral action."""
     if not isinstance(problem, Problem):
         raise InputError("problem", "give a Problem, such as Problem(plant) or make_problem(name)")
+    if not for_fit:
+        problem.check_trim()
+        if problem.track:
+            raise InputError("problem.track", "applies to fit alone; use method=fit or a log")

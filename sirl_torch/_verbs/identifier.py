@@ -1,0 +1,125 @@
+"""Candidates that are designed on a model of a log: for outputs, or for a given period."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from sirl_torch._assessment.evidence import Evidence
+from sirl_torch._assessment.excitation import Excitation, independence
+from sirl_torch._assessment.witness import (
+    excess_of_output_feedback,
+    excess_of_state_feedback,
+    try_on_log,
+)
+from sirl_torch._base.errors import InputError
+from sirl_torch._identification.design import (
+    Design,
+    Weights,
+    output_feedback,
+    over_period,
+    state_feedback,
+)
+from sirl_torch._identification.predictor import Predictor
+from sirl_torch._identification.subspace import identify
+from sirl_torch._identification.survey import Survey
+from sirl_torch._identification.tracking import tracking_memory
+from sirl_torch._networks.presets import networks_of_gain
+from sirl_torch._problems.problem import Problem
+from sirl_torch._sources.log import Log
+from sirl_torch._verbs.candidates import Candidate
+
+_MOST_MODELS = 3
+# A controller that distrusts its sensors more leans less on what the log leaves uncertain.
+_CAUTIONS = (1.0, 100.0, 1000.0)
+
+
+def identified(log: Log, survey: Survey) -> Iterator[Candidate]:
+    """It stops at the first success. With no design at all, the candidate does nothing."""
+    problem, designed = log.problem, False
+    designs = _of_states if survey.whole_state else _of_outputs
+    for model, design, excess, note in designs(survey, problem):
+        candidate, designed = _candidate(log, survey, model, design, excess), True
+        yield replace(candidate, notes=[note])
+        if candidate.evidence.stability and candidate.evidence.stability.stable:
+            return
+    if not designed:
+        n, m = problem.n_states, problem.n_inputs
+        idle = Design(np.zeros((n, n)), np.zeros((m, n)))
+        candidate = _candidate(log, survey, None, idle, np.inf)
+        evidence = candidate.evidence.failing(
+            "no controller stabilises a model of the log at a finite cost",
+            "weigh every output that drifts in problem.Q, and check that the inputs can move it",
+        )
+        yield replace(candidate, evidence=evidence)
+
+
+Designs = Iterator[tuple[Predictor, Design, float, str]]
+
+
+def _of_states(survey: Survey, problem: Problem) -> Designs:
+    if survey.rates is None:
+        raise InputError("data", "too few rows to fit a model of these states; record more")
+    period, weights = problem.period or survey.period, Weights.of(problem)
+    try:
+        model = survey.rates.sampled(survey.period)
+        design = state_feedback(model, weights, period)
+    except ValueError:  # the Riccati equation has no stabilising solution
+        return
+    excess = excess_of_state_feedback(survey, weights, design.K, period, uncertain=True)
+    note = "The controller is the sampled LQR of a linear model of the log."
+    yield over_period(model, weights, period)[0], design, excess, note
+
+
+def _of_outputs(survey: Survey, problem: Problem) -> Designs:
+    ratio, weights = (problem.period or survey.period) / survey.period, Weights.of(problem)
+    if abs(ratio - max(1, samples := round(ratio))) > 0.02:
+        raise InputError(
+            "period", f"with data.outputs it must be a multiple of the log's, {survey.period:.6g} s"
+        )
+    models = identify(survey.series, survey.long)[:_MOST_MODELS]
+    for caution in _CAUTIONS:
+        for found in models:
+            try:
+                model = survey.disturbed(found.predictor, samples, caution)
+                design = output_feedback(model, weights)
+            except ValueError:
+                continue
+            excess = excess_of_output_feedback(
+                survey, weights, design, samples, tracks=problem.track
+            )
+            note = (
+                f"The controller is the LQG of a predictor of order {found.order}, from "
+                f"{found.lags} past samples, with inputs delayed by {found.delays.tolist()} samples"
+            )
+            slowed = "; its filter was slowed, to keep the loop stable" * (caution > 1)
+            yield model, design, excess, f"{note}{slowed}."
+
+
+def _candidate(
+    log: Log, survey: Survey, model: Predictor | None, design: Design, excess: float
+) -> Candidate:
+    problem, memory, weights = log.problem, design.memory, Weights.of(log.problem)
+    if problem.track and model is not None:
+        memory = tracking_memory(model, design.K, weights, measured=design.memory is None)
+    period = problem.period or survey.period
+    stability, tests = try_on_log(survey, weights, design.K, memory, period)
+    P, K = (torch.tensor(part).to(problem.like) for part in (design.P, design.K))
+    return Candidate(
+        networks_of_gain(P, K),
+        Evidence(
+            stability=stability,
+            excitation=excitation_of(log),
+            log=replace(tests, excess_cost=excess),
+        ),
+        method="identifier",
+        period=period,
+        memory=memory,
+        estimates=design.memory is not None,
+    )
+
+
+def excitation_of(log: Log) -> Excitation:
+    x, u = (part[:: 1 + len(part) // 5000] for part in (log.data.states, log.data.inputs))
+    return Excitation(log.problem, x, independence(log.problem, x, u), noise=0.0)
