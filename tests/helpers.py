@@ -1,5 +1,6 @@
 """Problems, data and independent truth that several test files use."""
 
+import ctypes
 import subprocess
 import sys
 from pathlib import Path
@@ -95,6 +96,14 @@ def python(*arguments, cwd=None):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def compiled(folder, header, code):
+    """A header and some code that calls it, built strictly, as a library."""
+    (folder / "main.c").write_text(f'#include "{header}"\n{code}\n')
+    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC"]
+    subprocess.run(["cc", *flags, "main.c", "-o", "law.so", "-lm"], cwd=folder, check=True)
+    return ctypes.CDLL(str(folder / "law.so"))
 
 
 class StopAfter(sirl.Callback):

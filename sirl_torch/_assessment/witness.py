@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg import solve_continuous_are, solve_discrete_lyapunov
+from scipy.linalg import solve_continuous_are
 
 from sirl_torch._assessment.stability import Stability, on_the_axis
 from sirl_torch._identification.autoregression import Autoregression
@@ -19,7 +19,7 @@ from sirl_torch._identification.design import (
     step_generator,
 )
 from sirl_torch._identification.loop import Loop, Margins
-from sirl_torch._identification.predictor import Predictor
+from sirl_torch._identification.predictor import Predictor, lyapunov
 from sirl_torch._identification.rates import Rates
 from sirl_torch._identification.series import spread
 from sirl_torch._identification.survey import Survey
@@ -67,8 +67,9 @@ def try_on_log(
     holds = sorted({max(1, math.floor(ratio + 0.02)), max(1, math.ceil(ratio - 0.02))})
     random, long, rates = np.random.default_rng(0), survey.long, survey.rates
     loop = Loop(long.predictor().held(holds[-1]), gain, memory)
+    # The others have more coefficients than the log needs, which widens them already.
     groups = [
-        [own.predictor(), *own.plausible(_MODELS, _WIDENING, random)]
+        [own.predictor(), *own.plausible(_MODELS, _WIDENING if own is long else 1.0, random)]
         for own in survey.autoregressions
     ]
     growths = np.zeros(0)
@@ -170,7 +171,7 @@ def excess_of_state_feedback(
         closed = (slow.A - slow.B @ gain) * math.exp(-weights.discount * period / 2)
         if np.abs(np.linalg.eigvals(closed)).max() >= 1:
             return math.inf
-        value = solve_discrete_lyapunov(closed.T, inputs.T @ stage @ inputs)
+        value = lyapunov(closed.T, inputs.T @ stage @ inputs)
         found.append(_excess(np.trace(value @ starts), np.trace(best.P @ starts)))
     return max(found)
 

@@ -40,11 +40,10 @@ class Objective:
         return self.model.on(self.windows, reused=False)
 
     def error(self, weights: Tensor) -> Tensor:
-        return self._residual.error(weights, self.discount) + self.offset
+        return self._residual.error(weights, self.discount, self.offset)
 
     def linearise(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        error, regressor = self._residual.linearise(weights, self.discount)
-        return error + self.offset, regressor
+        return self._residual.linearise(weights, self.discount, self.offset)
 
     def loss(self, error: Tensor) -> Tensor:
         if self.crease is None:

@@ -146,10 +146,10 @@ class Continuation:
     ) -> Generator[Iterate, None, Iterate | None]:
         """Gauss-Newton at one discount; None if the critic stops being positive."""
         final, eps = padding is None, torch.finfo(start.weights.dtype).eps
+        offset = 0.0 if padding is None else padding
         weights, change, fraction = start.weights, float("inf"), 1.0
         for iteration in range(50):
-            error, regressor = self.residual.linearise(weights, discount)
-            error = error if padding is None else error + padding
+            error, regressor = self.residual.linearise(weights, discount, offset)
             yield from [start] * self.pauses
             if self.projection is None:
                 step = least_squares(regressor, error)

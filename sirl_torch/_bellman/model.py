@@ -20,6 +20,7 @@ from sirl_torch._networks.presets import Pair
 from sirl_torch._problems.problem import Problem
 
 _SAMPLES_AT_ONCE = 200_000
+Offset = Tensor | float  # a further cost in each window
 
 
 def _tuned(module: nn.Module, prefix: str = "", tune: bool = True) -> Iterator[tuple[str, Tensor]]:
@@ -138,21 +139,25 @@ class Residual:
         self.model, self.windows = model, windows
         self.curvature: Tensor | None = None
 
-    def error(self, weights: Tensor, discount: float) -> Tensor:
-        return self._error(weights, self.windows, discount)
+    def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
+        return self._error(weights, self.windows, discount) + offset
 
-    def linearise(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor]:
+    def linearise(
+        self, weights: Tensor, discount: float, offset: Offset = 0.0
+    ) -> tuple[Tensor, Tensor]:
         """E, (N,), and its gradient in the weights, (N, n_weights): the paper's regressor delta."""
         if weights.ndim > 1:  # one set of weights for each member of a batch
             members = [
                 Residual(self.model, self.windows.select(i)).linearise(own, discount)
                 for i, own in enumerate(weights)
             ]
-            return torch.stack([m[0] for m in members]), torch.stack([m[1] for m in members])
+            return torch.stack([m[0] for m in members]) + offset, torch.stack(
+                [m[1] for m in members]
+            )
         each = grad_and_value(partial(self._error, discount=discount))
         chunk = max(1, _SAMPLES_AT_ONCE // self.windows.quadrature.shape[-1])
         regressor, error = vmap(each, (None, 0), chunk_size=chunk)(weights, self.windows)
-        return error, regressor
+        return error + offset, regressor
 
     def _error(self, weights: Tensor, windows: Windows, discount: float) -> Tensor:
         critic, actor = partial(self.model.value, weights), partial(self.model.policy, weights)
@@ -174,12 +179,14 @@ class LinearResidual(Residual):
         reduced = torch.cat([weights @ critic_basis(x) for weights, x in parts])
         self.change, self.integral = reduced.unbind(-2)
 
-    def error(self, weights: Tensor, discount: float) -> Tensor:
-        return self._evaluate(weights, discount)[0]
+    def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
+        return self._evaluate(weights, discount)[0] + offset
 
-    def linearise(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor]:
+    def linearise(
+        self, weights: Tensor, discount: float, offset: Offset = 0.0
+    ) -> tuple[Tensor, Tensor]:
         error, slope = self._evaluate(weights, discount)
-        return error, self.regressor(discount, slope)
+        return error + offset, self.regressor(discount, slope)
 
     def regressor(self, discount: float, slope: Tensor) -> Tensor:
         """delta, given the residual's derivative in the actor's output at each sample."""
@@ -200,22 +207,24 @@ class LinearResidual(Residual):
 class HeldResidual(Residual):
     """For inputs that are held for a period. E is linear in M, which is fitted at every call."""
 
-    def error(self, weights: Tensor, discount: float) -> Tensor:
+    def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
         self.curvature = None
-        error, terms = super().error(weights, discount), self._terms(weights)
+        error, terms = super().error(weights, discount, offset), self._terms(weights)
         return error - terms @ least_squares(terms.detach(), error.detach())
 
-    def linearise(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor]:
+    def linearise(
+        self, weights: Tensor, discount: float, offset: Offset = 0.0
+    ) -> tuple[Tensor, Tensor]:
         problem, terms = self.model.problem, self._terms(weights)
         period = problem.period or 0.0
         self.curvature = problem.cost.R * period / (1 + discount * period)  # below any true M
-        error, regressor = super().linearise(weights, discount)
+        error, regressor = super().linearise(weights, discount, offset)
         # Fitting M together with the step makes that step one of policy iteration.
         columns = torch.cat([terms, regressor], -1) if self.model.linear else terms
         excess = least_squares(columns, error)[: terms.shape[1]].view_as(self.curvature)
         levels, axes = torch.linalg.eigh((excess + excess.T).nan_to_num() / 2)
         self.curvature = self.curvature + axes * levels.clamp_min(0) @ axes.T
-        both = torch.column_stack(super().linearise(weights, discount))
+        both = torch.column_stack(super().linearise(weights, discount, offset))
         both = both - terms @ least_squares(terms, both)
         return both[:, 0], both[:, 1:]
 

@@ -46,9 +46,19 @@ def run_member(config: DictConfig) -> None:
     write_text(folder / _RECORD, json.dumps({**record, "status": status}))
 
 
+def _essence(settings: dict[str, Any]) -> dict[str, Any]:
+    """Without what is unset, so that a config from a release with fewer keys compares equal."""
+    unset = {"track": False, "set_point": 0.0, "trim": 0.0}
+    return {
+        key: _essence(value) if isinstance(value, dict) else value
+        for key, value in settings.items()
+        if key != "resume" and value is not None and value != unset.get(key)
+    }
+
+
 def _run_or_skip(settings: dict[str, Any], folder: Path) -> int:
     if (folder / CONFIG).exists():
-        if {**job.stored_settings(folder), "resume": None} != {**settings, "resume": None}:
+        if _essence(job.stored_settings(folder)) != _essence(settings):
             raise InputError("hydra.sweep.dir", f"{folder} holds another run; choose a new folder")
         if is_finished(folder):
             print(f"job {folder.name} is finished; skipped", file=sys.stderr)

@@ -88,10 +88,17 @@ def steady_state(
     Where several inputs would do, it takes the cheapest. Each column is one case.
     """
     n, balance = model.order, np.c_[np.eye(model.order) - model.A, -model.B]
-    size = np.linalg.norm(balance, axis=0)
-    size = np.where(size > 1e-8 * size.max(), size, size.max())
-    free = null_space(balance / size) / size[:, None]
-    rest = np.linalg.pinv(balance / size) @ push / size[:, None]
+    # Rows and columns are brought to a like size, since the states' units may be far apart.
+    entries, size = (
+        np.abs(np.c_[model.A, model.B]) + np.eye(*balance.shape),
+        np.ones(n + len(weights.R)),
+    )
+    for _ in range(20):
+        rows = np.linalg.norm(entries / size, axis=1, keepdims=True)
+        size = np.linalg.norm(entries / rows, axis=0)
+        size[size == 0] = 1.0
+    free = null_space(balance / rows / size) / size[:, None]
+    rest = np.linalg.pinv(balance / rows / size) @ (push / rows) / size[:, None]
     levels, axes = np.linalg.eigh(weights.Q)
     root = levels.clip(0)[:, None] ** 0.5 * axes.T
     wishes = block_diag(root @ model.C, 1e-6 * np.linalg.cholesky(weights.R).T)

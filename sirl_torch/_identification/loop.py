@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import schur, solve_discrete_lyapunov, solve_triangular
+from scipy.linalg import matrix_balance, schur, solve_triangular
 
 from sirl_torch._identification.design import Weights, steady_state
-from sirl_torch._identification.predictor import Predictor
+from sirl_torch._identification.predictor import Predictor, lyapunov
 from sirl_torch._networks.memory import Memory
 
 _FREQUENCIES = 400
@@ -53,7 +53,7 @@ class Loop:
         if self.growth >= 0:
             return np.inf
         noise, driven = self.model.noise, self._padded(self.model.K) + self.sensor
-        spread = solve_discrete_lyapunov(self.A, driven @ noise @ driven.T, method="bilinear")
+        spread = lyapunov(self.A, driven @ noise @ driven.T)
         inputs = self.input @ spread @ self.input.T + self.direct @ noise @ self.direct.T
         outputs = self.output @ spread @ self.output.T
         return float(np.trace(weights.Q @ outputs) + np.trace(weights.R @ inputs))
@@ -75,8 +75,8 @@ class Loop:
     def response_time(self, weights: Weights) -> float:
         """The mean age, in periods, of the cost that follows a jolt at the inputs."""
         rate = self.output.T @ weights.Q @ self.output + self.input.T @ weights.R @ self.input
-        total = solve_discrete_lyapunov(self.A.T, rate, method="bilinear")
-        aged = solve_discrete_lyapunov(self.A.T, total, method="bilinear")
+        total = lyapunov(self.A.T, rate)
+        aged = lyapunov(self.A.T, total)
         jolt = self.load @ np.linalg.solve(weights.R, self.load.T)
         with np.errstate(all="ignore"):
             return float(np.nan_to_num(np.trace(aged @ jolt) / np.trace(total @ jolt), nan=1.0))
@@ -89,8 +89,9 @@ class Loop:
         slowest = np.clip(np.abs(poles - 1).min() / 100, 1e-7, 1e-3)
         angles = np.r_[np.geomspace(slowest, np.pi, _FREQUENCIES), np.abs(np.angle(poles))]
         angles = np.unique(angles[angles >= slowest])
-        H, U = schur(self.A, output="complex")
-        left, right, identity = self.input @ U, U.conj().T @ self.load, np.eye(len(H))
+        balanced, (size, _) = matrix_balance(self.A, permute=False, separate=True)
+        H, U = schur(balanced, output="complex")
+        left, right, identity = self.input * size @ U, U.conj().T / size @ self.load, np.eye(len(H))
         values = [
             1 + np.diagonal(left @ solve_triangular(z * identity - H, right, check_finite=False))
             for z in np.exp(1j * angles)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are
+from scipy.linalg import block_diag, matrix_balance, solve_discrete_are, solve_discrete_lyapunov
 
 
 @dataclass(frozen=True)
@@ -92,3 +92,10 @@ class Predictor:
 
 def symmetric(matrix: np.ndarray) -> np.ndarray:
     return (matrix + matrix.T) / 2
+
+
+def lyapunov(A: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """X = A X A' + source, whatever the states' units."""
+    balanced, (size, _) = matrix_balance(A, permute=False, separate=True)
+    units = np.outer(size, size)
+    return units * solve_discrete_lyapunov(balanced, source / units, method="bilinear")

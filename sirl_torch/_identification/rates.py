@@ -64,7 +64,7 @@ class _Windows:
 
     def __init__(self, series: Series, length: int) -> None:
         self.series, self.length, age = series, length, series.age
-        reach = max(1, int(np.median(age)) // 2)
+        reach = max(1, int(np.median(age)) // 8, min(2, int(np.median(age)) // 2))
         self.lags = np.array([lag for lag in _LAGS if lag <= reach])
         ends = np.flatnonzero(age >= length + self.lags[-1])
         stride = max(1, length // 2, -(-len(ends) // _MOST_WINDOWS))
@@ -79,7 +79,7 @@ class _Windows:
 def _fit(series: Series, length: int) -> Rates | None:
     windows, (n, m) = _Windows(series, length), (series.y.shape[1], series.u.shape[1])
     starts, free = windows.starts, len(windows.starts) / windows.overlap
-    if free < 8 * (n + m + 1):
+    if free < 6 * (n + m + 1):
         return None
     sizes = np.r_[1, np.sqrt((series.y**2).mean(0)), spread(series.u)]
     sizes[sizes == 0] = 1.0
@@ -107,7 +107,8 @@ def _fit(series: Series, length: int) -> Rates | None:
     regressors = tried[degree]
 
     # Noise on the states inside a window is independent of all these.
-    lags = windows.lags[: max(1, int(min(free / 10, 200) // (n + m)))]
+    kept = min(len(windows.lags), max(1, int(min(free / 3, 200) // (n + m))))
+    lags = windows.lags[np.linspace(0, len(windows.lags) - 1, kept).round().astype(int)]
     past = np.c_[x, u][starts[:, None] - lags].reshape(len(starts), -1)
     parts = np.array_split(np.arange(length), min(length, 3))
     inputs = [u[starts[:, None] + part].mean(1) for part in parts]
@@ -121,7 +122,8 @@ def _fit(series: Series, length: int) -> Rates | None:
 
     # Chance alone lets each instrument explain a little; differenced noise up to twice as much.
     spare = max(0, span.shape[1] - regressors.shape[1])
-    chance = 2 * windows.overlap * (spare + 4 * (2 * spare + 1) ** 0.5) * errors.var(0)
+    noise = (errors - span @ (span.T @ errors)).var(0) / max(0.1, 1 - span.shape[1] / free)
+    chance = 2 * windows.overlap * (spare + 3 * (2 * spare + 1) ** 0.5) * noise
     explained = ((span.T @ errors) ** 2).sum(0)
     hidden = np.sqrt((explained - chance).clip(0) / len(starts)) / speed
     stretches = np.array_split(np.arange(len(starts)), _STRETCHES)
@@ -131,7 +133,7 @@ def _fit(series: Series, length: int) -> Rates | None:
         weights[: len(sizes)].T * units,
         np.sqrt((pulls**2).sum(0)).T * units,
         degree,
-        float(((errors - span @ (span.T @ errors)).std(0) / speed).max()),
+        float((noise**0.5 / speed).max()),
         speed * sizes[1 : n + 1],
         hidden,
     )

@@ -117,7 +117,7 @@ def _read_workbook(file: Path, columns: Columns) -> Any:
             _refuse_if_large(str(file), sum(entry.file_size for entry in archive.infolist()))
     book = require("pandas", "logs").read_excel(file, None, header=None, engine="calamine")
     sheets = {
-        name: (sheet, *find_header(sheet.head(200).fillna("").astype(str).values.tolist(), columns))
+        name: (sheet, *find_header(_as_text(sheet.head(200)), columns))
         for name, sheet in book.items()
         if sheet.size
     }
@@ -130,3 +130,7 @@ def _read_workbook(file: Path, columns: Columns) -> Any:
     frame.index = frame.index + 1
     frame.attrs["notes"] = [f"Read the sheet {best[0]!r} of {file.name}."] * (len(book) > 1)
     return frame
+
+
+def _as_text(table: Any) -> list[list[str]]:
+    return table.astype("string").fillna("").values.tolist()

@@ -54,5 +54,7 @@ def probe(problem: Problem, policy: Callable[[Tensor], Tensor] | None = None) ->
     # An input that is drowned by the drift would leave the policy poorly determined.
     matched = torch.where(effect > 0, 0.3 * speeds[0].mean() / effect, natural)
     amplitude = matched.clamp(natural, 1e4 * natural).minimum(room)
+    if problem.period is not None:  # held that long, it must not throw the state out of the region
+        amplitude = amplitude.minimum(0.5 / (effect * problem.period))
     rate = max(float(speeds[[0, -1]].max()), float((effect * amplitude).max()))
     return Scales(rate, amplitude, seconds)

@@ -4,6 +4,10 @@ import torch
 from helpers import case1, paper_networks
 
 import sirl_torch as sirl
+from sirl_torch._assessment.evidence import Evidence
+from sirl_torch._assessment.optimality import Optimality
+from sirl_torch._assessment.stability import Stability
+from sirl_torch._assessment.verdict import judge
 
 
 def test_no_exploration_is_under_excited():
@@ -63,3 +67,16 @@ def test_a_sample_of_the_campaign():
     assert false == 0
     assert recognised >= 0.95
     assert len({verdict for _, verdict, *_ in runs}) >= 4
+
+
+PERFECT = Optimality(0.0, 0.0, 0.0, 0.0, 0.0)
+
+
+@pytest.mark.parametrize("stability", [None, Stability(None, -1.0), Stability(False, 1.0)])
+def test_no_success_without_a_passed_stability_test(stability):
+    assert judge(Evidence(optimality=PERFECT, stability=stability)).verdict == "not_stabilizing"
+    assert judge(Evidence(optimality=PERFECT, stability=Stability(True, -1))).verdict == "converged"
+
+
+def test_an_environment_that_no_linear_law_holds_is_no_success():
+    assert not sirl.learn_environment("Pendulum-v1").ok

@@ -1,12 +1,10 @@
-import ctypes
 import dataclasses
-import subprocess
 
 import numpy as np
 import onnxruntime
 import pytest
 import torch
-from helpers import generator, paper_networks
+from helpers import compiled, generator, paper_networks
 
 import sirl_torch as sirl
 
@@ -40,12 +38,8 @@ def result(request):
 
 def test_the_c_header_matches_the_actor(result, tmp_path):
     sirl.export(result, tmp_path / "law.h", name="law", force=True)
-    (tmp_path / "main.c").write_text(
-        '#include "law.h"\nvoid call(const double *x, double *u) { law(x, u); }\n'
-    )
-    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC"]
-    subprocess.run(["cc", *flags, "main.c", "-o", "law.so", "-lm"], cwd=tmp_path, check=True)
-    call, got = ctypes.CDLL(str(tmp_path / "law.so")).call, np.zeros((len(X), 1))
+    code = "void call(const double *x, double *u) { law(x, u); }"
+    call, got = compiled(tmp_path, "law.h", code).call, np.zeros((len(X), 1))
     for x, u in zip(X.numpy(), got, strict=True):
         call(x.ctypes, u.ctypes)
     np.testing.assert_allclose(got, result.actor(X).detach(), atol=1e-11)

@@ -27,7 +27,7 @@ def run(tmp_path_factory):
 def test_the_folder_holds_summary_and_figures(run):
     folder, result = run
     summary = json.loads((folder / "result.json").read_text())
-    assert summary["format_version"] == 1
+    assert summary["format_version"] == 2
     for key in (
         "verdict",
         "reason",
@@ -145,7 +145,7 @@ def test_a_bad_checkpoint_gets_a_clear_error(run, tmp_path, damage):
     data[len(data) // 2 : len(data) // 2 + 200] = b"\xff" * 200
     target.write_bytes(source.read_bytes()[:999] if damage == "cut" else data)
     if damage in ("newer", "code"):
-        change = {"format_version": 2} if damage == "newer" else {"critic": Code()}
+        change = {"format_version": 99} if damage == "newer" else {"critic": Code()}
         torch.save(torch.load(source) | change, target)
     with pytest.raises(sirl.InputError, match="upgrade" if damage == "newer" else "damaged"):
         sirl.load(tmp_path)

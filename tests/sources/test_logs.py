@@ -110,7 +110,7 @@ def test_a_log_past_the_limit_is_refused(tmp_path, monkeypatch, module, limit):
 
 def test_too_short_a_log_says_how_much_is_needed():
     with pytest.raises(sirl.InputError, match="too few rows"):
-        fit_log(sirl.Trajectories(T[:12], X[:12], U[:12]))
+        fit_log(sirl.Trajectories(T[:12], X[:12] - X[5], U[:12]))
 
 
 def test_own_names_reach_the_formulas():

@@ -1,0 +1,94 @@
+"""Verdicts on logs of states that are not what they claim to be."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import rig_campaign
+import torch
+from helpers import relative, riccati_gain
+from rigs import Rig, matrices
+
+import sirl_torch as sirl
+
+OVEN = Rig(
+    A=[[-0.01]], B=[[0.005]], C=[[1]], period=1, Q=[1], R=[1e-4], set_point=[0], trim=[0], load=0,
+    noise=[0.02], samples=4000, amplitude=20, hold=40,
+)  # fmt: skip
+
+
+def fitted(rig, **options):
+    return sirl.fit(rig.problem(**options), rig.log(0, as_states=True))
+
+
+@pytest.mark.parametrize(("delay", "stable"), [(1, True), (10, False)])
+def test_dead_time_is_named(delay, stable):
+    rig = replace(OVEN, delay=delay)
+    result = fitted(rig)
+    assert (rig.radius(matrices(result)) < 1) == stable == result.ok == result.evidence["stable"]
+    assert result.verdict != "converged"
+    assert f"a delay of about {delay} s" in result.advice
+    assert "data.outputs" in result.advice
+
+
+def test_a_hidden_lag_is_named():
+    result = fitted(replace(OVEN, A=[[-0.01, 0.005], [0, -0.2]], B=[[0], [0.2]], C=[[1, 0]]))
+    assert result.verdict != "converged"
+    assert "data.outputs" in result.advice
+
+
+@pytest.mark.parametrize(("noise", "load"), [(0, 0), (0.3, 0), (0.02, 10)])
+def test_noise_is_not_taken_for_a_hidden_state(noise, load):
+    result = fitted(replace(OVEN, noise=[noise], load=load, R=[0.01]))
+    assert result.ok
+    assert result.evidence["hidden_state"] < 0.03
+
+
+@pytest.mark.parametrize("period", [0.02, 0.15, 0.45])
+def test_the_claimed_error_covers_coarse_samples(period):
+    A, B = [[0, 1], [-16, -0.6]], [[0], [1]]
+    rig = Rig(A, B, np.eye(2), period, [1, 1], [1], [0, 0], [0], 0, [0, 0], 1500, 1, 1)
+    result = fitted(rig)
+    error = relative(result.K, riccati_gain(A, B))
+    assert result.evidence["estimated_policy_error"] == pytest.approx(error, rel=0.7)
+    assert (result.verdict == "converged") == (error < 0.035)
+
+
+def test_the_trim_is_estimated_and_reported():
+    rig = replace(OVEN, set_point=[180], trim=[55], R=[0.01], noise=[0])
+    result = fitted(rig, input_limits=[[0, 100]])
+    assert result.ok
+    assert result.actor(torch.tensor([180.0], dtype=torch.float64)).item() == pytest.approx(55)
+    assert any("trim was estimated from the log as [55]" in note for note in result.notes)
+    assert fitted(rig, trim=40).verdict != "converged"
+    with pytest.raises(sirl.InputError, match=r"set_point.*\[55\]"):
+        fitted(rig, input_limits=[[0, 50]])
+
+
+def test_a_log_away_from_zero_asks_for_a_set_point():
+    data = replace(OVEN, set_point=[180]).log(0, as_states=True)
+    with pytest.raises(sirl.InputError, match=r"set_point.*x1 from 1\d\d.* to 1\d\d"):
+        sirl.fit(sirl.Problem(None, sirl.QuadraticCost([1], [1])), data)
+
+
+@pytest.mark.parametrize("damping", [0, 1])
+@pytest.mark.parametrize("source", ["simulator", "log"])
+def test_a_state_that_the_cost_lets_drift_is_no_success(source, damping):
+    A, B, Q = [[0, 1], [0, -damping]], [[0], [1]], [0, 1]
+    if source == "log":
+        result = fitted(Rig(A, B, np.eye(2), 0.05, Q, [1], [0, 0], [0], 0, [0, 0], 1000, 1, 5))
+    else:
+        result = sirl.fit(sirl.Problem(sirl.LinearPlant(A, B), sirl.QuadraticCost(Q, [1])))
+    assert not result.ok
+    assert "is stable" not in result.reason
+
+
+def test_a_sample_of_the_rig_campaign():
+    assert not any(rig_campaign.run(number).false for number in range(12))
+
+
+@pytest.mark.slow
+def test_a_larger_sample_of_the_rig_campaign():
+    false, recognised = rig_campaign.score([rig_campaign.run(number) for number in range(12, 84)])
+    assert false == 0
+    assert recognised >= 0.9
