@@ -103,7 +103,7 @@ def on_log(
     weights, gain = Weights.of(problem), gain_of(networks[1], problem)
     stability, tests = try_on_log(survey, weights, gain, memory)
     if not tests.curved:
-        held = excess_of_state_feedback(survey, weights, gain, survey.period, uncertain=False)
+        held = excess_of_state_feedback(survey, weights, gain, survey.period)
         tests = replace(tests, excess_cost=held)
     evidence = Evidence(
         stability=stability,

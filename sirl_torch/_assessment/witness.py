@@ -131,7 +131,7 @@ def excess_of_output_feedback(
 ) -> float:
     """Over long models that the log allows, each against its own LQG controller.
 
-    The noise's share is a mean. A wrong trim is one number, so its share is near the worst.
+    The noise's share is twice the mean of a few, and the share of a wrong trim the worst of many.
     """
     random, ratios, least = np.random.default_rng(0), [], math.inf
     for plausible in survey.long.plausible(4, 1.0, random):
@@ -143,36 +143,38 @@ def excess_of_output_feedback(
         least = Loop(model, best.K, best.memory).noise_cost(weights)
         ratios.append(_excess(Loop(model, design.K, design.memory).noise_cost(weights), least))
     if tracks or max(ratios) == math.inf:
-        return float(np.mean(ratios))
+        return 2 * float(np.mean(ratios))
     offsets = [
         Loop(model.held(samples), design.K, design.memory).offset_cost(weights)
         for model in survey.long.plausible(_MODELS, 1.2, random)
     ]
-    return float(np.mean(ratios) + max(offsets) / least)
+    return float(2 * np.mean(ratios) + max(offsets) / least)
 
 
 def excess_of_state_feedback(
-    survey: Survey, weights: Weights, gain: np.ndarray, period: float, *, uncertain: bool
+    survey: Survey, weights: Weights, gain: np.ndarray, period: float
 ) -> float:
-    """From the log's states, held for `period`. If `uncertain`, the worst that noise allows."""
+    """Held for `period`: the worst over some models that the log allows.
+
+    The starts are the log's states, or those that a jolt at the inputs leaves.
+    """
     rates, random, found = survey.rates, np.random.default_rng(0), []
     if rates is None:
         return math.inf
-    starts = np.diag(spread(survey.series.y) ** 2)
-    for _ in range(10 if uncertain else 1):
-        slopes = rates.slopes + uncertain * rates.std * random.normal(size=rates.std.shape)
+    for _ in range(12):
         try:
-            model = replace(rates, slopes=slopes).sampled(survey.period)
+            model = rates.plausible(random).sampled(survey.period)
             slow, stage = over_period(model, weights, period)
             best = state_feedback(model, weights, period)
         except ValueError:
             return math.inf
-        inputs = np.r_[np.eye(len(starts)), -gain]
         closed = (slow.A - slow.B @ gain) * math.exp(-weights.discount * period / 2)
         if np.abs(np.linalg.eigvals(closed)).max() >= 1:
             return math.inf
+        inputs = np.r_[np.eye(model.order), -gain]
         value = lyapunov(closed.T, inputs.T @ stage @ inputs)
-        found.append(_excess(np.trace(value @ starts), np.trace(best.P @ starts)))
+        for x in (np.diag(spread(survey.series.y)), model.B * spread(survey.series.u)):
+            found.append(_excess(np.trace(x.T @ value @ x), np.trace(x.T @ best.P @ x)))
     return max(found)
 
 

@@ -81,7 +81,7 @@ class Autoregression:
         floor = np.diag((_RESOLUTION * spread(self.series.y)) ** 2) * rows
 
         def fitted(strength: float) -> tuple[float, np.ndarray]:
-            found = np.linalg.qr(np.r_[triangle, strength * roughness], mode="r")
+            found = qr(np.r_[triangle, strength * roughness], mode="r")[0][: width + p]
             left, volume = found[width:, width:], np.log(np.abs(found.diagonal()[:width])).sum()
             misfit = (rows - width + len(roughness)) * np.linalg.slogdet(left.T @ left + floor)[1]
             return misfit + 2 * p * (volume - len(roughness) * np.log(strength)), found
@@ -112,11 +112,13 @@ class Autoregression:
         own = (self.weights if weights is None else weights) / self.size[:, None]
         return own[self.others.shape[1] :].reshape(self.lags, -1, own.shape[1]).transpose(0, 2, 1)
 
-    def predictor(self, weights: np.ndarray | None = None) -> Predictor:
-        weights = self.weights if weights is None else weights
-        p = weights.shape[1]
+    def predictor(self, change: np.ndarray | None = None) -> Predictor:
+        """`change` is added to the weights, and its last row to the constant."""
+        weights, level, p = self.weights, self.level, len(self.level)
+        if change is not None:
+            weights, level = weights + change[:-1], level + change[-1]
         K, B = np.split(self.coefficients(weights).reshape(self.lags * p, -1), [p], 1)
-        C, constant = np.eye(p, len(K)), self.level - self.centre / self.size @ weights
+        C, constant = np.eye(p, len(K)), level - self.centre / self.size @ weights
         A = np.eye(len(K), k=p) + K @ C
         return Predictor(A, B, C, K, self.noise, C.T @ constant, np.zeros(p), self.series.period)
 
@@ -128,17 +130,20 @@ class Autoregression:
         """
         parts = np.array_split(np.arange(len(self.rows)), min(_STRETCHES, len(self.rows)))
         scores = np.stack([self.regressors[part].T @ self.errors[part] for part in parts])
-        absorbed = (len(self.rows) / max(1, len(self.rows) - len(self.size))) ** 0.5
+        sums, rows = np.stack([self.errors[part].sum(0) for part in parts]), len(self.rows)
+        absorbed = (rows / max(1, rows - len(self.size))) ** 0.5
         levels, axes = np.linalg.eigh(self.measured_noise)
         models = []
         for number in range(size // 2):
             if number % 2:
-                pull = absorbed * np.tensordot(random.normal(size=len(parts)), scores, 1)
-                white = solve_triangular(self.root, pull, trans="T")
+                drawn = absorbed * random.normal(size=len(parts))
+                white = solve_triangular(self.root, np.tensordot(drawn, scores, 1), trans="T")
+                white = np.r_[white, [drawn @ sums / rows**0.5]]
             else:
-                white = random.normal(size=self.weights.shape) * levels.clip(0) ** 0.5 @ axes.T
-            change = widening * solve_triangular(self.root, white)
-            models += [self.predictor(self.weights + sign * change) for sign in (1, -1)]
+                white = random.normal(size=(len(self.size) + 1, len(levels)))
+                white = white * levels.clip(0) ** 0.5 @ axes.T
+            change = np.r_[solve_triangular(self.root, white[:-1]), white[-1:] / rows**0.5]
+            models += [self.predictor(sign * widening * change) for sign in (1, -1)]
         return models
 
     def delays(self, price: float | None = None) -> np.ndarray:

@@ -22,11 +22,19 @@ class Rates:
     """dx/dt = drift + A x + B u near the origin, by the trapezoid rule between samples."""
 
     slopes: np.ndarray  # (n, 1 + n + m): [drift, A, B]
-    std: np.ndarray  # of each
+    pulls: np.ndarray  # (stretches, n, 1 + n + m): what the errors of each stretch add to them
     degree: int
     noise: float  # the share of the motion that nothing predicts
     speed: np.ndarray  # (n,): the usual size of dx/dt
     hidden: np.ndarray  # (n,): the share of each state's motion that only the past predicts
+
+    @property
+    def std(self) -> np.ndarray:
+        return np.sqrt((self.pulls**2).sum(0))
+
+    def plausible(self, random: np.random.Generator) -> "Rates":
+        change = np.tensordot(random.normal(size=len(self.pulls)), self.pulls, 1)
+        return replace(self, slopes=self.slopes + change)
 
     def sampled(self, period: float) -> Predictor:
         """Exact for a linear plant under held inputs, however coarse the samples."""
@@ -131,7 +139,7 @@ def _fit(series: Series, length: int) -> Rates | None:
     units = sizes[1 : n + 1, None] / sizes
     return Rates(
         weights[: len(sizes)].T * units,
-        np.sqrt((pulls**2).sum(0)).T * units,
+        pulls.transpose(0, 2, 1) * units,
         degree,
         float((noise**0.5 / speed).max()),
         speed * sizes[1 : n + 1],

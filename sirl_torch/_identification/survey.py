@@ -14,7 +14,7 @@ from sirl_torch._identification.series import Series, spread
 HIDDEN = 0.03  # the share of a state's motion that its past may predict, in a whole state
 # A quiet log would give a filter that ignores its sensors, or a noiseless one that trusts them
 # blindly. So every design allows for this much load and noise.
-_LEAST_LOAD, _LEAST_NOISE = 0.02, 0.01  # of the inputs' spread, and of the outputs' steps
+_LEAST_LOAD, _LEAST_NOISE = 0.02, 0.002  # of the inputs' spread, and of the outputs' steps
 
 
 class Survey:

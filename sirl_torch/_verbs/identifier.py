@@ -32,7 +32,7 @@ from sirl_torch._verbs.candidates import Candidate
 
 _MOST_MODELS = 3
 # A controller that distrusts its sensors more leans less on what the log leaves uncertain.
-_CAUTIONS = (1.0, 100.0, 1000.0)
+_CAUTIONS = (1.0, 30.0, 500.0, 5000.0)
 
 
 def identified(log: Log, survey: Survey) -> Iterator[Candidate]:
@@ -67,7 +67,7 @@ def _of_states(survey: Survey, problem: Problem) -> Designs:
         design = state_feedback(model, weights, period)
     except ValueError:  # the Riccati equation has no stabilising solution
         return
-    excess = excess_of_state_feedback(survey, weights, design.K, period, uncertain=True)
+    excess = excess_of_state_feedback(survey, weights, design.K, period)
     note = "The controller is the sampled LQR of a linear model of the log."
     yield over_period(model, weights, period)[0], design, excess, note
 
