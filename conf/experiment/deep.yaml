@@ -1,5 +1,5 @@
 # @package _global_
-# Neural networks from random weights, by Levenberg-Marquardt with continuation.
+# Neural networks, from the local solution outward.
 defaults:
   - override /networks: mlp
   - override /optimizer: levenberg_marquardt

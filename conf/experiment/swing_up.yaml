@@ -4,8 +4,3 @@ defaults:
   - override /problem: pendulum_swing_up
   - override /networks: mlp
   - override /optimizer: levenberg_marquardt
-networks:
-  hidden: [16, 16]
-fit:
-  rounds: 3
-  crease: 0.02

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from sirl_torch._assessment import optimality
 from sirl_torch._assessment.excitation import Excitation
 from sirl_torch._assessment.optimality import Optimality
+from sirl_torch._assessment.returns import Returns
 from sirl_torch._assessment.stability import Stability, check_stability
 from sirl_torch._assessment.witness import LogTests, excess_of_state_feedback, try_on_log
 from sirl_torch._base.errors import InputError
@@ -39,6 +40,10 @@ class Evidence:
     def from_log(self) -> bool:
         return self.log is not None
 
+    @property
+    def returns(self) -> Returns | None:
+        return None if self.stability is None else self.stability.returns
+
     def failing(self, reason: str, advice: str = "") -> "Evidence":
         """With one more test of stability, which failed."""
         growth = math.nan if self.stability is None else self.stability.growth
@@ -53,6 +58,12 @@ class Evidence:
             found |= {"estimated_policy_error": measures.pop("policy_error"), **measures}
         if self.stability is not None:
             found |= {"stable": self.stability.stable, "rightmost_pole": self.stability.growth}
+        if (returns := self.returns) is not None:
+            found |= {
+                "returning": returns.share,
+                "closed_loop_cost": returns.cost,
+                "rest_distance": returns.rest_distance,
+            }
         if (excitation := self.excitation) is not None:
             found |= {
                 "conditioning": excitation.conditioning,
@@ -79,7 +90,30 @@ def on_plant(
     except InputError:  # the policy is so wild that no window could be completed
         found = Optimality(*[math.inf] * 5)
     stability = check_stability(problem, actor, error=found.policy_error, memory=memory)
+    if stability.stable and stability.returns is not None:
+        found = _along_paths(problem, critic, actor, found, stability.returns)
     return Evidence(stability=stability, excitation=excitation, optimality=found)
+
+
+def _along_paths(
+    problem: Problem, critic: nn.Module, actor: nn.Module, found: Optimality, returns: Returns
+) -> Optimality:
+    """Paths leave the region, and their cost rests on the networks wherever they go."""
+    paths, x = returns.paths, returns.visited(300)
+    left = critic(paths.states[-1]) * torch.exp(-problem.discount * paths.times[-1])
+    gaps = (paths.cost + left - critic(paths.states[0])).abs()
+    found = replace(found, value_gap=float((gaps / (paths.cost + 0.01 * returns.cost)).mean()))
+    if not len(x) or problem.region.reach(x).max() <= 1.01:
+        return found
+    try:
+        beyond = optimality.on_plant(problem, critic, actor, x)
+    except InputError:
+        return replace(found, residual=math.inf)
+    return replace(
+        found,
+        residual=max(found.residual, beyond.residual),
+        policy_error=max(found.policy_error, beyond.policy_error),
+    )
 
 
 def on_log(

@@ -39,6 +39,7 @@ class Optimality:
     uncertainty: float  # two standard deviations of the policy, likewise; 0 with a simulator
     negativity: float  # the critic's lowest value, relative to its largest
     rising: float  # the share of held-out windows on which the policy raises V
+    value_gap: float = 0.0  # between V and the measured cost of rollouts, relative to that cost
 
 
 class _Correction:
@@ -87,11 +88,15 @@ class _FullSteps(Exploration):
 
 
 @torch.no_grad()
-def on_plant(problem: Problem, critic: nn.Module, actor: nn.Module) -> Optimality:
-    """From fresh windows over the whole region: each state once with exploration, once without."""
+def on_plant(
+    problem: Problem, critic: nn.Module, actor: nn.Module, x: Tensor | None = None
+) -> Optimality:
+    """From fresh windows at x, or over the region: each once with exploration, once without."""
     correction, region = _Correction(problem, critic, actor, 90), problem.region
     size = max(150, correction.model.n_weights)
-    x = torch.cat([region.points(size // 2), region.sample(size, stream(0, "held out"))])
+    over_region = x is None
+    if x is None:
+        x = torch.cat([region.points(size // 2), region.sample(size, stream(0, "held out"))])
     scales = probe(problem, actor)
     if problem.period is not None:
         return _held_on_plant(problem, critic, actor, x, scales)
@@ -102,7 +107,8 @@ def on_plant(problem: Problem, critic: nn.Module, actor: nn.Module) -> Optimalit
     error, regressor = correction.linearise(join([calm, explored]))
     # Under a high gain some corrections barely show, and would turn rounding into an error.
     step = -least_squares(regressor, error, cutoff=torch.finfo(x.dtype).eps ** 0.6)
-    estimate = _largest(correction.change(step, x), problem, actor, x)
+    # Paths are too thin a set to pin a correction.
+    estimate = _largest(correction.change(step, x), problem, actor, x) if over_region else 0.0
     if calm.size == explored.size == len(x):
         # Exploration e changes the residual by 2 (mu - greedy)'R e, which shows state by state
         # what no polynomial correction of low degree would.

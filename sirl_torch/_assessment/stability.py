@@ -6,15 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sirl_torch._assessment.returns import Returns, edge_of, returns_of
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._identification.linear_model import LinearModel
 from sirl_torch._identification.loop import Loop
 from sirl_torch._networks.memory import Memory
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.collection import Policy
-from sirl_torch._simulation.rollout import FAR, roll_out
-
-_SETTLED = 0.05  # of the region
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,7 @@ class Stability:
     growth: float  # the real part of the rightmost closed-loop pole
     reason: str = ""
     advice: str = ""  # where the test itself shows the remedy
+    returns: Returns | None = None  # for a loop that is not linear
 
 
 def on_the_axis(growth: float) -> Stability:
@@ -49,14 +48,20 @@ def check_stability(
         return plant(unit * region.scale, u) / region.scale
 
     def slope(function: Policy, sizes: Tensor) -> Tensor:
-        axes = eps**0.4 * sizes.diag()
-        return ((function(axes) - function(-axes)) / (2 * axes.sum(1, keepdim=True))).T
+        def secant(step: float) -> Tensor:
+            axes = step * sizes.diag()
+            return ((function(axes) - function(-axes)) / (2 * axes.sum(1, keepdim=True))).T
+
+        # Across a jump, such as that of friction, only a wide secant means anything.
+        narrow, wider = secant(eps**0.4), secant(3 * eps**0.4)
+        jumps = (narrow - wider).abs() > 0.3 * narrow.abs() + eps**0.3 * wider.abs().amax()
+        return torch.where(jumps, secant(0.3), narrow)
 
     ones, (n, m) = torch.ones_like(region.scale), (problem.n_states, problem.n_inputs)
     A = slope(lambda x: velocity(x, x.new_zeros(n, m)), ones)
     B = slope(lambda u: velocity(u.new_zeros(m, n), u), problem.natural_input())
     K = -slope(applied, ones)
-    starts = torch.cat([region.points(16)[-25:], region.sample(16, stream(0, "rollouts"))])
+    starts = torch.cat([edge_of(problem), region.sample(16, stream(0, "linearity"))])
     moving = velocity(starts / region.scale, applied(starts / region.scale))
     if not all(part.isfinite().all() for part in (A, B, K, moving)):
         return Stability(False, math.inf, "the closed loop gives NaN or infinity")
@@ -78,7 +83,7 @@ def check_stability(
         return on_the_axis(growth)
     if (moving - starts / region.scale @ (A - B @ K).T).abs().max() <= eps**0.6 * speed:
         return Stability(True, growth)
-    return _by_rollouts(problem, policy, starts, growth, 4 / max(-growth, 1e-2 * fastest))
+    return _by_rollouts(returns_of(problem, policy, 60 / max(-growth, 1e-2 * fastest)), growth)
 
 
 def _growth(model: LinearModel, gain: Tensor, period: float | None, memory: Memory | None) -> float:
@@ -87,24 +92,12 @@ def _growth(model: LinearModel, gain: Tensor, period: float | None, memory: Memo
     return Loop(model.held(period), gain.cpu().double().numpy(), memory).growth
 
 
-def _by_rollouts(
-    problem: Problem, policy: Policy, starts: Tensor, growth: float, span: float
-) -> Stability:
-    x, region = starts, problem.region
-    for _ in range(4):
-        paths = roll_out(problem, policy, x, span, samples=20, tolerance=1e-3, evaluations=6000)
-        if not paths.complete:
-            return Stability(None, growth, "its rollouts were too stiff or violent to finish")
-        reach = region.reach(paths.states)
-        failed = reach.amax(0) >= FAR
-        moving = reach[-1] > _SETTLED
-        if failed.any() or not moving.any():
-            break
-        x, span = paths.states[-1, moving], 2 * span
-    else:  # a slow mode may still be on its way in
-        failed = moving & (reach[15:].amax(0) > 0.97 * reach[:10].amax(0))
-    if failed.any():
-        return Stability(
-            False, growth, f"{int(failed.sum())} of {len(starts)} rollouts do not return to rest"
-        )
-    return Stability(True, growth)
+def _by_rollouts(returns: Returns, growth: float) -> Stability:
+    lost, size = int((~returns.returned).sum()), len(returns.returned)
+    if not lost:
+        return Stability(True, growth, returns=returns)
+    if lost == returns.undecided.sum():
+        reason = f"{lost} of {size} rollouts were too stiff or violent to finish"
+        return Stability(None, growth, reason, returns=returns)
+    reason = f"{lost} of {size} rollouts from the edge of the region do not return to rest"
+    return Stability(False, growth, reason, returns=returns)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._assessment.excitation import Excitation
+from sirl_torch._assessment.returns import SETTLED
 from sirl_torch._assessment.witness import LogTests
 from sirl_torch._identification.survey import HIDDEN
 
@@ -33,6 +34,10 @@ class Judgement:
     verdict: str
     reason: str
     advice: str = ""
+
+    @property
+    def ok(self) -> bool:
+        return self.verdict in SUCCESSES
 
 
 def judge(evidence: Evidence) -> Judgement:
@@ -97,12 +102,19 @@ def _doubts(evidence: Evidence) -> Iterator[tuple[str, str]]:
             yield _offset(log), _AT_REST
         if (log.sampling_error or 0.0) > 0.01 and not _is_solved(evidence):
             yield f"coarse samples put the gain off by {log.sampling_error:.1%}", _sampled(log)
+    if (returns := evidence.returns) is not None and returns.rest_distance > 2.5 * SETTLED:
+        yield (
+            f"the state may stop {returns.rest_distance:.0%} of the region off the set point",
+            "friction or a dead zone does that; lower problem.R, or set problem.track=true",
+        )
     if found is not None and not _is_solved(evidence):
         yield (
             f"the held-out residual is {found.residual:.1%} of the cost and the policy may be off "
             f"by {found.policy_error + found.uncertainty:.1%}",
             _to_improve(evidence),
         )
+    if found is not None and not found.value_gap <= 0.01:
+        yield f"rollouts cost {found.value_gap:.1%} more or less than V says", _to_improve(evidence)
     if found is not None and found.negativity > (0.05 if log else 0.01):
         yield "the critic is negative in places", _to_improve(evidence)
     if log is not None and log.excess_cost is not None and not log.excess_cost <= _EXCESS:

@@ -1,94 +1,30 @@
 """Optimisers for networks that are not linear in their weights."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.algebra import gram, tiny
+from sirl_torch._base.algebra import tiny
 from sirl_torch._base.checks import affordable, count, positive
 from sirl_torch._base.errors import InputError
-from sirl_torch._bellman.model import Model, Residual
-from sirl_torch._bellman.windows import Windows
+from sirl_torch._bellman.gauss_newton import Damping, Objective, gauss_newton_step
 
-
-@dataclass(frozen=True)
-class Objective:
-    """The mean loss of the residual at one discount.
-
-    Where the optimal value has a crease, any smooth critic near it leaves a positive residual
-    there, and squaring that would smear the crease. With `crease`, positive residuals past that
-    size count only logarithmically.
-    """
-
-    model: Model
-    windows: Windows
-    discount: float
-    offset: Tensor  # added to each window's residual
-    crease: float | None = None
-
-    def sample(self, size: int | None, generator: torch.Generator) -> "Objective":
-        if size is None or size >= self.windows.size:
-            return self
-        rows = torch.randperm(self.windows.size, generator=generator)[:size]
-        return replace(self, windows=self.windows.select(rows), offset=self.offset[rows])
-
-    @property
-    def _residual(self) -> Residual:
-        return self.model.on(self.windows, reused=False)
-
-    def error(self, weights: Tensor) -> Tensor:
-        return self._residual.error(weights, self.discount, self.offset)
-
-    def linearise(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        return self._residual.linearise(weights, self.discount, self.offset)
-
-    def loss(self, error: Tensor) -> Tensor:
-        if self.crease is None:
-            return error.square().mean()
-        softened = self.crease**2 * torch.log1p((error / self.crease).square())
-        return torch.where(error > 0, softened, error.square()).mean()
-
-    def influence(self, error: Tensor) -> Tensor:
-        """Row weights whose least-squares problem has the gradient of `loss`."""
-        if self.crease is None:
-            return torch.ones_like(error)
-        return (1 + (error.clamp_min(0) / self.crease).square()).rsqrt()
-
-
-# Takes one step: (objective, weights, share of the run that is done) to (weights, loss).
-Stepper = Callable[[Objective, Tensor, float], tuple[Tensor, float]]
+# A stepper takes (objective, weights, share of the round that is done), and gives the new weights,
+# their loss, and what else there is to report of the step.
+Step = tuple[Tensor, float, dict[str, float]]
+Stepper = Callable[[Objective, Tensor, float], Step]
 
 
 class Optimizer:
-    """`iterations` is the budget of a whole fit, continuation included."""
+    """`iterations` is for a round on fixed data; one that follows paths takes a sixth of it."""
 
     def __init__(self, iterations: int) -> None:
         self.iterations = count("iterations", iterations, most=10**8)
 
     def stepper(self, weights: Tensor, generator: torch.Generator) -> Stepper:
         raise NotImplementedError
-
-
-class _Damping:
-    """The Levenberg-Marquardt search for a step that lowers the loss."""
-
-    def __init__(self, like: Tensor) -> None:
-        self.value, self.least = 1e-3, 10 * torch.finfo(like.dtype).eps
-
-    def search(
-        self, objective: Objective, weights: Tensor, loss: float, propose: Callable[[float], Tensor]
-    ) -> tuple[Tensor, float]:
-        for _ in range(12):
-            trial = weights - propose(self.value)
-            reached = float(objective.loss(objective.error(trial)))
-            if reached < loss:
-                self.value = max(self.value / 3, self.least)
-                return trial, reached
-            self.value = min(self.value * 4, 1e6)
-        return weights, loss
 
 
 class LevenbergMarquardt(Optimizer):
@@ -99,31 +35,11 @@ class LevenbergMarquardt(Optimizer):
 
     def stepper(self, weights: Tensor, generator: torch.Generator) -> Stepper:
         affordable("optimizer", 4 * len(weights) ** 2, "use the matrix-free optimiser")
-        damping, identity = _Damping(weights), torch.eye(len(weights)).to(weights)
+        damping = Damping(weights)
 
-        def step(objective: Objective, weights: Tensor, done: float) -> tuple[Tensor, float]:
-            affordable(
-                "optimizer", objective.windows.size * len(weights), "use the matrix-free one"
-            )
-            error, regressor = objective.linearise(weights)
-            rows = objective.influence(error)
-            jacobian = regressor.mul_(rows[:, None])
-            normal = gram(jacobian)
-            unit = normal.diagonal().mean().clamp_min(tiny(normal))
-
-            def propose(level: float) -> Tensor:
-                factor, _ = torch.linalg.cholesky_ex(normal + level * unit * identity)
-
-                def solve(target: Tensor) -> Tensor:
-                    return torch.cholesky_solve((target @ jacobian)[:, None], factor)[:, 0]
-
-                # The loss has narrow curved valleys; the second derivative along the step bends
-                # the step to follow them.
-                velocity, h = solve(rows * error), 0.1
-                ahead = rows * (objective.error(weights - h * velocity) - error)
-                return velocity + solve((ahead / h + jacobian @ velocity) / h)
-
-            return damping.search(objective, weights, float(objective.loss(error)), propose)
+        def step(objective: Objective, weights: Tensor, done: float) -> Step:
+            moved, loss = gauss_newton_step(objective, weights, damping)
+            return moved, loss, {"damping": damping.value, "conditioning": damping.conditioning}
 
         return step
 
@@ -142,10 +58,10 @@ class MatrixFree(Optimizer):
         self.batch = None if batch is None else count("batch", batch)
 
     def stepper(self, weights: Tensor, generator: torch.Generator) -> Stepper:
-        damping = _Damping(weights)
+        damping = Damping(weights)
 
         @torch.enable_grad()
-        def step(whole: Objective, weights: Tensor, done: float) -> tuple[Tensor, float]:
+        def step(whole: Objective, weights: Tensor, done: float) -> Step:
             objective, point = whole.sample(self.batch, generator), weights.clone().requires_grad_()
             raw = objective.error(point)
             error = objective.influence(raw.detach()) * raw
@@ -166,7 +82,8 @@ class MatrixFree(Optimizer):
                 )
 
             with torch.no_grad():
-                return damping.search(objective, weights, float(objective.loss(raw)), propose)
+                found = damping.search(objective, weights, float(objective.loss(raw)), propose)
+            return *found, {"damping": damping.value}
 
         return step
 
@@ -219,7 +136,7 @@ class TorchOptimizer(Optimizer):
         (group,) = optimizer.param_groups
         rate = group["lr"]
 
-        def step(whole: Objective, weights: Tensor, done: float) -> tuple[Tensor, float]:
+        def step(whole: Objective, weights: Tensor, done: float) -> Step:
             objective = whole.sample(self.batch, generator)
             group["lr"] = rate * self.final_rate ** max(0.0, 2 * done - 1)
             point.data.copy_(weights)
@@ -231,6 +148,6 @@ class TorchOptimizer(Optimizer):
                 return float(loss.detach())
 
             loss = optimizer.step(closure)
-            return point.detach().clone(), float(loss or 0.0)
+            return point.detach().clone(), float(loss or 0.0), {}
 
         return step

@@ -58,6 +58,8 @@ def cost_padding(model: Model, windows: Windows) -> Tensor:
     problem = model.problem
     squares = Periodic(problem.region)(windows.states).square().sum(-1)
     padding, cost = map(windows.integrate, (squares, problem.cost.state_cost(windows.states)))
+    if not cost.any():  # with no state cost, the inputs' cost sets the scale
+        cost = windows.integrate(problem.cost.input_cost(windows.inputs))
     return 0.1 * padding * cost.sum() / padding.sum().clamp_min(tiny(padding))
 
 

@@ -19,7 +19,7 @@ from sirl_torch._networks.linear import Actor, Critic
 from sirl_torch._networks.presets import Pair
 from sirl_torch._problems.problem import Problem
 
-_SAMPLES_AT_ONCE = 200_000
+_SAMPLES_AT_ONCE, _NUMBERS_AT_ONCE = 200_000, 1_500_000
 Offset = Tensor | float  # a further cost in each window
 
 
@@ -140,7 +140,10 @@ class Residual:
         self.curvature: Tensor | None = None
 
     def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
-        return self._error(weights, self.windows, discount) + offset
+        model = self.model
+        critic, actor = partial(model.value, weights), partial(model.policy, weights)
+        error = residual(model.problem, critic, actor, self.windows, discount, self.curvature)
+        return error + offset
 
     def linearise(
         self, weights: Tensor, discount: float, offset: Offset = 0.0
@@ -154,14 +157,26 @@ class Residual:
             return torch.stack([m[0] for m in members]) + offset, torch.stack(
                 [m[1] for m in members]
             )
-        each = grad_and_value(partial(self._error, discount=discount))
-        chunk = max(1, _SAMPLES_AT_ONCE // self.windows.quadrature.shape[-1])
-        regressor, error = vmap(each, (None, 0), chunk_size=chunk)(weights, self.windows)
-        return error + offset, regressor
+        model = self.model
 
-    def _error(self, weights: Tensor, windows: Windows, discount: float) -> Tensor:
-        critic, actor = partial(self.model.value, weights), partial(self.model.policy, weights)
-        return residual(self.model.problem, critic, actor, windows, discount, self.curvature)
+        # By each parameter, since the way back through one flat vector copies it many times over.
+        def error(parts: list[dict[str, Tensor]], windows: Windows) -> Tensor:
+            critic = partial(functional_call, model.critic, parts[0])
+            actor = partial(functional_call, model.actor, parts[1])
+            return residual(model.problem, critic, actor, windows, discount, self.curvature)
+
+        parts = [model.parameters_of(role, weights) for role in ("critic", "actor")]
+        size = max(self.windows.quadrature.shape[-1] * 30, model.n_weights)
+        each, errors, rows = vmap(grad_and_value(error), (None, 0)), [], []
+        for chunk in zip(
+            *(part.split(1 + _NUMBERS_AT_ONCE // size) for part in self.windows), strict=True
+        ):
+            slopes, value = each(parts, Windows(*chunk))
+            errors.append(value)
+            rows.append(
+                torch.cat([s.reshape(len(value), -1) for own in slopes for s in own.values()], 1)
+            )
+        return torch.cat(errors) + offset, torch.cat(rows)
 
 
 class LinearResidual(Residual):

@@ -30,7 +30,8 @@ class LinearModel:
     def lqr(self, problem: Problem) -> tuple[Tensor, Tensor] | None:
         """(P, K) for the quadratic part of the problem's cost."""
         Q = curvature_at_origin(problem.cost.state_cost, problem.set_point)
-        return solve_riccati(self.A, self.B, Q, problem.cost.R)
+        faded = self.A - problem.discount / 2 * torch.eye(len(Q)).to(Q)
+        return solve_riccati(faded, self.B, Q, problem.cost.R)
 
 
 def fit_linear_model(windows: Windows, *, local: bool = True) -> LinearModel:

@@ -19,7 +19,7 @@ class MLPCritic(Storable):
     """V(x) = scale |h(x) - h(0)|^2, where h is a tanh network with a linear path beside it.
 
     With `quadratic=True` a separate x'LL'x is added: the quadratic-plus-network form.
-    With `scale=None`, `fit` sets the scale from the data.
+    With `scale=None`, the scale is that of the local solution from which `fit` starts.
     """
 
     scale: Tensor
@@ -65,12 +65,41 @@ class MLPCritic(Storable):
     def forward(self, x: Tensor) -> Tensor:
         return self.scale * (self.basis(x) @ self.embedding()).square().sum(-1)
 
+    @property
+    def holds_any_form(self) -> bool:
+        return self.weights.shape[1] >= self.basis.n_states
+
     @torch.no_grad()
-    def calibrate(self, x: Tensor, typical_value: Tensor) -> None:
-        """Give an unset scale the value at which V averages `typical_value` over x."""
-        if not self.scale_is_set and typical_value > 0:
-            self.scale.mul_(typical_value / self(x).mean())
+    def calibrate(self, P: Tensor) -> None:
+        """Give an unset scale the size of x'Px over the region."""
+        size = (P.diagonal() * _input_scale(self.basis).square()).max()
+        if not self.scale_is_set and 0 < size < torch.inf:
+            self.scale.copy_(size)
             self.scale_is_set.fill_(True)
+
+    @torch.no_grad()
+    def become(self, P: Tensor) -> None:
+        """Put x'Px into the linear path, and turn the rest down."""
+        size, n = _input_scale(self.basis), len(P)
+        levels, axes = torch.linalg.eigh(P * size.outer(size))
+        # An output that is exactly zero would have no gradient.
+        self.weights.mul_(1e-3)
+        self.weights[:n, :n] = axes * (levels.clamp_min(1e-6 * levels.max()) / self.scale).sqrt()
+        # 1 - cos x keeps V positive where an angle's sine is back at zero.
+        for row, angle in enumerate(self.basis.coordinates.angles, n):
+            self.weights[row, min(row, self.weights.shape[1] - 1)] = (
+                P[angle, angle] / self.scale
+            ) ** 0.5
+        if self.factor is not None:
+            self.factor.mul_(1e-3)
+
+
+def _input_scale(basis: MLPFeatures) -> Tensor:
+    """For each state, what the features divide it by near the origin."""
+    coordinates = basis.coordinates
+    size = coordinates.scale.clone()
+    size[list(coordinates.angles)] = 1.0
+    return size
 
 
 class MLPActor(Storable):
@@ -97,6 +126,12 @@ class MLPActor(Storable):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.scale * (self.basis(x) @ self.weights)
+
+    @torch.no_grad()
+    def become(self, K: Tensor) -> None:
+        """Put -Kx into the linear path, and nothing beside it."""
+        self.weights.zero_()
+        self.weights[: K.shape[1]] = -K.T * _input_scale(self.basis)[:, None] / self.scale
 
 
 class PositiveCritic(Storable):

@@ -97,9 +97,12 @@ def random_networks(
 
 
 def mlp_networks(
-    problem: Problem, *, hidden: Sequence[int] = (12, 12), quadratic: bool = False, seed: int = 0
+    problem: Problem, *, hidden: Sequence[int] | None = None, quadratic: bool = False, seed: int = 0
 ) -> Pair:
+    """Two hidden layers that widen with the number of states, unless `hidden` is given."""
     region = problem.for_learners().region
+    if hidden is None:
+        hidden = [min(14 + problem.n_states, 20)] * 2
     return (
         MLPCritic(region, hidden, quadratic=quadratic, seed=seed),
         MLPActor(region, problem.n_inputs, hidden, scale=problem.natural_input(), seed=seed),

@@ -69,7 +69,7 @@ class ClosedLoop:
             scales = probe(own)
             self.probe_seconds, automatic, speed = scales.seconds, scales.amplitude, scales.rate
         self.window = round_nicely(0.2 / speed) if window is None else positive("window", window)
-        self.solver = self._checked_solver(solver, speed)
+        self.solver = self._checked_solver(solver, speed, exploration.steps_needed(self.window))
         self.n_windows = self._count_windows(duration)
         # Long enough for the regressors of one stretch to span the weights.
         self.stretch = min(max(40, 2 * model.n_weights // episodes.parallel), 200)
@@ -87,7 +87,8 @@ class ClosedLoop:
             signal.signal(episodes.parallel, automatic, self.window, member.seed)
             for signal, member in zip(explorations, members, strict=True)
         ]
-        self.offsets = self.window * self.solver.fractions(inward=True)
+        self.offsets = exploration.offsets(self.window * self.solver.fractions(inward=True))
+        self.may_boost = all(signal.amplitude is None for signal in explorations)
         self.silenced: Tensor | None = None  # members whose exploration is switched off
         _warn_of_few_frequencies(model, exploration, episodes)
 
@@ -125,14 +126,21 @@ class ClosedLoop:
         base, steps = first - skipped, self.solver.n_steps
         starts = (base + torch.arange(self.stretch, dtype=torch.float64)) * self.window
         table = self.exploration(starts, self.offsets.flatten()).unflatten(1, self.offsets.shape)
-        rows = table.flatten(0, 1).contiguous().unbind(0)
+        table = table.contiguous()
+        rows = table.flatten(0, 1).unbind(0)
         fresh = self._restart_states(number, self.stretch) if self.episodes.restarts else None
         advance, records = advance or self.flow.advance, []
         end = min(self.stretch, self.n_windows - base)
         for k in range(skipped, end):
+            boost: Any = 1.0
+            if self.may_boost and "boost" in carry:  # the law asks for more, to cover the region
+                boost = carry["boost"].view(-1, 1, 1)
+                table[k] *= boost
 
-            def at(offset: float, k: int = k) -> Tensor:
-                return self.exploration(starts[k : k + 1], starts.new_tensor([offset]))[0, 0]
+            def at(offset: float, k: int = k, boost: Any = boost) -> Tensor:
+                return (
+                    boost * self.exploration(starts[k : k + 1], starts.new_tensor([offset]))[0, 0]
+                )
 
             carry, record = advance(carry, Drive(rows[k * steps : (k + 1) * steps], at))
             records.append(record)
@@ -164,7 +172,7 @@ class ClosedLoop:
         x = torch.stack(drawn).unflatten(1, (windows, plants)).transpose(0, 1)
         return x if self.guard is None else x * (self.guard.bound / region.scale).clamp_max(1)
 
-    def _checked_solver(self, solver: Solver | None, speed: float) -> Solver:
+    def _checked_solver(self, solver: Solver | None, speed: float, least: int) -> Solver:
         rates = [getattr(self.law, "rate", 1.0) if m.rate is None else m.rate for m in self.members]
         # The sliding flow decays at up to a quarter of its rate.
         decay = max(float(as_rate(rate).detach()) for rate in rates) / 4 * self.window
@@ -174,7 +182,7 @@ class ClosedLoop:
             needed = max(0 if solver.adaptive else decay, 4 * math.ceil(speed * self.window))
             if needed > MAX_STEPS_PER_WINDOW:
                 raise InputError("law.rate", "needs too many steps; lower it, or set law.form=held")
-            return replace(solver, steps=max(self.law.usual_steps, math.ceil(needed)))
+            return replace(solver, steps=max(self._usual.usual_steps, math.ceil(needed), least))
         if decay / solver.n_steps > solver.stability_limit:
             raise InputError(
                 "solver.steps",
@@ -184,9 +192,14 @@ class ClosedLoop:
             )
         return solver
 
+    @property
+    def _usual(self) -> Law:
+        """A law's own habits are for exact solves."""
+        return self.law if self.model.linear else Law()
+
     def _count_windows(self, duration: float | None) -> int:
         if duration is None:
-            return self.law.usual_windows
+            return self._usual.usual_windows
         windows = positive("duration", duration) / self.window
         if windows * self.solver.n_steps > MAX_STEPS:
             raise InputError(

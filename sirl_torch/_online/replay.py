@@ -1,17 +1,23 @@
 """The replay law: stored windows, solved with continuation while the plant runs."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.algebra import conditioning, tiny
+from sirl_torch._base.algebra import conditioning, rms, tiny
 from sirl_torch._base.checks import affordable, count
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.continuation import Continuation, opening_discount
+from sirl_torch._bellman.gauss_newton import Damping, Objective, gauss_newton_step, relative
 from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.start import FIRST_RADIUS, start_at
 from sirl_torch._bellman.windows import Windows
+from sirl_torch._identification.linear_model import fit_linear_model
 from sirl_torch._online.laws import Law, LawState, Measurement
+
+_LOCAL_WINDOWS, _STEPS, _LEAST_DAMPING, _MOST_BOOST = 100, 4, 1e-10, 30.0
 
 
 class Replay(Law):
@@ -20,6 +26,9 @@ class Replay(Law):
     It solves as soon as the windows determine the weights, and then whenever they have grown by
     a quarter, or by `every`. Until a stabilising root is found, the weights stay as they are.
     `capacity=None` keeps 400 windows, or 10 for each weight if that is more.
+
+    Deep networks first follow the LQR of a linear model of the windows. Then their weights flow by
+    damped Gauss-Newton steps on the windows within a radius that grows, as in `fit`.
     """
 
     usual_windows = 600
@@ -31,11 +40,17 @@ class Replay(Law):
         self.every = count("every", every)
 
     def start(self, model: Model, weights: Tensor) -> LawState:
-        model.require_linear("law", "replay")
-        if self._capacity(model) < model.n_weights + 2:
-            raise InputError("law.capacity", f"must be at least {model.n_weights + 2} windows")
+        problem = model.problem
+        least = 2 + (model.n_weights if model.linear else problem.n_states + problem.n_inputs)
+        if self._capacity(model) < least:
+            raise InputError("law.capacity", f"must be at least {least} windows")
         counter = torch.zeros(len(weights), dtype=torch.long)
-        return {"stored": counter, "due": counter + model.n_weights + 2, "solved": counter > 0}
+        state = {"stored": counter, "due": counter + least, "solved": counter > 0}
+        if model.linear:
+            return state
+        affordable("law", 4 * model.n_weights**2, "use the gradient law on so many weights")
+        starts = {"radius": FIRST_RADIUS, "damping": 1e-3, "boost": 1.0}
+        return state | {name: weights.new_full([len(weights)], v) for name, v in starts.items()}
 
     def update(
         self, model: Model, weights: Tensor, state: LawState, measured: Measurement
@@ -71,31 +86,73 @@ class Replay(Law):
         self, model: Model, weights: Tensor, state: LawState, member: int
     ) -> Iterator[Tensor | None]:
         """Yields None after each small piece of work, and last the new weights if there are any."""
-        size, problem = int(state["stored"][member]), model.problem
-        windows = Windows(*(state[name][member, :size].clone() for name in Windows._fields))
-        solved = bool(state["solved"][member])
+        stored, solved = int(state["stored"][member]), bool(state["solved"][member])
+        windows = Windows(*(state[name][member, :stored].clone() for name in Windows._fields))
         yield None
-        # Every window counts alike, however large the state was at the time.
-        energy = windows.integrate((windows.states / problem.region.scale).square().sum(-1))
-        floor = (1e-2 * energy.median()).clamp_min(tiny(energy))
-        windows = windows.weighted(1 / (energy + floor))
-        yield None
-        residual = model.on(windows)
-        yield None
-        # At the target discount a marginal plant's regressors are dependent whatever the data.
-        discount = problem.discount if solved else opening_discount(residual)
-        _, regressor = residual.linearise(weights, discount)
-        yield None
-        if conditioning(regressor) < torch.finfo(weights.dtype).eps ** 0.65:
-            return
-        yield None
-        path = Continuation(residual, problem.discount, pausing=True)
-        yield None
-        for last in (path.from_nearby if solved else path.from_scratch)(weights):  # noqa: B007
-            yield None
-        if last.discount == problem.discount:
+        if model.linear:
+            found = yield from _root(model, weights, windows, nearby=solved)
+        elif solved and stored > _LOCAL_WINDOWS:
+            found = yield from _flow(model, weights, windows, state, member)
+        else:
+            # One short trajectory fixes a linear model sooner than it does a quadratic value.
+            design = fit_linear_model(windows).lqr(model.problem)
+            found = None if design is None else start_at(model, weights, *design)
+        if found is not None:
             state["solved"][member] = True
-            yield last.weights
+            yield found
 
     def _capacity(self, model: Model) -> int:
         return self.capacity or max(400, 10 * model.n_weights)
+
+
+def _root(
+    model: Model, weights: Tensor, windows: Windows, *, nearby: bool
+) -> Generator[None, None, Tensor | None]:
+    """The stabilising root for networks that are linear in their weights, if the windows fix it."""
+    problem = model.problem
+    # Every window counts alike, however large the state was at the time.
+    energy = windows.integrate((windows.states / problem.region.scale).square().sum(-1))
+    floor = (1e-2 * energy.median()).clamp_min(tiny(energy))
+    windows = windows.weighted(1 / (energy + floor))
+    yield
+    residual = model.on(windows)
+    yield
+    # At the target discount a marginal plant's regressors are dependent whatever the data.
+    discount = problem.discount if nearby else opening_discount(residual)
+    _, regressor = residual.linearise(weights, discount)
+    yield
+    if conditioning(regressor) < torch.finfo(weights.dtype).eps ** 0.65:
+        return None
+    yield
+    path = Continuation(residual, problem.discount, pausing=True)
+    yield
+    for last in (path.from_nearby if nearby else path.from_scratch)(weights):  # noqa: B007
+        yield
+    return last.weights if last.discount == problem.discount else None
+
+
+def _flow(
+    model: Model, weights: Tensor, windows: Windows, state: LawState, member: int
+) -> Generator[None, None, Tensor]:
+    """A few steps on a sample of the windows, and then a wider radius."""
+    region, stored = model.problem.region, int(state["stored"][member])
+    x, generator = windows.states[:, 0], stream(stored, "replay")
+    reach = region.reach(x)
+    inside = reach <= reach.quantile(0.3).clamp_min(state["radius"][member])
+    # A trajectory spends most of its time near the set point, which needs the fewest windows.
+    chance = (inside * (0.1 + reach.clamp_max(1).square()) / reach.clamp_min(1)).cpu()
+    size = min(int(inside.sum()), 2 * model.n_weights)
+    windows = windows.select(torch.multinomial(chance, size, generator=generator))
+    objective = Objective(model, relative(model, weights, windows, 0.1), crease=0.25)
+    damping = Damping(weights, max(float(state["damping"][member]), _LEAST_DAMPING))
+    damping.least = _LEAST_DAMPING
+    for _ in range(_STEPS):
+        yield
+        weights, _ = gauss_newton_step(objective, weights, damping)
+    state["damping"][member] = damping.value
+    state["radius"][member] *= 1.1
+    recent = x[torch.arange(max(0, stored - 200), stored) % len(x)]
+    moves = rms(region.wrap(recent), 0) / region.scale
+    wanted = 1.2 if moves.min() < 0.6 and moves.max() < 1.5 else 0.9 if moves.max() > 2 else 1.0
+    state["boost"][member] = (wanted * state["boost"][member]).clamp(1, _MOST_BOOST)
+    return weights

@@ -89,6 +89,11 @@ class Problem:
         problem.is_centred = not (self.set_point.any() or trim.any())
         return problem
 
+    def over(self, region: Region) -> "Problem":
+        problem = copy.copy(self)
+        problem.region = region
+        return problem
+
     def allows(self, trim: Tensor) -> bool:
         """Whether the limits leave room on both sides of this input."""
         limits = self.input_limits

@@ -54,6 +54,16 @@ class Region:
         margin = (factor - 1) / 2 * (self.high - self.low)
         return self._with(self.low - margin, self.high + margin)
 
+    def scaled(self, factor: Tensor | float) -> "Region":
+        """About the origin."""
+        return self._with(self.low * factor, self.high * factor)
+
+    def edge(self, size: int, generator: torch.Generator) -> Tensor:
+        """Random states on the faces, (size, n); a quarter are corners, and a quarter near them."""
+        unit = uniform(generator, size, self.n_states)
+        unit[::4], unit[1::4] = unit[::4].sign(), unit[1::4].sign() * unit[1::4].abs() ** 0.3
+        return self._place(unit / unit.abs().amax(-1, keepdim=True))
+
     def sample(self, size: int, generator: torch.Generator) -> Tensor:
         """Uniformly random states, (size, n)."""
         return self._place(uniform(generator, size, self.n_states))

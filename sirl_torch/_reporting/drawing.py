@@ -17,6 +17,6 @@ def array(values: Tensor) -> np.ndarray:
 
 
 def panels(columns: int = 1, rows: int = 1, **options: Any) -> tuple[Figure, Any]:
-    size = (7 if columns == 1 else 4.6 * columns, 4 if rows == 1 else max(4.6, 1 + 1.4 * rows))
+    size = (7.5 if columns == 1 else 4.6 * columns, 4 if rows == 1 else max(4.6, 1 + 1.4 * rows))
     figure = Figure(figsize=size, dpi=100, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options).flatten()

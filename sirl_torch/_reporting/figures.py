@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -18,6 +19,14 @@ from sirl_torch._reporting.log_figures import log_figures
 from sirl_torch._verbs.result import Result
 
 _MOST_LABELS = 14
+_PANELS = {
+    "residual": "residual",
+    "error": "^error/",
+    "share": "radius|returning",
+    "excitation": "^excitation/",
+    "discount": "discount",
+    "step": "conditioning|damping",
+}
 
 
 def _curves(x: Tensor, values: Tensor, names: Sequence[str], title: str, axis: str) -> Figure:
@@ -109,12 +118,34 @@ def _coverage(result: Result, visited: Tensor) -> Figure:
 
 
 def _convergence(result: Result, axis: str) -> Figure:
-    names = [name for name in result.metrics if name != "position"]
-    values = torch.stack([result.metrics[name] for name in names], -1)
-    values = torch.where((values > 0) & values.isfinite(), values, torch.nan)
-    figure = _curves(result.metrics["position"], values, names, "Convergence", axis)
-    if values.isfinite().any():
-        figure.axes[0].set_yscale("log")
+    """Quantities of one kind share a panel, so that none squashes another."""
+    groups = {
+        title: [
+            name
+            for name, values in result.metrics.items()
+            if re.search(pattern, name) and ((values > 0) & values.isfinite()).any()
+        ]
+        for title, pattern in _PANELS.items()
+    }
+    groups = {title: names for title, names in groups.items() if names}
+    figure, axes = panels(rows=max(1, len(groups)), sharex=True)
+    for own, (title, names) in zip(axes, groups.items(), strict=False):
+        for name in names:
+            values = array(result.metrics[name])
+            own.plot(
+                array(result.metrics["position"]),
+                np.ma.masked_less_equal(values, 0),
+                ".-",
+                markersize=2,
+                label=name,
+            )
+        own.set(ylabel=title, yscale="linear" if title == "share" else "log")
+        own.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        own.grid(alpha=0.3)
+        for measured in result.rounds[:-1]:
+            own.axvline(measured["iteration"], color="0.7", linewidth=0.8)
+    axes[0].set_title("Convergence")
+    axes[-1].set_xlabel(axis)
     return figure
 
 

@@ -73,6 +73,9 @@ class RunFolder(Callback):
                 save_checkpoint(run.unfinished(member), self._own(run, member))
             self.saved = time.monotonic()
 
+    def on_round(self, run: Run, measures: dict[str, float]) -> None:
+        self.events.on_round(run, measures)
+
     def on_finish(self, run: Run, results: list[Result]) -> None:
         try:
             # The results come first, so that nothing learned depends on drawing a figure.

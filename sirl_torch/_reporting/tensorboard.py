@@ -1,5 +1,6 @@
 """TensorBoard events, written while the run goes on."""
 
+import math
 import re
 import struct
 import time
@@ -19,6 +20,19 @@ from sirl_torch._verbs.run import Callback, Run
 _POINTS = 500  # on each curve, for one run
 _MAPS = 8  # over a deep run
 _MOST_CURVES = 64  # in each group
+
+# TensorBoard sorts groups by name, and opens the first. Its axes are linear, so what spans decades
+# is shown as a logarithm. Online steps are milliseconds, so those curves have names of their own.
+_OVERVIEW = {
+    "fit/training_residual": "log10 training residual",
+    "fit/held_out_residual": "log10 held-out residual",
+    "fit/conditioning": "log10 step conditioning",
+    "fit/radius": "region reached",
+    "fit/returning": "share of paths that return",
+    "bellman/error": "log10 Bellman error",
+    "excitation/beta1": "log10 weakest excitation",
+    "error/policy": "log10 policy error",
+}
 
 
 def member_folder(folder: Path, member: int, members: int) -> Path:
@@ -57,17 +71,18 @@ class TensorBoard(Callback):
         # An absolute path cannot be taken for the address of a remote file system.
         folders = [member_folder(self.folder.resolve(), i, members) for i in range(members)]
         self.writers = [SummaryWriter(str(path), max_queue=1000, flush_secs=2) for path in folders]
+        kind = "" if run.online else "fit_"
         self.tags = {
             "states": [_tag("states", name) for name in problem.state_names],
             "inputs": [_tag("inputs", name) for name in problem.input_names],
-            "weights": [_tag(*name.split("/", 1)) for name in run.weight_names],
+            "weights": [_tag(*f"{kind}{name}".split("/", 1)) for name in run.weight_names],
             "bellman_error": ["bellman/error"],
         }
         self.points = max(20, _POINTS // members)
         self.done, self.written, self.maps_drawn, self.flushed = 0.0, 0, 0, 0.0
         groups = {
             group: [t for tags in self.tags.values() for t in tags if t.startswith(group)]
-            for group in ("critic/", "actor/", "states/", "inputs/")
+            for group in (f"{kind}critic/", f"{kind}actor/", "states/", "inputs/")
         }
         # An overlay stays blank if a tag holds a parenthesis, so such a curve is written twice.
         self.twins = {
@@ -82,9 +97,11 @@ class TensorBoard(Callback):
                 [re.escape(self.twins.get(t, t)) + "$" for t in tags[:_MOST_CURVES]],
             ]
             for group, tags in groups.items()
-            if tags and (run.online or group in ("critic/", "actor/"))
+            if tags and (run.online or group.startswith(kind))
         }
-        charts["errors"] = ["Multiline", ["error/", "fit/.*residual"]]
+        charts["errors"] = ["Multiline", ["0_.*/log10 .*(error|residual)"]]
+        if not run.online:
+            charts["closed-loop cost"] = ["Multiline", ["rounds/.*closed_loop_cost"]]
         for writer in self.writers:
             writer.add_custom_scalars({"overlays": charts})
         if not run.model.linear and members == 1:
@@ -106,12 +123,14 @@ class TensorBoard(Callback):
             )
         table = torch.cat(columns, -1).tolist() if columns else [[[] for _ in self.writers]]
         metrics = torch.stack(list(progress.metrics.values()), -1).tolist()
+        names = [n if run.online else n.replace("error/", "fit_error/") for n in progress.metrics]
         for member, writer in enumerate(self.writers):
             for step, row in zip(steps, table, strict=True):
                 pairs = list(zip(tags, row[member], strict=True))
                 pairs += [(self.twins[tag], value) for tag, value in pairs if tag in self.twins]
                 if step == steps[-1]:
-                    pairs += zip(progress.metrics, metrics[member], strict=True)
+                    pairs += zip(names, metrics[member], strict=True)
+                pairs += _overview(dict(pairs), online=run.online)
                 _add_scalars(writer, pairs, step)
         if not run.model.linear and len(self.writers) == 1:
             self._add_deep(run, progress, steps[-1])
@@ -119,6 +138,14 @@ class TensorBoard(Callback):
             self.flushed = time.monotonic()
             for writer in self.writers:
                 writer.flush()
+
+    def on_round(self, run: Run, measures: dict[str, float]) -> None:
+        pairs = [(f"rounds/{name}", value) for name, value in measures.items()]
+        # Costs compare only over the same starts.
+        if measures.get("returning") == 1 == measures.get("linear_returning"):
+            ratio = measures["closed_loop_cost"] / measures["linear_closed_loop_cost"]
+            pairs.append(("0_fit/cost over the linear controller's", ratio))
+        _add_scalars(self.writers[0], pairs, run.iterations)
 
     def add_figures(self, member: int, figures: Mapping[str, bytes], step: int = 0) -> None:
         from tensorboard.compat.proto.summary_pb2 import Summary
@@ -185,6 +212,16 @@ class TensorBoard(Callback):
                 self.writers[0].add_graph(pair, run.model.problem.region.points(16))
         except RuntimeError as error:  # a user's module need not be traceable
             self.writers[0].add_text("graph", f"The networks could not be traced: {error}")
+
+
+def _overview(values: dict[str, float], *, online: bool) -> list[tuple[str, float]]:
+    pairs = []
+    for tag, value in values.items():
+        name = _OVERVIEW.get(tag.removeprefix("fit_"))
+        if name is not None and (value or not name.startswith("log10")):
+            shown = math.log10(abs(value)) if name.startswith("log10") else value
+            pairs.append((f"0_{'online' if online else 'fit'}/{name}", shown))
+    return pairs
 
 
 def _add_scalars(writer: Any, pairs: list[tuple[str, float]], step: int) -> None:

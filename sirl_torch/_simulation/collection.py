@@ -42,20 +42,27 @@ def simulate(
     steps: int | None = None,
     length: int = 1,
     seed: int = 0,
+    sizes: Tensor | None = None,
 ) -> Trajectories:
     """One episode of `length` windows from each start, under policy plus exploration.
 
+    `sizes`, (episodes,), scales the exploration of each.
     Where the problem has a period, that is the window, and the input is held over it.
     An episode ends at its last whole window before the state escapes.
     """
     plant, (episodes, n), m = problem.simulator(), starts.shape, problem.n_inputs
     window = exact_window(scales) if window is None else positive("window", window)
     window, acting = (window, policy) if problem.period is None else (problem.period, None)
-    solver = Solver(steps=steps_for(window, scales) if steps is None else steps)
+    needed = 1 if problem.period else exploration.steps_needed(window)
+    usual = max(steps_for(window, scales), 4 * math.ceil(needed / 4))
+    solver = Solver(steps=usual if steps is None else steps)
     rows = count("length", count("length", length) * solver.n_steps, most=MAX_STEPS) + 1
     affordable("episodes", episodes * rows * (n + 2 * m), "collect fewer or shorter episodes")
     signal = exploration.signal(episodes, scales.amplitude, window, seed)
-    offsets, size = window * solver.fractions(inward=True), window / solver.n_steps
+    offsets, size = (
+        exploration.offsets(window * solver.fractions(inward=True)),
+        window / solver.n_steps,
+    )
 
     def applied(x: Tensor, e: Tensor) -> Tensor:
         return problem.clip(e if acting is None else acting(x) + e)
@@ -67,6 +74,7 @@ def simulate(
     for index in range(length):
         start = torch.tensor([index * window], dtype=torch.float64)
         table = signal(start, offsets.flatten())[0].unflatten(0, offsets.shape)
+        table = table if sizes is None else table * sizes[:, None]
         if problem.period is not None:
             table = (table[0, 0] + (0 if policy is None else policy(path[-1]))).expand_as(table)
         for stages in table:

@@ -41,6 +41,14 @@ class Exploration:
     def frequency_count(self) -> float:
         return math.inf
 
+    def steps_needed(self, window: float) -> int:
+        """The solver's steps in a window that resolve the signal."""
+        return 1
+
+    def offsets(self, stages: Tensor) -> Tensor:
+        """Where to read the signal, for the times (steps, stages + 1) of a window."""
+        return stages
+
     def with_amplitude(self, amplitude: Any) -> Self:
         other = copy.copy(self)
         Exploration.__init__(other, amplitude=amplitude, stop=self.stop)
@@ -95,6 +103,14 @@ class Sinusoids(Exploration):
     def frequency_count(self) -> float:
         return self.count
 
+    def steps_needed(self, window: float) -> int:
+        given = (
+            self.max_frequency
+            if self.frequencies is None
+            else self.frequencies.detach().abs().max()
+        )
+        return math.ceil(3 * float(given or 0) * window)
+
     def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
         generator, shape = stream(seed, "sinusoids"), (plants, n_inputs, self.count)
         affordable("exploration.count", 100 * math.prod(shape), "use fewer sinusoids or plants")
@@ -136,6 +152,9 @@ class Chirp(Exploration):
         self.low, self.high = _optional("low", low), _optional("high", high)
         self.period = _optional("period", period)
 
+    def steps_needed(self, window: float) -> int:
+        return math.ceil(3 * max(self.low or 0, self.high or 0) * window)
+
     def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
         low, high = self.low or 0.02 / window, self.high or 1.25 / window
         period = self.period or 100 * window
@@ -159,6 +178,19 @@ class RandomSteps(Exploration):
     ) -> None:
         super().__init__(amplitude=amplitude, stop=stop)
         self.hold = _optional("hold", hold)
+
+    def steps_needed(self, window: float) -> int:
+        windows = (self.hold or window) / window
+        # Across a switch the integrals are of second order only, and want short steps.
+        return (
+            1
+            if abs(windows - round(windows)) < 1e-9 * windows
+            else min(max(32, math.ceil(1 / windows)), 128)
+        )
+
+    def offsets(self, stages: Tensor) -> Tensor:
+        """A switch inside a step would spoil the integrals, so it moves to the nearer end."""
+        return ((stages[:, :1] + stages[:, -1:]) / 2).expand_as(stages)
 
     def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
         hold, block = self.hold or window, max(1, 256 // plants)

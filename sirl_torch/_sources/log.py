@@ -81,6 +81,9 @@ class Log(Source):
             self.notes.append("The log never reaches the set point; check problem.set_point.")
         self.noise = self._noise()
 
+    def steps_in(self, window: float | None) -> int | None:
+        return None if window is None else max(1, round(window / self.step))
+
     def lengths(self, needed: int) -> list[int]:
         """The window lengths, in steps, that leave `needed` windows and use most of the log."""
         begins = self.first.nonzero()[:, 0]

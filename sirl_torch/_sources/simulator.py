@@ -1,12 +1,14 @@
 """A plant that can be restarted anywhere, within a budget of plant time."""
 
 import math
+from typing import Any
 
 from torch import Tensor
 
 from sirl_torch._base.errors import InputError
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.region import Region
 from sirl_torch._simulation.collection import Policy, exact_window, simulate
 from sirl_torch._simulation.exploration import Exploration
 from sirl_torch._simulation.probe import probe
@@ -37,25 +39,35 @@ class Simulator(Source):
         self.budget, self.seed = budget or math.inf, seed
         self._draws = 0
 
-    def episodes(self, starts: Tensor, policy: Policy | None) -> Trajectories:
-        """One explored window from each start."""
-        scales, size = probe(self.problem, policy), len(starts)
+    def episodes(
+        self,
+        starts: Tensor,
+        policy: Policy | None,
+        sizes: Tensor | None = None,
+        region: Region | None = None,
+        share: float = 0.02,
+    ) -> Trajectories:
+        """One explored window from each start. Scales are those of `region`, or the problem's.
+
+        `sizes` scales each one's exploration. Windows shrink to fit `share` of the budget left.
+        """
+        problem = self.problem.over(region or self.problem.region)
+        scales, size = probe(problem, policy), len(starts)
         left = self.budget - self.seconds - scales.seconds
-        window = self.problem.period or self.window
-        window = window or min(exact_window(scales), 0.999 * left / size)
+        window = problem.period or self.window or min(exact_window(scales), share * left / size)
         if window <= 0 or size * window > left:
             raise OutOfPlantTime(f"{size} episodes")
         seed, self._draws = self.seed + 1_000_003 * self._draws, self._draws + 1
         self.seconds += scales.seconds
-        return self.keep(
-            simulate(
-                self.problem, starts, policy, self.exploration, scales, window=window, seed=seed
-            )
-        )
+        options: dict[str, Any] = {"window": window, "seed": seed, "sizes": sizes}
+        return self.keep(simulate(problem, starts, policy, self.exploration, scales, **options))
 
-    def paths(self, starts: Tensor, policy: Policy, horizon: float) -> Rollout:
-        """The closed loop from each start, with no exploration."""
-        if self.seconds + len(starts) * horizon >= self.budget:
-            raise OutOfPlantTime(f"{len(starts)} rollouts")
-        self.seconds += len(starts) * horizon
-        return roll_out(self.problem, policy, starts, horizon, tolerance=1e-3)
+    def paths(self, starts: Tensor, policy: Policy, horizon: float, **options: Any) -> Rollout:
+        """The closed loop with no exploration, from as many starts as the budget covers."""
+        affordable = 0.1 * (self.budget - self.seconds) / horizon
+        if affordable < 1:
+            raise OutOfPlantTime("a rollout")
+        starts = starts[: int(min(len(starts), affordable))]
+        paths = roll_out(self.problem, policy, starts, horizon, **options)
+        self.seconds += paths.seconds
+        return paths

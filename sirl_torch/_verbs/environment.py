@@ -13,7 +13,7 @@ from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._assessment.witness import try_on_log
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
-from sirl_torch._batch.rounds import FitOptions
+from sirl_torch._batch.solver import FitOptions
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import cut, window_starts
 from sirl_torch._identification.design import Weights
@@ -86,9 +86,9 @@ def _learn(
     )
     survey, run = Survey(log.data), fit_run(problem, networks, source.seed, callbacks)
     with run.started():
-        candidates = [best_of(list(learned(run, [log], options, survey)))]
+        candidates = list(learned(run, [log], options, survey))
         if (design := model.lqr(problem)) is not None:
-            candidates.append(_regulator(design, log, survey, candidates[0]))
+            candidates.append(_regulator(design, log, survey))
         best = _tried(best_of(candidates), source, run.model.problem, tenth)
     return conclude(run, best, [log], source.seconds)
 
@@ -113,14 +113,14 @@ def _explore(
     return data if terminations < 0.02 * len(data) else seen, model
 
 
-def _regulator(design: Any, log: Log, survey: Survey, fitted: Candidate) -> Candidate:
-    gain, beaten = design[1].cpu().double().numpy(), fitted.judgement
+def _regulator(design: Any, log: Log, survey: Survey) -> Candidate:
+    gain = design[1].cpu().double().numpy()
     stability, tests = try_on_log(survey, Weights.of(log.problem), gain)
     return Candidate(
         networks_of_gain(*design),
         Evidence(stability=stability, excitation=excitation_of(log), log=tests),
         method="linear model and LQR",
-        notes=[f"The model-free fit was set aside as {beaten.verdict}: {beaten.reason}."],
+        stands_in=True,
     )
 
 

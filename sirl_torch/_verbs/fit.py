@@ -10,7 +10,7 @@ import torch
 from sirl_torch._base.checks import positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._batch.optimizers import Optimizer
-from sirl_torch._batch.rounds import FitOptions
+from sirl_torch._batch.solver import FitOptions
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._identification.survey import Survey
@@ -52,11 +52,13 @@ def fit(
 
     Without `data`, it collects `episodes` from the plant, within `duration` seconds of plant time.
     Each further round collects under the policy so far and fits again. With `rounds=None` there is
-    one round on given data, and otherwise up to three, for as long as they help.
+    one round on given data, and otherwise as many as help. The best round is the result; for deep
+    networks the linear controller from which they start competes too.
 
     `optimizer` defaults to exact solves for networks that are linear in their weights, and to
-    Levenberg-Marquardt otherwise. `continuation=False` starts at the problem's own discount, for
-    networks that are already near the answer. `crease` (try 0.02) tolerates a crease in the value.
+    Levenberg-Marquardt otherwise. `continuation=False` starts from the networks' own weights, for
+    those that are already near the answer. Positive residuals above `crease` (0.02 of the cost)
+    count only logarithmically in a deep fit, so that the value may have a crease.
     On logs, `window` and `instruments` override what is chosen from the data.
 
     With `period`, the controller is the best one that holds its output for so many seconds. For a

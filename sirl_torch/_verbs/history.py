@@ -29,7 +29,13 @@ class History:
             self.stride *= 2
         start, first = self.size, -self.seen % self.stride
         self.seen += len(position)
-        for name, rows in {"position": position, **values}.items():
+        # A series that is missing from these rows has NaN in them.
+        gaps = {
+            k: v.new_full((len(position), *v.shape[1:]), torch.nan)
+            for k, v in self.arrays.items()
+            if k not in values
+        }
+        for name, rows in {**gaps, "position": position, **values}.items():
             if name not in self.arrays:
                 self.arrays[name] = rows.new_full((MOST_ROWS + 1, *rows.shape[1:]), torch.nan)
             self.arrays[name][start : self.size] = rows[first :: self.stride]

@@ -53,6 +53,7 @@ class Result:
     # Each holds "position" (plant time or iteration) and arrays with one row for each position.
     history: dict[str, Tensor] = field(default_factory=dict)
     metrics: dict[str, Tensor] = field(default_factory=dict)
+    rounds: list[dict[str, float]] = field(default_factory=list)  # of a fit, as each was measured
     # For a log: the held-out prediction, the predicted step and the loop's frequency response.
     curves: dict[str, Tensor] = field(default_factory=dict)
     visited: Tensor | None = None  # a sample of the states that the data held

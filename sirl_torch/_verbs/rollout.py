@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sirl_torch._base.checks import matrix, positive
 from sirl_torch._problems.problem import Problem
-from sirl_torch._simulation.rollout import FAR, roll_out
+from sirl_torch._simulation.rollout import roll_out
 
 
 @torch.no_grad()
@@ -18,12 +18,12 @@ def closed_loop_cost(
     """The undiscounted cost over `duration` from each of `starts`, (N, n); infinite on escape."""
     own, duration = problem.for_learners(), positive("duration", duration)
 
-    def costs(x: Tensor) -> Tensor:
-        paths = roll_out(
-            own, lambda x: policy(x + problem.set_point) - problem.trim, x, duration, tolerance=1e-6
-        )
-        if not paths.complete and len(x) > 1:  # one violent run must not spoil the others
-            return torch.cat([costs(half) for half in x.chunk(2)])
-        return torch.where(own.region.reach(paths.states).amax(0) < FAR, paths.cost, torch.inf)
-
-    return costs(matrix("starts", starts, None, own.n_states).to(own.like) - problem.set_point)
+    paths = roll_out(
+        own,
+        lambda x: policy(x + problem.set_point) - problem.trim,
+        matrix("starts", starts, None, own.n_states).to(own.like) - problem.set_point,
+        duration,
+        tolerance=1e-5,
+        steps=20_000,
+    )
+    return torch.where(paths.finished & ~paths.escaped, paths.cost, torch.inf)

@@ -1,11 +1,14 @@
 """The rounds of a fit, each of which gives a candidate."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from sirl_torch._assessment.evidence import gain_of, on_log, on_plant
 from sirl_torch._assessment.excitation import of_samples
 from sirl_torch._base.errors import InputError
-from sirl_torch._batch.rounds import BatchFit, FitOptions
+from sirl_torch._batch.exact import ExactSolver
+from sirl_torch._batch.growth import GrowthSolver
+from sirl_torch._batch.solver import FitOptions, Round
 from sirl_torch._identification.design import Weights
 from sirl_torch._identification.linear_model import fit_linear_model
 from sirl_torch._identification.survey import Survey
@@ -16,67 +19,66 @@ from sirl_torch._sources.source import Source
 from sirl_torch._verbs.candidates import Candidate
 from sirl_torch._verbs.run import Run
 
-_MOST_AUTOMATIC_ROUNDS = 3
-
 
 def learned(
     run: Run, sources: Sequence[Source], options: FitOptions, survey: Survey | None
 ) -> Iterator[Candidate]:
-    """The first round takes the first source, and the others the last. `survey` is of a log."""
-    batch, before, notes = BatchFit(run.model, options), None, list[str]()
-    for number in range(options.rounds or _MOST_AUTOMATIC_ROUNDS):
-        source = sources[-1 if number else 0]
+    """Unless their number is given, rounds go on for as long as they help. `survey` is of a log."""
+    exact = run.model.linear and options.optimizer is None
+    solver = (ExactSolver if exact else GrowthSolver)(run.model, options)
+    best, linear, idle = None, None, 0
+    for iterates in solver.rounds(sources):
         try:
-            iterates = batch.round(source)
+            run.follow(iterates, solver.expected, every=1 + solver.expected // 300)
         except OutOfPlantTime:
-            if number:
+            if best is not None:
                 return
-            raise
-        expected = 0 if batch.exact else batch.optimizer.iterations
-        run.follow(iterates, expected, every=1 + expected // 300)
-        candidate = _candidate(batch, source, survey, notes, interrupted=run.interrupted)
+            if solver.latest is None:
+                raise
+        if solver.latest is None:
+            raise InputError("data", "gave no window to learn from; record longer episodes")
+        if linear is None and solver.local is not None:
+            linear = replace(_candidate(solver.local, survey), method="fit, linear", stands_in=True)
+            yield linear
+        candidate = _candidate(solver.latest, survey, interrupted=run.interrupted)
+        run.report_round(_measures(candidate, linear))
         yield candidate
-        verdict, helped = candidate.judgement.verdict, not before or candidate.rank < before.rank
-        if run.interrupted:
+        helped = best is None or candidate.beats(best)
+        best, idle = (candidate, 0) if helped else (best, idle + 1)
+        settled = candidate.judgement.verdict in ("converged", "under_excited")
+        if run.interrupted or (not options.rounds and (settled or idle >= solver.patience)):
             return
-        if verdict == "not_stabilizing" and not batch.exact and not number:
-            if batch.start_elsewhere():
-                notes = ["Continuation failed; the fit began at the LQR of a fitted linear model."]
-            if notes or source.restarts:
-                continue
-        settled = verdict in ("converged", "under_excited") or not helped or not source.restarts
-        if settled and not options.rounds:
-            return
-        before = candidate
 
 
-def _candidate(
-    batch: BatchFit, source: Source, survey: Survey | None, notes: list[str], *, interrupted: bool
-) -> Candidate:
-    data, problem = source.data, batch.problem
-    networks, notes = batch.model.networks(batch.latest.weights), list(notes)
-    if batch.windows is None:
-        raise InputError("data", "gave no window to learn from; record longer episodes")
-    period, memory, steps = problem.period, None, data.steps_per_window or 1
+def _measures(candidate: Candidate, linear: Candidate | None) -> dict[str, float]:
+    evidence = candidate.evidence.measures()
+    names = ("held_out_residual", "estimated_policy_error", "returning", "closed_loop_cost")
+    measures = {name: evidence[name] for name in names if name in evidence}
+    if linear is not None and (returns := linear.evidence.returns) is not None:
+        measures |= {"linear_returning": returns.share, "linear_closed_loop_cost": returns.cost}
+    return measures
+
+
+def _candidate(found: Round, survey: Survey | None, *, interrupted: bool = False) -> Candidate:
+    model, problem, source = found.model, found.model.problem, found.source
+    data, weights = source.data, found.found.weights
+    networks, step = model.networks(weights), float(data.steps().median())
+    period, memory, notes = problem.period, None, []
     if problem.track:
-        period = period or float(data.steps().median())
-        local, gain = fit_linear_model(batch.windows).held(period), gain_of(networks[1], problem)
+        period = period or step
+        local, gain = fit_linear_model(found.windows).held(period), gain_of(networks[1], problem)
         memory = tracking_memory(local, gain, Weights.of(problem), measured=True)
-    model, weights = batch.model, batch.latest.weights
-    excitation = of_samples(model, weights, batch.windows, data.states, data.inputs)
-    if isinstance(source, Log) and batch.sample is not None and survey is not None:
-        scatter = None if batch.estimate is None else model.actor_matrix(batch.estimate.scatter)
-        evidence = on_log(source, survey, networks, excitation, batch.sample, scatter, memory)
+    excitation = of_samples(model, weights, found.windows, data.states, data.inputs)
+    if isinstance(source, Log) and found.sample is not None and survey is not None:
+        scatter = None if found.estimate is None else model.actor_matrix(found.estimate.scatter)
+        evidence = on_log(source, survey, networks, excitation, found.sample, scatter, memory)
     else:
         evidence = on_plant(problem, *networks, excitation, memory)
-    if not source.exact and batch.sample is not None:
-        steps = batch.sample.length
-        if batch.estimate is not None and batch.estimate.instrumented:
-            notes.append("Instrumental variables were used against the noise in the states.")
-    if batch.latest.discount != problem.discount:
+    if found.estimate is not None and found.estimate.instrumented:
+        notes.append("Instrumental variables were used against the noise in the states.")
+    if found.found.discount != problem.discount and not interrupted:
+        notes.append("Continuation found no stabilising solution at the problem's discount.")
         if evidence.from_log:
             evidence = evidence.failing("no stabilising solution fits the log")
-        if batch.exact and not interrupted:
-            notes.append("Continuation found no stabilising solution at the problem's discount.")
-    window = steps * float(data.steps().median())
+    window = step * (found.sample.length if found.sample else data.steps_per_window or 1)
     return Candidate(networks, evidence, notes=notes, window=window, period=period, memory=memory)

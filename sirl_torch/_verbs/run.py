@@ -34,6 +34,9 @@ class Callback:
         """Called every few windows or iterations. Returning True stops the run."""
         return None
 
+    def on_round(self, run: "Run", measures: dict[str, float]) -> None:
+        """Called after each round of a fit, with what was measured of its controller."""
+
     def on_finish(self, run: "Run", results: list[Result]) -> None:
         """Called with one result for each member."""
 
@@ -61,6 +64,7 @@ class Run:
         self.history, self.metrics = History(), History()
         self.latest: Progress | None = None
         self.began, self.iterations, self.interrupted = time.perf_counter(), 0, False
+        self.rounds: list[dict[str, float]] = []
         self.weight_names: list[str] = []
         if model.linear:
             names = model.term_names(problem.state_names, problem.input_names)
@@ -126,6 +130,11 @@ class Run:
             )
         )
 
+    def report_round(self, measures: dict[str, float]) -> None:
+        self.rounds.append({"iteration": self.iterations, **measures})
+        for callback in self.callbacks:
+            callback.on_round(self, measures)
+
     def result(self, member: int, candidate: Candidate, **facts: Any) -> Result:
         problem, (critic, actor) = self.problem, candidate.networks
         if not problem.is_centred and not candidate.estimates:
@@ -161,6 +170,7 @@ class Run:
             weight_names=self.weight_names,
             history=self.history.of(member),
             metrics=self.metrics.of(member),
+            rounds=list(self.rounds),
             **facts,
         )
         if self._errors is not None:

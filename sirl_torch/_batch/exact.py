@@ -1,0 +1,72 @@
+"""Exact solves with continuation, for networks that are linear in their weights."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from sirl_torch._base.checks import affordable
+from sirl_torch._batch.log_fit import fit_log
+from sirl_torch._batch.solver import BatchSolver, Round
+from sirl_torch._batch.units import natural_region
+from sirl_torch._bellman.continuation import Continuation, Iterate
+from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.windows import Windows, collected_windows
+from sirl_torch._networks.linear import is_linear
+from sirl_torch._sources.log import Log
+from sirl_torch._sources.simulator import Simulator
+
+
+class ExactSolver(BatchSolver):
+    most_rounds = 3
+    is_start = False  # of another solver, which needs this region and most of the budget
+
+    def round(self, source: Any) -> Iterator[Iterate]:
+        if source.restarts:
+            self._collect(source)
+        if source.exact:
+            return self.on_windows(source, collected_windows(source.data))
+        return self._on_log(source)
+
+    @property
+    def _start(self) -> Iterate:
+        if self.latest is not None:
+            return self.latest.found
+        return Iterate(self.model.weights().detach(), math.inf, math.nan)
+
+    def _collect(self, source: Simulator) -> None:
+        size = self.model.n_weights
+        episodes = self.options.episodes or max(1000, 3 * size)
+        affordable("episodes", episodes * size, "use fewer, or fewer terms")
+        if self.latest is None and not self.is_start and is_linear(self.model.actor):
+            self.problem = self.problem.over(natural_region(source, self.generator))
+            self.model = Model(self.problem, self.model.critic, self.model.actor)
+        policy = None if self.latest is None else partial(self.model.policy, self._start.weights)
+        region, share = self.problem.region, 0.1 if self.is_start else 0.999
+        source.episodes(region.sample(episodes, self.generator), policy, None, region, share)
+
+    def on_windows(self, source: Any, windows: Windows) -> Iterator[Iterate]:
+        affordable("data", windows.size * self.model.n_weights, "use fewer episodes or terms")
+        start, path = self._start, Continuation(self.model.on(windows), self.problem.discount)
+        anew = self.options.continuation and start.discount != self.problem.discount
+        for found in (path.from_scratch if anew else path.from_nearby)(start.weights):
+            self.latest = Round(self.model, found, source, windows)
+            yield found
+
+    def _on_log(self, log: Log) -> Iterator[Iterate]:
+        options, start = self.options, self._start
+        length = log.steps_in(options.window)
+        # What the evidence rests on, should the run be stopped before a length is chosen.
+        sample = log.sample(length or log.length_for_noise(3 * self.model.n_weights), most=2000)
+        self.latest = Round(self.model, start, log, sample.windows, sample)
+        estimate, sample = yield from fit_log(
+            self.model, log, start.weights, length=length, instruments=options.instruments
+        )
+        self.latest = replace(
+            self.latest,
+            found=estimate.found,
+            windows=sample.windows,
+            sample=sample,
+            estimate=estimate,
+        )

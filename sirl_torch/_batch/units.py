@@ -1,0 +1,58 @@
+"""The sizes at which a linear plant's states count alike, whatever their units."""
+
+import torch
+
+from sirl_torch._base.algebra import rms, tiny
+from sirl_torch._bellman.windows import collected_windows
+from sirl_torch._identification.linear_model import fit_linear_model
+from sirl_torch._networks.controller import curvature_at_origin
+from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.region import Region
+from sirl_torch._sources.simulator import Simulator
+
+_UNEVEN = 30.0  # the most by which the states' shares of their natural sizes may differ
+
+
+def natural_region(source: Simulator, generator: torch.Generator) -> Region:
+    """The problem's region, unless the plant is linear and that region is badly out of shape.
+
+    A linear plant has the same optimum on any region, but in a lopsided one the slow states'
+    motion is lost in the rounding of the others.
+    """
+    problem, region = source.problem, source.problem.region
+    if problem.input_limits is not None or problem.period is not None or region.angles:
+        return region
+    for _ in range(3):  # each region shows the next more sharply
+        starts = region.sample(4 * (problem.n_states + problem.n_inputs), generator)
+        windows = collected_windows(source.episodes(starts, None, region=region))
+        model = fit_linear_model(windows, local=False)
+        change = (windows.difference.unsqueeze(-1) * windows.states).sum(-2) / region.scale
+        integrals = (
+            windows.mean(windows.states) @ model.A.T + windows.mean(windows.inputs) @ model.B.T
+        )
+        missed = change - integrals * windows.quadrature.sum(-1, keepdim=True) / region.scale
+        if not rms(missed) <= torch.finfo(missed.dtype).eps ** 0.45 * rms(change):
+            break
+        sizes = _balanced(problem, model.A, model.B, region.scale)
+        shares = sizes / region.scale
+        if not shares.isfinite().all() or shares.max() <= _UNEVEN * shares.min():
+            break
+        region = Region(torch.stack([-sizes, sizes], -1))
+    return region
+
+
+def _balanced(
+    problem: Problem, A: torch.Tensor, B: torch.Tensor, sizes: torch.Tensor
+) -> torch.Tensor:
+    """By Osborne's iteration: each state is driven as much as it drives and costs."""
+    Q = curvature_at_origin(problem.cost.state_cost, problem.set_point).diagonal()
+    reach = (B.square() / problem.cost.R.diagonal()).sum(-1)
+    scaled = (A * sizes / sizes[:, None]).abs()
+    rounding = scaled < 1e4 * torch.finfo(A.dtype).eps * scaled.max()
+    links, sizes = (A - A.diagonal().diag()).square() * ~rounding, sizes.square()
+    for _ in range(200):
+        driven, driving = links @ sizes + reach, (1 / sizes) @ links + Q
+        # A state that is cut off on one side has no natural size.
+        both = (driven > tiny(A) * sizes) & (driving * sizes > tiny(A))
+        sizes = torch.where(both, (sizes * (driven / driving).sqrt()).sqrt(), sizes)
+    return sizes.sqrt()

@@ -1,0 +1,60 @@
+"""Any networks set to the local solution, V = x'Px and mu = -Kx."""
+
+import torch
+from torch import Tensor
+from torch.func import jacrev, vmap
+
+from sirl_torch._base.algebra import rms, tiny
+from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._bellman.gauss_newton import Damping, gauss_newton_step
+from sirl_torch._bellman.model import Model
+from sirl_torch._networks.deep import MLPActor, MLPCritic
+
+FIRST_RADIUS = 0.3  # of the region: where the local solution is taken to hold
+_STEPS, _STATES = 30, 400
+
+
+def start_at(model: Model, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
+    """The weights, found from these, at which the model is nearest to the local solution."""
+    if not (P.isfinite().all() and K.isfinite().all() and P.diagonal().max() > 0):
+        return weights
+    critic, actor = model.networks(weights)
+    if isinstance(critic, MLPCritic) and isinstance(actor, MLPActor) and critic.holds_any_form:
+        critic.become(P)
+        actor.become(K)
+        return Model(model.problem, critic, actor).weights().detach()
+    imitation, damping = _Imitation(model, P, K), Damping(weights, 1.0)
+    for _ in range(_STEPS):
+        weights, loss = gauss_newton_step(imitation, weights, damping)
+        if loss < 1e-5:
+            break
+    return weights
+
+
+class _Imitation:
+    """Relative errors of value and policy, at states near the origin."""
+
+    def __init__(self, model: Model, P: Tensor, K: Tensor) -> None:
+        generator, size = stream(0, "start"), min(_STATES, 20_000_000 // model.n_weights + 10)
+        radius = 2 * FIRST_RADIUS * (0.05 + uniform(generator, size, 1).abs().to(P))
+        self.model, self.x = model, radius * model.problem.region.sample(size, generator)
+        value, policy = (self.x @ P * self.x).sum(-1, keepdim=True).abs(), -self.x @ K.T
+        self.target = torch.cat([value, policy], -1)
+        usual = rms(self.target / radius, 0) + 1e-3 * rms(self.target) + tiny(P)
+        self.size = torch.cat([value + 0.1 * radius * usual[0], radius * usual[1:]], -1)
+
+    def _outputs(self, weights: Tensor, x: Tensor) -> Tensor:
+        return torch.cat([self.model.value(weights, x)[:, None], self.model.policy(weights, x)], -1)
+
+    def error(self, weights: Tensor) -> Tensor:
+        return ((self._outputs(weights, self.x) - self.target) / self.size).flatten()
+
+    def linearise(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        slopes = vmap(jacrev(self._outputs), (None, 0))(weights, self.x[:, None])[:, 0]
+        return self.error(weights), (slopes / self.size[..., None]).flatten(0, 1)
+
+    def loss(self, error: Tensor) -> Tensor:
+        return error.square().mean()
+
+    def influence(self, error: Tensor) -> Tensor:
+        return torch.ones_like(error)
