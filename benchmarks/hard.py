@@ -1,12 +1,13 @@
 """Deep critics with default settings on plants that are far from linear.
 
-python benchmarks/hard.py [PLANT ...]
+python benchmarks/hard.py [--seeds N] [PLANT ...]
 
-The optimal costs in hard_problems.json are the best that direct optimal control found.
+"Ours" and "LQR" are means of the cost over the optimal cost. For the plants of hard_problems.json
+that is the best that direct multiple shooting found; for the others, see `refined`.
 """
 
+import argparse
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,36 @@ from scipy.linalg import solve_continuous_are
 sirl = library()
 PLANTS = json.loads(Path(__file__).with_name("hard_problems.json").read_text())
 del PLANTS["about"]
+
+
+def further(f, g, Q, R, bounds, horizon, **others):
+    """A plant that no default was chosen on, with starts near the corners of its region."""
+    random, size = np.random.default_rng(0), (8, len(f))
+    starts = random.choice([-1, 1], size) * random.uniform(0.6, 0.95, size) * bounds
+    keys = {"f": f, "g": g, "Q": Q, "R": R, "region": [[-b, b] for b in bounds], **others}
+    return keys | {"starts": starts.tolist(), "horizon": horizon, "step": horizon / 200}
+
+
+PLANTS |= {
+    "duffing": further(
+        ["x2", "x1-x1**3-0.1*x2"], [[0], [1]], [1, 1], [1], [2.5, 3], 12, input_limits=2
+    ),
+    "lorenz": further(
+        ["10*(x2-x1)", "28*x1-x2-x1*x3", "x1*x2-8*x3/3"],
+        [[0], [1], [0]], [1, 1, 1], [0.1], [10, 10, 10], 2,
+    ),
+    "compressor": further(
+        ["-x2-1.5*x1**2-0.5*x1**3", "0"], [[0], [1]], [1, 1], [1], [2, 2], 12
+    ),
+    "ball_and_beam": further(
+        ["x2", "5*(x1*x4**2-9.81*sin(x3))/7", "x4", "0"],
+        [[0], [0], [0], [1]], [1, 1, 1, 1], [0.5], [1.5, 1, 0.5, 0.8], 8,
+    ),
+    "flexible_joint": further(
+        ["x2", "6*sin(x1)-10*(x1-x3)", "x4", "10*(x1-x3)-0.5*x4"],
+        [[0], [0], [0], [1]], [2, 0.2, 1, 0.1], [0.2], [1.2, 1.5, 1.2, 1.5], 8,
+    ),
+}  # fmt: skip
 
 
 def problem_of(plant):
@@ -35,23 +66,48 @@ def lqr(problem):
     return lambda x: problem.clip(-x @ gain.T)
 
 
-@torch.no_grad()
-def ratios(plant, policy):
-    """Cost over optimal cost from each start, by plain rk4; infinite if it does not return."""
-    problem, step = problem_of(plant), plant["step"] / 2
+def ends(plant, problem, policy, pushes):
+    """The last states and the costs, by plain rk4. `pushes` is added to the policy, step by step."""
+    step = plant["horizon"] / len(pushes)
 
-    def field(y):
-        u = policy(y[:, :-1])
+    def field(y, push):
+        u = problem.clip(policy(y[:, :-1]) + push)
         return torch.cat([problem.plant(y[:, :-1], u), problem.cost(y[:, :-1], u)[:, None]], -1)
 
     y = torch.nn.functional.pad(torch.tensor(plant["starts"], dtype=torch.float64), (0, 1))
-    for _ in range(round(plant["horizon"] / step)):
-        a = field(y)
-        b = field(y + step / 2 * a)
-        c = field(y + step / 2 * b)
-        y = y + step / 6 * (a + 2 * b + 2 * c + field(y + step * c))
-    returned = (problem.region.reach(y[:, :-1]) < 0.1).numpy()
-    return np.where(returned, y[:, -1].numpy() / plant["optimal_costs"], np.inf)
+    for push in pushes:
+        a = field(y, push)
+        b = field(y + step / 2 * a, push)
+        c = field(y + step / 2 * b, push)
+        y = y + step / 6 * (a + 2 * b + 2 * c + field(y + step * c, push))
+    return y[:, :-1], y[:, -1]
+
+
+@torch.no_grad()
+def ratios(plant, policy):
+    """Cost over optimal cost from each start; infinite if it does not return."""
+    problem = problem_of(plant)
+    x, cost = ends(plant, problem, policy, [0] * round(2 * plant["horizon"] / plant["step"]))
+    return np.where(problem.region.reach(x) < 0.1, cost.numpy() / plant["optimal_costs"], np.inf)
+
+
+def refined(plant, problem, policy):
+    """The costs after direct optimisation of the inputs, from those of `policy`: a local optimum."""
+    shape = round(plant["horizon"] / plant["step"]), len(plant["starts"]), problem.n_inputs
+    pushes = torch.zeros(shape, dtype=torch.float64, requires_grad=True)
+    optimizer = torch.optim.LBFGS([pushes], max_iter=30, line_search_fn="strong_wolfe")
+    size = problem.natural_input()
+
+    def costs():
+        return ends(plant, problem, policy, size * pushes)[1]
+
+    def closure():
+        loss = costs().log().sum()
+        (pushes.grad,) = torch.autograd.grad(loss, pushes)
+        return loss.detach()
+
+    optimizer.step(closure)
+    return costs().detach().numpy()
 
 
 def shown(values):
@@ -59,13 +115,16 @@ def shown(values):
     return f"loses {lost} of {values.size}" if lost else f"{values.mean():.3f}"
 
 
-def row(name, seeds=(0, 1, 2)):
+def row(name, seeds):
     plant, problem = PLANTS[name], problem_of(PLANTS[name])
-    results = [sirl.fit(problem, networks="mlp", seed=seed) for seed in seeds]
+    results = [sirl.fit(problem, networks="mlp", seed=seed) for seed in range(seeds)]
+    if "optimal_costs" not in plant:
+        plant = plant | {"optimal_costs": refined(plant, problem, results[0].actor)}
     ours = np.array([ratios(plant, result.actor) for result in results])
     return (
         f"`{name}`",
         problem.n_states,
+        seeds,
         shown(ours),
         shown(ratios(plant, lqr(problem))),
         float(np.mean(plant["optimal_costs"])),
@@ -74,5 +133,11 @@ def row(name, seeds=(0, 1, 2)):
 
 
 if __name__ == "__main__":
-    header = ["Plant", "States", "Ours / optimum", "LQR / optimum", "Optimum", "Plant s", "Wall s"]
-    print_table(header, map(row, sys.argv[1:] or PLANTS))
+    parser = argparse.ArgumentParser()
+    parser.add_argument("plants", nargs="*", default=list(PLANTS))
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    print_table(
+        ["Plant", "States", "Seeds", "Ours", "LQR", "Optimal cost", "Plant s", "Wall s"],
+        (row(name, arguments.seeds) for name in arguments.plants),
+    )

@@ -35,7 +35,7 @@ from sirl_torch._sources.simulator import OutOfPlantTime, Simulator
 
 _MOST_FOR_DENSE = 3000  # weights, past which the default optimiser is matrix-free
 _LOCAL_RADIUS, _GROWTH, _RETURNING, _MOST_STAGES = 0.02, 1.36, 0.7, 10
-_CLOSE, _SOLVED = 3e-3, 2e-7  # of the cost
+_CLOSE, _SOLVED = 3e-3, 1e-7  # of the cost
 _LOG_SAMPLES = 60_000
 
 
@@ -171,7 +171,7 @@ class GrowthSolver(BatchSolver):
         windows = sample.windows.weighted(1 / self._usual_cost(sample.windows))
         objective = Objective(self.model, windows, moments=moments / len(moments.T) ** 0.5)
 
-        def is_noise() -> bool:
+        def is_noise(_: float) -> bool:
             """Whether the sums are no larger than the scatter between the log's stretches."""
             terms = (moments * replace(objective, moments=None).error(self.weights)).T
             parts = terms.new_zeros(int(sample.stretch.max()) + 1, len(moments))
@@ -197,23 +197,25 @@ class GrowthSolver(BatchSolver):
         objective = Objective(self.model, windows.select(~held), self.options.crease)
         self.latest = Round(self.model, self._iterate(math.nan), source, windows, sample)
         self._held_out = replace(objective, windows=windows.select(held))
-        yield from self._improve(objective, math.ceil(share * self.expected), lambda: False)
+        # A stage that is solved more finely than it needs bends the weights to its small box.
+        enough = _SOLVED if whole else _CLOSE / 2
+        steps = math.ceil(share * self.expected)
+        yield from self._improve(objective, steps, lambda error: error < enough)
 
     def _improve(
-        self, objective: Objective, steps: int, enough: Callable[[], bool]
+        self, objective: Objective, steps: int, enough: Callable[[float], bool]
     ) -> Iterator[Iterate]:
+        error = math.inf
         for step in range(steps):
-            if enough():
+            if enough(error):
                 return
             moved, loss, measures = self._step(objective, self.weights, step / steps)
             if not moved.isfinite().all():
                 return
             self.weights, self._measures = moved, self._measures | measures
-            found = self._iterate(loss**0.5)
+            found = self._iterate(error := loss**0.5)
             self.latest = self.latest and replace(self.latest, found=found)
             yield found
-            if found.error < _SOLVED:
-                return
 
     def _iterate(self, error: float) -> Iterate:
         return Iterate(self.weights, self.problem.discount, error, self._measured)

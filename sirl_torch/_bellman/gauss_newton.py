@@ -1,5 +1,6 @@
 """The residual as a loss for networks that are not linear in their weights, and a step on it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -13,6 +14,7 @@ from sirl_torch._bellman.continuation import cost_padding
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
 
+_BENDS = 5
 _SINGLE = 1e-5  # the least damping under which single precision serves
 CREASE, _OUTLIER = 0.02, 0.25  # of a window's cost: where the loss of a residual, + and -, flattens
 
@@ -37,6 +39,10 @@ def relative(model: Model, weights: Tensor, windows: Windows, floor: float = 0.0
     beyond = ((nu - mu) @ problem.cost.R * (windows.inputs - mu)).abs().sum(-1)
     size = windows.integrate(problem.cost(x, mu) + 2 * beyond)
     size = size + cost_padding(model, windows)
+    # An error in the policy shows in proportion to the exploration.
+    size = size.maximum(
+        (size * windows.integrate(problem.cost.input_cost(windows.inputs - mu))).sqrt()
+    )
     return windows.weighted(1 / (size + (floor + 1e-8) * size.mean() + tiny(size)))
 
 
@@ -129,10 +135,18 @@ def gauss_newton_step(objective: Loss, weights: Tensor, damping: Damping) -> tup
                 return torch.cholesky_solve(target[:, None], factor)[:, 0] @ jacobian
             return torch.cholesky_solve((target @ jacobian)[:, None], factor)[:, 0]
 
-        # The loss has narrow curved valleys; the second derivative along the step bends the step
-        # to follow them.
+        # The loss has narrow curved valleys. What the linear model misses along the step is solved
+        # for too, which bends the step to follow them.
         velocity, h = solve(rows * error), 0.1
         ahead = rows * (objective.error(weights - h * velocity) - error)
-        return velocity + solve((ahead / h + jacobian @ velocity) / h)
+        step = best = velocity + solve((ahead / h + jacobian @ velocity) / h)
+        least = math.inf
+        for _ in range(_BENDS):
+            reached = objective.error(weights - step)
+            if not (loss := float(objective.loss(reached))) < 0.98 * least:
+                break
+            best, least = step, loss
+            step = velocity + solve(rows * (reached - error) + jacobian @ step)
+        return best
 
     return damping.search(objective, weights, float(objective.loss(error)), propose)

@@ -19,6 +19,8 @@ from sirl_torch._sources.source import Source
 from sirl_torch._verbs.candidates import Candidate
 from sirl_torch._verbs.run import Run
 
+_WORTHWHILE = 2e-3  # the least saving in closed-loop cost for which a deep round has helped
+
 
 def learned(
     run: Run, sources: Sequence[Source], options: FitOptions, survey: Survey | None
@@ -43,7 +45,8 @@ def learned(
         candidate = _candidate(solver.latest, survey, interrupted=run.interrupted)
         run.report_round(_measures(candidate, linear))
         yield candidate
-        helped = best is None or candidate.beats(best)
+        deep = not exact and candidate.evidence.returns is not None
+        helped = best is None or candidate.beats(best, _WORTHWHILE * deep)
         best, idle = (candidate, 0) if helped else (best, idle + 1)
         settled = candidate.judgement.verdict in ("converged", "under_excited")
         if run.interrupted or (not options.rounds and (settled or idle >= solver.patience)):
