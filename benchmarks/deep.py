@@ -30,8 +30,7 @@ def closed_form(problem, seed):
 
 
 def swing_up(problem, seed):
-    networks = sirl.make_networks(problem, "mlp", hidden=[16, 16], seed=seed)
-    result = sirl.fit(problem, networks=networks, rounds=3, crease=0.02, seed=seed)
+    result = sirl.fit(problem, networks="mlp", seed=seed)
     cost = sirl.closed_loop_cost(problem, result.actor, SWING_STARTS, duration=10).sum()
     return result, {"cost / reference, as `experiment=swing_up`": float(cost) / SWING_REFERENCE}
 

@@ -67,7 +67,7 @@ def lqr(problem):
 
 
 def ends(plant, problem, policy, pushes):
-    """The last states and the costs, by plain rk4. `pushes` is added to the policy, step by step."""
+    """The last states and the costs, by plain rk4. `pushes` adds to the policy, step by step."""
     step = plant["horizon"] / len(pushes)
 
     def field(y, push):
@@ -92,7 +92,7 @@ def ratios(plant, policy):
 
 
 def refined(plant, problem, policy):
-    """The costs after direct optimisation of the inputs, from those of `policy`: a local optimum."""
+    """The costs once the inputs of `policy` are optimised directly: a local optimum."""
     shape = round(plant["horizon"] / plant["step"]), len(plant["starts"]), problem.n_inputs
     pushes = torch.zeros(shape, dtype=torch.float64, requires_grad=True)
     optimizer = torch.optim.LBFGS([pushes], max_iter=30, line_search_fn="strong_wolfe")

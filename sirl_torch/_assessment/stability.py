@@ -100,4 +100,8 @@ def _by_rollouts(returns: Returns, growth: float) -> Stability:
         reason = f"{lost} of {size} rollouts were too stiff or violent to finish"
         return Stability(None, growth, reason, returns=returns)
     reason = f"{lost} of {size} rollouts from the edge of the region do not return to rest"
-    return Stability(False, growth, reason, returns=returns)
+    advice = (
+        "shrink problem.region, use richer networks, and check that the inputs can bring the state "
+        "back within their limits"
+    )
+    return Stability(False, growth, reason, advice, returns)

@@ -226,7 +226,7 @@ def _prediction(long: Autoregression, horizon: float) -> dict[str, torch.Tensor]
 def _responses(
     loop: Loop, weights: Weights, size: np.ndarray, response: float
 ) -> dict[str, torch.Tensor]:
-    samples = int(np.clip(15 * response, 50, 5000))
+    samples = int(np.clip(8 * response, 50, 5000))
     target, y, u = loop.step(weights, size, samples)
     frequencies, sensitivity = loop.sensitivity
     gain = 1 / sensitivity - 1

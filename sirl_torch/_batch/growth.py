@@ -48,7 +48,6 @@ class GrowthSolver(BatchSolver):
         self.optimizer = options.optimizer or default()
         self.weights = model.weights().detach()
         self.radius = FIRST_RADIUS if options.continuation else 1.0
-        self._step = self.optimizer.stepper(self.weights, self.generator)
         self._measures: dict[str, float] = {}
         self._held_out: Objective | None = None
         self._horizon: float | None = None
@@ -96,7 +95,7 @@ class GrowthSolver(BatchSolver):
             self.weights = start_at(self.model, self.weights, P, K)
 
     def _on_simulator(self, source: Simulator) -> Iterator[Iterate]:
-        size = self.options.episodes or min(max(2000, 3 * self.model.n_weights), 8000)
+        size = self.options.episodes or min(2000 + 2 * self.model.n_weights, 8000)
         affordable("episodes", size * 100, "use fewer")
         for stage in range(1, _MOST_STAGES + 1):
             whole = self.radius == 1
@@ -205,11 +204,12 @@ class GrowthSolver(BatchSolver):
     def _improve(
         self, objective: Objective, steps: int, enough: Callable[[float], bool]
     ) -> Iterator[Iterate]:
-        error = math.inf
+        # Fresh data start with heavy damping, which keeps a network from fitting them alone.
+        error, take = math.inf, self.optimizer.stepper(self.weights, self.generator)
         for step in range(steps):
             if enough(error):
                 return
-            moved, loss, measures = self._step(objective, self.weights, step / steps)
+            moved, loss, measures = take(objective, self.weights, step / steps)
             if not moved.isfinite().all():
                 return
             self.weights, self._measures = moved, self._measures | measures

@@ -111,7 +111,7 @@ class Loop:
             lag = np.angle(1 - 1 / crossing)
             phases += list(np.degrees(np.abs(lag)))
             delays += list(lag % (2 * np.pi) / _crossings(own.real - 0.5, frequencies))
-        upper, lower = min(k for k in gains if k > 1), max(k for k in gains if k <= 1)
+        upper, lower = min(k for k in gains if k > 1), round(max(k for k in gains if k <= 1), 3)
         return Margins(*map(float, (upper, lower, min(phases), min(delays))))
 
     def step(self, weights: Weights, size: np.ndarray, samples: int) -> tuple[np.ndarray, ...]:
