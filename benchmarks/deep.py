@@ -19,7 +19,7 @@ CLOSED_FORMS = [
     "scalar_cubic",
     "rigid_body",
 ]
-SWING_STARTS, SWING_REFERENCE = [[3.1, 0], [2, 0], [1, 0], [2.5, 2], [0.3, 0]], 21.75
+SWING_STARTS, SWING_REFERENCE = [[3.1, 0], [2, 0], [1, 0], [2.5, 2], [0.3, 0]], 21.76
 
 
 def closed_form(problem, seed):

@@ -18,6 +18,7 @@ seed: 0
 window: null         # seconds; null is chosen for the plant
 duration: null       # seconds of plant time: the length of an online run, the budget of a fit
 period: null         # seconds for which the controller holds its output; null is continuous
+verdict_duration: null  # the most plant seconds that the verdict may simulate besides
 initial_state: null
 engine: auto         # auto, eager, compiled
 device: cpu

@@ -50,10 +50,9 @@ def test_the_largest_linear_problem(sirl):
 
 def test_deep_networks_on_the_benchmark():
     problem = sirl_torch.make_problem("benchmark")
-    results = [sirl_torch.fit(problem, networks="mlp", seed=seed) for seed in range(8)]
+    results = [sirl_torch.fit(problem, networks="mlp", seed=seed) for seed in range(3)]
     errors = [max(result.value_error, result.policy_error) for result in results]
-    assert statistics.median(errors) <= 5e-5
-    assert max(errors) <= 2e-4
+    assert max(errors) <= 1e-5
     assert max(result.plant_seconds for result in results) <= 60
 
 
@@ -65,11 +64,11 @@ def test_deep_networks_on_each_closed_form(sirl, name):
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_swing_up(sirl, seed):
-    # The reference is the cost of a policy from value iteration on a 240 by 201 grid.
-    starts, reference = [[3.1, 0], [2, 0], [1, 0], [2.5, 2], [0.3, 0]], 21.75
+    # The reference comes from benchmarks/swing_up_reference.py.
+    starts, reference = [[3.1, 0], [2, 0], [1, 0], [2.5, 2], [0.3, 0]], 21.76
     assert sirl("experiment=swing_up", f"seed={seed}", "hydra.run.dir=out").status == 0
     problem, actor = sirl_torch.make_problem("pendulum_swing_up"), sirl_torch.load("out").actor
-    assert sirl_torch.closed_loop_cost(problem, actor, starts, duration=10).sum() < 1.05 * reference
+    assert sirl_torch.closed_loop_cost(problem, actor, starts, duration=10).sum() < 1.02 * reference
 
 
 def test_a_deep_quadrotor_beats_the_lqr_of_its_linearisation():

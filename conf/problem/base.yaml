@@ -2,7 +2,7 @@
 name: custom
 plant: null         # a Plant of your own, by _target_
 Q: null             # a matrix, its diagonal or a multiple of I; null is I
-S: null             # a formula for the state cost, used when Q is null
+S: null             # a formula for the state cost, in place of Q
 R: null
 region: null        # [[low, high], ...] or a radius; null is [-1, 1]^n, or the span of a log
 angles: []          # states that repeat every 2 pi, counted from 0

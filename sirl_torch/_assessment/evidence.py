@@ -44,6 +44,12 @@ class Evidence:
     def returns(self) -> Returns | None:
         return None if self.stability is None else self.stability.returns
 
+    @property
+    def seconds(self) -> float:
+        """The plant time that gathering this took."""
+        found, returns = self.optimality, self.returns
+        return (found.seconds if found else 0.0) + (returns.paths.seconds if returns else 0.0)
+
     def failing(self, reason: str, advice: str = "") -> "Evidence":
         """With one more test of stability, which failed."""
         growth = math.nan if self.stability is None else self.stability.growth
@@ -54,6 +60,7 @@ class Evidence:
         found: dict[str, Any] = {}
         if self.optimality is not None:
             measures = asdict(self.optimality)
+            del measures["seconds"]
             found["held_out_residual"] = measures.pop("residual")
             found |= {"estimated_policy_error": measures.pop("policy_error"), **measures}
         if self.stability is not None:
@@ -84,19 +91,28 @@ def on_plant(
     actor: nn.Module,
     excitation: Excitation,
     memory: Memory | None = None,
+    budget: float = math.inf,
 ) -> Evidence:
+    """`budget` is the most plant time to simulate."""
     try:
-        found = optimality.on_plant(problem, critic, actor)
+        found = optimality.on_plant(problem, critic, actor, budget / 5)
     except InputError:  # the policy is so wild that no window could be completed
         found = Optimality(*[math.inf] * 5)
-    stability = check_stability(problem, actor, error=found.policy_error, memory=memory)
+    stability = check_stability(
+        problem, actor, error=found.policy_error, budget=0.8 * budget, memory=memory
+    )
     if stability.stable and stability.returns is not None:
-        found = _along_paths(problem, critic, actor, found, stability.returns)
+        found = _along_paths(problem, critic, actor, found, stability.returns, budget / 5)
     return Evidence(stability=stability, excitation=excitation, optimality=found)
 
 
 def _along_paths(
-    problem: Problem, critic: nn.Module, actor: nn.Module, found: Optimality, returns: Returns
+    problem: Problem,
+    critic: nn.Module,
+    actor: nn.Module,
+    found: Optimality,
+    returns: Returns,
+    budget: float,
 ) -> Optimality:
     """Paths leave the region, and their cost rests on the networks wherever they go."""
     paths, x = returns.paths, returns.visited(300)
@@ -106,11 +122,12 @@ def _along_paths(
     if not len(x) or problem.region.reach(x).max() <= 1.01:
         return found
     try:
-        beyond = optimality.on_plant(problem, critic, actor, x)
+        beyond = optimality.on_plant(problem, critic, actor, budget, x)
     except InputError:
         return replace(found, residual=math.inf)
     return replace(
         found,
+        seconds=found.seconds + beyond.seconds,
         residual=max(found.residual, beyond.residual),
         policy_error=max(found.policy_error, beyond.policy_error),
     )
@@ -124,6 +141,7 @@ def on_log(
     sample: Sample,
     scatter: Tensor | None,
     memory: Memory | None = None,
+    budget: float = math.inf,
 ) -> Evidence:
     """For networks that were fitted to `sample`. With a plant, they are tried on that."""
     problem, x = log.problem, excitation.states[:: 1 + len(excitation.states) // 500]
@@ -133,7 +151,7 @@ def on_log(
     )
     excitation = replace(excitation, noise=log.noise)
     if problem.plant is not None:
-        return replace(on_plant(problem, *networks, excitation), gain_std=gain_std)
+        return replace(on_plant(problem, *networks, excitation, memory, budget), gain_std=gain_std)
     weights, gain = Weights.of(problem), gain_of(networks[1], problem)
     stability, tests = try_on_log(survey, weights, gain, memory)
     if not tests.curved:

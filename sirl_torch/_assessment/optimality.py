@@ -6,7 +6,7 @@ estimates the policy's error whatever the networks are.
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +24,7 @@ from sirl_torch._networks.controller import curvature_at_origin, gain_at_origin
 from sirl_torch._networks.generic_bases import Periodic
 from sirl_torch._networks.linear import Actor, Critic
 from sirl_torch._problems.problem import Problem
-from sirl_torch._simulation.collection import simulate
+from sirl_torch._simulation.collection import exact_window, simulate
 from sirl_torch._simulation.exploration import Exploration, Signal
 from sirl_torch._simulation.probe import Scales, probe
 from sirl_torch._sources.log import Sample
@@ -40,6 +40,7 @@ class Optimality:
     negativity: float  # the critic's lowest value, relative to its largest
     rising: float  # the share of held-out windows on which the policy raises V
     value_gap: float = 0.0  # between V and the measured cost of rollouts, relative to that cost
+    seconds: float = 0.0  # of plant time, that measuring this took
 
 
 class _Correction:
@@ -89,7 +90,7 @@ class _FullSteps(Exploration):
 
 @torch.no_grad()
 def on_plant(
-    problem: Problem, critic: nn.Module, actor: nn.Module, x: Tensor | None = None
+    problem: Problem, critic: nn.Module, actor: nn.Module, budget: float, x: Tensor | None = None
 ) -> Optimality:
     """From fresh windows at x, or over the region: each once with exploration, once without."""
     correction, region = _Correction(problem, critic, actor, 90), problem.region
@@ -99,9 +100,20 @@ def on_plant(
         x = torch.cat([region.points(size // 2), region.sample(size, stream(0, "held out"))])
     scales = probe(problem, actor)
     if problem.period is not None:
-        return _held_on_plant(problem, critic, actor, x, scales)
+        each = (2 * problem.n_inputs + 3) * problem.period
+        x = x[
+            torch.randperm(len(x), generator=stream(0, "held"))[
+                : int(min(len(x), budget / each / 2))
+            ]
+        ]
+        if len(x) <= problem.n_inputs**2:
+            return Optimality(*[math.inf] * 5)
+        return replace(_held_on_plant(problem, critic, actor, x, scales), seconds=each * len(x))
+    window = min(exact_window(scales), budget / (4 * len(x)))
     calm, explored = (
-        collected_windows(simulate(problem, x, actor, _FullSteps(amplitude=amplitude), scales))
+        collected_windows(
+            simulate(problem, x, actor, _FullSteps(amplitude=amplitude), scales, window=window)
+        )
         for amplitude in (0.0, None)
     )
     error, regressor = correction.linearise(join([calm, explored]))
@@ -117,7 +129,8 @@ def on_plant(
         push = (2 * (explored.inputs - mu) @ problem.cost.R).abs().sum(-1)
         gap = (changed - plain) / explored.integrate(push).max().clamp_min(tiny(x))
         estimate = max(estimate, _largest(gap, problem, actor, x))
-    return _summary(problem, critic, actor, calm, x, estimate, 0.0)
+    found = _summary(problem, critic, actor, calm, x, estimate, 0.0)
+    return replace(found, seconds=2 * len(x) * window)
 
 
 def _held_on_plant(

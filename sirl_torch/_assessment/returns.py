@@ -18,7 +18,7 @@ _STARTS = 48
 class Returns:
     paths: Rollout
     returned: Tensor  # (N,)
-    undecided: Tensor  # (N,): too stiff to follow to any end
+    undecided: Tensor  # (N,): too stiff to follow to any end, or out of plant time
     rest_distance: float  # the furthest at which a path that returned stands still, in regions
 
     @property
@@ -41,10 +41,13 @@ def edge_of(problem: Problem) -> Tensor:
     return problem.region.edge(_STARTS, stream(0, "rollouts")).unique(dim=0)
 
 
-def returns_of(problem: Problem, policy: Policy, duration: float) -> Returns:
-    paths = roll_out(
-        problem, policy, edge_of(problem), duration, rest=SETTLED, discount=problem.discount
-    )
+def returns_of(problem: Problem, policy: Policy, pace: float, budget: float) -> Returns:
+    """`pace` is the time constant near the set point. A small `budget` takes fewer paths."""
+    starts = edge_of(problem)
+    order = torch.randperm(len(starts), generator=stream(0, "rollouts"))
+    starts = starts[order[: int(max(2, min(len(starts), budget / (10 * pace))))]]
+    duration = min(60 * pace, budget / len(starts))
+    paths = roll_out(problem, policy, starts, duration, rest=SETTLED, discount=problem.discount)
     reach, late = problem.region.reach(paths.states), paths.times > 0.7 * paths.times[-1]
     moved = ((paths.states - paths.states[-1]) / problem.region.scale).abs().amax(-1)
     # Friction may stop a state beside the set point, and a slow mode may still be on its way.
@@ -53,4 +56,6 @@ def returns_of(problem: Problem, policy: Policy, duration: float) -> Returns:
     closing = (reach * late).amax(0) < 0.8 * torch.minimum((reach * middle).amax(0), reach[0])
     returned = paths.rested | (~paths.escaped & (stuck | (closing & paths.finished)))
     distance = float((reach[-1] * (stuck & ~closing & ~paths.rested)).max())
-    return Returns(paths, returned, ~paths.finished & ~returned, distance)
+    cut_short = ~paths.escaped & (duration < 60 * pace)
+    returned &= paths.rested | (duration > 4 * pace)
+    return Returns(paths, returned, (~paths.finished | cut_short) & ~returned, distance)

@@ -35,7 +35,12 @@ def on_the_axis(growth: float) -> Stability:
 
 @torch.no_grad()
 def check_stability(
-    problem: Problem, policy: Policy, *, error: float = 0.0, memory: Memory | None = None
+    problem: Problem,
+    policy: Policy,
+    *,
+    error: float = 0.0,
+    budget: float = math.inf,
+    memory: Memory | None = None,
 ) -> Stability:
     """`error` is the policy's relative error; a pole that it could move across is not stable."""
     plant, region = problem.simulator(), problem.region
@@ -83,7 +88,8 @@ def check_stability(
         return on_the_axis(growth)
     if (moving - starts / region.scale @ (A - B @ K).T).abs().max() <= eps**0.6 * speed:
         return Stability(True, growth)
-    return _by_rollouts(returns_of(problem, policy, 60 / max(-growth, 1e-2 * fastest)), growth)
+    pace = 1 / max(-growth, 1e-2 * fastest)
+    return _by_rollouts(returns_of(problem, policy, pace, budget), growth)
 
 
 def _growth(model: LinearModel, gain: Tensor, period: float | None, memory: Memory | None) -> float:
@@ -97,7 +103,9 @@ def _by_rollouts(returns: Returns, growth: float) -> Stability:
     if not lost:
         return Stability(True, growth, returns=returns)
     if lost == returns.undecided.sum():
-        reason = f"{lost} of {size} rollouts were too stiff or violent to finish"
+        reason = (
+            f"{lost} of {size} rollouts were too stiff to finish, or ran out of verdict_duration"
+        )
         return Stability(None, growth, reason, returns=returns)
     reason = f"{lost} of {size} rollouts from the edge of the region do not return to rest"
     advice = (

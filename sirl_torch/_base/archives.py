@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
+import numpy as np
 import torch
 
 from sirl_torch._base.errors import InputError
@@ -12,10 +13,19 @@ from sirl_torch._base.writing import PathLike, atomic
 FORMAT_VERSION = 2
 
 
+def _plain(value: Any) -> Any:
+    """NumPy values as Python's own, since weights-only loading refuses them."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
 def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     """Store tensors and plain values under a format version."""
     with atomic(path) as scratch, scratch.open("wb") as file:
-        torch.save({"format_version": FORMAT_VERSION, "kind": kind, **content}, file)
+        torch.save({"format_version": FORMAT_VERSION, "kind": kind, **_plain(content)}, file)
 
 
 def read_archive(path: PathLike, kind: str) -> dict[str, Any]:

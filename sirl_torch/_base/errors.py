@@ -21,6 +21,10 @@ class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 
 
+class Untraceable(Exception):
+    """A function does something that a fixed list of tensor operations cannot."""
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:

@@ -5,7 +5,8 @@ Formulas come from config files and checkpoints, so they are interpreted, never 
 
 import ast
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from sirl_torch._base.errors import InputError, suggest
 
 _FUNCTIONS = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh"),
-    *("exp", "log", "sqrt", "abs"),
+    *("exp", "log", "sqrt", "abs", "sign"),
 )
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -25,6 +26,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": torch.div,
     "**": torch.pow,
     "neg": torch.neg,
+    "sat": partial(torch.clamp, min=-1.0, max=1.0),
     **{name: getattr(torch, name) for name in _FUNCTIONS},
 }
 
@@ -61,6 +63,13 @@ class Program:
         self.outputs = [self._parse(str(formula)) for formula in formulas]
         self._steps = [_prepared(*instruction) for instruction in self.instructions]
 
+    def substitute(self, functions: Mapping[str, Callable[..., Any]]) -> None:
+        """Compute these functions in another way."""
+        self._steps = [
+            (functions.get(name, function), operands)
+            for (name, _), (function, operands) in zip(self.instructions, self._steps, strict=True)
+        ]
+
     def values(self, x: Tensor) -> list[Tensor | float]:
         """One entry for each formula; a constant formula gives a float."""
         registers = list(x.unbind(-1))
@@ -77,12 +86,14 @@ class Program:
 
     def _parse(self, text: str) -> Operand:
         try:
+            if "\0" in text:
+                raise SyntaxError
             return self._visit(ast.parse(text.replace("^", "**").strip(), mode="eval").body)
-        except (SyntaxError, RecursionError, OverflowError):
+        except (SyntaxError, RecursionError, OverflowError, MemoryError, UnicodeError):
             raise InputError(
                 self.key,
                 f"cannot read the formula {text[:80]!r}; use x1..x{self.n_states}, numbers, pi, "
-                f"+ - * / ** and {', '.join(_FUNCTIONS)}",
+                f"+ - * / ** and {', '.join(_FUNCTIONS)}, sat(x, limit), deadzone(x, width)",
             ) from None
 
     def _visit(self, node: ast.expr) -> Operand:
@@ -102,6 +113,12 @@ class Program:
                 return self._emit("neg", self._visit(operand))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _SYMBOLS:
                 return self._emit(_SYMBOLS[type(op)], self._visit(left), self._visit(right))
+            case ast.Call(
+                func=ast.Name(id="sat" | "deadzone" as name), args=[own, *size], keywords=[]
+            ) if len(size) < 2:
+                value, limit = self._visit(own), self._visit(size[0]) if size else 1.0
+                inside = self._emit("*", self._emit("sat", self._emit("/", value, limit)), limit)
+                return inside if name == "sat" else self._emit("-", value, inside)
             case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
                 if name in _FUNCTIONS:
                     return self._emit(name, self._visit(argument))

@@ -6,7 +6,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from sirl_torch._base.algebra import conditioning
 from sirl_torch._base.checks import affordable
+from sirl_torch._base.errors import InputError
+from sirl_torch._base.randomness import stream
 from sirl_torch._batch.log_fit import fit_log
 from sirl_torch._batch.solver import BatchSolver, Round
 from sirl_torch._batch.units import natural_region
@@ -16,6 +19,8 @@ from sirl_torch._bellman.windows import Windows, collected_windows
 from sirl_torch._networks.linear import is_linear
 from sirl_torch._sources.log import Log
 from sirl_torch._sources.simulator import Simulator
+
+_MOST_WORK = 1e12  # multiplications in one solve, of which a fit takes about a hundred
 
 
 class ExactSolver(BatchSolver):
@@ -38,7 +43,7 @@ class ExactSolver(BatchSolver):
     def _collect(self, source: Simulator) -> None:
         size = self.model.n_weights
         episodes = self.options.episodes or max(1000, 3 * size)
-        affordable("episodes", episodes * size, "use fewer, or fewer terms")
+        self._refuse_if_large(episodes)
         if self.latest is None and not self.is_start and is_linear(self.model.actor):
             self.problem = self.problem.over(natural_region(source, self.generator))
             self.model = Model(self.problem, self.model.critic, self.model.actor)
@@ -46,8 +51,24 @@ class ExactSolver(BatchSolver):
         region, share = self.problem.region, 0.1 if self.is_start else 0.999
         source.episodes(region.sample(episodes, self.generator), policy, None, region, share)
 
+    def _refuse_if_large(self, rows: int) -> None:
+        """From the memory and the work of one solve, before either is spent."""
+        size, key = self.model.n_weights, "episodes" if self.options.episodes else "networks"
+        affordable(key, 3 * rows * size, "use fewer episodes or terms")
+        work = rows * size**2
+        if work > _MOST_WORK / 30 and work <= _MOST_WORK and not is_linear(self.model.actor):
+            # Dependent terms need a singular value decomposition in place of the normal equations.
+            basis = self.model.bases()[0]
+            x = self.problem.region.sample(2 * basis.n_features, stream(0, "dependence"))
+            work *= 30 if conditioning(basis(x)) < 1e-7 else 1
+        if work > _MOST_WORK:
+            raise InputError(
+                key,
+                f"{size:,} weights on {rows:,} windows would take too long; use fewer terms",
+            )
+
     def on_windows(self, source: Any, windows: Windows) -> Iterator[Iterate]:
-        affordable("data", windows.size * self.model.n_weights, "use fewer episodes or terms")
+        self._refuse_if_large(windows.size)
         start, path = self._start, Continuation(self.model.on(windows), self.problem.discount)
         anew = self.options.continuation and start.discount != self.problem.discount
         for found in (path.from_scratch if anew else path.from_nearby)(start.weights):

@@ -89,6 +89,14 @@ class Trajectories:
         data.inputs_before = self.inputs_before.to(state) + applied
         return data
 
+    def select(self, rows: Tensor) -> "Trajectories":
+        """A copy with these rows, in which an episode begins wherever some were left out."""
+        data = copy.copy(self)
+        for name in ("times", "states", "inputs", "inputs_before", "first"):
+            setattr(data, name, getattr(self, name)[rows])
+        data.first |= rows.diff(prepend=rows[:1] - 2) != 1
+        return data
+
     def __add__(self, other: "Trajectories") -> "Trajectories":
         """The episodes of both."""
         if (self.states.shape[1], self.inputs.shape[1]) != (

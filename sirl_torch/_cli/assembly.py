@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from hydra.utils import instantiate
 from sirl_torch._base.checks import count, flag
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._baselines.policy_iteration import KNOWLEDGE
+from sirl_torch._cli.unused import reads, refuse_unused
 from sirl_torch._interop.logs import read_log
 from sirl_torch._networks.presets import Networks, Pair, learned_networks, resolve_networks
 from sirl_torch._problems.catalog import build_problem
@@ -117,14 +118,7 @@ def _flat(tree: Settings, prefix: str = "") -> Settings:
 
 def _hparams(settings: Settings, method: str) -> Settings:
     """The settings that this method reads."""
-    readers = {
-        "data": ["log"],
-        "gymnasium": ["gymnasium"],
-        "policy_iteration": list(KNOWLEDGE),
-        "fit": ["fit", "log"],
-        **{key: ["online"] for key in ("solver", "episodes", "engine")},
-    }
-    return _flat({k: v for k, v in settings.items() if method in readers.get(k, [method])})
+    return _flat({key: value for key, value in settings.items() if reads(method, key)})
 
 
 def _method(settings: Settings) -> str:
@@ -141,9 +135,9 @@ def _method(settings: Settings) -> str:
 
 
 def run(
-    settings: Settings, folder: Path, *, continuing: bool
+    settings: Settings, folder: Path, *, continuing: bool, given: Sequence[str]
 ) -> tuple[list[Result], list[Settings]]:
-    """The results, and for each the settings that set it apart."""
+    """The results, and for each the settings that set it apart. `given` are the user's keys."""
     if isinstance(settings["seed"], list):
         raise InputError("seed", "is one number; for several use batch.seeds=[0,1] or -m seed=0,1")
     if settings["threads"] is not None:
@@ -155,8 +149,7 @@ def run(
     if method != "online" and (members or settings["resume"]):
         key, fix = ("batch", "use -m seed=0,1") if members else ("resume", "run it again")
         raise InputError(key, f"applies to online runs only; {fix}")
-    if settings["period"] is not None and method not in ("fit", "log"):
-        raise InputError("period", "applies to a fit; use method=fit or experiment=log")
+    refuse_unused(given, settings, method)
     labels = [{_BATCH_KEYS[key]: value for key, value in m.items()} for m in members] or [{}]
     record = RunFolder(
         folder,
@@ -172,6 +165,8 @@ def run(
     def problem(make: Callable[..., Problem] = build_problem, **given: Any) -> Problem:
         return build(settings, "problem", lambda **keys: make(**keys, **given, **tensors))
 
+    if method != "gymnasium":
+        common["verdict_duration"] = settings["verdict_duration"]
     if method == "online":
         return _online(settings, problem(), members, common), labels
     common["seed"] = settings["seed"]

@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 from sirl_torch._base.paths import CONFIG_DIR
 from sirl_torch._cli import messages, sweep
 from sirl_torch._cli.arguments import quote_paths
-from sirl_torch._cli.job import BAD_INPUT, INTERRUPTED, run_job
+from sirl_torch._cli.job import BAD_INPUT, INTERRUPTED, close_output, run_job
 
 
 @hydra.main(config_path=str(CONFIG_DIR), config_name="config", version_base="1.3")
@@ -38,8 +38,14 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # hands errors to us instead of exiting with status 1
     os.environ["SIRL_COMMAND_ID"] = hashlib.sha256(repr(sys.argv[1:]).encode()).hexdigest()[:10]
     try:
-        application()
+        try:
+            application()
+        finally:
+            sys.stdout.flush()
         status = max((sweep.summarise(Path(folder)) for folder in sweep.FOLDERS), default=0)
+    except BrokenPipeError:
+        close_output()
+        status = 0
     except KeyboardInterrupt:
         print("sirl: interrupted", file=sys.stderr)
         status = INTERRUPTED

@@ -1,6 +1,8 @@
 """Hydra's multirun: jobs survive one another, finished ones are skipped, and a table ends it."""
 
 import csv
+import glob
+import hashlib
 import json
 import shlex
 import sys
@@ -17,8 +19,9 @@ from sirl_torch._base.folders import CHECKPOINT, CONFIG, TABLE, is_finished, rea
 from sirl_torch._base.writing import write_text
 from sirl_torch._cli import job, messages
 from sirl_torch._cli.table import write_table
+from sirl_torch._cli.targets import source_of, targets
 
-_RECORD = "job.json"
+_RECORD, _INPUTS = "job.json", "inputs.sha256"
 FOLDERS: list[str] = []  # of the sweeps that this process started
 
 
@@ -56,8 +59,31 @@ def _essence(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _fingerprint(settings: dict[str, Any]) -> str:
+    """Of the files that a config only names: logs, an earlier run, and the user's modules."""
+    files = [source_of(target, job.user_folders()) for target in sorted(targets(settings))]
+    named = settings["data"]["path"] or []
+    earlier = settings["networks"].get("run")
+    for entry in named if isinstance(named, list) else [named]:
+        path = Path(str(entry)).expanduser()
+        found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))
+        files += [path] if path.is_file() else sorted(found)
+    digest = hashlib.sha256()
+    for file in [*files, earlier and Path(str(earlier)) / CHECKPOINT]:
+        if file and file.is_file():
+            with file.open("rb") as content:
+                digest.update(hashlib.file_digest(content, "sha256").digest())
+    return digest.hexdigest()
+
+
 def _run_or_skip(settings: dict[str, Any], folder: Path) -> int:
+    mark, now = folder / _INPUTS, _fingerprint(settings)
     if (folder / CONFIG).exists():
+        if mark.exists() and mark.read_text(encoding="utf-8") != now:
+            raise InputError(
+                "hydra.sweep.dir",
+                f"the log or the code has changed since the run in {folder}; choose a new folder",
+            )
         if _essence(job.stored_settings(folder)) != _essence(settings):
             raise InputError("hydra.sweep.dir", f"{folder} holds another run; choose a new folder")
         if is_finished(folder):
@@ -66,6 +92,7 @@ def _run_or_skip(settings: dict[str, Any], folder: Path) -> int:
         online = settings.get("law") and settings["method"] in ("auto", "online")
         if online and (folder / CHECKPOINT).exists():
             settings = {**settings, "resume": str(folder)}
+    write_text(mark, now)
     return job.execute(settings, folder, continuing=(folder / CONFIG).exists())
 
 

@@ -1,6 +1,8 @@
 """A controller as one C99 header."""
 
 import json
+import math
+import re
 from functools import singledispatchmethod
 
 from torch import Tensor, nn
@@ -18,7 +20,29 @@ from sirl_torch._verbs.result import Result
 Values = list[str]  # one C expression for each entry of a vector
 
 
+_KEYWORDS = (
+    "auto break case char const continue default do double else enum extern float for goto if "
+    "inline int long register restrict return short signed sizeof static struct switch typedef "
+    "union unsigned void volatile while main asm typeof bool true false nullptr alignas alignof "
+    "constexpr class new delete this template float_t double_t math_errhandling signgam NAN "
+    "INFINITY HUGE_VAL abs exit printf"
+)
+_MATH = (
+    "a?(sin|cos|tan)h?|atan2|sincos|exp(2|10|m1)?|log(2|10|1p|b)?|ilogb|frexp|ldexp|modf|scalb(l?n)?"
+    "|cbrt|fabs|hypot|pow|sqrt|erfc?|[lt]?gamma|ceil|floor|nearbyint|l{0,2}(rint|round)|trunc|fmod"
+    "|remainder|remquo|drem|copysign|nan|nextafter|nexttoward|fdim|fmax|fmin|fma|[jy][01n]|finite"
+    "|significand|fpclassify|signbit|is(finite|inf|nan|normal|unordered|(greater|less)\\w*)"
+)
+
+
+def is_taken(name: str) -> bool:
+    """Whether C or math.h has this name already."""
+    return name in _KEYWORDS.split() or bool(re.fullmatch(rf"({_MATH})[fl]?|(M|FP)_\w+", name))
+
+
 def _literal(value: float) -> str:
+    if not math.isfinite(value):
+        return {"inf": "INFINITY", "-inf": "(-INFINITY)"}.get(repr(value), "NAN")
     return f"({value!r})" if value < 0 else repr(abs(value))
 
 
@@ -40,9 +64,9 @@ class _Body:
         (rows, columns), source = matrix.shape, self.array(x)[0].removesuffix("[0]")
         out = f"v{len(self.lines)}"
         table = ",\n        ".join(
-            "{" + ", ".join(map(repr, row)) + "}" for row in matrix.T.tolist()
+            "{" + ", ".join(map(_literal, row)) + "}" for row in matrix.T.tolist()
         )
-        start = "0" if bias is None else ", ".join(map(repr, bias.tolist()))
+        start = "0" if bias is None else ", ".join(map(_literal, bias.tolist()))
         self.lines += [
             f"static const double {out}_weights[{columns}][{rows}] = {{\n        {table}}};",
             f"double {out}[{columns}] = {{{start}}};",
@@ -149,6 +173,12 @@ class _Body:
             function = {"**": "pow", "neg": "-", "abs": "fabs"}.get(name, name)
             infix = name in ("+", "-", "*", "/")
             code = f" {name} ".join(arguments) if infix else f"{function}({', '.join(arguments)})"
+            v = arguments[0]
+            piecewise = {
+                "sign": f"(double)(({v} > 0) - ({v} < 0))",
+                "sat": f"({v} > 1 ? 1.0 : {v} < -1 ? -1.0 : {v})",
+            }
+            code = piecewise.get(name, code)
             registers += self.array([code])
         return [text(output) for output in module.program.outputs]
 

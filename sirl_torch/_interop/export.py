@@ -10,7 +10,9 @@ import torch
 
 from sirl_torch._base.errors import InputError, require
 from sirl_torch._base.writing import PathLike, atomic, write_text
-from sirl_torch._interop.c_header import c_header
+from sirl_torch._interop.c_header import c_header, is_taken
+from sirl_torch._interop.portable import PORTABLE
+from sirl_torch._networks.bases import Formulas
 from sirl_torch._networks.memory import MemoryController
 from sirl_torch._verbs.result import Result
 
@@ -33,6 +35,8 @@ def export(
         raise InputError(str(path), f"has an unknown format; end it in {', '.join(_SUFFIXES)}")
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise InputError("name", f"got {name!r}; give a C identifier of letters, digits and _")
+    if target.suffix == ".h" and is_taken(name):
+        raise InputError("name", f"{name!r} already means something in C; try {name}_law")
     if not result.ok and not force:
         raise InputError(
             "force",
@@ -59,6 +63,9 @@ def export(
         return target
 
     require("onnxscript", "onnx")
+    for module in actor.modules():
+        if isinstance(module, Formulas):
+            module.program.substitute(PORTABLE)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it lists operators that it lacks
     with warnings.catch_warnings(action="ignore"), atomic(target) as scratch:
         torch.onnx.export(

@@ -102,7 +102,11 @@ class Polynomial(Basis):
             return x
         if self._needs_ones:
             x = torch.cat([x, torch.ones_like(x[..., :1])], -1)
-        gathered = x.gather(-1, self.factors.expand(*x.shape[:-1], -1))
+        factors = self.factors.expand(*x.shape[:-1], -1)
+        if self._degree > 6:  # one factor at a time, to bound the memory
+            parts = (x.gather(-1, part) for part in factors.chunk(self._degree, -1))
+            return functools.reduce(torch.mul, parts)
+        gathered = x.gather(-1, factors)
         return functools.reduce(torch.mul, gathered.chunk(self._degree, -1))
 
 

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from sirl_torch._networks.lenient import Lenient
 from sirl_torch._problems.problem import Problem
 
 
-class ShiftedCritic(nn.Module):
+class ShiftedCritic(Lenient):
     """V(x - set_point)."""
 
     set_point: Tensor
@@ -22,7 +23,7 @@ class ShiftedCritic(nn.Module):
         return self.network(x - self.set_point)
 
 
-class Controller(nn.Module):
+class Controller(Lenient):
     """u = clip(trim + mu(x - set_point)): (..., n) to (..., m)."""
 
     set_point: Tensor

@@ -11,11 +11,12 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import normal, stream
 from sirl_torch._networks.bases import Anchored
 from sirl_torch._networks.generic_bases import MLPFeatures
+from sirl_torch._networks.lenient import Lenient
 from sirl_torch._networks.storage import Storable
 from sirl_torch._problems.region import Region
 
 
-class MLPCritic(Storable):
+class MLPCritic(Storable, Lenient):
     """V(x) = scale |h(x) - h(0)|^2, where h is a tanh network with a linear path beside it.
 
     With `quadratic=True` a separate x'LL'x is added: the quadratic-plus-network form.
@@ -102,7 +103,7 @@ def _input_scale(basis: MLPFeatures) -> Tensor:
     return size
 
 
-class MLPActor(Storable):
+class MLPActor(Storable, Lenient):
     """mu(x) = scale (k(x) - k(0)), where k is a tanh network with a linear path beside it."""
 
     scale: Tensor
@@ -134,7 +135,7 @@ class MLPActor(Storable):
         self.weights[: K.shape[1]] = -K.T * _input_scale(self.basis)[:, None] / self.scale
 
 
-class PositiveCritic(Storable):
+class PositiveCritic(Storable, Lenient):
     """V(x) = |h(x) - h(0)|^2 for any module h from (batch, n) to (batch, k).
 
     Give h at least n outputs, or V vanishes on a whole surface. It runs in evaluation mode.
@@ -154,7 +155,7 @@ class PositiveCritic(Storable):
         return self.anchored(x).square().sum(-1)
 
 
-class AnchoredActor(Storable):
+class AnchoredActor(Storable, Lenient):
     """mu(x) = k(x) - k(0) for any module k from (batch, n) to (batch, m), in evaluation mode."""
 
     def __init__(self, n_states: int, module: nn.Module) -> None:

@@ -98,6 +98,7 @@ class OnlineRun:
                 self.carry, outcome, e = loop.run(self.carry, self.index)
                 progress = self._take_stock(outcome, e)
                 stop = report(progress) or pressed.is_set()
+                self._compare_engines(e[-1])
                 self.interrupted = stop and self.index < loop.n_windows
                 if loop.silenced is not None and loop.silenced.all():
                     break
@@ -123,6 +124,18 @@ class OnlineRun:
         if self.engine == "compiled" and not agree(flow.run_step(*trial), flow.step(*trial)):
             flow.run_step = flow.step
             self.engine = stay_eager("auto", "the plant or a basis changed in mid-run")
+
+    def _compare_engines(self, e: Tensor) -> None:
+        """At the state that the run has reached, where a build may differ though it passed."""
+        if self.engine != "compiled":
+            return
+        flow, stages = self.loop.flow, self.loop.offsets.shape[1]
+        arguments = flow.step_arguments(self.carry, e.expand(stages, *e.shape))
+        arguments = [argument.contiguous() for argument in arguments]
+        expected = flow.step(*arguments)
+        finite = all(part.isfinite().all() for part in expected)
+        if finite and not agree(flow.run_step(*arguments), expected, 0.4):
+            raise InputError("engine", "the compiled step has left the eager one; use engine=eager")
 
     def _take_stock(self, outcome: Outcome, e: Tensor) -> Progress:
         loop, status, model = self.loop, self.status, self.loop.model

@@ -7,6 +7,7 @@ import torch
 import yaml
 from torch import Tensor
 
+from sirl_torch._base.alternatives import displaced
 from sirl_torch._base.checks import count
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.formula import Program
@@ -59,9 +60,15 @@ def build_problem(
     **options: Any,
 ) -> Problem:
     """A problem from the keys of a problem file. `sizes` is (n, m) where there is no plant."""
+    forms = {"plant": [plant], "A": [A, B], "f": [f, g], "vehicles": [vehicles]}
+    given = [key for key, parts in forms.items() if any(part is not None for part in parts)]
+    if len(given) > 1:
+        raise InputError(given[0], f"and {given[1]} each describe the plant; set one to null")
+    if S is not None and Q is not None:
+        raise InputError("S", "and Q are both state costs; set one to null")
     if vehicles is not None:
         plant, pattern = vehicle_string(vehicles)
-        Q = pattern if Q is None else Q
+        Q = pattern if Q is None and S is None else Q
     elif A is not None or B is not None:
         plant = LinearPlant(A, B)
     elif f is not None or g is not None:
@@ -72,7 +79,7 @@ def build_problem(
         raise InputError("plant", "is missing; give A and B, or f and g, or a Plant")
     n, m = sizes
     cost: Cost = quadratic_cost(n, m, Q, R)
-    if S is not None and Q is None:
+    if S is not None:
         cost = Cost(_Scalar("S", S, n), cost.R)
     if isinstance(region, int | float):
         region = [[-region, region]] * n
@@ -122,4 +129,4 @@ def make_problem(name: str, **changes: Any) -> Problem:
     path = _DIR / f"{choice('problem', name, problem_names())}.yaml"
     keys = yaml.safe_load(path.read_text(encoding="utf-8"))
     del keys["defaults"]
-    return build_problem(**{**keys, **changes})
+    return build_problem(**{**keys, **displaced(changes), **changes})

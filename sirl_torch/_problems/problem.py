@@ -15,6 +15,8 @@ from sirl_torch._problems.optimum import Optimum, riccati_optimum
 from sirl_torch._problems.plants import CentredPlant, LinearPlant, Plant
 from sirl_torch._problems.region import Region
 
+_MOST_FOR_RICCATI = 200  # states; no learner takes more, and the solution would take minutes
+
 
 class Problem:
     """Minimise the integral of exp(-discount t) (S(x) + u'Ru) from any state in the region.
@@ -148,6 +150,9 @@ class Problem:
             return
         if S[0].abs() > 1e-6 * S.abs().max() or S.min() < -1e-6 * S.abs().max():
             raise InputError("cost", "S must be 0 at the set point and nowhere negative")
+        u = torch.linspace(-1, 2, x.shape[1] * self.n_inputs).to(x).view(1, x.shape[1], -1)
+        if not torch.allclose(self.cost(x, u), S + Cost.input_cost(self.cost, u)):
+            raise InputError("cost", "must be S(x) + u'Ru; in a subclass, write only state_cost")
         if bool(((own.region.low > 0) | (own.region.high < 0)).any()):
             raise InputError("region", "must contain the set point (by default the origin)")
         if own.plant is not None:
@@ -158,7 +163,7 @@ class Problem:
         plant, cost = self.plant, self.cost
         if type(plant) is not LinearPlant or type(cost) is not QuadraticCost:
             return None
-        if self.input_limits is not None or self.like.is_meta:
+        if self.input_limits is not None or self.like.is_meta or self.n_states > _MOST_FOR_RICCATI:
             return None
         return riccati_optimum(plant.A, plant.B, cost.Q, cost.R, self.discount)
 

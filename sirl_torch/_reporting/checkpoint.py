@@ -7,6 +7,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -53,7 +54,7 @@ def _memory(actor: nn.Module) -> dict[str, Any] | None:
 
 def _jsonable(value: Any) -> Any:
     """Strict JSON has no NaN or infinity; they become null."""
-    if isinstance(value, Tensor):
+    if isinstance(value, Tensor | np.generic):
         return _jsonable(value.tolist())
     if isinstance(value, dict):
         return {key: _jsonable(item) for key, item in value.items()}

@@ -96,18 +96,25 @@ class Solver:
     def integrate(self, field: Callable[[float, Tensor], Tensor], y: Tensor, span: float) -> Tensor:
         """The samples of one window by the adaptive method; NaN if the solution escapes."""
         grid = torch.linspace(0, span, self.n_steps + 1, dtype=torch.float64, device=y.device)
-        margin = _INWARD * span / self.n_steps
+        margin, own = _INWARD * span / self.n_steps, list[AssertionError]()
 
         def func(t: Tensor, y: Tensor) -> Tensor:
-            return field(min(max(float(t.detach()), margin), span - margin), y)
+            try:
+                return field(min(max(float(t.detach()), margin), span - margin), y)
+            except AssertionError as error:
+                own.append(error)
+                raise
 
-        # step_t keeps it from stepping past the window, where the delayed channels end.
-        options = {"step_t": grid[-1:], "max_num_steps": 2000}
+        # step_t keeps it from stepping past the window, where the delayed channels end. A first
+        # step of torchdiffeq's choosing would carry a gradient that the inputs' timing does not.
+        options = {"step_t": grid[-1:], "max_num_steps": 2000, "first_step": span / self.n_steps}
         try:
             return odeint(
                 func, y, grid, method=self.method, rtol=self.rtol, atol=self.atol, options=options
             )
         except AssertionError:  # how torchdiffeq reports an underflowing step
+            if own:
+                raise
             return y.expand(len(grid), *y.shape) * torch.nan
 
 

@@ -12,14 +12,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from sirl_torch._base.errors import Untraceable
+
 _DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.nondeterministic_seeded}
-
-
-class Untraceable(Exception):
-    """The function does something that a fixed list of tensor operations cannot."""
 
 
 @dataclass(frozen=True)
@@ -94,12 +93,25 @@ class _Recorder(TorchDispatchMode):
         return made
 
 
+class _Escapes(TorchFunctionMode):
+    """Values that leave torch come back as constants, which a check at one point may not show."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in ("numpy", "__array__", "tolist", "__dlpack__"):
+            self.found = func.__name__
+        return func(*args, **(kwargs or {}))
+
+    found = ""
+
+
 def record(
     function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor]
 ) -> tuple[Tape, list[Tensor]]:
     """The tape of `function(*arguments)`, and the other tensors that it reads."""
     arguments = [argument.clone(memory_format=torch.contiguous_format) for argument in arguments]
-    with _Recorder(arguments) as recorder:
+    with _Escapes() as escapes, _Recorder(arguments) as recorder:
         outputs = function(*arguments)
+    if escapes.found:
+        raise Untraceable(f"part of it runs outside torch ({escapes.found})")
     recorder.tape.outputs = [recorder.slot_of(output) for output in outputs]
     return recorder.tape, recorder.read[len(arguments) :]

@@ -1,6 +1,7 @@
 """A Gymnasium environment: it runs a policy, from its own starting states."""
 
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -40,11 +41,14 @@ def environment_problem(environment: Any, **keys: Any) -> Problem:
 class Environment(Source):
     """Steps the environment, and keeps what happens."""
 
-    def __init__(self, environment: Any, problem: Problem, step: float, seed: int) -> None:
+    def __init__(
+        self, environment: Any, problem: Problem, step: float, seed: int, *, inner: bool
+    ) -> None:
+        """With `inner`, `step` is that of the environment inside its wrappers."""
         super().__init__()
         self.environment, self.problem, self.step = environment, problem, step
         self.generator, self.seed = stream(seed, "environment"), seed
-        self.episodes = 0
+        self.episodes, self._inner = 0, inner
 
     def run(self, policy: Policy, amplitude: Tensor, steps: int) -> tuple[Trajectories, int]:
         """From a reset, under policy plus noise. Also counts the episodes that terminated."""
@@ -59,16 +63,24 @@ class Environment(Source):
             noise = amplitude * uniform(self.generator, problem.n_inputs).to(x)
             wanted = problem.clip(problem.trim + policy(x[None] - problem.set_point)[0] + noise)
             action = np.clip(wanted.cpu().numpy().astype(space.dtype), space.low, space.high)
-            observation, _, terminated, truncated, _ = self.environment.step(action)
+            (observation, _, terminated, truncated, _), repeats = self._act(action)
             u = torch.from_numpy(action.copy()).to(x)
             rows.append((self.episodes, clock * self.step, x, u))
-            clock, terminations = clock + 1, terminations + bool(terminated)
+            clock, terminations = clock + repeats, terminations + bool(terminated)
             if terminated or truncated or left == 1:
                 rows.append((self.episodes, clock * self.step, self._state(observation), u))
                 observation = None
         labels, times, states, inputs = zip(*rows, strict=True)
         data = Trajectories(times, torch.stack(states), torch.stack(inputs), episodes=labels)
         return self.keep(data), terminations
+
+    def _act(self, action: np.ndarray) -> tuple[Any, int]:
+        """A step's outcome, and the inner steps that it took: a wrapper may repeat the action."""
+        inner = self.environment.unwrapped
+        if not self._inner or inner is self.environment:
+            return self.environment.step(action), 1
+        with mock.patch.object(inner, "step", wraps=inner.step) as counted:
+            return self.environment.step(action), max(1, counted.call_count)
 
     def _state(self, observation: Any) -> Tensor:
         return torch.tensor(np.asarray(observation)).to(self.problem.like)

@@ -17,6 +17,7 @@ from sirl_torch._problems.problem import Problem
 from sirl_torch._sources.source import Source
 
 _STRETCHES = 40
+_MARGIN = 50  # rows at rest that are kept on each side of a motion
 _MOST_NUMBERS = 25_000_000  # in one sample of windows, which bounds the memory of a fit
 _LENGTHS = (2, 4, 8, 16, 32, 64, 128, 256)
 
@@ -73,8 +74,12 @@ class Log(Source):
         super().__init__()
         data = copy.copy(data)
         data.first, notes = find_breaks(data)
-        self.problem, self.first = problem, self.keep(data).first
+        self.keep(data)
         self.notes += notes
+        if (moving := _moving_rows(data)) is not None:
+            self.data = data = data.select(moving)
+            self.notes.append(f"The log is mostly at rest; {len(data):,} rows that move were used.")
+        self.problem, self.first = problem, data.first
         self.step = float(data.steps().median())
         low, high = data.states.aminmax(dim=0)
         if ((low > 0) | (high < 0)).any():
@@ -177,6 +182,20 @@ def find_breaks(data: Trajectories) -> tuple[Tensor, list[str]]:
         if found.any()
     ]
     return torch.cat([data.first[:1], ~inside | gaps | jumps]), notes
+
+
+def _moving_rows(data: Trajectories) -> Tensor | None:
+    """The rows around any motion, if most of the log is noise about one state of rest."""
+    signals = torch.cat([data.states, data.inputs], -1)
+    distance = (signals - _thinned(signals).median(0).values).abs()
+    # Half of white noise lies within 0.67 deviations, and next to none beyond six.
+    floor = 9 * _thinned(distance).median(0).values
+    moving = (distance > floor.maximum(1e-6 * distance.amax(0))).any(-1)
+    noise = _thinned(signals.diff(dim=0).abs()).median(0).values
+    if (floor > 20 * noise + 1e-6 * distance.amax(0)).any() or not moving.any():
+        return None
+    near = torch.nn.functional.max_pool1d(moving[None].float(), 2 * _MARGIN + 1, 1, _MARGIN)[0] > 0
+    return near.nonzero()[:, 0] if 4 * near.sum() < len(near) else None
 
 
 def _thinned(values: Tensor) -> Tensor:

@@ -32,6 +32,7 @@ def policy_iteration(
     episodes: int | None = None,
     exploration: Any = None,
     window: float | None = None,
+    verdict_duration: float | None = None,
     seed: int = 0,
     callbacks: Sequence[Callback] = (),
 ) -> Result:
@@ -58,9 +59,16 @@ def policy_iteration(
     if initial_gain is not None:
         gain = matrix("initial_gain", initial_gain, own.n_inputs, own.n_states).to(x)
         weights[model.sizes[0] :] = least_squares(model.bases()[1](x), -x @ gain.T).flatten()
-    run = Run(problem, model, callbacks, method=f"policy iteration, {method}", seeds=[seed])
+    run = Run(
+        problem,
+        model,
+        callbacks,
+        method=f"policy iteration, {method}",
+        seeds=[seed],
+        verdict_duration=verdict_duration,
+    )
     with run.started():
-        start = check_stability(own, model.networks(weights)[1])
+        start = check_stability(own, model.networks(weights)[1], budget=run.verdict_budget / 2)
         if start.stable is False and not own.discount > 2 * max(start.growth, 0):
             evidence = Evidence(stability=start).failing(
                 f"the first policy is not admissible: {start.reason}",
@@ -74,7 +82,10 @@ def policy_iteration(
                 excitation = of_samples(
                     model, weights, windows, windows.states[:, 0], windows.inputs[:, 0]
                 )
-            evidence = on_plant(own, *model.networks(weights), excitation)
+            evidence = on_plant(
+                own, *model.networks(weights), excitation, budget=run.verdict_budget / 2
+            )
+            run.verdict_seconds = evidence.seconds + Evidence(stability=start).seconds
     result = run.result(
         0,
         Candidate(model.networks(weights), evidence),

@@ -1,5 +1,6 @@
 """Gradients: of the residual, and through the whole of online learning."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -120,6 +121,13 @@ def unroll(
     states, weights, error, _, cost = (
         torch.cat(parts)[:, 0] for parts in zip(*outcomes, strict=True)
     )
+    if not states.is_meta and not (sound := (states.sum((1, 2)) + weights.sum(1)).isfinite()).all():
+        seconds = loop.window * int(sound.cumprod(0).sum())
+        warnings.warn(
+            f"the run diverged after {seconds:.4g} s, so its values and gradients are NaN; shorten "
+            "the duration, lower the rate or the amplitude, or set episodes.bound",
+            stacklevel=2,
+        )
     final, shift = weights[-1], problem.set_point
     return Unrolled(
         weights=final,

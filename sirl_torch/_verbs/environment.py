@@ -63,7 +63,8 @@ def learn_environment(
         step = time_step or getattr(inner, "dt", None) or getattr(inner, "tau", None)
         if step is None:
             raise InputError("gymnasium.time_step", "the environment has no dt; give its seconds")
-        source = Environment(environment, problem, positive("gymnasium.time_step", step), seed)
+        step = positive("gymnasium.time_step", step)
+        source = Environment(environment, problem, step, seed, inner=time_step is None)
         steps = count("gymnasium.steps", steps, least=100, most=10_000_000)
         return _learn(
             source, steps, positive("gymnasium.amplitude", amplitude), networks, callbacks

@@ -41,6 +41,7 @@ def fit(
     exploration: Any = None,
     window: float | None = None,
     duration: float | None = None,
+    verdict_duration: float | None = None,
     period: float | None = None,
     continuation: bool = True,
     crease: float | None = None,
@@ -51,6 +52,7 @@ def fit(
     """Learn from trajectories of any policy, with no stabilising start.
 
     Without `data`, it collects `episodes` from the plant, within `duration` seconds of plant time.
+    The verdict simulates besides, for at most `verdict_duration`.
     Each further round collects under the policy so far and fits again. With `rounds=None` there is
     one round on given data, and otherwise as many as help. The best round is the result; for deep
     networks the linear controller from which they start competes too.
@@ -80,7 +82,7 @@ def fit(
     sources = sources_of(problem, data, options)
     log = sources[0] if isinstance(sources[0], Log) else None
     survey = None if log is None else Survey(log.data)
-    run = fit_run(problem, networks, seed, callbacks)
+    run = fit_run(problem, networks, seed, callbacks, verdict_duration)
     if log and survey and (period or not survey.whole_state):
         _refuse_unused(run, options)
         candidates = identified(log, survey)
@@ -135,9 +137,17 @@ def sources_of(problem: Problem, data: Trajectories | None, options: FitOptions)
     return sources
 
 
-def fit_run(problem: Problem, networks: Networks, seed: int, callbacks: Sequence[Callback]) -> Run:
+def fit_run(
+    problem: Problem,
+    networks: Networks,
+    seed: int,
+    callbacks: Sequence[Callback],
+    verdict_duration: float | None = None,
+) -> Run:
     model = Model(problem.for_learners(), *resolve_networks(networks, problem, seed))
-    return Run(problem, model, callbacks, method="fit", seeds=[seed])
+    return Run(
+        problem, model, callbacks, method="fit", seeds=[seed], verdict_duration=verdict_duration
+    )
 
 
 def conclude(

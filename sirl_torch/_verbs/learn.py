@@ -40,6 +40,7 @@ def learn(
     solver: Solver | None = None,
     seed: int = 0,
     engine: str = "auto",
+    verdict_duration: float | None = None,
     callbacks: Sequence[Callback] = (),
     resume: Result | None = None,
 ) -> Result:
@@ -48,12 +49,18 @@ def learn(
     `law` defaults to `Replay`, or `Gradient` for deep networks. `window` (the paper's T) and
     `duration` are seconds of plant time, chosen for the plant if None. The networks that you pass
     are copied, not changed. `resume` goes on from an earlier result with the same settings.
+    The verdict simulates besides, for at most `verdict_duration` seconds of plant time.
     Ctrl-C ends the run early, and returns what was learned with `interrupted` set.
     """
     members = [Member(count("seed", seed, least=0), initial_state=initial_state)]
     options = law, exploration, window, duration, episodes, solver
     return _learn(
-        build_loop(problem, networks, members, *options), problem, engine, callbacks, resume
+        build_loop(problem, networks, members, *options),
+        problem,
+        engine,
+        callbacks,
+        resume,
+        verdict_duration,
     )[0]
 
 
@@ -72,6 +79,7 @@ def learn_batch(
     episodes: Episodes | None = None,
     solver: Solver | None = None,
     engine: str = "auto",
+    verdict_duration: float | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> list[Result]:
     """Many runs of `learn` in one integration, each with its own result.
@@ -97,7 +105,12 @@ def learn_batch(
     members = [Member(count("seed", seed, least=0), *others) for seed, *others in rows]
     options = law, exploration, window, duration, episodes, solver
     return _learn(
-        build_loop(problem, networks, members, *options), problem, engine, callbacks, None
+        build_loop(problem, networks, members, *options),
+        problem,
+        engine,
+        callbacks,
+        None,
+        verdict_duration,
     )
 
 
@@ -144,11 +157,18 @@ def _learn(
     engine: str,
     callbacks: Sequence[Callback],
     resume: Result | None,
+    verdict_duration: float | None,
 ) -> list[Result]:
     model, size = loop.model, len(loop.members)
     method = f"online, {type(loop.law).__name__}"
     run = Run(
-        problem, model, callbacks, method=method, seeds=[m.seed for m in loop.members], online=True
+        problem,
+        model,
+        callbacks,
+        method=method,
+        seeds=[m.seed for m in loop.members],
+        online=True,
+        verdict_duration=verdict_duration,
     )
     columns = max(problem.n_states, len(run.weight_names))
     affordable("seeds", size * MOST_ROWS * columns, "use a smaller batch")
@@ -195,7 +215,7 @@ def _conclude(run: Run, online: OnlineRun, member: int) -> Result:
         excitation = of_online_run(
             model, visited - run.problem.set_point, gram, status["explored"], rate
         )
-        evidence = on_plant(model.problem, *networks, excitation)
+        evidence = on_plant(model.problem, *networks, excitation, budget=run.verdict_budget)
     return run.result(
         member,
         Candidate(networks, evidence, window=loop.window),

@@ -35,7 +35,8 @@ class Result:
     relative_value_error: float | None = None
     relative_policy_error: float | None = None
     gain_error: float | None = None
-    plant_seconds: float
+    plant_seconds: float  # spent on learning
+    verdict_seconds: float = 0.0  # of plant time, simulated besides for the verdict
     wall_seconds: float
     peak_state: float | None = None
     method: str
@@ -161,7 +162,12 @@ class Result:
             lines.append(f"margins on a model of the log: {self.margins()}")
         if "coverage" in self.evidence:
             lines.append(f"the data covered {self.evidence['coverage']:.0%} of the region")
-        lines.append(f"{self.plant_seconds:.4g} s of plant time in {self.wall_seconds:.1f} s")
+        besides = f", and {self.verdict_seconds:.4g} s for the verdict," * bool(
+            self.verdict_seconds
+        )
+        lines.append(
+            f"{self.plant_seconds:.4g} s of plant time{besides} in {self.wall_seconds:.1f} s"
+        )
         return "\n".join(lines)
 
     def __repr__(self) -> str:

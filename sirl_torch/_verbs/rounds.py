@@ -40,9 +40,11 @@ def learned(
         if solver.latest is None:
             raise InputError("data", "gave no window to learn from; record longer episodes")
         if linear is None and solver.local is not None:
-            linear = replace(_candidate(solver.local, survey), method="fit, linear", stands_in=True)
+            linear = replace(
+                _candidate(run, solver.local, survey), method="fit, linear", stands_in=True
+            )
             yield linear
-        candidate = _candidate(solver.latest, survey, interrupted=run.interrupted)
+        candidate = _candidate(run, solver.latest, survey)
         run.report_round(_measures(candidate, linear))
         yield candidate
         deep = not exact and candidate.evidence.returns is not None
@@ -62,7 +64,8 @@ def _measures(candidate: Candidate, linear: Candidate | None) -> dict[str, float
     return measures
 
 
-def _candidate(found: Round, survey: Survey | None, *, interrupted: bool = False) -> Candidate:
+def _candidate(run: Run, found: Round, survey: Survey | None) -> Candidate:
+    budget = (run.verdict_budget - run.verdict_seconds) / 2  # the rest is for later rounds
     model, problem, source = found.model, found.model.problem, found.source
     data, weights = source.data, found.found.weights
     networks, step = model.networks(weights), float(data.steps().median())
@@ -74,12 +77,15 @@ def _candidate(found: Round, survey: Survey | None, *, interrupted: bool = False
     excitation = of_samples(model, weights, found.windows, data.states, data.inputs)
     if isinstance(source, Log) and found.sample is not None and survey is not None:
         scatter = None if found.estimate is None else model.actor_matrix(found.estimate.scatter)
-        evidence = on_log(source, survey, networks, excitation, found.sample, scatter, memory)
+        evidence = on_log(
+            source, survey, networks, excitation, found.sample, scatter, memory, budget
+        )
     else:
-        evidence = on_plant(problem, *networks, excitation, memory)
+        evidence = on_plant(problem, *networks, excitation, memory, budget)
+    run.verdict_seconds += evidence.seconds
     if found.estimate is not None and found.estimate.instrumented:
         notes.append("Instrumental variables were used against the noise in the states.")
-    if found.found.discount != problem.discount and not interrupted:
+    if found.found.discount != problem.discount and not run.interrupted:
         notes.append("Continuation found no stabilising solution at the problem's discount.")
         if evidence.from_log:
             evidence = evidence.failing("no stabilising solution fits the log")

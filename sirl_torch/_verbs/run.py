@@ -1,5 +1,6 @@
 """A run in progress: what callbacks see, and the bookkeeping that the verbs share."""
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ import torch
 
 from sirl_torch._assessment.errors import Errors
 from sirl_torch._assessment.evidence import Evidence
+from sirl_torch._base.checks import positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.progress import Progress, deferred_interrupt
 from sirl_torch._bellman.continuation import Iterate
@@ -56,6 +58,7 @@ class Run:
         method: str,
         seeds: Sequence[int],
         online: bool = False,
+        verdict_duration: float | None = None,
     ) -> None:
         if not all(isinstance(callback, Callback) for callback in callbacks):
             raise InputError("callbacks", "give a list of Callback objects")
@@ -64,6 +67,9 @@ class Run:
         self.history, self.metrics = History(), History()
         self.latest: Progress | None = None
         self.began, self.iterations, self.interrupted = time.perf_counter(), 0, False
+        self.verdict_budget, self.verdict_seconds = math.inf, 0.0  # the latter of earlier rounds
+        if verdict_duration is not None:
+            self.verdict_budget = positive("verdict_duration", verdict_duration)
         self.rounds: list[dict[str, float]] = []
         self.weight_names: list[str] = []
         if model.linear:
@@ -171,6 +177,7 @@ class Run:
             history=self.history.of(member),
             metrics=self.metrics.of(member),
             rounds=list(self.rounds),
+            verdict_seconds=self.verdict_seconds or candidate.evidence.seconds,
             **facts,
         )
         if self._errors is not None:

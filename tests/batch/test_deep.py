@@ -1,6 +1,7 @@
+import hard
 import pytest
 import torch
-from helpers import weights_of
+from helpers import A3, B3, fit_log, linear_log, relative, riccati_gain, tensor, weights_of
 from torch import nn
 
 import sirl_torch as sirl
@@ -15,7 +16,7 @@ def trained():
 
 def test_a_generic_network_learns_the_benchmark(trained):
     assert trained.verdict == "converged"
-    assert max(trained.value_error, trained.policy_error) < 2e-4
+    assert max(trained.value_error, trained.policy_error) < 1e-5
     assert trained.plant_seconds <= 60
 
 
@@ -111,6 +112,76 @@ def test_a_hundred_thousand_weights_train_without_a_jacobian():
     options = {"networks": networks, "episodes": 100, "rounds": 1}
     with pytest.raises(sirl.InputError, match="matrix-free"):
         sirl.fit(BENCHMARK, optimizer=sirl.LevenbergMarquardt(), **options)
-    optimizer = sirl.MatrixFree(iterations=4, inner_steps=5)
+    optimizer = sirl.MatrixFree(iterations=6, inner_steps=5)
     errors = sirl.fit(BENCHMARK, optimizer=optimizer, continuation=False, **options).metrics
     assert errors["fit/training_residual"].diff().max() < 0
+
+
+class Residual(nn.Module):
+    def __init__(self, outputs):
+        super().__init__()
+        self.first, self.block, self.last = nn.Linear(2, 8), nn.Linear(8, 8), nn.Linear(8, outputs)
+
+    def forward(self, x):
+        z = self.first(x)
+        return self.last(z + nn.functional.silu(self.block(z)))
+
+
+class InputConvex(nn.Module):
+    """Convex in x, with zero value and slope at the origin."""
+
+    def __init__(self):
+        super().__init__()
+        self.layer, self.mix = nn.Linear(2, 10), nn.Parameter(torch.zeros(10))
+
+    def forward(self, x):
+        z, bias, soft = self.layer(x), self.layer.bias, nn.functional.softplus
+        return (soft(z) - soft(bias) - bias.sigmoid() * (z - bias)) @ self.mix.exp()
+
+
+def normalised(outputs):
+    return nn.Sequential(nn.Linear(2, 10), nn.LayerNorm(10), nn.Tanh(), nn.Linear(10, outputs))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["residual", "convex", "normalised"])
+def test_other_peoples_modules_beat_the_linear_controller(kind):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        make = normalised if kind == "normalised" else Residual
+        critic = InputConvex() if kind == "convex" else sirl.PositiveCritic(2, make(3))
+        actor = sirl.AnchoredActor(2, make(1))
+    plant = sirl.FormulaPlant(["x2", "4*sin(x1) - x2*x1**2"], [["0"], ["1 + 0.5*cos(x1)"]])
+    result = sirl.fit(
+        sirl.Problem(plant, region=[[-2, 2], [-2, 2]]), networks=(critic, actor), rounds=2
+    )
+    assert (result.ok, result.method) == (True, "fit")
+    assert result.evidence["closed_loop_cost"] < 0.97 * result.rounds[0]["linear_closed_loop_cost"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["van_der_pol", "f8_stall"])
+def test_a_hard_plant_comes_within_two_percent(name):
+    result = sirl.fit(hard.problem_of(hard.PLANTS[name]), networks="mlp")
+    assert result.evidence["returning"] == 1
+    assert hard.ratios(hard.PLANTS[name], result.actor).mean() < 1.02
+
+
+@pytest.mark.slow
+def test_a_value_that_spans_orders_of_magnitude():
+    problem, x = sirl.make_problem("scalar_cubic", region=3), tensor([[-3], [-0.1], [1], [3]])
+    costs = sirl.closed_loop_cost(problem, sirl.fit(problem, networks="mlp").actor, x, duration=15)
+    torch.testing.assert_close(costs, problem.optimum.value(x), rtol=1e-3, atol=0)
+
+
+def test_a_network_that_does_worse_yields_to_the_linear_controller():
+    wild = sirl.TorchOptimizer("SGD", iterations=20, lr=300.0)
+    result = sirl.fit(BENCHMARK, networks="mlp", optimizer=wild, episodes=100, rounds=1)
+    assert (result.ok, result.is_linear, result.method) == (True, True, "fit, linear")
+    assert "linear controller" in result.notes[-1]
+
+
+def test_a_noisy_log_does_not_spoil_a_network():
+    result = fit_log(sirl.Trajectories(*linear_log(4000, noise=0.03)), networks="mlp")
+    x = tensor(linear_log(300, seed=1)[1])
+    assert relative(result.actor(x).detach(), -x.numpy() @ riccati_gain(A3, B3).T) < 0.1

@@ -70,3 +70,29 @@ def test_a_basis_that_c_cannot_hold_is_named(tmp_path):
     result = sirl.fit(sirl.make_problem("benchmark"), networks="rbf")
     with pytest.raises(sirl.InputError, match="RadialBasis"):
         sirl.export(result, tmp_path / "law.h")
+
+
+FUNCTIONS = "sin cos tan asin acos atan sinh cosh tanh asinh exp log sqrt abs sign sat deadzone"
+
+
+def test_every_formula_function_passes_through_every_export(tmp_path):
+    problem = sirl.Problem(sirl.LinearPlant([[-1]], [[1]]), input_limits=[[-np.inf, 50]])
+    terms = [f"{name}(0.55 + 0.4*x1)" for name in FUNCTIONS.split()] + ["(2 + x1)**0.3"]
+    actor = sirl.Actor(sirl.Formulas(1, terms), weights=np.linspace(0.1, 1, len(terms)))
+    result = sirl.fit(problem)
+    result.actor.network, x = actor, problem.region.sample(9, generator())
+    expected, got = result.actor(x).detach(), np.zeros((9, 1))
+    sirl.export(result, tmp_path / "law.h", name="law")
+    call = compiled(tmp_path, "law.h", "void call(double *x, double *u) { law(x, u); }").call
+    for state, u in zip(x.numpy(), got, strict=True):
+        call(state.ctypes, u.ctypes)
+    session = onnxruntime.InferenceSession(sirl.export(result, tmp_path / "law.onnx"))
+    program = torch.export.load(sirl.export(result, tmp_path / "law.pt2")).module()
+    for values in (got, session.run(None, {"x": x.numpy()})[0], program(x)):
+        np.testing.assert_allclose(values, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["default", "round", "tanhf", "y1", "M_PI"])
+def test_a_name_that_c_has_taken_is_refused(tmp_path, name):
+    with pytest.raises(sirl.InputError, match="already"):
+        sirl.export(sirl.fit(sirl.make_problem("f16")), tmp_path / "law.h", name=name)

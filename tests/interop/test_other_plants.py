@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import A3, B3, relative, riccati_gain
+from scipy.linalg import solve_continuous_are
 from scipy.signal import cont2discrete
 
 import sirl_torch as sirl
@@ -89,3 +90,25 @@ def test_a_nonlinear_system_goes_in_and_comes_back():
 def test_a_discrete_time_system_is_refused():
     with pytest.raises(sirl.InputError, match="discrete time"):
         sirl.from_control(control.ss(A3, B3, np.eye(3), 0, dt=0.1))
+
+
+def test_a_controller_reads_the_states_back_from_the_outputs():
+    plant = control.ss(A3, B3, [[0, 2, 0], [1, 0, 1], [0, 0, -1]], 0)
+    result = sirl.fit(sirl.Problem(sirl.from_control(plant), state_names=["a.b", "c", "d"]))
+    np.testing.assert_allclose(-sirl.to_control(result, plant=plant).D @ plant.C, result.K)
+    assert sirl.to_control(result).input_labels[0] == "a_b"
+    with pytest.raises(sirl.InputError, match="feedthrough"):
+        sirl.to_control(result, plant=control.ss(A3, B3, np.eye(3), np.ones((3, 1))))
+
+
+def test_a_wrapper_that_repeats_actions_lengthens_the_step():
+    class Twice(gymnasium.Wrapper):
+        def step(self, action):
+            outcome = self.env.step(action)
+            return outcome if outcome[2] else self.env.step(action)
+
+    result = sirl.learn_environment(Twice(Cart()), steps=800)
+    assert result.plant_seconds == pytest.approx(800 * 0.04, rel=0.01)
+    assert result.P[0, 0] == pytest.approx(
+        solve_continuous_are(Cart.A, Cart.B, np.eye(2), 1)[0, 0], rel=0.02
+    )

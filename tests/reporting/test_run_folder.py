@@ -77,6 +77,8 @@ def test_a_deep_run_logs_graph_histograms_and_maps(tmp_path):
     assert {"fit/training_residual", "fit/held_out_residual", "fit/discount"} <= set(
         tags["scalars"]
     )
+    assert min(tags["scalars"] + tags["histograms"]).startswith("0_fit/")
+    assert {"0_fit/region reached", "rounds/linear_closed_loop_cost"} <= set(tags["scalars"])
     assert tags["graph"]
     assert "critic/weights" in tags["histograms"]
     assert len(stored.Images("figures/maps_over_time")) > 1

@@ -1,8 +1,12 @@
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from helpers import A3, B3, fit_log, linear_log, relative, riccati_gain, tensor
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.io import savemat
 
@@ -184,3 +188,24 @@ def test_physical_units_and_a_set_point():
     assert result.verdict == "converged"
     assert relative(result.K.numpy() * units / 100, GAIN) < 0.01
     assert torch.equal(result.actor(tensor(point)), tensor([400]))
+
+
+def test_a_log_that_is_mostly_at_rest_is_learned_from_where_it_moves():
+    _, x, u = linear_log(1500)
+    x, u = (np.pad(part, ((20_000, 0), (0, 0))) for part in (x, u))
+    x += 0.002 * np.random.default_rng(0).normal(size=x.shape)
+    result = fit_log(sirl.Trajectories(0.01 * np.arange(len(x)), x, u))
+    assert result.ok
+    assert relative(result.K, GAIN) < 0.05
+    assert any("mostly at rest" in note for note in result.notes)
+
+
+@given(st.lists(st.tuples(st.integers(0, len(CLEAN)), st.text(',;\t "\n.-e:%x1\0é', max_size=4))))
+@settings(max_examples=60)
+def test_a_mangled_file_is_read_or_explained(tmp_path_factory, edits):
+    text, path = CLEAN, tmp_path_factory.mktemp("log") / "log.csv"
+    for place, insert in edits[:4]:
+        text = text[:place] + insert + text[place + 2 :]
+    path.write_text(text, encoding="utf-8")
+    with contextlib.suppress(sirl.InputError):
+        assert sirl.read_log(path).states.isfinite().all()
