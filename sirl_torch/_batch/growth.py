@@ -20,7 +20,7 @@ from sirl_torch._batch.exact import ExactSolver
 from sirl_torch._batch.optimizers import LevenbergMarquardt, MatrixFree
 from sirl_torch._batch.solver import BatchSolver, FitOptions, Round
 from sirl_torch._bellman.continuation import Iterate, data_rate, orthonormal
-from sirl_torch._bellman.gauss_newton import Objective, relative
+from sirl_torch._bellman.gauss_newton import OUTLIER, Objective, relative
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.start import FIRST_RADIUS, start_at
 from sirl_torch._bellman.windows import Windows, collected_windows, smooth_windows
@@ -30,6 +30,7 @@ from sirl_torch._networks.deep import MLPCritic
 from sirl_torch._networks.presets import quadratic_networks
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
+from sirl_torch._simulation.rollout import Rollout
 from sirl_torch._sources.log import Log, Sample
 from sirl_torch._sources.simulator import OutOfPlantTime, Simulator
 
@@ -50,6 +51,7 @@ class GrowthSolver(BatchSolver):
         self.radius = FIRST_RADIUS if options.continuation else 1.0
         self._measures: dict[str, float] = {}
         self._held_out: Objective | None = None
+        self._before: Tensor | None = None  # the weights from which the latest stage began
         self._horizon: float | None = None
 
     @property
@@ -121,8 +123,7 @@ class GrowthSolver(BatchSolver):
         if close and paths.keeps_in(source, self.policy, box, self.generator):
             return paths.in_box(box, size, self.generator), 1.0
         try:
-            self._horizon = self._horizon or paths.horizon(source, self.policy, self.generator)
-            found = paths.follow(source, self.policy, box, self._horizon, self.generator)
+            found = self._paths(source, box)
         except OutOfPlantTime:
             return paths.in_box(box, size, self.generator), 1.0
         returning = self._measures["returning"] = float(found.rested.double().mean())
@@ -136,6 +137,18 @@ class GrowthSolver(BatchSolver):
             x = x[value(x) < value(found.states[0, ~found.rested]).min()]
         x = torch.cat([x, paths.along(found, box, size - len(x), self.generator)])
         return x[torch.randperm(size, generator=self.generator)], returning
+
+    def _paths(self, source: Simulator, box: Region) -> Rollout:
+        """The policy's paths. A stage that has lost many of them is undone."""
+        self._horizon = self._horizon or paths.horizon(source, self.policy, self.generator)
+        found = paths.follow(source, self.policy, box, self._horizon, self.generator)
+        if found.rested.double().mean() < _RETURNING and self._before is not None:
+            latest, self.weights = self.weights, self._before
+            earlier = paths.follow(source, self.policy, box, self._horizon, self.generator)
+            if earlier.rested.sum() > 1.2 * found.rested.sum():
+                return earlier
+            self.weights = latest
+        return found
 
     def _stages(self, reach: Tensor) -> Iterator[tuple[Tensor, bool]]:
         """For stored data: the windows within each radius, and whether that is all of them."""
@@ -193,7 +206,9 @@ class GrowthSolver(BatchSolver):
         share = 1 / 13 if not whole else max(1 / 6, 2 / 3 / rounds) if following else 1.0
         windows = relative(self.model, self.weights, windows, 0.003 if following else 0.3)
         held = torch.arange(windows.size) % 20 == 9
-        objective = Objective(self.model, windows.select(~held), self.options.crease)
+        # Until the region is whole, a crease would be an excuse to give up on part of it.
+        crease = self.options.crease if whole else OUTLIER
+        objective, self._before = Objective(self.model, windows.select(~held), crease), self.weights
         self.latest = Round(self.model, self._iterate(math.nan), source, windows, sample)
         self._held_out = replace(objective, windows=windows.select(held))
         # A stage that is solved more finely than it needs bends the weights to its small box.

@@ -16,7 +16,7 @@ from sirl_torch._bellman.windows import Windows
 
 _BENDS = 5
 _SINGLE = 1e-5  # the least damping under which single precision serves
-CREASE, _OUTLIER = 0.02, 0.25  # of a window's cost: where the loss of a residual, + and -, flattens
+_CREASE, OUTLIER = 0.02, 0.25  # of a window's cost: where the loss of a residual, + and -, flattens
 
 
 class Loss(Protocol):
@@ -89,8 +89,8 @@ class Objective:
         return rows if self.moments is None else self.moments @ rows
 
     def _scale(self, error: Tensor) -> Tensor:
-        rising = self.crease or (CREASE if self.moments is None else _OUTLIER)
-        return torch.where(error > 0, rising, torch.full_like(error, _OUTLIER))
+        rising = self.crease or (_CREASE if self.moments is None else OUTLIER)
+        return torch.where(error > 0, rising, torch.full_like(error, OUTLIER))
 
 
 class Damping:

@@ -10,7 +10,13 @@ from sirl_torch._base.checks import affordable, count
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.continuation import Continuation, opening_discount
-from sirl_torch._bellman.gauss_newton import Damping, Objective, gauss_newton_step, relative
+from sirl_torch._bellman.gauss_newton import (
+    OUTLIER,
+    Damping,
+    Objective,
+    gauss_newton_step,
+    relative,
+)
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.start import FIRST_RADIUS, start_at
 from sirl_torch._bellman.windows import Windows
@@ -143,7 +149,7 @@ def _flow(
     chance = (inside * (0.1 + reach.clamp_max(1).square()) / reach.clamp_min(1)).cpu()
     size = min(int(inside.sum()), 2 * model.n_weights)
     windows = windows.select(torch.multinomial(chance, size, generator=generator))
-    objective = Objective(model, relative(model, weights, windows, 0.1), crease=0.25)
+    objective = Objective(model, relative(model, weights, windows, 0.1), OUTLIER)
     damping = Damping(weights, max(float(state["damping"][member]), _LEAST_DAMPING))
     damping.least = _LEAST_DAMPING
     for _ in range(_STEPS):

@@ -61,7 +61,7 @@ def check_plant(plant: Plant, region: Region | None = None, *, input_range: Any 
         )
     n, m, generator = plant.n_states, plant.n_inputs, stream(0, "plant check")
     region = region or Region.cube(n).to(tensor_options(plant))
-    lead = (n + m + 1, n + m + 2)  # unlike n and m, so that a swapped axis shows
+    lead = [size for size in range(5, 9) if size not in (n, m)][:2]  # so that a swapped axis shows
     x = region.sample(lead[0] * lead[1], generator).unflatten(0, lead)
     u, v = uniform(generator, 2, *lead, m).to(x) * input_range
     if plant.reveals("input_gain"):

@@ -102,10 +102,11 @@ class LiveLearner:
         state = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, dtype=np.float64))
         if state.shape != (problem.n_states,):
             raise InputError("x", f"expected shape ({problem.n_states},), got {tuple(state.shape)}")
-        u = self._advance(t, state)
+        # A third faster than no_grad on tensors this small, but deep networks need autograd.
+        with torch.inference_mode(self._model.linear), torch.no_grad():
+            u = self._advance(t, state)
         return u.clone() if isinstance(x, Tensor) else u.cpu().numpy()
 
-    @torch.inference_mode()  # a third faster than no_grad, on tensors this small
     def _advance(self, t: float, state: Tensor) -> Tensor:
         problem = self.problem
         state = state.to(problem.like) - problem.set_point

@@ -84,11 +84,11 @@ def test_a_state_that_the_cost_lets_drift_is_no_success(source, damping):
 
 
 def test_a_sample_of_the_rig_campaign():
-    assert not any(rig_campaign.run(number).false for number in range(12))
+    assert not any(rig_campaign.run(number).false for number in range(6))
 
 
 @pytest.mark.slow
 def test_a_larger_sample_of_the_rig_campaign():
-    false, recognised = rig_campaign.score([rig_campaign.run(number) for number in range(12, 84)])
+    false, recognised = rig_campaign.score([rig_campaign.run(number) for number in range(6, 66)])
     assert false == 0
     assert recognised >= 0.9

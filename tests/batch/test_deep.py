@@ -99,6 +99,7 @@ def test_only_trainable_bases_are_tuned():
             optimizer=sirl.LevenbergMarquardt(iterations=5),
             episodes=100,
             rounds=1,
+            continuation=False,
         )
         return torch.equal(result.critic.basis.centres, bases[0].centres)
 

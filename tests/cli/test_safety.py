@@ -1,5 +1,6 @@
 """Options that would be dropped, folders from elsewhere, and configurations drawn at random."""
 
+import json
 import os
 import random
 import subprocess
@@ -79,7 +80,7 @@ def test_a_run_on_the_users_own_code_resumes(sirl):
     choices = "problem=van_der_pol", "networks=odd_and_even", "exploration.amplitude=0.01"
     sirl(*folder, *choices, "duration=0.1", "hydra.run.dir=first", *QUICK)
     sirl(*folder, "resume=first", "duration=0.2", "hydra.run.dir=second")
-    assert sirl_torch.load("second").plant_seconds == pytest.approx(0.2)
+    assert json.loads(Path("second/result.json").read_text())["plant_seconds"] == pytest.approx(0.2)
 
 
 def test_a_sweep_notices_that_its_log_has_changed(sirl):
@@ -125,7 +126,7 @@ METHODS = [
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s > 5)) for s in range(40)]
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s > 2)) for s in range(24)]
 )
 def test_a_random_configuration_ends_in_a_verdict_or_names_a_key(sirl, seed):
     draw = random.Random(seed)

@@ -11,7 +11,7 @@ import sirl_torch as sirl
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import smooth_windows
 from sirl_torch._networks.presets import resolve_networks
-from sirl_torch._simulation import build, engine
+from sirl_torch._simulation import build, compiled
 
 BENCHMARK = sirl.make_problem("benchmark")
 
@@ -35,7 +35,7 @@ def assert_engines_agree(problem, **options):
 
 
 def builds():
-    return sorted(engine.cache_folder().glob("*.so"))
+    return sorted(compiled.cache_folder().glob("*.so"))
 
 
 def test_one_build_agrees_with_eager_and_serves_other_settings(monkeypatch):
@@ -65,9 +65,9 @@ def test_changed_code_or_constants_name_another_build(monkeypatch):
 
     def note(tape, inputs, library):
         named.append(library)
-        raise engine.Untraceable("stopped before the build")
+        raise compiled.Untraceable("stopped before the build")
 
-    monkeypatch.setattr(engine, "_load", note)
+    monkeypatch.setattr(compiled, "_load", note)
     for plant in (Spring(1.0), Spring(1.0), Spring(1.5), Spring(1.0, torch.tanh)):
         with pytest.raises(sirl.InputError, match="stopped"):
             sirl.learn(sirl.Problem(plant), **case1(engine="compiled"))
@@ -111,7 +111,7 @@ def test_concurrent_runs_share_one_build_and_mend_a_damaged_one():
 )
 def test_auto_says_in_one_line_why_it_stays_eager(monkeypatch, caplog, plant, options, reason):
     monkeypatch.setenv("CXX", "no-such-compiler")
-    monkeypatch.setattr(engine, "_BUILD_COST", 0)
+    monkeypatch.setattr(compiled, "_BUILD_COST", 0)
     problem, options = sirl.Problem(plant), case1(duration=0.05, **options)
     with caplog.at_level(logging.INFO, "sirl_torch"):
         result = sirl.learn(problem, **options | {"engine": "auto"})
