@@ -12,7 +12,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 # auto is online when a law is chosen, and fit otherwise. Policy iteration: model_based,
-# integral, exploring, exploring_recursive.
+# integral, exploring, exploring_recursive; and value_iteration.
 method: auto
 seed: 0
 window: null         # seconds; null is chosen for the plant
@@ -61,6 +61,7 @@ data:
   states: null
   outputs: null      # in place of states, where they are not the whole state
   inputs: null
+  disturbances: null # measured signals that act on the plant, and are not ours to set
   episode: null
   period: null       # seconds between rows, in place of a time column
   time_unit: null    # s, ms, us, ns, min, h

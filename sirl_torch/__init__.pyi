@@ -1,6 +1,10 @@
 from ._base.errors import InputError as InputError
 from ._base.errors import MissingExtraError as MissingExtraError
 from ._base.progress import Progress as Progress
+from ._baselines.q_learning import LinearQLearning as LinearQLearning
+from ._baselines.synchronous import ActorCriticIdentifier as ActorCriticIdentifier
+from ._baselines.synchronous import SynchronousIRL as SynchronousIRL
+from ._baselines.synchronous import SynchronousPolicyIteration as SynchronousPolicyIteration
 from ._batch.optimizers import LevenbergMarquardt as LevenbergMarquardt
 from ._batch.optimizers import MatrixFree as MatrixFree
 from ._batch.optimizers import TorchOptimizer as TorchOptimizer
@@ -45,6 +49,7 @@ from ._problems.costs import Cost as Cost
 from ._problems.costs import QuadraticCost as QuadraticCost
 from ._problems.optimum import Optimum as Optimum
 from ._problems.plants import BlackBoxPlant as BlackBoxPlant
+from ._problems.plants import FormulaDynamics as FormulaDynamics
 from ._problems.plants import FormulaPlant as FormulaPlant
 from ._problems.plants import LinearPlant as LinearPlant
 from ._problems.plants import Plant as Plant

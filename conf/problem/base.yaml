@@ -4,9 +4,19 @@ plant: null         # a Plant of your own, by _target_
 Q: null             # a matrix, its diagonal or a multiple of I; null is I
 S: null             # a formula for the state cost, in place of Q
 R: null
+N: null             # the cost gains 2 x'Nu
+C: null             # Q then weighs the outputs C x + feedthrough u
+feedthrough: null
+cost: null          # a formula in x1.. and u1.., in place of all the weights
+players: null       # [{inputs: [0], cost: formula}, ...], in place of the cost
+D: null             # dx/dt gains D d, for a disturbance d
+k: null             # in place of D, rows of formulas
+attenuation: null   # the cost gains -attenuation^2 d'd; auto finds the least that can be met
 region: null        # [[low, high], ...] or a radius; null is [-1, 1]^n, or the span of a log
 angles: []          # states that repeat every 2 pi, counted from 0
 input_limits: null  # a bound on |u|, or [[low, high], ...]
+state_limits: null  # [[low, high], ...]; null stands for no limit
+safety_filter: true # false leaves only the barrier in the cost
 discount: 0.0
 set_point: null     # null is 0; a log that does not reach 0 needs one
 trim: null          # the input that holds the set point; null is 0, or estimated from a log

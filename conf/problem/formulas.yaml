@@ -1,5 +1,6 @@
-# dx/dt = f(x) + g(x) u, with f and g as formulas in x1..xn.
+# dx/dt = f(x) + g(x) u with formulas in x1..xn; or dx/dt = dynamics, in x1..xn and u1..um.
 defaults: [base, _self_]
 name: formulas
-f: ???
-g: ???
+f: null
+g: null
+dynamics: null

@@ -24,7 +24,8 @@ class Errors:
         """Value and policy errors for each row of `weights`."""
         model = self.model
         if model.linear:
-            value = weights[:, : model.sizes[0]] @ self.features[0].T
+            critics = weights[:, : model.sizes[0]].unflatten(1, (model.problem.n_players, -1))
+            value = critics.sum(1) @ self.features[0].T
             nu = self.features[1] @ model.actor_matrix(weights)
         else:
             value = torch.stack([model.value(row, self.x) for row in weights])
@@ -35,7 +36,7 @@ class Errors:
         gap = self.model.problem.clip(nu) - self.policy
         return (value - self.value).abs().amax(-1), gap.abs().amax((-2, -1))
 
-    def summary(self, critic: nn.Module, actor: nn.Module, gain: Tensor) -> dict[str, float]:
+    def summary(self, critic: nn.Module, actor: nn.Module) -> dict[str, float]:
         value, policy = self._gaps(critic(self.x), actor(self.x))
         errors = {
             "value_error": float(value),
@@ -43,7 +44,8 @@ class Errors:
             "relative_value_error": _ratio(value, self.value.abs().max()),
             "relative_policy_error": _ratio(policy, self.policy.abs().max()),
         }
-        best = _optimal_gain(self.optimum.policy, self.model.problem.set_point)
+        origin = self.model.problem.set_point
+        gain, best = gain_at_origin(actor, origin), _optimal_gain(self.optimum.policy, origin)
         if best is not None and best.any():
             errors["gain_error"] = _ratio((gain - best).norm(), best.norm())
         return errors

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from sirl_torch._assessment import optimality
 from sirl_torch._assessment.excitation import Excitation
@@ -15,6 +16,7 @@ from sirl_torch._assessment.returns import Returns
 from sirl_torch._assessment.stability import Stability, check_stability
 from sirl_torch._assessment.witness import LogTests, excess_of_state_feedback, try_on_log
 from sirl_torch._base.errors import InputError
+from sirl_torch._identification.attenuation import least_level
 from sirl_torch._identification.design import Weights
 from sirl_torch._identification.survey import Survey
 from sirl_torch._networks.controller import gain_at_origin
@@ -23,6 +25,15 @@ from sirl_torch._networks.memory import Memory
 from sirl_torch._networks.presets import Pair
 from sirl_torch._problems.problem import Problem
 from sirl_torch._sources.log import Log, Sample
+
+
+@dataclass(frozen=True)
+class Attenuation:
+    """The level that was asked for, and near the set point the least and the controller's own."""
+
+    level: float
+    least: float
+    reached: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +46,9 @@ class Evidence:
     escaped_after: float | None = None  # seconds into an online run
     log: LogTests | None = None  # where a log is all that there was to test on
     gain_std: Tensor | None = None
+    attenuation: Attenuation | None = None
+    learning_reach: float | None = None  # how far the state went toward a limit while learning
+    further_seconds: float = 0.0
 
     @property
     def from_log(self) -> bool:
@@ -48,7 +62,8 @@ class Evidence:
     def seconds(self) -> float:
         """The plant time that gathering this took."""
         found, returns = self.optimality, self.returns
-        return (found.seconds if found else 0.0) + (returns.paths.seconds if returns else 0.0)
+        spent = (found.seconds if found else 0.0) + (returns.paths.seconds if returns else 0.0)
+        return spent + self.further_seconds
 
     def failing(self, reason: str, advice: str = "") -> "Evidence":
         """With one more test of stability, which failed."""
@@ -71,6 +86,13 @@ class Evidence:
                 "closed_loop_cost": returns.cost,
                 "rest_distance": returns.rest_distance,
             }
+            if returns.limit_reach is not None:
+                found["limit_reach"] = returns.limit_reach
+        if self.learning_reach is not None:
+            found["limit_reach_while_learning"] = self.learning_reach
+        if (attenuation := self.attenuation) is not None:
+            found["least_attenuation"] = attenuation.least
+            found["attenuation_reached"] = attenuation.reached
         if (excitation := self.excitation) is not None:
             found |= {
                 "conditioning": excitation.conditioning,
@@ -98,12 +120,40 @@ def on_plant(
         found = optimality.on_plant(problem, critic, actor, budget / 5)
     except InputError:  # the policy is so wild that no window could be completed
         found = Optimality(*[math.inf] * 5)
+    budget = budget if problem.attenuation is None else budget / 2
     stability = check_stability(
         problem, actor, error=found.policy_error, budget=0.8 * budget, memory=memory
     )
     if stability.stable and stability.returns is not None:
         found = _along_paths(problem, critic, actor, found, stability.returns, budget / 5)
-    return Evidence(stability=stability, excitation=excitation, optimality=found)
+    evidence = Evidence(stability=stability, excitation=excitation, optimality=found)
+    if problem.attenuation is None or stability.local is None:
+        return evidence
+    return _undisturbed(problem, actor, evidence, stability, budget)
+
+
+def _undisturbed(
+    problem: Problem, actor: nn.Module, evidence: Evidence, worst: Stability, budget: float
+) -> Evidence:
+    """In a zero-sum game, `worst` is under the worst disturbance. The loop must do without too."""
+    m = problem.n_controls
+    calm = check_stability(
+        problem, lambda x: pad(actor(x)[..., :m], (0, problem.n_disturbances)), budget=0.8 * budget
+    )
+    if calm.local is None:
+        return replace(evidence, stability=calm)
+    model, gain = calm.local
+    levels = least_level(model, problem), least_level(model, problem, gain[:m])
+    if not calm.stable:
+        chosen, other = calm, worst
+    else:
+        chosen, other = replace(worst, reason=f"under the worst disturbance, {worst.reason}"), calm
+    return replace(
+        evidence,
+        stability=chosen,
+        attenuation=Attenuation(problem.attenuation, *levels),
+        further_seconds=Evidence(stability=other).seconds,
+    )
 
 
 def _along_paths(
@@ -172,4 +222,6 @@ def on_log(
 
 
 def gain_of(actor: nn.Module, problem: Problem) -> np.ndarray:
-    return gain_at_origin(actor, problem.set_point).nan_to_num().cpu().double().numpy()
+    gain = gain_at_origin(actor, problem.set_point).nan_to_num().cpu().double().numpy()
+    gain[problem.n_controls :] = 0  # the heads of measured disturbances
+    return gain

@@ -6,7 +6,7 @@ estimates the policy's error whatever the networks are.
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,8 @@ from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._batch.bootstrap import step_and_scatter
-from sirl_torch._bellman.model import LinearResidual, Model
+from sirl_torch._bellman.linearised import LinearResidual
+from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.residual import policy_integral, residual
 from sirl_torch._bellman.windows import Windows, collected_windows, join
 from sirl_torch._networks.bases import Polynomial
@@ -23,9 +24,11 @@ from sirl_torch._networks.combinators import Composed
 from sirl_torch._networks.controller import curvature_at_origin, gain_at_origin
 from sirl_torch._networks.generic_bases import Periodic
 from sirl_torch._networks.linear import Actor, Critic
+from sirl_torch._networks.players import Selected, members
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.collection import exact_window, simulate
 from sirl_torch._simulation.exploration import Exploration, Signal
+from sirl_torch._simulation.greedy import RESOLUTION, Trials
 from sirl_torch._simulation.probe import Scales, probe
 from sirl_torch._sources.log import Sample
 
@@ -62,22 +65,19 @@ class _Correction:
 
     def linearise(self, windows: Windows) -> tuple[Tensor, Tensor]:
         rows = max(1, _SAMPLES_AT_ONCE // windows.quadrature.shape[1])
-        parts = [
-            self._linearise(Windows(*part))
-            for part in zip(*(w.split(rows) for w in windows), strict=True)
-        ]
+        parts = [self._linearise(part) for part in windows.split(rows)]
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
     def _linearise(self, windows: Windows) -> tuple[Tensor, Tensor]:
         problem, linear = self.problem, LinearResidual(self.model, windows)
-        _, slope = policy_integral(problem, windows, linear.state_cost, self.actor(windows.states))
+        _, slope = policy_integral(problem, windows, linear.rest, self.actor(windows.states))
         error = residual(problem, self.critic, self.actor, windows, problem.discount)
         return error, linear.regressor(problem.discount, slope)
 
     def change(self, step: Tensor, x: Tensor) -> Tensor:
         """What a step, or each of several, does to the applied input at x."""
         nu, clip = self.actor(x), self.problem.clip
-        return clip(nu + self.model.policy(step, x)) - clip(nu)
+        return clip(nu + self.model.policy(step, x), x) - clip(nu, x)
 
 
 class _FullSteps(Exploration):
@@ -93,12 +93,16 @@ def on_plant(
     problem: Problem, critic: nn.Module, actor: nn.Module, budget: float, x: Tensor | None = None
 ) -> Optimality:
     """From fresh windows at x, or over the region: each once with exploration, once without."""
+    if problem.n_players > 1:
+        return _of_players(problem, critic, actor, budget, x)
     correction, region = _Correction(problem, critic, actor, 90), problem.region
     size = max(150, correction.model.n_weights)
     over_region = x is None
     if x is None:
         x = torch.cat([region.points(size // 2), region.sample(size, stream(0, "held out"))])
-    scales = probe(problem, actor)
+    x, scales = problem.admissible(x), probe(problem, actor)
+    if problem.curved:
+        return _searched(problem, critic, actor, x, scales, budget)
     if problem.period is not None:
         each = (2 * problem.n_inputs + 3) * problem.period
         x = x[
@@ -125,12 +129,37 @@ def on_plant(
         # Exploration e changes the residual by 2 (mu - greedy)'R e, which shows state by state
         # what no polynomial correction of low degree would.
         plain, changed = error.chunk(2)
-        mu = problem.clip(actor(explored.states))
+        mu = problem.clip(actor(explored.states), explored.states)
         push = (2 * (explored.inputs - mu) @ problem.cost.R).abs().sum(-1)
         gap = (changed - plain) / explored.integrate(push).max().clamp_min(tiny(x))
         estimate = max(estimate, _largest(gap, problem, actor, x))
     found = _summary(problem, critic, actor, calm, x, estimate, 0.0)
     return replace(found, seconds=2 * len(x) * window)
+
+
+def _of_players(
+    problem: Problem, critic: nn.Module, actor: nn.Module, budget: float, x: Tensor | None
+) -> Optimality:
+    """The worst over the players, each of whom must be at its best reply to the others."""
+    found = []
+    for player, own in enumerate(members(critic)):
+        faced, inputs = problem.faced_by(player, actor)
+        share = budget / problem.n_players
+        found.append(astuple(on_plant(faced, own, Selected(actor, inputs.tolist()), share, x)))
+    measures = torch.tensor(found, dtype=torch.float64)
+    return replace(Optimality(*measures.amax(0).tolist()), seconds=float(measures[:, -1].sum()))
+
+
+def _searched(
+    problem: Problem, critic: nn.Module, actor: nn.Module, x: Tensor, scales: Scales, budget: float
+) -> Optimality:
+    """State by state: the input that trials find best by the critic, against the actor's."""
+    window = min(exact_window(scales), budget / (2 * len(x) * Trials.count(problem.n_inputs)))
+    trials = Trials(problem, critic, actor, x, scales, window)
+    size = problem.natural_input().minimum(scales.amplitude).expand(len(x), -1)
+    estimate = max(RESOLUTION, _largest(trials.greedy(size), problem, actor, x))
+    calm = trials.run(0 * size)._replace(bend=0 * x[:, 0])
+    return replace(_summary(problem, critic, actor, calm, x, estimate, 0.0), seconds=trials.seconds)
 
 
 def _held_on_plant(
@@ -213,7 +242,7 @@ def _summary(
 ) -> Optimality:
     states = held_out.states
     error = residual(problem, critic, actor, held_out, problem.discount)
-    cost = held_out.integrate(problem.cost(states, problem.clip(actor(states))))
+    cost = held_out.integrate(problem.cost(states, problem.clip(actor(states), states)))
     size, scale = rms(cost).clamp_min(tiny(x)), problem.region.scale
     curvature = curvature_at_origin(critic, problem.set_point) * scale.outer(scale)
     values = torch.cat([critic(x), torch.linalg.eigvalsh(curvature.nan_to_num())])

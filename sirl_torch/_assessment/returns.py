@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.randomness import stream
+from sirl_torch._problems.limits import reach_of
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.collection import Policy
 from sirl_torch._simulation.rollout import Rollout, roll_out
@@ -20,6 +21,7 @@ class Returns:
     returned: Tensor  # (N,)
     undecided: Tensor  # (N,): too stiff to follow to any end, or out of plant time
     rest_distance: float  # the furthest at which a path that returned stands still, in regions
+    limit_reach: float | None = None  # the furthest that any path goes toward a state limit
 
     @property
     def share(self) -> float:
@@ -58,4 +60,6 @@ def returns_of(problem: Problem, policy: Policy, pace: float, budget: float) -> 
     distance = float((reach[-1] * (stuck & ~closing & ~paths.rested)).max())
     cut_short = ~paths.escaped & (duration < 60 * pace)
     returned &= paths.rested | (duration > 4 * pace)
-    return Returns(paths, returned, (~paths.finished | cut_short) & ~returned, distance)
+    limits, undecided = problem.state_limits, (~paths.finished | cut_short) & ~returned
+    furthest = None if limits is None else float(reach_of(paths.states, limits).max())
+    return Returns(paths, returned, undecided, distance, furthest)

@@ -1,7 +1,7 @@
 """Whether a policy stabilises the plant: its linearisation at the origin, then rollouts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ class Stability:
     reason: str = ""
     advice: str = ""  # where the test itself shows the remedy
     returns: Returns | None = None  # for a loop that is not linear
+    local: tuple[LinearModel, Tensor] | None = None  # the plant and the gain near the set point
 
 
 def on_the_axis(growth: float) -> Stability:
@@ -47,7 +48,7 @@ def check_stability(
     eps = torch.finfo(problem.like.dtype).eps
 
     def applied(unit: Tensor) -> Tensor:
-        return problem.clip(policy(unit * region.scale))
+        return problem.clip(policy(unit * region.scale), unit * region.scale)
 
     def velocity(unit: Tensor, u: Tensor) -> Tensor:
         return plant(unit * region.scale, u) / region.scale
@@ -82,14 +83,17 @@ def check_stability(
         _growth(model, (K + change) / region.scale, problem.period, None)
         for change in (*changes, *-changes)
     )
+    linear = (moving - starts / region.scale @ (A - B @ K).T).abs().max() <= eps**0.6 * speed
     if growth > max(eps**0.5 * speed, worst - growth):
-        return Stability(False, growth, f"the closed loop has a pole at {growth:+.3g}")
-    if max(growth, worst) >= -(eps**0.55) * speed:
-        return on_the_axis(growth)
-    if (moving - starts / region.scale @ (A - B @ K).T).abs().max() <= eps**0.6 * speed:
-        return Stability(True, growth)
-    pace = 1 / max(-growth, 1e-2 * fastest)
-    return _by_rollouts(returns_of(problem, policy, pace, budget), growth)
+        found = Stability(False, growth, f"the closed loop has a pole at {growth:+.3g}")
+    elif max(growth, worst) >= -(eps**0.55) * speed:
+        found = on_the_axis(growth)
+    elif linear and problem.state_limits is None:
+        found = Stability(True, growth)
+    else:
+        pace = 1 / max(-growth, 1e-2 * fastest)
+        found = _by_rollouts(returns_of(problem, policy, pace, budget), growth)
+    return replace(found, local=(model, K / region.scale))
 
 
 def _growth(model: LinearModel, gain: Tensor, period: float | None, memory: Memory | None) -> float:
@@ -100,6 +104,12 @@ def _growth(model: LinearModel, gain: Tensor, period: float | None, memory: Memo
 
 def _by_rollouts(returns: Returns, growth: float) -> Stability:
     lost, size = int((~returns.returned).sum()), len(returns.returned)
+    if returns.limit_reach is not None and returns.limit_reach > 1:
+        reason = (
+            f"rollouts from the edge of the region pass a limit by {returns.limit_reach - 1:.1%}"
+        )
+        advice = "shrink problem.region, widen the limits, and keep problem.safety_filter on"
+        return Stability(False, growth, reason, advice, returns)
     if not lost:
         return Stability(True, growth, returns=returns)
     if lost == returns.undecided.sum():

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sirl_torch._assessment.evidence import Evidence
+from sirl_torch._assessment.evidence import Attenuation, Evidence
 from sirl_torch._assessment.excitation import Excitation
 from sirl_torch._assessment.returns import SETTLED
 from sirl_torch._assessment.witness import LogTests
@@ -24,6 +24,7 @@ _LONGER_LOG = (
     "held briefly and some for as long as the plant takes to respond"
 )
 _AT_REST = "check problem.set_point, leave problem.trim unset, or set problem.track=true"
+_HIGHER_LEVEL = "raise problem.attenuation, or set it to auto"
 _NEAR_OFFSET, _FAR_OFFSET = 0.1, 3.0  # in standard deviations of the log
 _EXCESS = 0.035
 _RICHER = "use richer networks (networks=polynomial or mlp), or more data or iterations"
@@ -64,6 +65,13 @@ def _judged(evidence: Evidence) -> Judgement:
             "sound weights are kept",
             "use law=replay, set episodes.bound, or lower the rate or the amplitude",
         )
+    if (asked := evidence.attenuation) is not None and asked.level < asked.least < math.inf:
+        return Judgement(
+            "not_stabilizing",
+            f"the attenuation level {asked.level:.6g} cannot be met: near the set point, no "
+            f"controller does better than {asked.least:.6g}",
+            _HIGHER_LEVEL,
+        )
     if lack := _lack_of_excitation(evidence):
         return Judgement("under_excited", lack, _NEW_LOG if log else _MORE_EXCITATION)
     if stability is None:
@@ -77,9 +85,23 @@ def _judged(evidence: Evidence) -> Judgement:
     if log is not None and (log.steady_offset or 0.0) > _FAR_OFFSET:
         return Judgement("under_excited", _offset(log) + ", where the log does not go", _AT_REST)
     stable = "the loop is stable" + " on every model that fits the log" * evidence.from_log
+    if asked is not None:
+        if unmet := _unmet(evidence, asked):
+            reason = f"the attenuation level {asked.level:.6g} is not shown to be met: {unmet}"
+            return Judgement("not_stabilizing", reason, f"{_RICHER}; or {_HIGHER_LEVEL}")
+        stable += f" and meets the attenuation level {asked.level:.6g}"
     if doubt := next(_doubts(evidence), None):
         return Judgement("suboptimal", f"{stable}, but {doubt[0]}", doubt[1])
     return Judgement("converged", f"{stable}, {_accuracy(evidence)}")
+
+
+def _unmet(evidence: Evidence, asked: Attenuation) -> str:
+    if not asked.reached <= 1.001 * asked.level:
+        return f"near the set point the controller reaches {asked.reached:.6g}"
+    found = evidence.optimality
+    if found is None or not (found.residual <= 0.02 and found.negativity <= 0.01):
+        return "the critic does not solve the game over the region"
+    return ""
 
 
 def _hides_state(log: LogTests) -> bool:
@@ -93,6 +115,11 @@ def _offset(log: LogTests) -> str:
 def _doubts(evidence: Evidence) -> Iterator[tuple[str, str]]:
     """What speaks against `converged`, each with its remedy."""
     found, log = evidence.optimality, evidence.log
+    if (evidence.learning_reach or 0.0) > 1:
+        yield (
+            "the state left its limits while learning",
+            "lower exploration.amplitude, start nearer the set point, and keep safety_filter on",
+        )
     if log is not None:
         if _hides_state(log):
             yield "the logged states are not the whole state", ""

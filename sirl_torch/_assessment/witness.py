@@ -188,8 +188,8 @@ def _sampling_error(survey: Survey, rates: Rates, weights: Weights) -> float:
     try:
         for slopes in (rates.slopes[:, 1:], step_generator(rates.sampled(survey.period))[:n]):
             A, B = slopes[:, :n] - weights.discount / 2 * np.eye(n), slopes[:, n:]
-            P = solve_continuous_are(A, B, weights.Q, weights.R)
-            gains.append(np.linalg.solve(weights.R, B.T @ P) * size)
+            P = solve_continuous_are(A, B, weights.Q, weights.R, s=weights.N)
+            gains.append(np.linalg.solve(weights.R, B.T @ P + weights.N.T) * size)
     except ValueError:  # no gain to compare; the rule's error on the fastest mode stands in
         return (
             float(survey.period * np.abs(np.linalg.eigvals(rates.slopes[:, 1 : n + 1])).max()) ** 2

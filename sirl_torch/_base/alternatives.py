@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 _ALTERNATIVES: list[list[tuple[str, ...]]] = [
-    [("plant",), ("A", "B"), ("f", "g"), ("vehicles",)],
-    [("Q",), ("S",)],
+    [("plant",), ("A", "B"), ("f", "g"), ("dynamics",), ("vehicles",)],
+    [("Q", "C", "feedthrough"), ("S",)],
+    [("Q", "S", "R", "N", "C", "feedthrough"), ("cost",), ("players",)],
+    [("D",), ("k",)],
 ]
 
 

@@ -1,4 +1,4 @@
-"""Formulas in x1..xn as straight-line programs over tensors.
+"""Formulas in x1..xn, and u1..um, as straight-line programs over tensors.
 
 Formulas come from config files and checkpoints, so they are interpreted, never evaluated as Python.
 """
@@ -50,12 +50,15 @@ def _prepared(name: str, operands: tuple[Operand, ...]) -> tuple[Callable[..., A
 class Program:
     """Maps states (..., n) to the formulas' values (..., len(formulas)).
 
-    Registers 0..n-1 hold the states, and each instruction fills the next one. Constants are folded
-    and repeated subexpressions are computed once.
+    The first registers hold the states, then any inputs, which are passed joined to the states.
+    Each instruction fills the next one. Constants are folded and repeated subexpressions are
+    computed once.
     """
 
-    def __init__(self, key: str, formulas: Sequence[Any], n_states: int) -> None:
+    def __init__(self, key: str, formulas: Sequence[Any], n_states: int, n_inputs: int = 0):
         self.key, self.n_states = key, n_states
+        sizes = ("x", n_states), ("u", n_inputs)
+        self.names = [f"{letter}{i + 1}" for letter, size in sizes for i in range(size)]
         self.instructions: list[tuple[str, tuple[Operand, ...]]] = []
         self._registers: dict[str, int] = {}
         if isinstance(formulas, str) or not isinstance(formulas, Sequence) or not formulas:
@@ -103,10 +106,10 @@ class Program:
             case ast.Name(id="pi"):
                 return math.pi
             case ast.Name(id=name):
-                states = [f"x{i + 1}" for i in range(self.n_states)]
-                if name not in states:
-                    raise InputError(self.key, f"unknown state {name!r}; {suggest(name, states)}")
-                return states.index(name)
+                if name not in self.names:
+                    fix = suggest(name, self.names)
+                    raise InputError(self.key, f"unknown state or input {name!r}; {fix}")
+                return self.names.index(name)
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return self._visit(operand)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
@@ -129,6 +132,16 @@ class Program:
             return float(_OPERATIONS[name](*map(_constant, operands)))
         signature = repr((name, operands))  # repr tells register 1 from the constant 1.0
         if signature not in self._registers:
-            self._registers[signature] = self.n_states + len(self.instructions)
+            self._registers[signature] = len(self.names) + len(self.instructions)
             self.instructions.append((name, operands))
         return self._registers[signature]
+
+
+class Scalar:
+    """One formula as a map from states (..., n), and any inputs (..., m), to (...)."""
+
+    def __init__(self, key: str, formula: str, n_states: int, n_inputs: int = 0) -> None:
+        self.program = Program(key, [formula], n_states, n_inputs)
+
+    def __call__(self, *variables: Tensor) -> Tensor:
+        return self.program(torch.cat(variables, -1))[..., 0]

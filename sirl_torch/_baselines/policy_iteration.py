@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import column_scale, least_squares, rms, tiny
-from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
+from sirl_torch._baselines.knowledge import feature_rates, greedy_actor, require_parts
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows, collected_windows
@@ -21,11 +21,14 @@ KNOWLEDGE = {
     "integral": ("input_gain",),
     "exploring": (),
     "exploring_recursive": (),
+    "value_iteration": (),
 }
 
 
 class PolicyIteration:
     """Iterating evaluates and improves the policy until the weights stop changing."""
+
+    needs_admissible_start = True
 
     def __init__(
         self,
@@ -37,14 +40,8 @@ class PolicyIteration:
         window: float | None,
         seed: int,
     ) -> None:
-        model.require_linear("networks", "policy iteration")
+        require_parts(model, "method", method, KNOWLEDGE[method])
         self.model, self.problem, self.method = model, model.problem, method
-        for part in KNOWLEDGE[method]:
-            if not self.problem.simulator().reveals(part):
-                raise InputError(
-                    "method",
-                    f"{method} needs the plant's {part}, which this one hides; use exploring",
-                )
         self.exploration = exploration if not KNOWLEDGE[method] else exploration.with_amplitude(0)
         self.window, self.seed = window, seed
         size = episodes or max(500, 3 * model.n_weights)
@@ -70,8 +67,8 @@ class PolicyIteration:
         problem, x, basis = self.problem, self.states, self.model.bases()[0]
         plant, mu = problem.simulator(), problem.clip(self.model.policy(weights, x))
         velocity = plant.drift(x) + (plant.input_gain(x) @ mu.unsqueeze(-1))[..., 0]
-        features, rates = torch.autograd.functional.jvp(basis, x, velocity)
-        return self._improve(rates - problem.discount * features, problem.cost(x, mu))
+        rates = feature_rates(basis, x, velocity)
+        return self._improve(rates - problem.discount * basis(x), problem.cost(x, mu))
 
     def _with_input_gain(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Evaluate the policy from its own trajectories, which leaves f unread."""
@@ -83,14 +80,8 @@ class PolicyIteration:
     def _improve(self, regressor: Tensor, reinforcement: Tensor) -> tuple[Tensor, Tensor]:
         """Fit the critic, then fit the actor to -R^-1 g' grad V / 2."""
         critic = least_squares(regressor, -reinforcement)
-        critic_basis, actor_basis = self.model.bases()
-        with torch.enable_grad():
-            x = self.states.clone().requires_grad_()
-            (slope,) = torch.autograd.grad((critic_basis(x) @ critic).sum(), x)
-        pull = (slope.unsqueeze(-2) @ self.problem.simulator().input_gain(self.states))[:, 0]
-        greedy = -0.5 * torch.linalg.solve(self.problem.cost.R, pull.T).T
-        actor = least_squares(actor_basis(self.states), greedy)
-        return torch.cat([critic, actor.flatten()]), regressor @ critic + reinforcement
+        linear, constant = greedy_actor(self.model, self.states)
+        return torch.cat([critic, critic @ linear + constant]), regressor @ critic + reinforcement
 
     def _with_exploration(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The critic of this policy and the next policy, from one linear equation."""

@@ -27,6 +27,7 @@ from sirl_torch._bellman.windows import Windows, collected_windows, smooth_windo
 from sirl_torch._networks.bases import small_polynomial
 from sirl_torch._networks.controller import curvature_at_origin, gain_at_origin
 from sirl_torch._networks.deep import MLPCritic
+from sirl_torch._networks.players import members
 from sirl_torch._networks.presets import quadratic_networks
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
@@ -37,7 +38,7 @@ from sirl_torch._sources.simulator import OutOfPlantTime, Simulator
 _MOST_FOR_DENSE = 3000  # weights, past which the default optimiser is matrix-free
 _LOCAL_RADIUS, _GROWTH, _RETURNING, _MOST_STAGES = 0.02, 1.36, 0.7, 10
 _CLOSE, _SOLVED = 3e-3, 1e-7  # of the cost
-_LOG_SAMPLES = 60_000
+_LOG_SAMPLES, _SEARCHES = 60_000, 3
 
 
 class GrowthSolver(BatchSolver):
@@ -60,7 +61,7 @@ class GrowthSolver(BatchSolver):
 
     def policy(self, x: Tensor) -> Tensor:
         # Within the limits, so that exploration can always lead back from them.
-        return self.problem.clip(self.model.policy(self.weights, x))
+        return self.problem.clip(self.model.policy(self.weights, x), x)
 
     def round(self, source: Any) -> Iterator[Iterate]:
         if self.latest is None and self.options.continuation:
@@ -89,11 +90,13 @@ class GrowthSolver(BatchSolver):
             pass
         if (found := solver.latest) is not None:
             self.local = replace(found, model=_local_model(self.problem))
-            critic, actor = found.model.networks(found.found.weights)
-            origin = self.problem.set_point
-            P, K = curvature_at_origin(critic, origin), gain_at_origin(actor, origin)
-            if isinstance(self.model.critic, MLPCritic):
-                self.model.critic.calibrate(P)
+            pairs = zip(*map(members, found.model.networks(found.found.weights)), strict=True)
+            origin, local = self.problem.set_point, []
+            for own, (critic, actor) in zip(members(self.model.critic), pairs, strict=True):
+                local.append((curvature_at_origin(critic, origin), gain_at_origin(actor, origin)))
+                if isinstance(own, MLPCritic):
+                    own.calibrate(local[-1][0])
+            P, K = (torch.stack(parts) for parts in zip(*local, strict=True))
             self.weights = start_at(self.model, self.weights, P, K)
 
     def _on_simulator(self, source: Simulator) -> Iterator[Iterate]:
@@ -107,13 +110,25 @@ class GrowthSolver(BatchSolver):
                 self.radius = 1.0 if stage == _MOST_STAGES - 1 else min(1.0, _GROWTH * self.radius)
             # Exploration in proportion to each state's cost keeps the errors relative.
             typical = self.problem.cost.state_cost(box.points(256)).mean().clamp_min(tiny(x))
-            rate = self.problem.cost(x, self.policy(x)) / typical
+            rate = self.problem.cost.size(x, self.policy(x)) / typical
             sizes = (rate + 0.1 * box.reach(x).square()).sqrt().clamp_max(10)
-            data = source.episodes(x, self.policy, sizes, box, 0.3 if whole else 0.1)
-            windows = _coarsened(collected_windows(data))
-            yield from self._descend(source, windows, whole=whole)
+            if self.problem.curved:
+                yield from self._on_searches(source, x, sizes, box)
+            else:
+                data = source.episodes(x, self.policy, sizes, box, 0.3 if whole else 0.1)
+                yield from self._descend(source, _coarsened(collected_windows(data)), whole=whole)
             if whole:
                 return
+
+    def _on_searches(
+        self, source: Simulator, x: Tensor, sizes: Tensor, box: Region
+    ) -> Iterator[Iterate]:
+        """A measured advantage holds for the critic that it was measured with, so it is renewed."""
+        whole = box.scale.equal(self.problem.region.scale)
+        for _ in range(_SEARCHES if whole else 1):
+            networks = partial(self.model.value, self.weights), self.policy
+            windows = source.searched(x, networks, sizes, box, 0.1, self.generator)
+            yield from self._descend(source, windows, whole=whole)
 
     def _states(self, source: Simulator, box: Region, size: int) -> tuple[Tensor, float]:
         """Where to put the windows, and the share of the box from which the state returns."""
@@ -195,7 +210,7 @@ class GrowthSolver(BatchSolver):
         yield from self._improve(objective, math.ceil(self.expected / 3), is_noise)
 
     def _usual_cost(self, windows: Windows) -> Tensor:
-        cost = windows.integrate(self.problem.cost(windows.states, windows.inputs)).mean()
+        cost = windows.integrate(self.problem.cost.size(windows.states, windows.inputs)).mean()
         return cost.clamp_min(tiny(cost)).expand(windows.size)
 
     def _descend(
@@ -203,7 +218,8 @@ class GrowthSolver(BatchSolver):
     ) -> Iterator[Iterate]:
         # Paths change with the policy, so their windows get few steps, and further rounds.
         following, rounds = "returning" in self._measures, self.options.rounds or self.most_rounds
-        share = 1 / 13 if not whole else max(1 / 6, 2 / 3 / rounds) if following else 1.0
+        share = max(1 / 6, 2 / 3 / rounds) if following else 1.0
+        share = share if whole and not self.problem.curved else 1 / 13
         windows = relative(self.model, self.weights, windows, 0.003 if following else 0.3)
         held = torch.arange(windows.size) % 20 == 9
         # Until the region is whole, a crease would be an excuse to give up on part of it.

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import column_scale, least_squares, rms, tiny
-from sirl_torch._bellman.model import Model, Residual
+from sirl_torch._bellman.linearised import Residual
+from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
 from sirl_torch._networks.generic_bases import Periodic
 from sirl_torch._networks.linear import is_linear
@@ -68,6 +69,7 @@ class SignTest:
 
     def __init__(self, model: Model, states: Tensor) -> None:
         basis, self.size = model.bases()[0], model.sizes[0]
+        self.players = model.problem.n_players
         self.features = basis(states[:: 1 + len(states) // 512])
         axes = torch.diag(1e-3 * rms(states, 0))
         plus, minus = axes[:, None] + axes, axes[:, None] - axes
@@ -75,7 +77,9 @@ class SignTest:
 
     def negativity(self, weights: Tensor) -> float:
         """The most negative value over the largest: 0 for a positive semidefinite critic."""
-        critic = weights[: self.size]
+        return max(map(self._negativity, weights[: self.size].view(self.players, -1)))
+
+    def _negativity(self, critic: Tensor) -> float:
         values = torch.cat([self.features @ critic, torch.linalg.eigvalsh(self.curvature @ critic)])
         return max(0.0, float(-values.min() / values.abs().max().clamp_min(tiny(values))))
 
@@ -97,11 +101,14 @@ class Continuation:
     ) -> None:
         self.residual, self.target, self.pauses = residual, target, int(pausing)
         self.sign = SignTest(residual.model, residual.windows.states[:, 0])
+        self.in_game = residual.model.problem.is_game
         self.projection = None if instruments is None else orthonormal(instruments).T
 
     def from_scratch(self, weights: Tensor) -> Iterator[Iterate]:
         """Follow the root down. The last iterate's discount is above the target if that failed."""
         padding = cost_padding(self.residual.model, self.residual.windows)
+        if self.residual.model.problem.attenuation is not None:
+            padding = 1e-3 * padding  # a heavier cost cannot meet so low a level
         best = yield from self._follow(weights, padding, [])
         if best.discount != self.target and not is_linear(self.residual.model.actor):
             heavy = yield from self._follow(weights, HEAVY_PADDING * padding, _FADING)
@@ -165,11 +172,15 @@ class Continuation:
             scale, left = column_scale(regressor), error - regressor @ step
             size = float((scale * weights).norm()) + tiny(weights)
             allowed = min(0.05, max(100 * eps, 3 * float(left.norm()) / size))
+            before, change = change, float((scale * step).norm()) / size
+            done = change < (eps**0.75 if final else 1e-2) or eps**0.3 > change > before / 2
+            if self.in_game:
+                # These steps are not policy iteration, so a critic may dip on the way to a root.
+                allowed = max(allowed, 3 * change) if change < before else allowed
             if self.sign.negativity(weights) > allowed:
                 yield start
                 return None
-            before, change = change, float((scale * step).norm()) / size
-            if change < (eps**0.75 if final else 1e-2) or eps**0.3 > change > before / 2:
+            if done:
                 break
             if iteration > 10 and change > before:
                 fraction /= 2  # a large residual makes full steps cycle

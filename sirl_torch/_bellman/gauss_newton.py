@@ -34,10 +34,10 @@ def relative(model: Model, weights: Tensor, windows: Windows, floor: float = 0.0
     windows, problem = windows.weighted(1 / windows.quadrature.sum(-1)), model.problem
     x = windows.states
     nu = model.policy(weights, x)
-    mu = problem.clip(nu)
+    mu = problem.clip(nu, x)
     # Far past a limit the actor's output is large, and its exact size does not matter.
     beyond = ((nu - mu) @ problem.cost.R * (windows.inputs - mu)).abs().sum(-1)
-    size = windows.integrate(problem.cost(x, mu) + 2 * beyond)
+    size = windows.integrate(problem.cost.size(x, mu) + 2 * beyond)
     size = size + cost_padding(model, windows)
     # An error in the policy shows in proportion to the exploration.
     size = size.maximum(

@@ -15,7 +15,17 @@ _STEPS, _STATES = 30, 400
 
 
 def start_at(model: Model, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
-    """The weights, found from these, at which the model is nearest to the local solution."""
+    """The weights, found from these, at which the model is nearest to the local solution.
+
+    P and K have a first axis for the model's members; without it, they serve all.
+    """
+    players = model.problem.n_players
+    local = (P.expand(players, -1, -1), K.expand(players, -1, -1))
+    each = zip(model.members(), model.by_member(weights), *local, strict=True)
+    return model.joined(torch.stack([_member_at(*member) for member in each]))
+
+
+def _member_at(model: Model, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
     if not (P.isfinite().all() and K.isfinite().all() and P.diagonal().max() > 0):
         return weights
     critic, actor = model.networks(weights)

@@ -18,6 +18,7 @@ class Trajectories:
     `episodes` labels each row; an episode ends where the label changes. With `hold="held"` an
     input acts until the next sample, and with "linear" it is interpolated. Measurements that are
     not the whole state are given as `outputs`, in place of `states`; `.states` then holds them.
+    Measured `disturbances`, (N, q), are kept as the last columns of `.inputs`.
     """
 
     def __init__(
@@ -27,6 +28,7 @@ class Trajectories:
         inputs: Any = None,
         *,
         outputs: Any = None,
+        disturbances: Any = None,
         episodes: Any = None,
         hold: str = "held",
         state_names: Sequence[str] | None = None,
@@ -42,6 +44,13 @@ class Trajectories:
         self.whole_state = outputs is None
         self.states = columns("states", states) if outputs is None else columns("outputs", outputs)
         self.inputs = columns("inputs", inputs).to(self.states)
+        self.n_disturbances = 0
+        if disturbances is not None:
+            measured = columns("disturbances", disturbances).to(self.states)
+            self.inputs, self.n_disturbances = (
+                torch.cat([self.inputs, measured], 1),
+                len(measured.T),
+            )
         self.times = self.times.to(self.states.device)
         # Whether each row begins an episode.
         self.first = torch.zeros_like(self.times, dtype=torch.bool)
@@ -99,9 +108,9 @@ class Trajectories:
 
     def __add__(self, other: "Trajectories") -> "Trajectories":
         """The episodes of both."""
-        if (self.states.shape[1], self.inputs.shape[1]) != (
-            other.states.shape[1],
-            other.inputs.shape[1],
+        if (
+            len({(d.states.shape[1], d.inputs.shape[1], d.n_disturbances) for d in (self, other)})
+            > 1
         ):
             raise InputError("data", "the trajectories differ in their number of states or inputs")
         if self.whole_state != other.whole_state:

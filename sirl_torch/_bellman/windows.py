@@ -18,13 +18,22 @@ class Windows(NamedTuple):
     """K samples for each window, under any leading axes.
 
     The integral of h over a window is sum(quadrature * h), and the change in V across it is
-    sum(difference * V). A taper, or a weight on the whole window, is folded into both.
+    sum(difference * V). A taper, or a weight on the whole window, is folded into both. Where the
+    advantage is not (u - mu)'R(u - mu), `bend` holds its measured ratio to that.
     """
 
     states: Tensor  # (..., K, n)
     inputs: Tensor  # (..., K, m)
     quadrature: Tensor  # (..., K)
     difference: Tensor  # (..., K)
+    bend: Tensor | None = None  # (...)
+
+    @property
+    def parts(self) -> list[Tensor]:
+        return [part for part in self if part is not None]
+
+    def split(self, size: int) -> list["Windows"]:
+        return [Windows(*own) for own in zip(*(p.split(size) for p in self.parts), strict=True)]
 
     @property
     def size(self) -> int:
@@ -40,7 +49,7 @@ class Windows(NamedTuple):
         return (weights.unsqueeze(-1) * values).sum(-2)
 
     def select(self, index: Any) -> "Windows":
-        return Windows(*(part[index] for part in self))
+        return Windows(*(part[index] for part in self.parts))
 
     def weighted(self, weights: Tensor) -> "Windows":
         """The same windows with each residual multiplied by its weight."""
@@ -51,7 +60,7 @@ class Windows(NamedTuple):
 
 
 def join(parts: Sequence[Windows]) -> Windows:
-    return Windows(*(torch.cat(fields) for fields in zip(*parts, strict=True)))
+    return Windows(*(torch.cat(fields) for fields in zip(*(w.parts for w in parts), strict=True)))
 
 
 def newton_cotes(steps: int) -> Tensor:

@@ -183,7 +183,7 @@ def run(
     if method == "log":
         with under("data"):
             data = read_log(**settings["data"])
-        sizes = data.states.shape[1], data.inputs.shape[1]
+        sizes = data.states.shape[1], data.inputs.shape[1] - data.n_disturbances
         logging.getLogger("sirl_torch").info(
             f"read {len(data):,} rows: {data.seconds:.6g} s, sampled every "
             f"{float(data.steps().median()):.6g} s"

@@ -37,7 +37,10 @@ def closing_summary(results: list[Result], labels: list[dict[str, Any]], folder:
         (result,) = results
         lines = [str(result)]
         if result.is_linear and not result.estimates:
-            lines += [_matrix("K", result.K), _matrix("P", result.P)]
+            lines += [
+                _matrix("K", result.K),
+                *[_matrix("P", result.P)] * (len(result.critics) == 1),
+            ]
         if result.gain_std is not None:
             lines.append(_matrix("standard deviation of K", result.gain_std))
         if result.interrupted and result.resume_state is not None:

@@ -51,7 +51,7 @@ def run_member(config: DictConfig) -> None:
 
 def _essence(settings: dict[str, Any]) -> dict[str, Any]:
     """Without what is unset, so that a config from a release with fewer keys compares equal."""
-    unset = {"track": False, "set_point": 0.0, "trim": 0.0}
+    unset = {"track": False, "safety_filter": True, "set_point": 0.0, "trim": 0.0}
     return {
         key: _essence(value) if isinstance(value, dict) else value
         for key, value in settings.items()

@@ -5,7 +5,7 @@ from typing import Any
 
 from sirl_torch._base.errors import InputError
 
-_ITERATIONS = ("model_based", "integral", "exploring", "exploring_recursive")
+_ITERATIONS = ("model_based", "integral", "exploring", "exploring_recursive", "value_iteration")
 _SIMULATED = ("online", "fit", *_ITERATIONS)
 # The methods that read a key, or else its group. Keys that are not here are read by all.
 READERS = {

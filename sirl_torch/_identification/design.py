@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag, expm, logm, null_space, solve_discrete_are
 
 from sirl_torch._identification.predictor import Predictor, symmetric
-from sirl_torch._networks.controller import curvature_at_origin
+from sirl_torch._networks.controller import local_cost
 from sirl_torch._networks.memory import Memory
 from sirl_torch._problems.problem import Problem
 
@@ -18,12 +18,19 @@ class Weights:
     Q: np.ndarray
     R: np.ndarray
     discount: float
+    N: np.ndarray
+    controls: int  # further inputs are measured disturbances, too dear for any design to use
 
     @classmethod
     def of(cls, problem: Problem) -> "Weights":
-        Q = curvature_at_origin(problem.cost.state_cost, 0 * problem.set_point)
-        q, r = (part.detach().cpu().double().numpy() for part in (Q, problem.cost.R))
-        return cls(q, r, problem.discount)
+        Q, R, N = (part.detach().cpu().double().numpy().copy() for part in local_cost(problem))
+        R[problem.n_controls :] *= 1e9
+        return cls(Q, R, problem.discount, N, problem.n_controls)
+
+    @property
+    def rate(self) -> np.ndarray:
+        """Of [y, u]."""
+        return np.block([[self.Q, self.N], [self.N.T, self.R]])
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,7 @@ def over_period(model: Predictor, weights: Weights, period: float) -> tuple[Pred
     step = np.block([[model.A, model.B], [np.eye(m, n + m, n)]])
     if abs(period / parts / model.period - 1) > 0.002:
         step = expm(step_generator(model) * period / parts)
-    rate, power = block_diag(weights.Q, weights.R), np.eye(n + m)
+    rate, power = weights.rate, np.eye(n + m)
     stage = np.zeros_like(rate)
     for part in range(parts):
         fading = np.exp(-weights.discount * period * part / parts)

@@ -6,11 +6,15 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import least_squares, rms, tiny
-from sirl_torch._bellman.windows import Windows
+from sirl_torch._base.randomness import stream
+from sirl_torch._bellman.windows import Windows, collected_windows
 from sirl_torch._identification.predictor import Predictor
-from sirl_torch._networks.controller import curvature_at_origin
+from sirl_torch._networks.controller import local_cost
 from sirl_torch._problems.optimum import solve_riccati
 from sirl_torch._problems.problem import Problem
+from sirl_torch._simulation.collection import simulate
+from sirl_torch._simulation.exploration import RandomSteps
+from sirl_torch._simulation.probe import probe
 
 
 @dataclass(frozen=True)
@@ -29,9 +33,7 @@ class LinearModel:
 
     def lqr(self, problem: Problem) -> tuple[Tensor, Tensor] | None:
         """(P, K) for the quadratic part of the problem's cost."""
-        Q = curvature_at_origin(problem.cost.state_cost, problem.set_point)
-        faded = self.A - problem.discount / 2 * torch.eye(len(Q)).to(Q)
-        return solve_riccati(faded, self.B, Q, problem.cost.R)
+        return solve_riccati(self.A, self.B, *local_cost(problem), problem.discount)
 
 
 def fit_linear_model(windows: Windows, *, local: bool = True) -> LinearModel:
@@ -44,3 +46,12 @@ def fit_linear_model(windows: Windows, *, local: bool = True) -> LinearModel:
     integrals = (windows.quadrature.unsqueeze(-1) * torch.cat([x, windows.inputs], -1)).sum(-2)
     solution = least_squares(integrals, change)
     return LinearModel(solution[:n].T, solution[n:].T)
+
+
+def measured_model(problem: Problem, share: float) -> tuple[LinearModel, float]:
+    """From short windows over this share of the region. Also gives the plant time that it took."""
+    near = problem.over(problem.region.scaled(share))
+    starts = near.region.sample(30 * (problem.n_states + problem.n_inputs), stream(0, "model"))
+    scales = probe(near)
+    data = simulate(near, starts, None, RandomSteps(), scales)
+    return fit_linear_model(collected_windows(data), local=False), data.seconds + scales.seconds

@@ -94,6 +94,8 @@ class Survey:
         # What a polynomial misses of a curved plant does not average out.
         doubt = 4 * std + (1e-6 if rates.degree == 1 else 0.01) * rates.speed
         B = rates.slopes[:, n + 1 :] / rates.speed[:, None]
-        size = spread(self.series.u)
+        size = spread(self.series.u) * (np.arange(len(mean)) < weights.controls)
         change = np.linalg.lstsq(B * size, -drift / rates.speed - B @ mean, rcond=1e-3)[0]
-        return mean + size * change, bool((np.abs(drift) > doubt).any() or (abs(mean) > size).any())
+        return mean + size * change, bool(
+            (np.abs(drift) > doubt).any() or (abs(mean) > size)[size > 0].any()
+        )

@@ -29,7 +29,7 @@ def read_arrays(file: Path, columns: Columns, afford: Callable[[int], None]) -> 
         and value.dtype.kind != "O"
         and value.squeeze().ndim in (1, 2)
     }
-    chosen = [columns.time, columns.episode, *(columns.measured or ()), *(columns.inputs or ())]
+    chosen = [columns.time, columns.episode, *(columns.measured or ()), *columns.driving]
     wanted = {str(name).casefold() for name in chosen}
     leaves = Counter(name.rpartition(".")[2] for name in tables)
     fields = []

@@ -5,6 +5,7 @@ import math
 import re
 from functools import singledispatchmethod
 
+import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError
@@ -15,6 +16,7 @@ from sirl_torch._networks.deep import MLPActor
 from sirl_torch._networks.generic_bases import MLPFeatures, Periodic
 from sirl_torch._networks.linear import Actor
 from sirl_torch._networks.memory import MemoryController
+from sirl_torch._networks.shield import FLOOR, LEVEL, Shield
 from sirl_torch._verbs.result import Result
 
 Values = list[str]  # one C expression for each entry of a vector
@@ -87,7 +89,26 @@ class _Body:
 
     @emit.register
     def _(self, module: Controller, x: Values) -> Values:
-        return self._applied(module, self.emit(module.network, self._deviation(module, x)))
+        x = self._deviation(module, x)
+        mu = self.emit(module.network, x)
+        return self._applied(module, self._shielded(module.shield, x, mu) if module.shield else mu)
+
+    def _shielded(self, shield: Shield, x: Values, u: Values) -> Values:
+        backup = self.array(self._clipped(self.product(x, -shield.gain.T), shield.limits))
+        u = self._clipped(self.array(u), shield.limits)
+        push = self.array([f"{a} - {b}" for a, b in zip(u, backup, strict=True)])
+        slopes = torch.cat([shield.rate * shield.faces + shield.drift, shield.effect], 1)
+        free = self.product(x + backup, -slopes.T, (LEVEL * shield.rate).expand(len(slopes)))
+        used = self.product(push, shield.effect.T)
+        room, asked = (values[0].removesuffix("[0]") for values in (free, used))
+        self.lines += [
+            "double share = 1.0;",
+            f"for (int i = 0; i < {len(slopes)}; ++i) {{",
+            f"    const double left = fmax({room}[i], {FLOOR * float(shield.rate)!r});",
+            f"    if (left < share * {asked}[i]) share = left / {asked}[i];",
+            "}",
+        ]
+        return [f"({b} + share * {p})" for b, p in zip(backup, push, strict=True)]
 
     def step(
         self, module: MemoryController, y: Values, reference: Values, memory: Values
@@ -110,7 +131,10 @@ class _Body:
         u = self.array(
             [f"{_literal(t)} + {v}" for t, v in zip(module.trim.tolist(), mu, strict=True)]
         )
-        for i, (low, high) in enumerate([] if module.limits is None else module.limits.tolist()):
+        return u if module.limits is None else self._clipped(u, module.limits)
+
+    def _clipped(self, u: Values, limits: Tensor) -> Values:
+        for i, (low, high) in enumerate(limits.tolist()):
             # Comparisons, unlike fmin and fmax, let a NaN through instead of hiding it at a limit.
             value = u[i]
             for bound, sign in ((low, "<"), (high, ">")):

@@ -45,6 +45,7 @@ class Columns:
     states: Sequence[Column] | None = None
     outputs: Sequence[Column] | None = None
     inputs: Sequence[Column] | None = None
+    disturbances: Sequence[Column] | None = None
     episode: Column | None = None
     period: float | None = None
     time_unit: str | None = None
@@ -53,7 +54,7 @@ class Columns:
     decimal: str | None = None
 
     def __post_init__(self) -> None:
-        for key in ("states", "outputs", "inputs"):
+        for key in ("states", "outputs", "inputs", "disturbances"):
             names = getattr(self, key)
             if names is not None and not (isinstance(names, list | tuple) and names):
                 raise InputError(key, f"got {names!r}; give a list of column names")
@@ -73,13 +74,17 @@ class Columns:
         return self.outputs or self.states
 
     @property
+    def driving(self) -> list[Column]:
+        return [*(self.inputs or ()), *(self.disturbances or ())]
+
+    @property
     def by_number(self) -> bool:
-        chosen = [*(self.measured or ["x"]), *(self.inputs or ["u"])]
+        chosen = [*(self.measured or ["x"]), *(self.inputs or ["u"]), *self.driving]
         return all(isinstance(column, int) for column in chosen)
 
     def score(self, header: Sequence[Any]) -> int:
         """How many of the names in a row are wanted."""
-        named = [self.time, self.episode or "episode", *(self.measured or ()), *(self.inputs or ())]
+        named = [self.time, self.episode or "episode", *(self.measured or ()), *self.driving]
         wanted = {_bare(name) for name in named if isinstance(name, str)}
         return sum(
             _bare(name) in wanted
@@ -121,6 +126,7 @@ class Columns:
 
         measured = numbered(self.measured, "x", "outputs" if self.outputs else "states")
         inputs, time = numbered(self.inputs, "u", "inputs"), None
+        inputs += [position([name], "disturbances") for name in self.disturbances or ()]
         if self.period is None:
             others = [c for i, c in enumerate(header) if i not in measured and names_time(str(c))]
             usual = ["t", "time", "timestamp", *(others if len(others) == 1 else ())]

@@ -47,7 +47,7 @@ def to_control(result: Result, *, plant: Any = None, name: str = "controller") -
     names = {"inputs": inputs, "outputs": outputs, "name": name, "dt": result.period}
     reading = np.kron(np.eye(1 + tracks), reading)
     maps = actor.maps if isinstance(actor, MemoryController) else None
-    limited = isinstance(actor, Controller) and actor.limits is not None
+    limited = isinstance(actor, Controller) and (actor.limits is not None or bool(actor.shield))
     if result.is_linear and not (limited or result.set_point.any() or result.trim.any()):
         gain = result.K.cpu().double().numpy()
         A, B, C, D = (maps or Memory.none(*gain.T.shape)).linear(gain)

@@ -21,6 +21,7 @@ def from_frame(
     states: Sequence[Column] | None = None,
     outputs: Sequence[Column] | None = None,
     inputs: Sequence[Column] | None = None,
+    disturbances: Sequence[Column] | None = None,
     episode: Column | None = None,
     period: float | None = None,
     time_unit: str | None = None,
@@ -59,12 +60,14 @@ def to_trajectories(frame: Any, columns: Columns, source: str, row_word: str) ->
         ]
         return given if given and len(set(given)) == len(given) else None
 
-    measured, inputs = np.split(rows.values, [len(found.measured)], 1)
+    ends = len(found.measured), rows.values.shape[1] - len(columns.disturbances or ())
+    measured, inputs, disturbances = np.split(rows.values, ends, 1)
     data = Trajectories(
         rows.times,
         None if columns.outputs else measured,
         inputs,
         outputs=measured if columns.outputs else None,
+        disturbances=disturbances if columns.disturbances else None,
         episodes=rows.labels,
         hold=columns.hold,
         state_names=names(columns.measured, found.measured),

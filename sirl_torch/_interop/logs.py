@@ -32,6 +32,7 @@ def read_log(
     states: Sequence[Column] | None = None,
     outputs: Sequence[Column] | None = None,
     inputs: Sequence[Column] | None = None,
+    disturbances: Sequence[Column] | None = None,
     episode: Column | None = None,
     period: float | None = None,
     time_unit: str | None = None,

@@ -30,6 +30,11 @@ class Memory(NamedTuple):
             np.eye(n_states, width), np.zeros((n_inputs, width)), np.zeros((0, width + n_inputs))
         )
 
+    def of_first(self, inputs: int) -> "Memory":
+        """Without the further inputs, which stay at zero."""
+        signals = self.view.shape[1]
+        return Memory(self.view, self.feedforward[:inputs], self.update[:, : signals + inputs])
+
     def linear(self, gain: np.ndarray) -> tuple[np.ndarray, ...]:
         """A, B, C and D from [y, reference] to u, for mu(z) = -gain z and no limits."""
         size, output = len(self.update), self.feedforward - gain @ self.view

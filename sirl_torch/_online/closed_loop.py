@@ -59,7 +59,7 @@ class ClosedLoop:
         solver: Solver | None,
     ) -> None:
         self.model, self.law, self.members, self.episodes = model, law, members, episodes
-        self.set_point, own = problem.set_point, model.problem
+        self.problem, own = problem, model.problem
         explorations = [
             exploration if m.amplitude is None else exploration.with_amplitude(m.amplitude)
             for m in members
@@ -102,7 +102,7 @@ class ClosedLoop:
                 continue
             given = as_tensor("initial_state", member.initial_state).to(drawn)
             shaped("initial_state", given, *[plants] * (given.ndim > 1), own.n_states)
-            starts.append((given - self.set_point).expand_as(drawn))
+            starts.append((given - self.problem.set_point).expand_as(drawn))
         carry = self.flow.begin(torch.stack(starts), weights)
         if any(member.rate is not None for member in self.members):
             if "rate" not in carry:
@@ -170,6 +170,7 @@ class ClosedLoop:
             for member in self.members
         ]
         x = torch.stack(drawn).unflatten(1, (windows, plants)).transpose(0, 1)
+        x = self.model.problem.admissible(x)
         return x if self.guard is None else x * (self.guard.bound / region.scale).clamp_max(1)
 
     def _checked_solver(self, solver: Solver | None, speed: float, least: int) -> Solver:

@@ -134,9 +134,9 @@ class SlidingFlow(Flow):
         problem = self.problem
         x, integrals, weights = y.split_with_sizes(self.parts, -1)
         phi_c, phi_a = self.critic_basis(x), self.actor_basis(x).unsqueeze(-1)
-        mu = problem.clip((phi_a * self.model.actor_matrix(weights)).sum(-2))
+        mu = problem.clip((phi_a * self.model.actor_matrix(weights)).sum(-2), x)
         u = self.applied(x, mu, e, outside)
-        reinforcement, slope = integrand_terms(problem, problem.cost.state_cost(x), mu, u)
+        reinforcement, slope = integrand_terms(problem, problem.cost.rest(x, u), mu, u)
         error, delta = self.measure(self._channels(phi_c, integrals) - delayed, weights)
         tuning = self.law.flow(gain, error, delta)
         if y.shape[1] > 1:
@@ -213,7 +213,7 @@ class HeldFlow(Flow):
         }
 
     def field(self, x: Tensor, e: Tensor, weights: Tensor, outside: Tensor) -> Tensor:
-        mu = self.problem.clip(self.model.policy(weights, x))
+        mu = self.problem.clip(self.model.policy(weights, x), x)
         return self.plant(x, self.applied(x, mu, e, outside))
 
     def step(self, y: Tensor, e: Tensor, *others: Tensor) -> list[Tensor]:
@@ -235,7 +235,7 @@ class HeldFlow(Flow):
                 samples += self.run_step(samples[-1], e, weights, outside)
         valid = problem.region.reach(samples[-1]) < ESCAPE
         x = torch.where(valid[..., None, None], torch.stack(samples, 2), 0.0)
-        mu = problem.clip(model.policy(weights, x.flatten(1, 2))).unflatten(1, x.shape[1:3])
+        mu = problem.clip(model.policy(weights, x.flatten(1, 2)).unflatten(1, x.shape[1:3]), x)
         table, held = torch.stack(list(drive.rows), -2), outside.unsqueeze(-1)
         after = self.applied(x[:, :, :-1], mu[:, :, :-1], table[0], held)
         before = self.applied(x[:, :, 1:], mu[:, :, 1:], table[-1], held)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.checks import affordable, as_tensor, count, positive, shaped
-from sirl_torch._base.errors import choice
+from sirl_torch._base.errors import InputError, choice
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
 
@@ -16,7 +16,10 @@ LawState = dict[str, Tensor]
 
 
 class Measurement(NamedTuple):
-    """The window that just ended. Error and regressor are zero where it is not `valid`."""
+    """The window that just ended. Error and regressor are zero where it is not `valid`.
+
+    With several players, they have that many rows for each plant.
+    """
 
     error: Tensor  # (B, P): the paper's E
     regressor: Tensor  # (B, P, N): the paper's delta
@@ -78,7 +81,9 @@ class Gradient(Law):
     def slides(self, model: Model) -> bool:
         if self.form == "sliding":
             model.require_linear("law.form", "the sliding form")
-        return model.linear and self.form != "held"
+            if model.problem.n_players > 1:
+                raise InputError("law.form", "several players need the held form; set it to auto")
+        return model.linear and self.form != "held" and model.problem.n_players == 1
 
     def start(self, model: Model, weights: Tensor) -> LawState:
         return {"rate": self.rate.to(weights).expand(len(weights))}

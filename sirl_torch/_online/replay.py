@@ -24,6 +24,7 @@ from sirl_torch._identification.linear_model import fit_linear_model
 from sirl_torch._online.laws import Law, LawState, Measurement
 
 _LOCAL_WINDOWS, _STEPS, _LEAST_DAMPING, _MOST_BOOST = 100, 4, 1e-10, 30.0
+_STORED = ("states", "inputs", "quadrature", "difference")
 
 
 class Replay(Law):
@@ -47,7 +48,8 @@ class Replay(Law):
 
     def start(self, model: Model, weights: Tensor) -> LawState:
         problem = model.problem
-        least = 2 + (model.n_weights if model.linear else problem.n_states + problem.n_inputs)
+        sizes = model.n_weights // problem.n_players, problem.n_states + problem.n_inputs
+        least = 2 + sizes[not model.linear]
         if self._capacity(model) < least:
             raise InputError("law.capacity", f"must be at least {least} windows")
         counter = torch.zeros(len(weights), dtype=torch.long)
@@ -72,15 +74,16 @@ class Replay(Law):
         capacity, windows = self._capacity(model), measured.windows
         if "states" not in state:
             affordable("law.capacity", capacity * windows.states[:, 0].numel(), "lower it")
-            for name, part in zip(Windows._fields, windows, strict=True):
+            for name, part in zip(_STORED, windows.parts, strict=True):
                 state[name] = part.new_zeros(len(part), capacity, *part.shape[2:])
         # Windows without exploration say nothing of the actor, and would push out those that do.
-        explored = measured.valid & (measured.regressor[..., model.sizes[0] :] != 0).any(-1)
+        telling = measured.regressor[..., model.sizes[0] :] != 0
+        explored = measured.valid & telling.reshape(*measured.valid.shape, -1).any(-1)
         due = []
         for member, kept in enumerate(explored):
             plants, before = kept.nonzero()[-capacity:, 0], int(state["stored"][member])
             rows, stored = (before + torch.arange(len(plants))) % capacity, before + len(plants)
-            for name, part in zip(Windows._fields, windows, strict=True):
+            for name, part in zip(_STORED, windows.parts, strict=True):
                 state[name][member, rows] = part[member, plants]
             state["stored"][member] = stored
             if stored >= state["due"][member]:
@@ -93,7 +96,7 @@ class Replay(Law):
     ) -> Iterator[Tensor | None]:
         """Yields None after each small piece of work, and last the new weights if there are any."""
         stored, solved = int(state["stored"][member]), bool(state["solved"][member])
-        windows = Windows(*(state[name][member, :stored].clone() for name in Windows._fields))
+        windows = Windows(*(state[name][member, :stored].clone() for name in _STORED))
         yield None
         if model.linear:
             found = yield from _root(model, weights, windows, nearby=solved)

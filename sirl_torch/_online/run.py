@@ -11,6 +11,7 @@ from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._online.closed_loop import ClosedLoop
 from sirl_torch._online.flows import Outcome
 from sirl_torch._online.laws import normaliser
+from sirl_torch._problems.limits import reach_of
 from sirl_torch._simulation.collection import ESCAPE
 from sirl_torch._simulation.engine import agree, choose_step, stay_eager
 
@@ -45,6 +46,8 @@ class OnlineRun:
             "explored": weights.new_zeros(members, loop.model.problem.n_inputs, dtype=torch.bool),
             "gram": weights.new_zeros(members, tracked, tracked),
         }
+        if loop.model.problem.state_limits is not None:
+            self.status["limit_reach"] = weights.new_zeros(members)
 
     def settings(self, member: int) -> dict[str, Any]:
         """What a resumed run must share with the stored one."""
@@ -160,6 +163,9 @@ class OnlineRun:
             "explored": status["explored"] | (e != 0).any(2).any(0),
             "gram": status["gram"] + (normalised.mT @ normalised if status["gram"].numel() else 0),
         }
+        if (limits := model.problem.state_limits) is not None:
+            reach = reach_of(outcome.states, limits).nan_to_num(0.0).amax((0, 2, 3))
+            self.status["limit_reach"] = status["limit_reach"].maximum(reach)
         if not sound.is_meta and not sound[-1].all():
             self._park(~sound[-1])
 
@@ -168,7 +174,7 @@ class OnlineRun:
         nu = model.policy(outcome.weights.flatten(0, 1), x.flatten(0, 1)).unflatten(0, x.shape[:2])
         outside = torch.zeros_like(x[..., 0], dtype=torch.bool)
         outside = outside if loop.guard is None else loop.guard.outside(x, outside)
-        u = loop.flow.applied(x, model.problem.clip(nu), e[:, :, :1], outside)
+        u = loop.flow.applied(x, model.problem.clip(nu, x), e[:, :, :1], outside)
         series = {"states": x[:, :, 0], "inputs": u[:, :, 0], "weights": outcome.weights}
         series["bellman_error"] = outcome.error[..., 0]
         beta1, beta2 = excitation_levels(normalised, size * loop.window)

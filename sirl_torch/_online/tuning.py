@@ -19,7 +19,7 @@ def applied(
     u = mu + e
     if guard is not None:
         u = torch.where(outside.unsqueeze(-1), guard.fallback(x).to(u), u)
-    return problem.clip(u)
+    return problem.clip(u, x)
 
 
 def measure(

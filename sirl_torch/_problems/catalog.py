@@ -10,26 +10,17 @@ from torch import Tensor
 from sirl_torch._base.alternatives import displaced
 from sirl_torch._base.checks import count
 from sirl_torch._base.errors import InputError, choice
-from sirl_torch._base.formula import Program
+from sirl_torch._base.formula import Program, Scalar
 from sirl_torch._base.paths import CONFIG_DIR
 from sirl_torch._problems.costs import Cost, quadratic_cost
 from sirl_torch._problems.optimum import Optimum
-from sirl_torch._problems.plants import FormulaPlant, LinearPlant, Plant
+from sirl_torch._problems.plants import FormulaDynamics, FormulaPlant, LinearPlant, Plant
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
 
 _DIR = CONFIG_DIR / "problem"
 _TEMPLATES = ("base", "linear", "formulas", "data")
-
-
-class _Scalar:
-    """One formula as a map from (..., n) to (...)."""
-
-    def __init__(self, key: str, formula: str, n_states: int) -> None:
-        self.program = Program(key, [formula], n_states)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.program(x)[..., 0]
+_COST_KEYS = ("cost", "S", "Q", "R", "N", "C", "feedthrough")
 
 
 def vehicle_string(vehicles: int) -> tuple[LinearPlant, Tensor]:
@@ -49,74 +40,104 @@ def build_problem(
     B: Any = None,
     f: Sequence[str] | None = None,
     g: Sequence[Sequence[str]] | None = None,
+    dynamics: Sequence[str] | None = None,
     vehicles: int | None = None,
     sizes: tuple[int, int] | None = None,
-    Q: Any = None,
-    S: str | None = None,
-    R: Any = None,
     region: Any = None,
     angles: Sequence[int] = (),
     optimum: dict[str, Any] | None = None,
     **options: Any,
 ) -> Problem:
     """A problem from the keys of a problem file. `sizes` is (n, m) where there is no plant."""
-    forms = {"plant": [plant], "A": [A, B], "f": [f, g], "vehicles": [vehicles]}
+    forms = {
+        "plant": [plant],
+        "A": [A, B],
+        "f": [f, g],
+        "dynamics": [dynamics],
+        "vehicles": [vehicles],
+    }
     given = [key for key, parts in forms.items() if any(part is not None for part in parts)]
     if len(given) > 1:
         raise InputError(given[0], f"and {given[1]} each describe the plant; set one to null")
-    if S is not None and Q is not None:
-        raise InputError("S", "and Q are both state costs; set one to null")
+    weights = {key: v for key in _COST_KEYS if (v := options.pop(key, None)) is not None}
     if vehicles is not None:
         plant, pattern = vehicle_string(vehicles)
-        Q = pattern if Q is None and S is None else Q
+        if not (set(weights) - {"R", "N"} or options.get("players")):
+            weights["Q"] = pattern
     elif A is not None or B is not None:
         plant = LinearPlant(A, B)
     elif f is not None or g is not None:
         plant = FormulaPlant(f or [], g or [])
+    elif dynamics is not None:
+        plant = FormulaDynamics(dynamics)
     if isinstance(plant, Plant):
         sizes = plant.n_states, plant.n_inputs
     if sizes is None:
-        raise InputError("plant", "is missing; give A and B, or f and g, or a Plant")
+        raise InputError("plant", "is missing; give A and B, f and g, dynamics, or a Plant")
     n, m = sizes
-    cost: Cost = quadratic_cost(n, m, Q, R)
-    if S is not None:
-        cost = Cost(_Scalar("S", S, n), cost.R)
     if isinstance(region, int | float):
         region = [[-region, region]] * n
     if region is not None or angles:
         region = Region(Region.cube(n).bounds if region is None else region, angles=angles)
+    cost = _cost(n, m, weights) if weights or plant is None else None
     problem = Problem(plant, cost, region, **options)
     if optimum is not None:
-        if not isinstance(optimum, dict) or set(optimum) != {"value", "policy"}:
-            raise InputError("optimum", "give a formula `value` and a list of formulas `policy`")
-        stated = Optimum(
-            _Scalar("optimum.value", optimum["value"], n),
-            Program("optimum.policy", optimum["policy"], n),
-        )
-        problem.optimum = stated if _solves(problem, stated) else None
+        problem.optimum = _stated(problem, optimum)
     return problem
 
 
-def _solves(problem: Problem, optimum: Optimum) -> bool:
-    """Whether a stated optimum still holds: a changed plant, cost, limit or discount voids it."""
-    own = problem.for_learners()
+def _cost(n: int, m: int, keys: dict[str, Any]) -> Any:
+    for key, companions in (("cost", ()), ("S", ("R",))):
+        if key in keys and (others := [k for k in keys if k not in (key, *companions)]):
+            raise InputError(key, f"and {others[0]} are both in the cost; set one to null")
+    if "cost" in keys:
+        return keys["cost"]
+    S, cost = keys.pop("S", None), quadratic_cost(n, m, **keys)
+    return cost if S is None else Cost(Scalar("S", S, n), cost.R)
+
+
+def _stated(problem: Problem, formulas: Any) -> Optimum | None:
+    """A stated optimum, if it still holds: a changed plant, cost, limit or discount voids it."""
+    if not isinstance(formulas, dict) or set(formulas) != {"value", "policy"}:
+        raise InputError("optimum", "give a formula `value` and a list of formulas `policy`")
+    own, value = problem.for_learners(), formulas["value"]
+    values = Program("optimum.value", value if isinstance(value, list) else [value], own.n_states)
+    policy = Program("optimum.policy", formulas["policy"], own.n_states)
+    optimum = Optimum(lambda x: values(x).sum(-1), policy)
     if own.plant is None or own.like.is_meta:
-        return True
+        return optimum
+    if len(policy.outputs) != own.n_inputs and not own.kinds:
+        raise InputError("optimum.policy", f"give {own.n_inputs} formulas, one for each input")
+    if (len(values.outputs), len(policy.outputs)) != (own.n_players, own.n_inputs):
+        return None
+    if own.n_players == 1:
+        holds = _solves(own, optimum)
+    else:
+        faced = [own.faced_by(i, policy) for i in range(own.n_players)]
+        holds = all(
+            _solves(alone, Optimum(lambda x: values(x)[:, i], lambda x: policy(x)[:, inputs]))  # noqa: B023
+            for i, (alone, inputs) in enumerate(faced)
+        )
+    return optimum if holds and own.state_limits is None else None
+
+
+def _solves(problem: Problem, optimum: Optimum) -> bool:
+    """Whether the Hamiltonian is zero and stationary at the policy."""
     with torch.enable_grad():
-        x = own.region.points(64).requires_grad_()
+        x = problem.region.points(64).requires_grad_()
         value = optimum.value(x)
         (slope,) = torch.autograd.grad(value.sum(), x)
-    x = x.detach()
-    best = optimum.policy(x)
-    if best.shape[-1] != own.n_inputs:
-        raise InputError("optimum.policy", f"give {own.n_inputs} formulas, one for each input")
-    gaps = [
-        (slope * own.plant(x, u)).sum(-1) + own.cost(x, u) - own.cost.input_cost(u - best)
-        for u in (best, best + 0.01)
-    ]
-    worst = (torch.stack(gaps) - own.discount * value).abs().max()
-    tolerance = torch.finfo(x.dtype).eps ** 0.5 * own.cost(x, best).max()
-    return bool(worst <= tolerance) and torch.equal(own.clip(best), best)
+    x, eps = x.detach(), torch.finfo(x.dtype).eps
+    best, plant = optimum.policy(x), problem.simulator()
+
+    def hamiltonian(u: Tensor) -> Tensor:
+        return (slope * plant(x, u)).sum(-1) + problem.cost(x, u) - problem.discount * value
+
+    step = eps**0.2
+    changes = step * problem.natural_input().diag()
+    gaps = [hamiltonian(best), *(hamiltonian(best + e) - hamiltonian(best - e) for e in changes)]
+    tolerance = eps**0.5 * problem.cost.size(x, best).max()
+    return bool(torch.stack(gaps).abs().max() <= tolerance) and problem.clip(best).equal(best)
 
 
 def problem_names() -> list[str]:
@@ -125,8 +146,17 @@ def problem_names() -> list[str]:
 
 
 def make_problem(name: str, **changes: Any) -> Problem:
-    """A named problem. `changes` replace keys of its file, such as `R` or `input_limits`."""
-    path = _DIR / f"{choice('problem', name, problem_names())}.yaml"
-    keys = yaml.safe_load(path.read_text(encoding="utf-8"))
-    del keys["defaults"]
+    """A named problem.
+
+    Args:
+        name: One of `problem_names()`; or "linear" or "formulas", to give the plant as keys.
+        **changes: Keys of the problem's file, such as `R` or `input_limits`.
+
+    Examples:
+        >>> problem = sirl.make_problem("f16", R=[2], input_limits=0.5)
+        >>> problem = sirl.make_problem("formulas", dynamics=["x1 + u1**3"], cost="x1**2 + u1**2")
+    """
+    known = [*problem_names(), "linear", "formulas"]
+    keys = yaml.safe_load((_DIR / f"{choice('problem', name, known)}.yaml").read_text("utf-8"))
+    keys = {key: value for key, value in keys.items() if key != "defaults" and value != "???"}
     return build_problem(**{**keys, **displaced(changes), **changes})

@@ -1,5 +1,6 @@
 """A checker for user-written plants."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -48,12 +49,23 @@ def checked_call(
     return value
 
 
-@torch.no_grad()
 def check_plant(plant: Plant, region: Region | None = None, *, input_range: Any = 1.0) -> None:
-    """Raise `InputError` unless shapes are right, f(0) = 0 and the dynamics are affine in u.
+    """Raise `InputError` unless shapes are right and f(0) = 0. Warn if it is not affine in u.
 
     Inputs are tried in [-input_range, input_range], states in `region` (by default [-1, 1]^n).
     """
+    if not is_affine(plant, region, input_range):
+        warnings.warn(
+            "the dynamics are not affine in the input; `fit` learns such a plant from its "
+            "simulator, best with networks=mlp. To learn online or from a log, move any saturation "
+            "to the problem's input_limits, or make the input a state",
+            stacklevel=2,
+        )
+
+
+@torch.no_grad()
+def is_affine(plant: Plant, region: Region | None, input_range: Any) -> bool:
+    """Whether dx/dt is affine in u, for a plant that passes the other checks."""
     if not isinstance(plant, Plant):
         raise InputError(
             "plant",
@@ -73,7 +85,7 @@ def check_plant(plant: Plant, region: Region | None = None, *, input_range: Any 
         for point in ((x, u), (x, v), (x, 0.3 * u + 0.7 * v), (0 * x, 0 * u))
     )
     if x.is_meta:
-        return
+        return True
     tolerance = max(1e-6, 1e3 * torch.finfo(x.dtype).eps) * at_u.abs().amax((0, 1))
     if bool((at_origin[0, 0].abs() > tolerance).any()):
         raise InputError(
@@ -81,9 +93,4 @@ def check_plant(plant: Plant, region: Region | None = None, *, input_range: Any 
             f"f(0) is {at_origin[0, 0].tolist()}, not 0; make the origin an equilibrium, or give "
             "the problem a set_point and trim that are one",
         )
-    if bool(((between - 0.3 * at_u - 0.7 * at_v).abs() > tolerance).any()):
-        raise InputError(
-            "plant",
-            "the dynamics are not affine in the input; write them as f(x) + g(x) u, move any "
-            "saturation to the problem's input_limits, or make the input a state",
-        )
+    return bool(((between - 0.3 * at_u - 0.7 * at_v).abs() <= tolerance).all())

@@ -1,12 +1,12 @@
-"""Costs: the rate S(x) + u'Ru."""
+"""Costs that are quadratic in the input."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from sirl_torch._base.checks import as_tensor, shaped
+from sirl_torch._base.checks import as_tensor, matrix, shaped
 from sirl_torch._base.errors import InputError
 
 
@@ -32,9 +32,13 @@ def _weight_matrix(key: str, value: Any, *, definite: bool) -> Tensor:
 
 
 class Cost(nn.Module):
-    """The cost rate S(x) + u'Ru, for any S: (..., n) to (...) with S >= 0 and S(0) = 0."""
+    """The cost rate S(x) + u'Ru, for any S: (..., n) to (...) with S >= 0 and S(0) = 0.
+
+    A subclass may write `state_cost`, or a `forward` that is any function of x and u.
+    """
 
     R: Tensor
+    quadratic = True  # whether the rate is `rest` + u' `curvature` u
 
     def __init__(self, S: Callable[[Tensor], Tensor] | None, R: Any) -> None:
         super().__init__()
@@ -49,28 +53,94 @@ class Cost(nn.Module):
     def input_cost(self, u: Tensor) -> Tensor:
         return torch.linalg.vecdot(u @ self.R, u)
 
-    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+    @property
+    def curvature(self) -> Tensor:
+        """R, but negative for an input that works against the cost."""
+        return self.R
+
+    def rest(self, x: Tensor, u: Tensor) -> Tensor:
+        """The part of the rate that is affine in u."""
+        return self.state_cost(x)
+
+    def size(self, x: Tensor, u: Tensor) -> Tensor:
+        """A scale for the rate, which no cross term or disturbance cancels."""
         return self.state_cost(x) + self.input_cost(u)
+
+    def slope(self, x: Tensor) -> Tensor:
+        """The derivative of `rest` in u, (..., m)."""
+        zero = x.new_zeros(*x.shape[:-1], len(self.R))
+        units = torch.eye(len(self.R), dtype=x.dtype, device=x.device)
+        return torch.stack([self.rest(x, zero + u) - self.rest(x, zero - u) for u in units], -1) / 2
+
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.rest(x, u) + torch.linalg.vecdot(u @ self.curvature, u)
 
 
 class QuadraticCost(Cost):
-    """The cost rate x'Qx + u'Ru. A flat list stands for a diagonal matrix."""
+    """The cost rate x'Qx + 2x'Nu + u'Ru. A flat list stands for a diagonal Q or R."""
 
     Q: Tensor
+    N: Tensor | None
 
-    def __init__(self, Q: Any, R: Any) -> None:
+    def __init__(self, Q: Any, R: Any, N: Any = None) -> None:
         super().__init__(None, R)
         self.register_buffer("Q", _weight_matrix("Q", Q, definite=False))
+        self.register_buffer("N", None if N is None else self._cross(N))
+
+    @classmethod
+    def on_outputs(cls, C: Any, Q: Any = None, R: Any = None, feedthrough: Any = None) -> Self:
+        """y'Qy + u'Ru, for y = C x + feedthrough u. R may be singular where the outputs hold u."""
+        C = matrix("C", C)
+        Q = shaped("Q", _weight_matrix("Q", _full("Q", Q, len(C)), definite=False), len(C), len(C))
+        if feedthrough is None:
+            return cls(C.T @ Q @ C, 1.0 if R is None else R)
+        through = matrix("feedthrough", feedthrough, len(C))
+        m = through.shape[1]
+        R = shaped("R", _weight_matrix("R", _full("R", R, m), definite=False), m, m)
+        return cls(C.T @ Q @ C, R + through.T @ Q @ through, C.T @ Q @ through)
 
     def state_cost(self, x: Tensor) -> Tensor:
         return torch.linalg.vecdot(x @ self.Q, x)
 
+    def rest(self, x: Tensor, u: Tensor) -> Tensor:
+        if self.N is None:
+            return self.state_cost(x)
+        return self.state_cost(x) + 2 * torch.linalg.vecdot(x @ self.N, u)
 
-def quadratic_cost(n_states: int, n_inputs: int, Q: Any = None, R: Any = None) -> QuadraticCost:
-    """Q and R default to the identity, and a single number is a multiple of it."""
+    def _cross(self, value: Any) -> Tensor:
+        N = as_tensor("N", value).to(self.Q)
+        N = shaped("N", N[:, None] if N.ndim == 1 else N, len(self.Q), len(self.R))
+        whole = torch.cat([torch.cat([self.Q, N], 1), torch.cat([N.T, self.R.to(N)], 1)])
+        try:
+            _weight_matrix("N", whole, definite=False)
+        except InputError:
+            raise InputError(
+                "N", "makes the cost negative in places; shrink it, or raise Q or R"
+            ) from None
+        return N
 
-    def full(key: str, value: Any, size: int) -> Tensor:
-        weight = as_tensor(key, 1.0 if value is None else value)
-        return weight.expand(size) if weight.ndim == 0 else weight
 
-    return QuadraticCost(full("Q", Q, n_states), full("R", R, n_inputs))
+def _full(key: str, value: Any, size: int) -> Tensor:
+    """A weight defaults to the identity, and a single number is a multiple of it."""
+    weight = as_tensor(key, 1.0 if value is None else value)
+    return weight.expand(size) if weight.ndim == 0 else weight
+
+
+def quadratic_cost(
+    n_states: int,
+    n_inputs: int,
+    Q: Any = None,
+    R: Any = None,
+    N: Any = None,
+    C: Any = None,
+    feedthrough: Any = None,
+) -> QuadraticCost:
+    """From the keys of a problem file. With C, Q weighs the outputs."""
+    R = _full("R", R, n_inputs)
+    if C is None:
+        if feedthrough is not None:
+            raise InputError("feedthrough", "belongs to the outputs C x; give C too")
+        return QuadraticCost(_full("Q", Q, n_states), R, N)
+    if N is not None:
+        raise InputError("N", "follows from C and feedthrough; leave it out")
+    return QuadraticCost.on_outputs(matrix("C", C, None, n_states), Q, R, feedthrough)

@@ -1,5 +1,6 @@
-"""Plants: dx/dt = f(x) + g(x) u."""
+"""Plants: dx/dt = f(x) + g(x) u, or any function of x and u."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -91,6 +92,23 @@ class FormulaPlant(Plant):
                     row = row + gain * applied
             rows.append(row if isinstance(row, Tensor) else x.new_full(x.shape[:-1], row))
         return torch.stack(rows, -1).to(x.dtype)
+
+
+class FormulaDynamics(Plant):
+    """dx/dt as text in x1..xn and u1..um: `FormulaDynamics(["x2", "sin(x1) + tanh(u1)"])`.
+
+    It need not be affine in the input.
+    """
+
+    def __init__(self, dynamics: Sequence[str]) -> None:
+        numbers = re.findall(r"\bu([1-9]\d{0,3})\b", str(dynamics))
+        if not isinstance(dynamics, list | tuple) or not numbers:
+            raise InputError("dynamics", "give a list of n formulas in x1..xn and u1..um")
+        super().__init__(len(dynamics), max(map(int, numbers)))
+        self._program = Program("dynamics", dynamics, self.n_states, self.n_inputs)
+
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._program(torch.cat([x, u.expand(*x.shape[:-1], -1)], -1))
 
 
 class BlackBoxPlant(Plant):

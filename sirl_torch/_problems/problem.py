@@ -1,46 +1,78 @@
 """A control problem: plant, cost, region and limits."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.checks import as_tensor, flag, positive, shaped, vector
+from sirl_torch._base.checks import flag, positive, vector
 from sirl_torch._base.errors import InputError
-from sirl_torch._problems.checker import check_plant, checked_call, tensor_options
-from sirl_torch._problems.costs import Cost, QuadraticCost, quadratic_cost
-from sirl_torch._problems.optimum import Optimum, riccati_optimum
+from sirl_torch._problems import arguments
+from sirl_torch._problems.checker import is_affine, tensor_options
+from sirl_torch._problems.costs import Cost, QuadraticCost
+from sirl_torch._problems.disturbances import DisturbedCost, disturbed
+from sirl_torch._problems.general_cost import Rate
+from sirl_torch._problems.limits import as_limits, within
+from sirl_torch._problems.optimum import Optimum, quadratic_optimum, solve_riccati
 from sirl_torch._problems.plants import CentredPlant, LinearPlant, Plant
+from sirl_torch._problems.players import FacedPlant, PlayerCosts
 from sirl_torch._problems.region import Region
 
 _MOST_FOR_RICCATI = 200  # states; no learner takes more, and the solution would take minutes
 
 
 class Problem:
-    """Minimise the integral of exp(-discount t) (S(x) + u'Ru) from any state in the region.
+    """Minimise the integral of exp(-discount t) cost(x, u) from any state in the region.
 
-    `plant` is None when there are only logs. The cost defaults to x'x + u'u, and the region to
-    the unit cube around the set point (without a plant, to the span of the data).
-    `input_limits` is a bound on |u|, or one [low, high] pair for each input. Region and limits
-    are in the plant's own coordinates; cost and optimum are functions of the deviations from
-    `set_point` and `trim`. Both default to zero, except that `fit` estimates the trim of a log.
-    `track` asks for integral action and a reference. Dtype and device follow the plant's tensors
-    unless they are given.
+    Region and limits are in the plant's own coordinates. Cost and optimum are functions of the
+    deviations from `set_point` and `trim`.
+
+    Args:
+        plant: None when there are only logs.
+        cost: A `Cost`, a formula in x1.. and u1.., or a function of x and u. By default x'x + u'u.
+        region: (n, 2). By default the unit cube around the set point, or the span of a log.
+        input_limits: A bound on |u|, or (m, 2).
+        state_limits: Likewise for x. They add a barrier to the cost, and a filter to the inputs.
+        safety_filter: False leaves that filter out.
+        discount: In 1/s.
+        set_point: (n,), by default zero.
+        trim: (m,), by default zero; `fit` estimates that of a log.
+        track: Whether to add integral action and a reference.
+        D: (n, q): dx/dt gains D d. The disturbances then count as the last q of `n_inputs`.
+        k: In place of D, rows of formulas or a function from (..., n) to (..., n, q).
+        attenuation: The cost gains -attenuation^2 d'd. With "auto", the least that can be met.
+        players: In place of `cost`, a list of {"inputs": [numbers from 0], "cost": formula}.
+        optimum: A known one, which only serves to report errors.
+        state_names: For formulas and plots.
+        input_names: Likewise.
+        name: For the record.
+        dtype: By default that of the plant's tensors, or float64.
+        device: Likewise.
+
+    Examples:
+        >>> plant = sirl.LinearPlant([[0, 1], [2, 0]], [[0], [1]])
+        >>> problem = sirl.Problem(plant, "x1**2 + u1**2", input_limits=8)
     """
 
     def __init__(
         self,
         plant: Plant | None,
-        cost: Cost | None = None,
+        cost: Cost | Rate | str | None = None,
         region: Region | Any = None,
         *,
         input_limits: Any = None,
+        state_limits: Any = None,
+        safety_filter: bool = True,
         discount: float = 0.0,
         set_point: Any = None,
         trim: Any = None,
         track: bool = False,
+        D: Any = None,
+        k: Any = None,
+        attenuation: float | str | None = None,
+        players: Sequence[Any] | None = None,
         optimum: Optimum | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
@@ -50,27 +82,70 @@ class Problem:
     ) -> None:
         if region is not None and not isinstance(region, Region):
             region = Region(region)
-        self.n_states, self.n_inputs = n, m = _sizes(plant, cost, region)
-        self.like = tensor_options(plant).to(dtype=dtype, device=device)
+        self.n_states, self.n_inputs = n, m = arguments.sizes(plant, cost, region)
+        self.like = like = tensor_options(plant).to(dtype=dtype, device=device)
         self.name, self.discount = str(name), positive("discount", discount, or_zero=True)
-        self.plant = plant and self._moved(plant)
-        self.cost = self._moved(cost or quadratic_cost(n, m))
+        self.plant = plant and arguments.moved(plant, like)
         self.set_point_given, self.trim_given = set_point is not None, trim is not None
         set_point, trim = (0.0 if value is None else value for value in (set_point, trim))
-        self.track = flag("track", track)
+        self.track, self.safety_filter = flag("track", track), flag("safety_filter", safety_filter)
         self.period: float | None = None  # for which inputs are held; `fit` sets it on its copy
-        self.set_point = vector("set_point", set_point, n).to(self.like)
-        self.trim = vector("trim", trim, m).to(self.like)
+        self.shield: Any = None  # the safety filter, which the verbs design for their copy
+        self.n_disturbances = 0
+        self.attenuation: Any = None
+        self.set_point = vector("set_point", set_point, n).to(like)
+        self.trim = vector("trim", trim, m).to(like)
         self.is_centred = not (vector("x", set_point, n).any() or vector("u", trim, m).any())
         self.region_given = region is not None
-        self.region = (region or Region.cube(n).to(self.like).shifted(self.set_point)).to(self.like)
-        self.input_limits = None if input_limits is None else self._limits(input_limits)
-        self.state_names = _names("state_names", state_names, "x", n)
-        self.input_names = _names("input_names", input_names, "u", m)
-        self._check()
+        self.region = (region or Region.cube(n).to(like).shifted(self.set_point)).to(like)
+        self.input_limits = self.state_limits = None
+        if input_limits is not None:
+            self.input_limits = as_limits("input_limits", input_limits, m, like)
+        if state_limits is not None:
+            self.state_limits = as_limits("state_limits", state_limits, n, like)
+            self.region = within(self.region, self.state_limits, self.set_point)
+        self.state_names = arguments.names("state_names", state_names, "x", n)
+        self.input_names = arguments.names("input_names", input_names, "u", m)
         if plant is not None or self.trim_given:
             self.check_trim()
+        own = self.for_learners()
+        room = arguments.room(own.input_limits, self.trim)
+        self.cost = arguments.checked_cost(cost, players, own.region, room)
+        self.affine = own.plant is None or is_affine(own.plant, own.region, room.clamp_max(1))
+        if D is not None or k is not None or attenuation is not None:
+            self._disturb(D, k, attenuation)
+        arguments.refuse_mixtures(self)
         self.optimum = optimum or self._riccati_optimum()
+
+    @property
+    def n_controls(self) -> int:
+        """The inputs that are not disturbances."""
+        return self.n_inputs - self.n_disturbances
+
+    @property
+    def n_players(self) -> int:
+        return len(self.cost.rates) if isinstance(self.cost, PlayerCosts) else 1
+
+    @property
+    def is_game(self) -> bool:
+        return self.attenuation is not None or self.n_players > 1
+
+    @property
+    def curved(self) -> bool:
+        """Whether the advantage of an input is other than (u - mu)'R(u - mu)."""
+        return not (self.affine and self.cost.quadratic)
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """How the problem goes beyond the paper's, by the key that says so."""
+        kinds = {
+            "attenuation": (self.attenuation is not None, "a zero-sum game"),
+            "players": (self.n_players > 1, "several players"),
+            "state_limits": (self.state_limits is not None, "state limits"),
+            "plant": (not self.affine, "a plant that is not affine in its input"),
+            "cost": (not self.cost.quadratic, "a cost that is not quadratic in the input"),
+        }
+        return {key: text for key, (holds, text) in kinds.items() if holds}
 
     def for_learners(self) -> "Problem":
         """The same problem in deviations from the set point, with the optimum taken away."""
@@ -81,9 +156,39 @@ class Problem:
             problem.region = self.region.shifted(-self.set_point)
             if self.input_limits is not None:
                 problem.input_limits = self.input_limits - self.trim[:, None]
+            if self.state_limits is not None:
+                problem.state_limits = self.state_limits - self.set_point[:, None]
             problem.set_point, problem.trim = 0 * self.set_point, 0 * self.trim
             problem.is_centred = True
         return problem
+
+    def at_level(self, attenuation: Any) -> "Problem":
+        """A zero-sum game at another level."""
+        problem, inner = copy.copy(self), self.cost.get_submodule("cost")
+        weights = self.like.new_full([self.n_disturbances], attenuation**2)
+        problem.attenuation = attenuation
+        problem.cost = DisturbedCost(inner, weights, hostile=True)  # type: ignore[arg-type]
+        problem.optimum = problem._riccati_optimum()
+        return problem
+
+    def with_measured(self, names: Sequence[str], sizes: Tensor) -> "Problem":
+        """With logged disturbances of these sizes: inputs that the policy must leave at zero."""
+        problem, typical = copy.copy(self), self.natural_input()[0] ** 2 * self.cost.R[0, 0]
+        if self.input_limits is None:
+            problem.input_limits = as_limits("input_limits", torch.inf, self.n_inputs, self.like)
+        problem._extend(names, 0.0)
+        problem.cost = DisturbedCost(self.cost, typical / sizes.square(), hostile=False)
+        return problem
+
+    def faced_by(self, player: int, policy: Callable[[Tensor], Tensor]) -> tuple["Problem", Tensor]:
+        """One player's problem while the others keep to `policy`, and that player's inputs."""
+        costs: Any = self.cost
+        problem, own = copy.copy(self), costs.owned[player].nonzero()[:, 0]
+        problem.plant = plant = FacedPlant(self.simulator(), lambda x: self.clip(policy(x)), own)
+        problem.cost, problem.n_inputs = plant.cost(costs, player), len(own)
+        problem.trim = self.trim[own]
+        problem.input_limits = None if self.input_limits is None else self.input_limits[own]
+        return problem, own
 
     def with_trim(self, trim: Tensor) -> "Problem":
         problem = copy.copy(self)
@@ -101,15 +206,21 @@ class Problem:
         limits = self.input_limits
         if limits is None or limits.is_meta:
             return True
-        return bool(((limits[:, 0] < trim) & (trim < limits[:, 1])).all())
+        return bool(((limits[:, 0] < trim) & (trim < limits[:, 1]))[: self.n_controls].all())
 
     def check_trim(self) -> None:
         if not self.allows(self.trim):
             raise InputError("input_limits", "must lie on both sides of the trim input (usually 0)")
 
-    def clip(self, u: Tensor) -> Tensor:
+    def clip(self, u: Tensor, x: Tensor | None = None) -> Tensor:
+        """u within its limits; at the states x, also within what the safety filter lets through."""
         limits = self.input_limits
-        return u if limits is None else torch.clamp(u, *limits.unbind(1))
+        u = u if limits is None else torch.clamp(u, *limits.unbind(1))
+        return u if x is None or self.shield is None else self.shield(x, u)
+
+    def admissible(self, x: Tensor) -> Tensor:
+        """Starting states, drawn in as far as the safety filter needs."""
+        return x if self.shield is None else self.shield.drawn_in(x)
 
     def simulator(self) -> Plant:
         if self.plant is None:
@@ -121,78 +232,37 @@ class Problem:
         typical = self.cost.state_cost(self.region.points(256) - self.set_point).mean()
         return (torch.where(typical > 0, typical, 1.0) / self.cost.R.diagonal()).sqrt().detach()
 
-    def _moved(self, module: Any) -> Any:
-        """The module on the problem's dtype and device. The caller's own is never changed."""
-        tensors = [t for t in (*module.parameters(), *module.buffers()) if t.is_floating_point()]
-        if all((t.dtype, t.device) == (self.like.dtype, self.like.device) for t in tensors):
-            return module
-        return copy.deepcopy(module).to(self.like)
+    def _disturb(self, D: Any, k: Any, attenuation: Any) -> None:
+        if D is None and k is None:
+            raise InputError("attenuation", "needs a disturbance; give its gain as D or k")
+        if attenuation is None:
+            raise InputError("attenuation", "is missing; give the level to meet, or auto")
+        arguments.refuse_mixtures(self, "attenuation")
+        level = 1.0 if attenuation == "auto" else positive("attenuation", attenuation)
+        self.plant = disturbed(self.plant, D, k, self.region.points(16))
+        size = self.plant.n_inputs - self.n_inputs
+        self._extend([f"d{i + 1}" for i in range(size)], torch.inf)
+        self.cost = DisturbedCost(self.cost, self.like.new_full([size], level**2), hostile=True)
+        self.attenuation = attenuation
 
-    def _limits(self, value: Any) -> Tensor:
-        limits = as_tensor("input_limits", value, finite=False)
-        if limits.ndim < 2:
-            bound = vector("input_limits", limits, self.n_inputs, finite=False)
-            limits = torch.stack([-bound, bound], -1)
-        limits = shaped("input_limits", limits, self.n_inputs, 2).to(self.like)
-        if self.like.is_meta:
-            return limits
-        if bool((limits[:, 0] >= limits[:, 1]).any()):
-            raise InputError("input_limits", "must lie on both sides of the trim, low before high")
-        if bool((self.cost.R.diagonal().diag() != self.cost.R).any()):
-            raise InputError("input_limits", "need a diagonal R; drop R's off-diagonal entries")
-        return limits
-
-    def _check(self) -> None:
-        own = self.for_learners()
-        x = torch.cat([0 * own.region.low[None], own.region.points(64)])[None]
-        S = checked_call("cost", "S(x)", self.cost.state_cost, x.shape[:-1], x)[0].detach()
-        if self.like.is_meta:
-            return
-        if S[0].abs() > 1e-6 * S.abs().max() or S.min() < -1e-6 * S.abs().max():
-            raise InputError("cost", "S must be 0 at the set point and nowhere negative")
-        u = torch.linspace(-1, 2, x.shape[1] * self.n_inputs).to(x).view(1, x.shape[1], -1)
-        if not torch.allclose(self.cost(x, u), S + Cost.input_cost(self.cost, u)):
-            raise InputError("cost", "must be S(x) + u'Ru; in a subclass, write only state_cost")
-        if bool(((own.region.low > 0) | (own.region.high < 0)).any()):
-            raise InputError("region", "must contain the set point (by default the origin)")
-        if own.plant is not None:
-            room = 1.0 if own.input_limits is None else own.input_limits.abs().amin(-1).clamp_max(1)
-            check_plant(own.plant, own.region, input_range=room)
+    def _extend(self, names: Sequence[str], bound: float) -> None:
+        size = self.n_disturbances = len(names)
+        self.n_inputs, self.input_names = self.n_inputs + size, (*self.input_names, *names)
+        self.trim = torch.nn.functional.pad(self.trim, (0, size))
+        if self.input_limits is not None:
+            further = self.like.new_tensor([[-bound, bound]] * size)
+            self.input_limits = torch.cat([self.input_limits, further])
 
     def _riccati_optimum(self) -> Optimum | None:
         plant, cost = self.plant, self.cost
-        if type(plant) is not LinearPlant or type(cost) is not QuadraticCost:
+        inner = cost.cost if isinstance(cost, DisturbedCost) else cost
+        if type(plant) is not LinearPlant or type(inner) is not QuadraticCost:
             return None
-        if self.input_limits is not None or self.like.is_meta or self.n_states > _MOST_FOR_RICCATI:
+        limited = self.input_limits is not None or self.state_limits is not None
+        if limited or self.like.is_meta or self.n_states > _MOST_FOR_RICCATI:
             return None
-        return riccati_optimum(plant.A, plant.B, cost.Q, cost.R, self.discount)
-
-
-def _sizes(plant: Plant | None, cost: Cost | None, region: Region | None) -> tuple[int, int]:
-    if cost is not None and not isinstance(cost, Cost):
-        raise InputError("cost", f"got {type(cost).__name__}; give a Cost or a QuadraticCost")
-    if isinstance(plant, Plant):
-        n, m = plant.n_states, plant.n_inputs
-    elif plant is not None:
-        raise InputError("plant", "subclass Plant, or wrap a function in BlackBoxPlant")
-    elif isinstance(cost, QuadraticCost):
-        n, m = len(cost.Q), len(cost.R)
-    elif cost is not None and region is not None:
-        n, m = region.n_states, len(cost.R)
-    else:
-        raise InputError("cost", "without a plant, give a QuadraticCost, or a Cost and a region")
-    if cost is not None:
-        shaped("R", cost.R, m, m)
-    if isinstance(cost, QuadraticCost):
-        shaped("Q", cost.Q, n, n)
-    if region is not None:
-        shaped("region", region.bounds, n, 2)
-    return n, m
-
-
-def _names(key: str, names: Sequence[str] | None, letter: str, size: int) -> tuple[str, ...]:
-    if names is None:
-        return tuple(f"{letter}{i + 1}" for i in range(size))
-    if not isinstance(names, list | tuple) or len(set(names)) != size or len(names) != size:
-        raise InputError(key, f"got {names!r}; give a list of {size} different names")
-    return tuple(str(name) for name in names)
+        N = torch.zeros_like(plant.B)
+        if inner.N is not None:
+            N[:, : self.n_controls] = inner.N
+        found = solve_riccati(plant.A, plant.B, inner.Q, cost.curvature, N, self.discount)
+        return found and quadratic_optimum(*found)

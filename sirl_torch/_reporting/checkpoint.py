@@ -15,13 +15,15 @@ from sirl_torch._base.archives import FORMAT_VERSION, read_archive, write_archiv
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.folders import CHECKPOINT, SUMMARY
 from sirl_torch._base.writing import PathLike, write_text
-from sirl_torch._networks.controller import Controller, ShiftedCritic, bare
+from sirl_torch._networks.controller import Controller, Shifted, bare, curvature_at_origin
 from sirl_torch._networks.memory import Memory, MemoryController
+from sirl_torch._networks.players import selected
+from sirl_torch._networks.shield import Shield
 from sirl_torch._networks.storage import pack, unpack
 from sirl_torch._problems.region import Region
 from sirl_torch._verbs.result import Result
 
-_NOT_PLAIN = ("critic", "actor", "region")
+_NOT_PLAIN = ("critic", "critics", "actor", "disturbance", "region")
 _CHECKPOINT_ONLY = ("history", "metrics", "curves", "visited", "resume_state", "weight_names")
 
 
@@ -32,13 +34,17 @@ def _plain_fields(result: Result) -> dict[str, Any]:
 
 def save_checkpoint(result: Result, folder: Path) -> None:
     critic, actor = result.networks
-    frame = None
+    frame, shield, worst = None, None, result.disturbance
     if isinstance(result.actor, Controller):
+        shield = result.actor.shield and dict(result.actor.shield.state_dict())
         frame = [result.actor.set_point, result.actor.trim, result.actor.limits]
     content = {
         "critic": pack(critic),
         "actor": pack(actor),
+        "other_critics": [pack(bare(other)) for other in result.critics[1:]],
+        "disturbance": None if worst is None else pack(bare(worst)),
         "frame": frame,
+        "shield": shield,
         "memory": _memory(result.actor),
         "region": {"bounds": result.region.bounds, "angles": list(result.region.angles)},
         "result": _plain_fields(result),
@@ -68,6 +74,9 @@ def save_summary(result: Result, folder: Path) -> None:
     summary = {"format_version": FORMAT_VERSION, **fields, "region": result.region.bounds}
     summary |= {"formulas": result.formulas(), "K": result.K, "P": result.P}
     summary |= {"set_point": result.set_point, "trim": result.trim}
+    if len(result.critics) > 1:
+        origin = 0 * result.set_point
+        summary["P_of_players"] = [curvature_at_origin(bare(c), origin) for c in result.critics]
     write_text(folder / SUMMARY, json.dumps(_jsonable(summary), indent=1) + "\n")
 
 
@@ -82,20 +91,37 @@ def load(
     path = Path(folder) if Path(folder).suffix == ".pt" else Path(folder) / CHECKPOINT
     stored = read_archive(path, "checkpoint")
     try:
-        critic, actor = (
-            unpack(stored[role], role, None if own is None else copy.deepcopy(bare(own)))
-            for role, own in (("critic", critic), ("actor", actor))
-        )
-        if stored["frame"] is not None:
-            set_point, trim, limits = stored["frame"]
-            actor = Controller(actor, set_point, trim, limits).to(torch.float64)
-            memory = stored.get("memory")  # format 1 has none
-            if memory is not None:
-                maps = Memory(*(part.numpy() for part in memory["maps"]))
-                actor = MemoryController(actor, maps, estimates=memory["estimates"])
-            if set_point.any() and not (memory and memory["estimates"]):
-                critic = ShiftedCritic(critic, set_point.double())
         region = Region(stored["region"]["bounds"].double(), angles=stored["region"]["angles"])
-        return Result(critic=critic, actor=actor, region=region, **stored["result"])
+        return Result(**_networks(stored, critic, actor), region=region, **stored["result"])
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(str(path), f"is damaged ({error!r}); restore it from a copy") from error
+
+
+def _networks(stored: dict[str, Any], own_critic: Any, own_actor: Any) -> dict[str, Any]:
+    """Format 1 has no memory, further critics, disturbance or shield."""
+
+    def restored(packed: dict[str, Any], role: str, own: Any) -> nn.Module:
+        return unpack(packed, role, None if own is None else copy.deepcopy(bare(own)))
+
+    packed = [stored["critic"], *stored.get("other_critics", [])]
+    critics, worst = [restored(each, "critic", own_critic) for each in packed], None
+    own_worst, m = None, len(stored["result"]["input_names"])
+    if own_actor is not None:  # as it was built, it also gives any disturbances
+        x = stored["region"]["bounds"][None, :, 0]
+        whole = copy.deepcopy(bare(own_actor)).to(x)
+        if not stored.get("memory") and (size := whole(x).shape[-1]) > m:
+            own_actor, own_worst = selected(whole, range(m)), selected(whole, range(m, size))
+    actor = restored(stored["actor"], "actor", own_actor)
+    if stored.get("disturbance"):
+        worst = restored(stored["disturbance"], "actor", own_worst)
+    if stored["frame"] is not None:
+        (set_point, trim, limits), memory = stored["frame"], stored.get("memory")
+        shield = Shield(**stored["shield"]) if stored.get("shield") else None
+        actor = Controller(actor, set_point, trim, limits, shield).to(torch.float64)
+        if memory is not None:
+            maps = Memory(*(part.numpy() for part in memory["maps"]))
+            actor = MemoryController(actor, maps, estimates=memory["estimates"])
+        if set_point.any() and not (memory and memory["estimates"]):
+            critics = [Shifted(critic, set_point.double()) for critic in critics]
+            worst = worst and Shifted(worst, set_point.double())
+    return {"critic": critics[0], "critics": critics, "actor": actor, "disturbance": worst}

@@ -71,7 +71,8 @@ def _slice_note(problem: Problem) -> str:
 
 def maps(problem: Problem, x: Tensor, value: Tensor, policy: Tensor) -> Figure:
     """The value and the first inputs over `plane`."""
-    shown = [("value", value), *zip(problem.input_names[:2], policy.unbind(-1), strict=False)]
+    summed = "value" if problem.n_players == 1 else "sum of the players' values"
+    shown = [(summed, value), *zip(problem.input_names[:2], policy.unbind(-1), strict=False)]
     figure, axes = panels(len(shown))
     names = [text(name) for name in problem.state_names]
     for own, (title, values) in zip(axes, shown, strict=True):
@@ -86,12 +87,15 @@ def maps(problem: Problem, x: Tensor, value: Tensor, policy: Tensor) -> Figure:
     return figure
 
 
-def _states(result: Result) -> Figure:
+def _states(result: Result, limits: Tensor | None) -> Figure:
     history, shown = result.history, result.state_names[:6]
     figure, axes = panels(rows=len(shown), sharex=True)
     for own, name, values in zip(axes, shown, history["states"].T, strict=False):
         own.plot(array(history["position"]), array(values), linewidth=0.6)
         own.set_ylabel(text(name))
+    for own, pair in zip(axes, [] if limits is None else limits.tolist(), strict=False):
+        for limit in filter(math.isfinite, pair):
+            own.axhline(limit, color="C3", linewidth=0.8)
     axes[0].set_title("State trajectories")
     axes[-1].set_xlabel("plant time (s)")
     return figure
@@ -153,7 +157,7 @@ def _each_figure(result: Result, problem: Problem) -> Iterator[tuple[str, Figure
     history = result.history
     axis = "plant time (s)" if "states" in history else "iteration"
     if "states" in history:
-        yield "states", _states(result)
+        yield "states", _states(result, problem.state_limits)
     for role in ("critic", "actor") if "weights" in history else ():
         own = [i for i, name in enumerate(result.weight_names) if name.startswith(role)]
         names = [result.weight_names[i].partition("/")[2] for i in own]
@@ -167,7 +171,10 @@ def _each_figure(result: Result, problem: Problem) -> Iterator[tuple[str, Figure
     if result.estimates:  # there is no map from outputs to inputs
         return
     x = plane(problem)
-    value, policy = result.critic(x), Controller.of(result.networks[1], problem)(x)
+    value = torch.stack([critic(x) for critic in result.critics]).sum(0)
+    policy = Controller.of(result.networks[1], problem)(x)
+    if result.disturbance is not None:
+        policy = torch.cat([policy, result.disturbance(x)], -1)
     yield "maps", maps(problem, x, value, policy)
     if problem.optimum is not None:
         deviation = x - problem.set_point

@@ -201,7 +201,7 @@ class TensorBoard(Callback):
                 self.writers[0].add_histogram(_tag(role, name), values, step, bins="sturges")
         x = figures.plane(problem, 31)
         deviation = x - problem.set_point
-        policy = problem.clip(problem.trim + model.policy(weights, deviation))
+        policy = problem.trim + model.problem.clip(model.policy(weights, deviation), deviation)
         image = figures.png(figures.maps(problem, x, model.value(weights, deviation), policy))
         self.add_figures(0, {"maps_over_time": image}, step)
 

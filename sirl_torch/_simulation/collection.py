@@ -65,12 +65,12 @@ def simulate(
     )
 
     def applied(x: Tensor, e: Tensor) -> Tensor:
-        return problem.clip(e if acting is None else acting(x) + e)
+        return problem.clip(e if acting is None else acting(x) + e, x)
 
     def field(x: Tensor, e: Tensor) -> Tensor:
         return plant(x, applied(x, e))
 
-    path, begins, ends = [starts], [], []
+    path, begins, ends = [problem.admissible(starts)], [], []
     for index in range(length):
         start = torch.tensor([index * window], dtype=torch.float64)
         table = signal(start, offsets.flatten())[0].unflatten(0, offsets.shape)

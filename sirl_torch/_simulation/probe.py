@@ -36,7 +36,7 @@ def probe(problem: Problem, policy: Callable[[Tensor], Tensor] | None = None) ->
     u = x.new_zeros(m + 2, _TRIALS, m)
     u[1:-1] = problem.clip(natural.diag())[:, None]
     if policy is not None:
-        u[-1] = problem.clip(policy(x[0]))
+        u[-1] = problem.clip(policy(x[0]), x[0])
 
     step, seconds = 1e-9, 0.0
     for _ in range(20):  # lengthen the step until the motion is well above rounding

@@ -58,7 +58,7 @@ def roll_out(
 
     def field(y: Tensor, size: Tensor, held: Tensor | None) -> Tensor:
         x = y[:, :-2]
-        u = problem.clip(policy(x)) if held is None else held
+        u = problem.clip(policy(x), x) if held is None else held
         cost = problem.cost(x, u) * (torch.exp(-discount * y[:, -1]) if discount else 1)
         slopes.append(size * torch.cat([plant(x, u), cost[:, None], torch.ones_like(size)], -1))
         return slopes[-1]

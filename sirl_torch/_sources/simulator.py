@@ -3,15 +3,19 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.randomness import uniform
 from sirl_torch._bellman.trajectories import Trajectories
+from sirl_torch._bellman.windows import Windows
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
 from sirl_torch._simulation.collection import Policy, exact_window, simulate
 from sirl_torch._simulation.exploration import Exploration
-from sirl_torch._simulation.probe import probe
+from sirl_torch._simulation.greedy import Trials
+from sirl_torch._simulation.probe import Scales, probe
 from sirl_torch._simulation.rollout import Rollout, roll_out
 from sirl_torch._sources.source import Source
 
@@ -52,22 +56,49 @@ class Simulator(Source):
         `sizes` scales each one's exploration. Windows shrink to fit `share` of the budget left.
         """
         problem = self.problem.over(region or self.problem.region)
-        scales, size = probe(problem, policy), len(starts)
-        left = self.budget - self.seconds - scales.seconds
-        window = problem.period or self.window or min(exact_window(scales), share * left / size)
-        if window <= 0 or size * window > left:
-            raise OutOfPlantTime(f"{size} episodes")
+        scales, window = self._plan(problem, policy, len(starts), share)
         seed, self._draws = self.seed + 1_000_003 * self._draws, self._draws + 1
-        self.seconds += scales.seconds
         options: dict[str, Any] = {"window": window, "seed": seed, "sizes": sizes}
         return self.keep(simulate(problem, starts, policy, self.exploration, scales, **options))
+
+    def searched(
+        self,
+        starts: Tensor,
+        networks: tuple[Policy, Policy],
+        sizes: Tensor,
+        region: Region,
+        share: float,
+        generator: torch.Generator,
+    ) -> Windows:
+        """Like `episodes`, but exploring around the inputs that are best by the critic."""
+        problem = self.problem.over(region)
+        size = len(starts) * Trials.count(problem.n_inputs)
+        scales, window = self._plan(problem, networks[1], size, share)
+        trials, reach = Trials(problem, *networks, starts, scales, window), sizes[:, None]
+        reach = reach * problem.natural_input().minimum(scales.amplitude)
+        unit = uniform(generator, *reach.shape).to(reach)
+        windows = trials.bent(trials.greedy(reach), 0.25 * reach * (unit + unit.sign()))
+        self.seconds += trials.seconds
+        return windows
 
     def paths(self, starts: Tensor, policy: Policy, horizon: float, **options: Any) -> Rollout:
         """The closed loop with no exploration, from as many starts as the budget covers."""
         affordable = 0.1 * (self.budget - self.seconds) / horizon
         if affordable < 1:
             raise OutOfPlantTime("a rollout")
-        starts = starts[: int(min(len(starts), affordable))]
+        starts = self.problem.admissible(starts[: int(min(len(starts), affordable))])
         paths = roll_out(self.problem, policy, starts, horizon, **options)
         self.seconds += paths.seconds
         return paths
+
+    def _plan(
+        self, problem: Problem, policy: Policy | None, size: int, share: float
+    ) -> tuple[Scales, float]:
+        """The plant's scales, and a window at which `size` episodes fit the budget."""
+        scales = probe(problem, policy)
+        left = self.budget - self.seconds - scales.seconds
+        window = problem.period or self.window or min(exact_window(scales), share * left / size)
+        if window <= 0 or size * window > left:
+            raise OutOfPlantTime(f"{size} episodes")
+        self.seconds += scales.seconds
+        return scales, window

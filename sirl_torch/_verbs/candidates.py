@@ -32,7 +32,8 @@ class Candidate:
     def beats(self, other: "Candidate", margin: float = 0.0) -> bool:
         """By measured closed-loop cost, where that differs by `margin`; else by the evidence."""
         own, others = self.evidence.returns, other.evidence.returns
-        if own is not None and others is not None:
+        # In a game, a lower cost may be no nearer to the equilibrium.
+        if own is not None and others is not None and not self.in_game:
             if own.share != others.share:
                 return own.share > others.share
             if abs(own.cost / others.cost - 1) > max(margin, _COST_RESOLUTION):
@@ -40,6 +41,11 @@ class Candidate:
         if margin:
             return self.judgement.ok and not other.judgement.ok
         return self._rank < other._rank
+
+    @property
+    def in_game(self) -> bool:
+        excitation = self.evidence.excitation
+        return excitation is not None and excitation.problem.is_game
 
     @property
     def _rank(self) -> tuple[int, float]:

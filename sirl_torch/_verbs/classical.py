@@ -12,13 +12,14 @@ from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.checks import affordable, count, matrix
 from sirl_torch._base.errors import choice
 from sirl_torch._baselines.policy_iteration import KNOWLEDGE, PolicyIteration
+from sirl_torch._baselines.value_iteration import ValueIteration
 from sirl_torch._bellman.model import Model
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 from sirl_torch._verbs.candidates import Candidate
 from sirl_torch._verbs.result import Result
-from sirl_torch._verbs.run import Callback, Run, check_problem
+from sirl_torch._verbs.run import Callback, Run, check_problem, refuse_kinds
 
 
 @torch.no_grad()
@@ -40,14 +41,17 @@ def policy_iteration(
 
     `method` is "model_based" (needs f and g), "integral" (needs g), "exploring" or
     "exploring_recursive" (model-free, by batch or recursive least squares). If the first policy is
-    not admissible, the verdict is `not_stabilizing` and says so.
+    not admissible, the verdict is `not_stabilizing` and says so. "value_iteration" is model-free
+    and needs no such policy; each of its iterations is 20 steps of its flow.
     """
     check_problem(problem)
+    curved = ("plant", "cost") if method == "value_iteration" else ()
+    refuse_kinds(problem, f"method={method}", allowed=curved)
     own = problem.for_learners()
     model = Model(own, *resolve_networks(networks, problem, count("seed", seed, least=0)))
     size = 3 * model.n_weights if episodes is None else count("episodes", episodes, least=10)
     affordable("episodes", size * model.n_weights, "use fewer episodes or terms")
-    learner = PolicyIteration(
+    learner = (ValueIteration if method == "value_iteration" else PolicyIteration)(
         model,
         choice("method", method, KNOWLEDGE),
         as_exploration(exploration, RandomSteps()),
@@ -63,13 +67,14 @@ def policy_iteration(
         problem,
         model,
         callbacks,
-        method=f"policy iteration, {method}",
+        method=f"policy iteration, {method}" if learner.needs_admissible_start else method,
         seeds=[seed],
         verdict_duration=verdict_duration,
     )
     with run.started():
         start = check_stability(own, model.networks(weights)[1], budget=run.verdict_budget / 2)
-        if start.stable is False and not own.discount > 2 * max(start.growth, 0):
+        inadmissible = start.stable is False and not own.discount > 2 * max(start.growth, 0)
+        if inadmissible and learner.needs_admissible_start:
             evidence = Evidence(stability=start).failing(
                 f"the first policy is not admissible: {start.reason}",
                 "give a stabilising initial_gain, or use fit, which needs none",

@@ -14,6 +14,7 @@ from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.collection import simulate
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 from sirl_torch._simulation.probe import probe
+from sirl_torch._verbs.posing import guarded
 from sirl_torch._verbs.run import check_problem
 
 
@@ -37,6 +38,7 @@ def collect(
     number of episodes suits quadratic networks and small deep ones.
     """
     check_problem(problem, for_fit=True)
+    problem, spent = guarded(problem)
     own, n, m = problem.for_learners(), problem.n_states, problem.n_inputs
     if starts is None:
         size = max(2000, 3 * n * (n + 1 + 2 * m) // 2) if episodes is None else episodes
@@ -55,6 +57,6 @@ def collect(
     data = simulate(
         own, x, centred, signal, scales, window=window, steps=steps, length=length, seed=seed
     )
-    data.seconds += scales.seconds
+    data.seconds += scales.seconds + spent
     data.state_names, data.input_names = problem.state_names, problem.input_names
     return data.shifted(problem.set_point, problem.trim)

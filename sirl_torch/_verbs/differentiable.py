@@ -27,6 +27,7 @@ from sirl_torch._simulation.solver import Solver
 from sirl_torch._sources.log import find_breaks
 from sirl_torch._verbs.learn import build_loop
 from sirl_torch._verbs.posing import adapted_to
+from sirl_torch._verbs.run import refuse_kinds
 
 
 class BellmanLoss:
@@ -38,6 +39,7 @@ class BellmanLoss:
 
     def __init__(self, problem: Problem, data: Trajectories, *, window: float | None = None):
         self.problem = adapted_to(problem, data).for_learners()
+        refuse_kinds(problem, "BellmanLoss", allowed=["attenuation"])
         if not data.whole_state:
             raise InputError("data", "holds outputs, and the residual needs the whole state")
         data = data.shifted(-problem.set_point, -problem.trim)
@@ -128,12 +130,12 @@ def unroll(
             "the duration, lower the rate or the amplitude, or set episodes.bound",
             stacklevel=2,
         )
-    final, shift = weights[-1], problem.set_point
+    final, shift, own = weights[-1], problem.set_point, model.problem
     return Unrolled(
         weights=final,
         states=states + shift,
         bellman_error=error,
         cost=cost,
         critic=lambda x: model.value(final, x - shift),
-        actor=lambda x: problem.clip(problem.trim + model.policy(final, x - shift)),
+        actor=lambda x: problem.trim + own.clip(model.policy(final, x - shift), x - shift),
     )

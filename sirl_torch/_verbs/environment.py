@@ -29,7 +29,7 @@ from sirl_torch._verbs.identifier import excitation_of
 from sirl_torch._verbs.posing import adapted_to
 from sirl_torch._verbs.result import Result
 from sirl_torch._verbs.rounds import learned
-from sirl_torch._verbs.run import Callback, check_problem
+from sirl_torch._verbs.run import Callback, check_problem, refuse_kinds
 
 
 @torch.no_grad()
@@ -56,6 +56,7 @@ def learn_environment(
     try:
         problem = problem or environment_problem(environment)
         check_problem(problem)
+        refuse_kinds(problem, "learning in an environment")
         sizes = environment.observation_space.shape + environment.action_space.shape
         if sizes != (problem.n_states, problem.n_inputs):
             raise InputError("problem", f"must have the environment's {sizes} states and inputs")

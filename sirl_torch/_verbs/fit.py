@@ -14,6 +14,7 @@ from sirl_torch._batch.solver import FitOptions
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._identification.survey import Survey
+from sirl_torch._networks.controller import local_cost
 from sirl_torch._networks.linear import is_linear
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._problems.problem import Problem
@@ -23,10 +24,11 @@ from sirl_torch._sources.simulator import Simulator
 from sirl_torch._sources.source import Collected, Source
 from sirl_torch._verbs.candidates import Candidate, best_of
 from sirl_torch._verbs.identifier import identified
-from sirl_torch._verbs.posing import adapted_to, at_operating_point
+from sirl_torch._verbs.levels import at_least_level
+from sirl_torch._verbs.posing import adapted_to, at_operating_point, guarded, with_disturbances
 from sirl_torch._verbs.result import Result
 from sirl_torch._verbs.rounds import learned
-from sirl_torch._verbs.run import Callback, Run, check_problem
+from sirl_torch._verbs.run import Callback, Run, check_problem, refuse_kinds
 
 
 @torch.no_grad()
@@ -78,37 +80,69 @@ def fit(
         instruments=instruments,
         seed=seed,
     )
-    problem, notes = _posed(problem, data, period)
+    problem, data, notes = _posed(problem, data, period)
+    problem, spent = guarded(problem)
+    if problem.attenuation == "auto":
+
+        def attempt(game: Problem) -> Result:
+            return _fit(game, data, networks, options, (), verdict_duration, [], 0.0)
+
+        problem, spent, notes = at_least_level(problem, attempt)
+    return _fit(problem, data, networks, options, callbacks, verdict_duration, notes, spent)
+
+
+def _fit(
+    problem: Problem,
+    data: Trajectories | None,
+    networks: Networks,
+    options: FitOptions,
+    callbacks: Sequence[Callback],
+    verdict_duration: float | None,
+    notes: list[str],
+    spent: float,
+) -> Result:
+    """`notes` and `spent`, in plant time, are from posing the problem."""
     sources = sources_of(problem, data, options)
     log = sources[0] if isinstance(sources[0], Log) else None
     survey = None if log is None else Survey(log.data)
-    run = fit_run(problem, networks, seed, callbacks, verdict_duration)
-    if log and survey and (period or not survey.whole_state):
+    run = fit_run(problem, networks, options.seed, callbacks, verdict_duration)
+    if log and survey and (problem.period or not survey.whole_state):
         _refuse_unused(run, options)
         candidates = identified(log, survey)
     else:
         candidates = learned(run, sources, options, survey)
     with run.started():
         best = best_of(list(candidates))
-    return conclude(run, replace(best, notes=[*best.notes, *notes]), sources)
+    seconds = spent + sum(source.seconds for source in sources)
+    return conclude(run, replace(best, notes=[*best.notes, *notes]), sources, seconds)
 
 
 def _posed(
     problem: Problem, data: Trajectories | None, period: float | None
-) -> tuple[Problem, list[str]]:
+) -> tuple[Problem, Trajectories | None, list[str]]:
     check_problem(problem, for_fit=True)
     problem = copy.copy(problem) if data is None else adapted_to(problem, data)
+    if period is not None or problem.track:
+        refuse_kinds(problem, "a sampled or tracking controller")
+    if data is not None:
+        games = () if problem.plant is None else ("attenuation", "players")
+        refuse_kinds(problem, "a fit to given data", allowed=games if data.steps_per_window else ())
+        if data.n_disturbances and not problem.n_disturbances:
+            problem, data = with_disturbances(problem, data)
+        if not data.whole_state and local_cost(problem)[2].any():
+            raise InputError("problem.N", "needs data.states; leave it out with data.outputs")
     if period is not None:
         # What is known of the optimum holds for a continuous-time law.
         problem.period, problem.optimum = positive("period", period), None
     if data is not None and problem.plant is None:
         problem.optimum = problem.optimum if data.whole_state else None
-        return at_operating_point(problem, data)
+        problem, notes = at_operating_point(problem, data)
+        return problem, data, notes
     if problem.track and period is None:
         raise InputError("period", "is needed for integral action; give the controller's seconds")
     if period is not None and data is not None and data.steps_per_window:
         raise InputError("period", "needs inputs that are held that long; let fit collect the data")
-    return problem, []
+    return problem, data, []
 
 
 def _refuse_unused(run: Run, options: FitOptions) -> None:
@@ -150,14 +184,11 @@ def fit_run(
     )
 
 
-def conclude(
-    run: Run, best: Candidate, sources: Sequence[Source], seconds: float | None = None
-) -> Result:
-    """`seconds` is the plant time, where it is more than the sources'."""
+def conclude(run: Run, best: Candidate, sources: Sequence[Source], seconds: float) -> Result:
     result = run.result(
         0,
         replace(best, notes=[*(note for s in sources for note in s.notes), *best.notes]),
-        plant_seconds=seconds or sum(source.seconds for source in sources),
+        plant_seconds=seconds,
         peak_state=max(source.peak for source in sources),
         interrupted=run.interrupted,
     )

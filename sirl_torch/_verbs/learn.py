@@ -1,6 +1,7 @@
 """`learn` and `learn_batch`: online learning on a plant."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -23,8 +24,9 @@ from sirl_torch._simulation.exploration import Sinusoids, as_exploration
 from sirl_torch._simulation.solver import Solver
 from sirl_torch._verbs.candidates import Candidate
 from sirl_torch._verbs.history import MOST_ROWS
+from sirl_torch._verbs.posing import guarded
 from sirl_torch._verbs.result import Result
-from sirl_torch._verbs.run import Callback, Run, check_problem
+from sirl_torch._verbs.run import Callback, Run, check_problem, refuse_kinds
 
 
 def learn(
@@ -54,14 +56,8 @@ def learn(
     """
     members = [Member(count("seed", seed, least=0), initial_state=initial_state)]
     options = law, exploration, window, duration, episodes, solver
-    return _learn(
-        build_loop(problem, networks, members, *options),
-        problem,
-        engine,
-        callbacks,
-        resume,
-        verdict_duration,
-    )[0]
+    loop = build_loop(problem, networks, members, *options)
+    return _learn(loop, engine, callbacks, resume, verdict_duration)[0]
 
 
 def learn_batch(
@@ -104,14 +100,8 @@ def learn_batch(
     rows = zip(*(entries * (size // len(entries)) for entries in lists.values()), strict=True)
     members = [Member(count("seed", seed, least=0), *others) for seed, *others in rows]
     options = law, exploration, window, duration, episodes, solver
-    return _learn(
-        build_loop(problem, networks, members, *options),
-        problem,
-        engine,
-        callbacks,
-        None,
-        verdict_duration,
-    )
+    loop = build_loop(problem, networks, members, *options)
+    return _learn(loop, engine, callbacks, None, verdict_duration)
 
 
 def build_loop(
@@ -128,6 +118,7 @@ def build_loop(
     share: bool = False,
 ) -> ClosedLoop:
     check_problem(problem)
+    refuse_kinds(problem, "online learning", allowed=("attenuation", "players", "state_limits"))
     for key, value, kind in (
         ("law", law, Law),
         ("episodes", episodes, Episodes),
@@ -135,9 +126,10 @@ def build_loop(
     ):
         if value is not None and not isinstance(value, kind):
             raise InputError(key, f"got {value!r}; give an instance of {kind.__name__}")
+    problem, spent = guarded(problem)
     pair = resolve_networks(networks, problem, members[0].seed, share=share)
     model = Model(problem.for_learners(), *pair)
-    return ClosedLoop(
+    loop = ClosedLoop(
         problem,
         model,
         law or (Replay() if model.linear else Gradient()),
@@ -148,18 +140,19 @@ def build_loop(
         duration=duration,
         solver=solver,
     )
+    loop.probe_seconds += spent
+    return loop
 
 
 @torch.no_grad()
 def _learn(
     loop: ClosedLoop,
-    problem: Problem,
     engine: str,
     callbacks: Sequence[Callback],
     resume: Result | None,
     verdict_duration: float | None,
 ) -> list[Result]:
-    model, size = loop.model, len(loop.members)
+    problem, model, size = loop.problem, loop.model, len(loop.members)
     method = f"online, {type(loop.law).__name__}"
     run = Run(
         problem,
@@ -216,6 +209,8 @@ def _conclude(run: Run, online: OnlineRun, member: int) -> Result:
             model, visited - run.problem.set_point, gram, status["explored"], rate
         )
         evidence = on_plant(model.problem, *networks, excitation, budget=run.verdict_budget)
+    if "limit_reach" in status:
+        evidence = replace(evidence, learning_reach=float(status["limit_reach"]))
     return run.result(
         member,
         Candidate(networks, evidence, window=loop.window),

@@ -14,7 +14,7 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.writing import PathLike
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import sampled_windows
-from sirl_torch._networks.controller import Controller, ShiftedCritic
+from sirl_torch._networks.controller import Controller, Shifted
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._online.laws import Law
 from sirl_torch._online.replay import Replay
@@ -22,7 +22,7 @@ from sirl_torch._online.tuning import applied, measure
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.episodes import Episodes, Guard
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
-from sirl_torch._verbs.run import check_problem
+from sirl_torch._verbs.run import check_problem, refuse_kinds
 
 _AHEAD = 256  # samples of exploration that are computed at once
 
@@ -53,6 +53,7 @@ class LiveLearner:
         seed: int = 0,
     ) -> None:
         check_problem(problem)
+        refuse_kinds(problem, "the live learner")
         Episodes(bound=bound, fallback=fallback)
         self.problem, self.period = problem, positive("period", period)
         self._steps = count("samples_per_window", samples_per_window, most=10_000)
@@ -86,7 +87,7 @@ class LiveLearner:
 
     @property
     def critic(self) -> nn.Module:
-        return ShiftedCritic(self._model.networks(self._weights[0])[0], self.problem.set_point)
+        return Shifted(self._model.networks(self._weights[0])[0], self.problem.set_point)
 
     @property
     def in_fallback(self) -> bool:

@@ -1,13 +1,17 @@
-"""The problem that given data pose: their names, their span and their operating point."""
+"""The problem as it is solved: with what its data say, and with the guards of its limits."""
 
 import copy
 
 import torch
 
+from sirl_torch._base.algebra import rms
 from sirl_torch._base.errors import InputError
 from sirl_torch._bellman.trajectories import Trajectories
+from sirl_torch._identification.backup import design_shield
 from sirl_torch._identification.design import Weights
+from sirl_torch._identification.linear_model import measured_model
 from sirl_torch._identification.survey import Survey
+from sirl_torch._problems.limits import BarrierCost
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
 from sirl_torch._sources.log import Log
@@ -17,7 +21,10 @@ def adapted_to(problem: Problem, data: Trajectories) -> Problem:
     """The problem with the data's names and, if it has neither plant nor region, their span."""
     if not isinstance(data, Trajectories):
         raise InputError("data", "give Trajectories, from collect, read_log or your own arrays")
-    sizes = data.states.shape[1], data.inputs.shape[1]
+    sizes = (
+        data.states.shape[1],
+        data.inputs.shape[1] - data.n_disturbances * (not problem.n_disturbances),
+    )
     if sizes != (problem.n_states, problem.n_inputs):
         raise InputError(
             "data",
@@ -30,7 +37,7 @@ def adapted_to(problem: Problem, data: Trajectories) -> Problem:
     if data.state_names and problem.state_names == tuple(f"x{i + 1}" for i in range(sizes[0])):
         problem.state_names = tuple(data.state_names)
     if data.input_names and problem.input_names == tuple(f"u{i + 1}" for i in range(sizes[1])):
-        problem.input_names = tuple(data.input_names)
+        problem.input_names = tuple(data.input_names[: sizes[1]])
     if problem.plant is None and not problem.region_given:
         low, high = (data.states.to(problem.like) - problem.set_point).aminmax(dim=0)
         low, high = low.clamp_max(0), high.clamp_min(0)
@@ -38,6 +45,33 @@ def adapted_to(problem: Problem, data: Trajectories) -> Problem:
         bounds = torch.stack([low - margin, high + margin], -1) + problem.set_point[:, None]
         problem.region = Region(bounds)
     return problem
+
+
+def with_disturbances(problem: Problem, data: Trajectories) -> tuple[Problem, Trajectories]:
+    """Logged disturbances as inputs of the problem, counted from their means."""
+    if problem.plant is not None or not data.whole_state:
+        raise InputError("data.disturbances", "need data.states, and a problem with no plant")
+    mean = data.inputs.mean(0)
+    mean[: problem.n_inputs] = 0
+    data = data.shifted(0 * problem.set_point, -mean.to(problem.like))
+    sizes = rms(data.inputs[:, problem.n_inputs :], 0)
+    if not bool((sizes > 1e-12 * mean[problem.n_inputs :].abs()).all()):
+        raise InputError("data.disturbances", "one of them never changes; leave it out")
+    return problem.with_measured([f"d{i + 1}" for i in range(len(sizes))], sizes), data
+
+
+def guarded(problem: Problem) -> tuple[Problem, float]:
+    """With the barrier and the filter of its state limits, and the plant time that those took."""
+    own, problem = problem.for_learners(), copy.copy(problem)
+    if own.state_limits is None:
+        return problem, 0.0
+    problem.cost = BarrierCost(own.cost, own.state_limits, own.region)
+    if not problem.safety_filter:
+        return problem, 0.0
+    # Away from the limits, since these windows have no filter yet.
+    model, seconds = measured_model(own, 0.8)
+    problem.shield = design_shield(model, own)
+    return problem, seconds
 
 
 def at_operating_point(problem: Problem, data: Trajectories) -> tuple[Problem, list[str]]:
@@ -57,7 +91,9 @@ def at_operating_point(problem: Problem, data: Trajectories) -> tuple[Problem, l
     estimate, distinct = Survey(log.data).trim(Weights.of(problem))
     if not distinct and problem.allows(problem.trim):
         return problem, ["The trim is 0: the log's estimate does not differ from that."]
-    trim, shown = torch.tensor(estimate).to(problem.like), ", ".join(f"{v:.6g}" for v in estimate)
+    estimate[problem.n_controls :] = 0
+    shown = ", ".join(f"{v:.6g}" for v in estimate[: problem.n_controls])
+    trim = torch.tensor(estimate).to(problem.like)
     if not (trim.isfinite().all() and problem.allows(trim)):
         raise InputError(
             "problem.set_point",

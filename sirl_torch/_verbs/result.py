@@ -27,6 +27,9 @@ class Result:
 
     critic: nn.Module
     actor: nn.Module
+    critics: list[nn.Module] = field(default_factory=list)  # one for each player
+    disturbance: nn.Module | None = None  # the worst one, (..., n) to (..., q)
+    attenuation: float | None = None
     verdict: str
     reason: str
     advice: str = ""
@@ -60,6 +63,9 @@ class Result:
     visited: Tensor | None = None  # a sample of the states that the data held
     gain_std: Tensor | None = None  # of K, for a log
     resume_state: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        self.critics = self.critics or [self.critic]
 
     @property
     def ok(self) -> bool:
@@ -124,7 +130,7 @@ class Result:
             and max(len(n.basis.term_names) for n in (critic, actor)) <= _MOST_PRINTED_TERMS
         ):
             policy = actor.formula(state_names=self.state_names, input_names=self.input_names)
-            text = f"{critic.formula(state_names=self.state_names)}\n{policy}"
+            text = "\n".join([*self._value_formulas(), policy, *self._disturbance_formulas()])
         else:
             sizes = [sum(p.numel() for p in network.parameters()) for network in (critic, actor)]
             text = (
@@ -137,9 +143,23 @@ class Result:
             text += f"\nin deviations from {point} and {trim}"
         if frame is not actor and frame.limits is not None:
             text += f"\nwith inputs clipped to {frame.limits.tolist()}"
+        if frame is not actor and frame.shield is not None:
+            text += "\nthrough a filter that keeps the state limits"
         if isinstance(frame, MemoryController) and frame.tracks:
             text += "\nwith integral action and a reference"
         return text + ("" if self.period is None else f"\nheld for {self.period:.6g} s")
+
+    def _value_formulas(self) -> list[str]:
+        critics: list[Any] = [bare(critic) for critic in self.critics]
+        lines = [critic.formula(state_names=self.state_names) for critic in critics]
+        return lines if len(lines) == 1 else [f"V{i}{line[1:]}" for i, line in enumerate(lines, 1)]
+
+    def _disturbance_formulas(self) -> list[str]:
+        worst = None if self.disturbance is None else bare(self.disturbance)
+        if not isinstance(worst, Actor):
+            return []
+        names = [f"worst d{i + 1}" for i in range(worst.weights.shape[1])]
+        return [worst.formula(state_names=self.state_names, input_names=names)]
 
     def margins(self) -> str:
         """For a stable loop on a log: by how much its gain, phase and delay may change."""

@@ -18,9 +18,13 @@ def closed_loop_cost(
     """The undiscounted cost over `duration` from each of `starts`, (N, n); infinite on escape."""
     own, duration = problem.for_learners(), positive("duration", duration)
 
+    def centred(x: Tensor) -> Tensor:
+        u = policy(x + problem.set_point)  # disturbances that it leaves out stay at zero
+        return torch.nn.functional.pad(u, (0, problem.n_inputs - u.shape[-1])) - problem.trim
+
     paths = roll_out(
         own,
-        lambda x: policy(x + problem.set_point) - problem.trim,
+        centred,
         matrix("starts", starts, None, own.n_states).to(own.like) - problem.set_point,
         duration,
         tolerance=1e-5,

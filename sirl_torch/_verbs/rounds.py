@@ -26,7 +26,7 @@ def learned(
     run: Run, sources: Sequence[Source], options: FitOptions, survey: Survey | None
 ) -> Iterator[Candidate]:
     """Unless their number is given, rounds go on for as long as they help. `survey` is of a log."""
-    exact = run.model.linear and options.optimizer is None
+    exact = run.model.linear and options.optimizer is None and not run.problem.curved
     solver = (ExactSolver if exact else GrowthSolver)(run.model, options)
     best, linear, idle = None, None, 0
     for iterates in solver.rounds(sources):
@@ -47,7 +47,7 @@ def learned(
         candidate = _candidate(run, solver.latest, survey)
         run.report_round(_measures(candidate, linear))
         yield candidate
-        deep = not exact and candidate.evidence.returns is not None
+        deep = not exact and candidate.evidence.returns is not None and not candidate.in_game
         helped = best is None or candidate.beats(best, _WORTHWHILE * deep)
         best, idle = (candidate, 0) if helped else (best, idle + 1)
         settled = candidate.judgement.verdict in ("converged", "under_excited")

@@ -16,8 +16,9 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.progress import Progress, deferred_interrupt
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
-from sirl_torch._networks.controller import Controller, ShiftedCritic
+from sirl_torch._networks.controller import Controller, Shifted
 from sirl_torch._networks.memory import MemoryController
+from sirl_torch._networks.players import members, selected
 from sirl_torch._problems.problem import Problem
 from sirl_torch._verbs.candidates import Candidate
 from sirl_torch._verbs.history import History
@@ -142,27 +143,20 @@ class Run:
             callback.on_round(self, measures)
 
     def result(self, member: int, candidate: Candidate, **facts: Any) -> Result:
-        problem, (critic, actor) = self.problem, candidate.networks
-        if not problem.is_centred and not candidate.estimates:
-            critic = ShiftedCritic(critic, problem.set_point)
-        if candidate.memory is not None:
-            static = Controller.of(actor, problem)
-            actor = MemoryController(static, candidate.memory, estimates=candidate.estimates)
-        elif not problem.is_centred or problem.input_limits is not None:
-            actor = Controller.of(actor, problem)
+        problem, gain_std = self.problem, candidate.evidence.gain_std
         judgement, evidence = candidate.judgement, candidate.evidence.measures()
         if (excitation := candidate.evidence.excitation) is not None:
             span = problem.like.new_tensor(evidence["visited"])
             evidence["visited"] = (span + problem.set_point[:, None]).tolist()
             facts["visited"] = excitation.states + problem.set_point
         result = Result(
-            critic=critic,
-            actor=actor,
+            **_handed_over(problem, candidate),
+            attenuation=problem.attenuation,
             verdict=judgement.verdict,
             reason=judgement.reason,
             advice=judgement.advice,
             evidence=evidence,
-            gain_std=candidate.evidence.gain_std,
+            gain_std=None if gain_std is None else gain_std[: problem.n_controls],
             method=candidate.method or self.method,
             notes=list(candidate.notes),
             window=candidate.window,
@@ -172,7 +166,7 @@ class Run:
             wall_seconds=time.perf_counter() - self.began,
             region=problem.region,
             state_names=problem.state_names,
-            input_names=problem.input_names,
+            input_names=problem.input_names[: problem.n_controls],
             weight_names=self.weight_names,
             history=self.history.of(member),
             metrics=self.metrics.of(member),
@@ -181,7 +175,7 @@ class Run:
             **facts,
         )
         if self._errors is not None:
-            vars(result).update(self._errors.summary(*candidate.networks, result.K))
+            vars(result).update(self._errors.summary(*candidate.networks))
         return result
 
     def resume_state(self, member: int) -> dict[str, Any] | None:
@@ -209,11 +203,40 @@ class Run:
             callback.on_finish(self, results)
 
 
+def _handed_over(problem: Problem, candidate: Candidate) -> dict[str, Any]:
+    """The networks in the plant's own coordinates, with the disturbances set apart."""
+    critics, actor = members(candidate.networks[0]), members(candidate.networks[1])[0]
+    m, shifted, worst = problem.n_controls, not problem.is_centred, None
+    if problem.attenuation is not None:
+        worst = selected(actor, range(m, problem.n_inputs))
+        worst = Shifted(worst, problem.set_point) if shifted else worst
+    if shifted and not candidate.estimates:
+        critics = [Shifted(critic, problem.set_point) for critic in critics]
+    actor = selected(actor, range(m)) if problem.n_disturbances else actor
+    framed = Controller.of(actor, problem)
+    if candidate.memory is not None:
+        memory = candidate.memory.of_first(m)
+        actor = MemoryController(framed, memory, estimates=candidate.estimates)
+    elif shifted or framed.limits is not None or framed.shield is not None:
+        actor = framed
+    return {"critic": critics[0], "critics": critics, "actor": actor, "disturbance": worst}
+
+
 def check_problem(problem: Any, *, for_fit: bool = False) -> None:
-    """Only `fit` can estimate a trim, or add integral action."""
+    """Only `fit` can estimate a trim, add integral action or seek an attenuation level."""
     if not isinstance(problem, Problem):
         raise InputError("problem", "give a Problem, such as Problem(plant) or make_problem(name)")
     if not for_fit:
         problem.check_trim()
         if problem.track:
             raise InputError("problem.track", "applies to fit alone; use method=fit or a log")
+        if problem.attenuation == "auto":
+            raise InputError("problem.attenuation", "auto applies to fit alone; give a number")
+
+
+def refuse_kinds(problem: Problem, user: str, *, allowed: Sequence[str] = ()) -> None:
+    for key, kind in problem.kinds.items():
+        if key not in allowed:
+            raise InputError(
+                f"problem.{key}", f"{user} cannot handle {kind}; use fit, on the plant's simulator"
+            )

@@ -1,0 +1,70 @@
+"""Value iteration in continuous time, after Bian and Jiang (2016)."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.algebra import least_squares, rms, tiny
+from sirl_torch._baselines.policy_iteration import PolicyIteration
+from sirl_torch._bellman.continuation import Iterate, data_rate
+from sirl_torch._bellman.residual import value_weights
+from sirl_torch._bellman.windows import collected_windows
+from sirl_torch._networks.bases import Polynomial, small_polynomial
+from sirl_torch._networks.linear import is_linear
+from sirl_torch._simulation.collection import simulate
+from sirl_torch._simulation.greedy import search
+from sirl_torch._simulation.probe import probe
+
+_STEPS = 20  # of the flow, in one iteration
+
+
+class ValueIteration(PolicyIteration):
+    """dV/ds = min over u of H(x, u), from any V >= 0.
+
+    The Hamiltonian H is a polynomial in x and u, regressed from one set of explored windows.
+    """
+
+    needs_admissible_start = False
+
+    def iterate(self, weights: Tensor, iterations: int) -> Iterator[Iterate]:
+        problem, x, (critic_basis, actor_basis) = self.problem, self.states, self.model.bases()
+        scales, starts = probe(problem), x.repeat(4, 1)
+        data = simulate(
+            problem, starts, None, self.exploration, scales, window=self.window, seed=self.seed
+        )
+        self.plant_seconds, self.windows = scales.seconds + data.seconds, collected_windows(data)
+        windows, size = self.windows, data.inputs.abs().amax(0).clamp_min(tiny(x))
+        width = problem.n_states + problem.n_inputs
+        exact = is_linear(self.model.actor) and not problem.curved  # as if the plant were linear
+        terms = Polynomial(width, 2, min_degree=2) if exact else small_polynomial(width, 120)
+        terms = terms.to(x.device)
+
+        def features(x: Tensor, u: Tensor) -> Tensor:
+            return terms(torch.cat([x / problem.region.scale, u / size], -1))
+
+        # H is affine in the critic's weights; the last column is the cost's part.
+        changes = value_weights(windows, problem.discount)[:, None] @ critic_basis(windows.states)
+        cost = windows.integrate(problem.cost(windows.states, windows.inputs))
+        integrals = (windows.quadrature[:, None] @ features(windows.states, windows.inputs))[:, 0]
+        hamiltonian = least_squares(integrals, torch.cat([changes[:, 0], cost[:, None]], 1))
+
+        values, critic = critic_basis(x), weights[: self.model.sizes[0]]
+        step, u = 0.3 / data_rate(windows), x.new_zeros(len(x), problem.n_inputs)
+        for _ in range(iterations):
+            before = critic
+            for _ in range(_STEPS):
+                coefficients = hamiltonian[:, :-1] @ critic + hamiltonian[:, -1]
+
+                def score(e: Tensor, u: Tensor = u, coefficients: Tensor = coefficients) -> Tensor:
+                    return features(x, problem.clip(u + e)) @ coefficients
+
+                u = problem.clip(u + search(score, 0.25 * size.expand_as(u)))
+                rate = features(x, u) @ coefficients
+                critic = critic + step * least_squares(values, rate)
+            if not critic.isfinite().all():
+                return
+            weights = torch.cat([critic, least_squares(actor_basis(x), u).flatten()])
+            yield Iterate(weights, problem.discount, float(rms(rate)))
+            if (critic - before).norm() <= torch.finfo(x.dtype).eps ** 0.6 * critic.norm():
+                return

@@ -1,0 +1,182 @@
+"""The residual on fixed windows, and its gradient, as functions of a model's weights."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+from torch.func import functional_call, grad, jacrev, vjp, vmap
+
+from sirl_torch._base.algebra import least_squares
+from sirl_torch._bellman.residual import (
+    advantage_terms,
+    players_integrands,
+    policy_integral,
+    residual,
+    value_weights,
+)
+from sirl_torch._bellman.windows import Windows
+
+if TYPE_CHECKING:
+    from sirl_torch._bellman.model import Model
+
+_SAMPLES_AT_ONCE, _NUMBERS_AT_ONCE = 200_000, 1_500_000
+Offset = Tensor | float  # a further cost in each window
+
+
+class Residual:
+    """E on fixed windows (N, K, ...) as a function of the weights, for any modules.
+
+    With several players, each window gives one row for each of them.
+    """
+
+    def __init__(self, model: "Model", windows: Windows) -> None:
+        self.model, self.windows = model, windows
+        self.curvature: Tensor | None = None
+
+    def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
+        return self._rows(self._error(self._parts(weights), self.windows, discount), offset)
+
+    def _parts(self, weights: Tensor) -> list[dict[str, Tensor]]:
+        return [self.model.parameters_of(role, weights) for role in ("critic", "actor")]
+
+    def _error(self, parts: list[dict[str, Tensor]], windows: Windows, discount: float) -> Tensor:
+        model = self.model
+        options = {"each": True} if model.problem.n_players > 1 else {}
+        critic, actor = (
+            partial(functional_call, network, own, kwargs=options)
+            for network, own in zip((model.critic, model.actor), parts, strict=True)
+        )
+        return residual(model.problem, critic, actor, windows, discount, self.curvature)
+
+    def _rows(self, error: Tensor, offset: Offset) -> Tensor:
+        if self.model.problem.n_players == 1:
+            return error + offset
+        return (error.mT + offset).mT.flatten(-2)
+
+    def linearise(
+        self, weights: Tensor, discount: float, offset: Offset = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """E, (N,), and its gradient in the weights, (N, n_weights): the paper's regressor delta."""
+        if weights.ndim > 1:  # one set of weights for each member of a batch
+            found = [
+                Residual(self.model, self.windows.select(i)).linearise(own, discount)
+                for i, own in enumerate(weights)
+            ]
+            return torch.stack([f[0] for f in found]) + offset, torch.stack([f[1] for f in found])
+        model = self.model
+
+        # By each parameter, since the way back through one flat vector copies it many times over.
+        def twice(parts: list[dict[str, Tensor]], window: list[Tensor]) -> tuple[Tensor, Tensor]:
+            error = self._error(parts, Windows(*window), discount)
+            return error, error
+
+        derivative = grad if model.problem.n_players == 1 else jacrev
+        each, parts = vmap(derivative(twice, has_aux=True), (None, 0)), self._parts(weights)
+        size, errors, rows = max(self.windows.quadrature.shape[-1] * 30, model.n_weights), [], []
+        for chunk in self.windows.split(1 + _NUMBERS_AT_ONCE // size):
+            slopes, value = each(parts, chunk.parts)
+            errors.append(value)
+            rows.append(
+                torch.cat([s.reshape(value.numel(), -1) for own in slopes for s in own.values()], 1)
+            )
+        return self._rows(torch.cat(errors), offset), torch.cat(rows)
+
+
+class LinearResidual(Residual):
+    """The same for networks that are linear in their weights: features are computed once."""
+
+    def __init__(self, model: "Model", windows: Windows) -> None:
+        super().__init__(model, windows)
+        critic_basis, actor_basis = model.bases()
+        self.rest = model.problem.cost.rest(windows.states, windows.inputs)
+        self.actor_features = actor_basis(windows.states)
+        # The critic's regressor is affine in the discount, so two sums of its features suffice.
+        sums = torch.stack([value_weights(windows, 0.0), windows.quadrature], -2)
+        rows = max(1, 20 * _SAMPLES_AT_ONCE // (sums[:1].numel() * critic_basis.n_features))
+        parts = zip(sums.split(rows), windows.states.split(rows), strict=True)
+        reduced = torch.cat([weights @ critic_basis(x) for weights, x in parts])
+        self.change, self.integral = reduced.unbind(-2)
+
+    def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
+        return self._evaluate(weights, discount)[0] + offset
+
+    def linearise(
+        self, weights: Tensor, discount: float, offset: Offset = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        error, slope = self._evaluate(weights, discount)
+        return error + offset, self.regressor(discount, slope)
+
+    def regressor(self, discount: float, slope: Tensor) -> Tensor:
+        """delta, given the residual's derivative in the actor's output at each sample."""
+        actor_part = (self.actor_features.mT @ slope).flatten(-2)
+        return torch.cat([self._critic_part(discount), actor_part], -1)
+
+    def _critic_part(self, discount: float) -> Tensor:
+        return self.change - discount * self.integral if discount else self.change
+
+    def _evaluate(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor]:
+        model, features = self.model, self.actor_features
+        nu = (features.flatten(-3, -2) @ model.actor_matrix(weights)).view_as(self.windows.inputs)
+        integral, slope = policy_integral(model.problem, self.windows, self.rest, nu)
+        value = self._critic_part(discount) @ weights[..., : model.sizes[0], None]
+        return value[..., 0] + integral, slope
+
+
+class PlayersResidual(LinearResidual):
+    """The same for several players, whose critics share a basis, as do the actor and its heads."""
+
+    def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
+        return self.linearise(weights, discount, offset)[0]
+
+    def linearise(
+        self, weights: Tensor, discount: float, offset: Offset = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        problem, windows, features = self.model.problem, self.windows, self.actor_features
+        players, critic_part = problem.n_players, self._critic_part(discount)
+        critics, heads = weights.split(self.model.sizes, -1)
+        heads = heads.unflatten(-1, (players, -1, problem.n_inputs))
+
+        def integrals(outputs: Tensor) -> Tensor:
+            rates = players_integrands(problem, windows.states, windows.inputs, outputs)
+            return (windows.quadrature[..., None] * rates).sum(-2)
+
+        outputs = torch.einsum("...nkf,...pfm->...nkmp", features, heads)
+        integral, pull = vjp(integrals, outputs)[:2]
+        chosen = torch.eye(players).to(weights)
+        slopes = torch.stack([pull(own.expand_as(integral))[0] for own in chosen], -1)
+        parts = [
+            torch.einsum("ip,...nf->...nipf", chosen, critic_part).flatten(-2),
+            torch.einsum("...nkf,...nkmpi->...nipfm", features, slopes).flatten(-3),
+        ]
+        error = integral + critic_part @ critics.unflatten(-1, (players, -1)).mT
+        return self._rows(error, offset), torch.cat(parts, -1).flatten(-3, -2)
+
+
+class HeldResidual(Residual):
+    """For inputs that are held for a period. E is linear in M, which is fitted at every call."""
+
+    def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
+        self.curvature = None
+        error, terms = super().error(weights, discount, offset), self._terms(weights)
+        return error - terms @ least_squares(terms.detach(), error.detach())
+
+    def linearise(
+        self, weights: Tensor, discount: float, offset: Offset = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        problem, terms = self.model.problem, self._terms(weights)
+        period = problem.period or 0.0
+        self.curvature = problem.cost.R * period / (1 + discount * period)  # below any true M
+        error, regressor = super().linearise(weights, discount, offset)
+        # Fitting M together with the step makes that step one of policy iteration.
+        columns = torch.cat([terms, regressor], -1) if self.model.linear else terms
+        excess = least_squares(columns, error)[: terms.shape[1]].view_as(self.curvature)
+        levels, axes = torch.linalg.eigh((excess + excess.T).nan_to_num() / 2)
+        self.curvature = self.curvature + axes * levels.clamp_min(0) @ axes.T
+        both = torch.column_stack(super().linearise(weights, discount, offset))
+        both = both - terms @ least_squares(terms, both)
+        return both[:, 0], both[:, 1:]
+
+    def _terms(self, weights: Tensor) -> Tensor:
+        actor = partial(self.model.policy, weights)
+        return advantage_terms(self.model.problem, actor, self.windows).flatten(-2)
