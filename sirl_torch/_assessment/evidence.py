@@ -143,7 +143,7 @@ def _undisturbed(
     if calm.local is None:
         return replace(evidence, stability=calm)
     model, gain = calm.local
-    levels = least_level(model, problem), least_level(model, problem, gain[:m])
+    reached = least_level(model, problem, gain[:m])
     if not calm.stable:
         chosen, other = calm, worst
     else:
@@ -151,7 +151,9 @@ def _undisturbed(
     return replace(
         evidence,
         stability=chosen,
-        attenuation=Attenuation(problem.attenuation, *levels),
+        attenuation=Attenuation(
+            problem.attenuation, min(least_level(model, problem), reached), reached
+        ),
         further_seconds=Evidence(stability=other).seconds,
     )
 

@@ -29,7 +29,7 @@ class LinearQLearning(Law):
         >>> law = sirl.LinearQLearning(rate=20)
     """
 
-    def __init__(self, *, rate: Any = 50.0, actor_rate: float = 2.0) -> None:
+    def __init__(self, *, rate: Any = 1000.0, actor_rate: float = 0.5) -> None:
         self.rate, self.actor_rate = as_rate(rate), positive("actor_rate", actor_rate)
 
     def start(self, model: Model, weights: Tensor) -> LawState:

@@ -44,7 +44,7 @@ class _KnowsInputGain(Law):
 
     knows: tuple[str, ...] = ("input_gain",)
 
-    def __init__(self, *, rate: Any = 50.0, actor_rate: float = 2.0) -> None:
+    def __init__(self, *, rate: Any = 1000.0, actor_rate: float = 0.5) -> None:
         self.rate, self.actor_rate = as_rate(rate), positive("actor_rate", actor_rate)
 
     def start(self, model: Model, weights: Tensor) -> LawState:
@@ -153,7 +153,7 @@ class ActorCriticIdentifier(_KnowsInputGain):
         >>> law = sirl.ActorCriticIdentifier(forgetting=0.5)
     """
 
-    def __init__(self, *, rate: Any = 1e4, actor_rate: float = 2.0, forgetting: float = 1.0):
+    def __init__(self, *, rate: Any = 1e4, actor_rate: float = 0.5, forgetting: float = 1.0):
         super().__init__(rate=rate, actor_rate=actor_rate)
         self.forgetting = positive("forgetting", forgetting)
 

@@ -23,13 +23,22 @@ def least_level(model: LinearModel, problem: Problem, gain: Tensor | None = None
     if gain is not None:
         A, Q = A - B @ gain, Q - N @ gain - (N @ gain).T + gain.T @ R @ gain
         B, N = 0 * B, 0 * N
-    R, N = torch.block_diag(R, -torch.eye(D.shape[1]).to(R)), torch.cat([N, 0 * D], 1)
+    # In units of the region, and with a trace of cost on every state, which keeps it well posed.
+    size, typical = problem.region.scale, R[0, 0] * problem.natural_input()[0] ** 2
+    A, B, D = A * size / size[:, None], B / size[:, None], D / size[:, None]
+    Q = (Q + Q.T) / 2 * size.outer(size) + 1e-10 * typical * torch.eye(len(Q)).to(Q)
+    R, N = (
+        torch.block_diag(R, -torch.eye(D.shape[1]).to(R)),
+        torch.cat([N * size[:, None], 0 * D], 1),
+    )
 
     def met(level: float) -> bool:
         inputs = torch.cat([B, D / level], 1)
-        return solve_riccati(A, inputs, (Q + Q.T) / 2, R, N, problem.discount) is not None
+        return solve_riccati(A, inputs, Q, R, N, problem.discount) is not None
 
-    natural = float(D.norm() * (Q.norm().sqrt() / (A.norm() + 1e-30) + 1 / (B.norm() + A.norm())))
+    natural = float(
+        D.norm() * typical.sqrt() / (A.norm() + (B * problem.natural_input()[:m]).norm())
+    )
     low, high = natural / _RANGE, natural * _RANGE
     if natural == 0 or not (math.isfinite(natural) and met(high)):
         return math.inf if natural else 0.0

@@ -152,11 +152,9 @@ def test_other_peoples_modules_beat_the_linear_controller(kind):
         make = normalised if kind == "normalised" else Residual
         critic = InputConvex() if kind == "convex" else sirl.PositiveCritic(2, make(3))
         actor = sirl.AnchoredActor(2, make(1))
-    plant = sirl.FormulaPlant(["x2", "4*sin(x1) - x2*x1**2"], [["0"], ["1 + 0.5*cos(x1)"]])
-    result = sirl.fit(
-        sirl.Problem(plant, region=[[-2, 2], [-2, 2]]), networks=(critic, actor), rounds=2
-    )
+    result = sirl.fit(sirl.make_problem("sine_gain"), networks=(critic, actor), rounds=2)
     assert (result.ok, result.method) == (True, "fit")
+    assert result.relative_policy_error < 0.05
     assert result.evidence["closed_loop_cost"] < 0.97 * result.rounds[0]["linear_closed_loop_cost"]
 
 

@@ -36,7 +36,7 @@ def test_a_swapped_input_gain_is_named():
         def input_gain(self, x):
             return x.new_ones(*x.shape[:-1], 1, 2)
 
-    with pytest.raises(sirl.InputError, match=r"input_gain.*\(4, 5, 2, 1\), got \(4, 5, 1, 2\)"):
+    with pytest.raises(sirl.InputError, match=r"input_gain.*\(5, 6, 2, 1\), got \(5, 6, 1, 2\)"):
         sirl.Problem(Swapped(2, 1))
 
 
