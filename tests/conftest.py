@@ -19,11 +19,6 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
 
-@pytest.fixture(autouse=True)
-def own_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("SIRL_CACHE_DIR", str(tmp_path / "cache"))
-
-
 @pytest.fixture
 def sirl(tmp_path, monkeypatch, capfd):
     """The command, run in this process inside the test's folder."""

@@ -55,12 +55,10 @@ def checkpointed(flow: Flow) -> Advance:
 
         def window(table: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
             before = dict(zip(names, values, strict=True))
-            later, record = flow.advance(before, Drive(table.unbind(0), drive.at))
+            later, record = flow.advance(before, Drive(table, drive.at))
             return *(later[name] for name in names), *record
 
-        made = _Recomputed.apply(
-            window, shared, *shared, torch.stack(list(drive.rows)), *carry.values()
-        )
+        made = _Recomputed.apply(window, shared, *shared, drive.rows, *carry.values())
         return dict(zip(names, made, strict=False)), made[len(names) :]
 
     return advance

@@ -123,31 +123,32 @@ class ClosedLoop:
         """From window `first` to the end of its stretch. Also gives e at the windows' ends."""
         # Whole stretches are tabulated, so that a resumed run repeats every rounding.
         number, skipped = divmod(first, self.stretch)
-        base, steps = first - skipped, self.solver.n_steps
+        base = first - skipped
         starts = (base + torch.arange(self.stretch, dtype=torch.float64)) * self.window
         table = self.exploration(starts, self.offsets.flatten()).unflatten(1, self.offsets.shape)
-        table = table.contiguous()
-        rows = table.flatten(0, 1).unbind(0)
+        table, end = table.movedim(3, 1).contiguous(), min(self.stretch, self.n_windows - base)
+        if isinstance(self.flow, SlidingFlow) and self.flow.windows is not None:
+            carry, ends = self.flow.advance_all(carry, table[skipped:end])
+            return carry, self.flow.outcome(*ends), table[skipped:end, :, -1, -1]
         fresh = self._restart_states(number, self.stretch) if self.episodes.restarts else None
         advance, records = advance or self.flow.advance, []
-        end = min(self.stretch, self.n_windows - base)
         for k in range(skipped, end):
             boost: Any = 1.0
             if self.may_boost and "boost" in carry:  # the law asks for more, to cover the region
                 boost = carry["boost"].view(-1, 1, 1)
-                table[k] *= boost
+                table[k] *= boost[..., None, None]
 
             def at(offset: float, k: int = k, boost: Any = boost) -> Tensor:
                 return (
                     boost * self.exploration(starts[k : k + 1], starts.new_tensor([offset]))[0, 0]
                 )
 
-            carry, record = advance(carry, Drive(rows[k * steps : (k + 1) * steps], at))
+            carry, record = advance(carry, Drive(table[k], at))
             records.append(record)
             if fresh is not None or self.guard is not None:
                 carry = self._end_episodes(carry, base + k + 1, None if fresh is None else fresh[k])
         outcome = self.flow.outcome(*map(torch.stack, zip(*records, strict=True)))
-        return carry, outcome, table[skipped:end, -1, -1]
+        return carry, outcome, table[skipped:end, :, -1, -1]
 
     def _end_episodes(self, carry: Carry, done: int, fresh: Tensor | None) -> Carry:
         episodes, ended = self.episodes, torch.zeros_like(carry["outside"])

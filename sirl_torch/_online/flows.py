@@ -1,7 +1,7 @@
 """The closed loop over one window. Shapes: B members, P plants for each, and N weights."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from sirl_torch._bellman.windows import even_windows
 from sirl_torch._online.laws import Law
 from sirl_torch._online.tuning import applied, at_once, measure
 from sirl_torch._simulation.collection import ESCAPE
-from sirl_torch._simulation.engine import Step
+from sirl_torch._simulation.engine import Arguments, Scan
 from sirl_torch._simulation.episodes import Guard
 from sirl_torch._simulation.solver import Solver, interpolation
 
@@ -23,8 +23,8 @@ Carry = dict[str, Tensor]
 class Drive(NamedTuple):
     """The exploration over one window."""
 
-    rows: Sequence[Tensor]  # for each step, e at its stages and its end: (stages + 1, B, P, m)
-    at: Callable[[float], Tensor]  # e at any offset, (B, P, m), for adaptive solvers
+    rows: Tensor  # e at the stages and the end of each step: (B, steps, stages + 1, P, m)
+    at: Any = None  # e at any offset, (B, P, m), for adaptive solvers
 
 
 class Outcome(NamedTuple):
@@ -44,7 +44,9 @@ class Flow:
         self.model, self.problem, self.plant = model, model.problem, model.problem.simulator()
         self.law, self.solver, self.window, self.guard = law, solver, window, guard
         self.size = window / solver.n_steps
-        self.run_step: Step = self.step  # an engine may put a compiled twin here
+        # An engine may put a compiled twin here, or one for a whole stretch in `windows`.
+        self.steps = Scan(self.step)
+        self.windows: Scan | None = None
 
     def begin(self, x: Tensor, weights: Tensor) -> Carry:
         raise NotImplementedError
@@ -52,7 +54,8 @@ class Flow:
     def step(self, y: Tensor, e: Tensor, *others: Tensor) -> list[Tensor]:
         raise NotImplementedError
 
-    def step_arguments(self, carry: Carry, e: Tensor) -> list[Tensor]:
+    def step_arguments(self, carry: Carry, rows: Tensor) -> Arguments:
+        """For `steps`, over one window."""
         raise NotImplementedError
 
     def advance(self, carry: Carry, drive: Drive) -> tuple[Carry, tuple[Tensor, ...]]:
@@ -94,6 +97,8 @@ class SlidingFlow(Flow):
     interpolation adds no bias there.
     """
 
+    _CHANGING = ("y", "start", "history", "gain")
+
     def __init__(self, model: Model, law: Law, solver: Solver, window: float, guard: Guard | None):
         super().__init__(model, law, solver, window, guard)
         like, size = self.problem.like, model.n_weights
@@ -101,7 +106,7 @@ class SlidingFlow(Flow):
         self.parts = [self.problem.n_states, size + 1, size]
         fractions = solver.fractions(inward=False)[:, :-1]
         matrix = interpolation(fractions.flatten(), solver.n_steps).to(like)
-        self.lookups = matrix.unflatten(0, fractions.shape).unbind(0)
+        self.lookups = matrix.unflatten(0, fractions.shape)[:, None, None]
         self.clear = torch.cat([like.new_full([n], i != 1) for i, n in enumerate(self.parts)])
 
     def begin(self, x: Tensor, weights: Tensor) -> Carry:
@@ -150,16 +155,16 @@ class SlidingFlow(Flow):
     def step(self, y: Tensor, e: Tensor, *others: Tensor) -> list[Tensor]:
         lookup, history, gain, outside = others
         delayed = (lookup @ history).unbind(-2)
-        drives = [(*stage, gain, outside) for stage in zip(e.unbind(0), delayed, strict=False)]
+        drives = [(*stage, gain, outside) for stage in zip(e.unbind(1), delayed, strict=False)]
         y = self.solver.step(self.field, y, self.size, drives)
         return [y, self.channels(y)]
 
-    def step_arguments(self, carry: Carry, e: Tensor) -> list[Tensor]:
-        return [carry["y"], e, self.lookups[0], carry["history"], carry["gain"], carry["outside"]]
+    def step_arguments(self, carry: Carry, rows: Tensor) -> Arguments:
+        series = rows.transpose(0, 1), self.lookups.expand(-1, len(rows), -1, -1, -1)
+        return [carry["y"]], series, [carry["history"], carry["gain"], carry["outside"]]
 
     def advance(self, carry: Carry, drive: Drive) -> tuple[Carry, tuple[Tensor, ...]]:
-        y, history, gain, outside = carry["y"], carry["history"], carry["gain"], carry["outside"]
-        samples = [carry["start"]]
+        history, gain, outside = carry["history"], carry["gain"], carry["outside"]
         if self.solver.adaptive:
 
             def field(t: float, y: Tensor) -> Tensor:
@@ -168,21 +173,32 @@ class SlidingFlow(Flow):
                 )
                 return self.field(y, drive.at(t), lookup[0].to(y) @ history, gain, outside)
 
-            path = self.integrate(field, y)
-            y, samples = path[-1], list(self.channels(path))
+            path = self.integrate(field, carry["y"])
+            samples = self.channels(path)
         else:
-            for e, lookup in zip(drive.rows, self.lookups, strict=True):
-                y, channels = self.run_step(y, e, lookup, history, gain, outside)
-                samples.append(channels)
+            path, later = self.steps(*self.step_arguments(carry, drive.rows))
+            samples = torch.cat([carry["start"][None], later])
         # The integrals restart from zero in each window, so that they keep their precision.
-        history = torch.stack(samples, 2) - y.narrow(-1, *self.parts[:2]).unsqueeze(2)
-        later = {
-            "y": y * self.clear,
-            "start": history.select(2, -1),
-            "history": history,
-            "gain": carry["rate"].view(-1, 1, 1).expand_as(gain).contiguous(),
-        }
-        return {**carry, **later}, (y, samples[0], samples[-1])
+        y = path[-1]
+        history = samples.movedim(0, 2) - y.narrow(-1, *self.parts[:2]).unsqueeze(2)
+        gain = carry["rate"].view(-1, 1, 1).expand_as(gain).contiguous()
+        changed = y * self.clear, history.select(2, -1), history.contiguous(), gain
+        return carry | dict(zip(self._CHANGING, changed, strict=True)), (y, samples[0], samples[-1])
+
+    def window_arguments(self, carry: Carry, table: Tensor) -> Arguments:
+        return [carry[name] for name in self._CHANGING], [table], [carry["rate"], carry["outside"]]
+
+    def window_of(self, *tensors: Tensor) -> list[Tensor]:
+        """`advance` as the body of a scan, for a fixed step."""
+        carry = dict(zip((*self._CHANGING, "rows", "rate", "outside"), tensors, strict=True))
+        carry, record = self.advance(carry, Drive(carry["rows"]))
+        return [*(carry[name] for name in self._CHANGING), *record]
+
+    def advance_all(self, carry: Carry, table: Tensor) -> tuple[Carry, Sequence[Tensor]]:
+        scan = self.windows or Scan(self.window_of)
+        outputs, size = scan(*self.window_arguments(carry, table)), len(self._CHANGING)
+        later = {name: rows[-1] for name, rows in zip(self._CHANGING, outputs, strict=False)}
+        return carry | later, outputs[size:]
 
     def outcome(self, *records: Tensor) -> Outcome:
         y, first, last = records
@@ -192,7 +208,7 @@ class SlidingFlow(Flow):
 
     def restart(self, carry: Carry, chosen: Tensor, x: Tensor) -> Carry:
         fresh, carry = self.begin(x, carry["y"][:, 0, -self.parts[2] :]), dict(carry)
-        for name in ("y", "start", "history", "gain"):
+        for name in self._CHANGING:
             mask = chosen.view(*chosen.shape, *[1] * (fresh[name].ndim - 2))
             carry[name] = torch.where(mask, fresh[name], carry[name]).contiguous()
         return carry
@@ -217,26 +233,22 @@ class HeldFlow(Flow):
         return self.plant(x, self.applied(x, mu, e, outside))
 
     def step(self, y: Tensor, e: Tensor, *others: Tensor) -> list[Tensor]:
-        return [self.solver.step(self.field, y, self.size, [(row, *others) for row in e.unbind(0)])]
+        return [self.solver.step(self.field, y, self.size, [(row, *others) for row in e.unbind(1)])]
 
-    def step_arguments(self, carry: Carry, e: Tensor) -> list[Tensor]:
-        return [carry["y"], e, carry["weights"], carry["outside"]]
+    def step_arguments(self, carry: Carry, rows: Tensor) -> Arguments:
+        return [carry["y"]], [rows.transpose(0, 1)], [carry["weights"], carry["outside"]]
 
     def advance(self, carry: Carry, drive: Drive) -> tuple[Carry, tuple[Tensor, ...]]:
         model, problem = self.model, self.problem
         y, weights, outside = (carry[name].contiguous() for name in self._OWN)
         if self.solver.adaptive:
-            samples = list(
-                self.integrate(lambda t, x: self.field(x, drive.at(t), weights, outside), y)
-            )
+            samples = self.integrate(lambda t, x: self.field(x, drive.at(t), weights, outside), y)
         else:
-            samples = [y]
-            for e in drive.rows:
-                samples += self.run_step(samples[-1], e, weights, outside)
+            samples = torch.cat([y[None], *self.steps(*self.step_arguments(carry, drive.rows))])
         valid = problem.region.reach(samples[-1]) < ESCAPE
-        x = torch.where(valid[..., None, None], torch.stack(samples, 2), 0.0)
+        x = torch.where(valid[..., None, None], samples.movedim(0, 2).contiguous(), 0.0)
         mu = problem.clip(model.policy(weights, x.flatten(1, 2)).unflatten(1, x.shape[1:3]), x)
-        table, held = torch.stack(list(drive.rows), -2), outside.unsqueeze(-1)
+        table, held = drive.rows.permute(2, 0, 3, 1, 4), outside.unsqueeze(-1)
         after = self.applied(x[:, :, :-1], mu[:, :, :-1], table[0], held)
         before = self.applied(x[:, :, 1:], mu[:, :, 1:], table[-1], held)
         windows = even_windows(x, after, before, x.new_tensor(self.window))

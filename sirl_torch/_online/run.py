@@ -7,13 +7,12 @@ from torch import Tensor
 
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.progress import Progress, Report, deferred_interrupt
-from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._online.closed_loop import ClosedLoop
+from sirl_torch._online.engines import Engine
 from sirl_torch._online.flows import Outcome
 from sirl_torch._online.laws import normaliser
 from sirl_torch._problems.limits import reach_of
 from sirl_torch._simulation.collection import ESCAPE
-from sirl_torch._simulation.engine import agree, choose_step, stay_eager
 
 _MOST_TRACKED = 500  # weights, for the regressor's Gram matrix over the whole run
 
@@ -33,9 +32,8 @@ class OnlineRun:
     """`status` holds, for each member, the last sound weights and what the run has seen."""
 
     def __init__(self, loop: ClosedLoop, weights: Tensor, engine: str) -> None:
-        self.loop, self.engine, self.index, self.interrupted = loop, engine, 0, False
+        self.loop, self.wanted, self.index, self.interrupted = loop, engine, 0, False
         self.carry = loop.begin(weights)
-        self._trial: list[Tensor] = []
         members, size = weights.shape
         tracked = size if loop.model.linear and size <= _MOST_TRACKED else 0
         self.status = {
@@ -67,7 +65,7 @@ class OnlineRun:
 
         return {
             "settings": self.settings(member),
-            "engine": self.engine,
+            "engine": self.engine.name,
             "index": self.index,
             "carry": own(self.carry),
             "status": own(self.status),
@@ -91,8 +89,8 @@ class OnlineRun:
             {k: v.to(like.device, copy=True) for k, v in snapshot[part].items()}
             for part in ("carry", "status")
         )
-        if self.engine == "auto":  # the engines may round differently
-            self.engine = snapshot["engine"]
+        if self.wanted == "auto":  # the engines may round differently
+            self.wanted = snapshot["engine"]
 
     def run(self, report: Report) -> None:
         loop = self.loop
@@ -101,44 +99,15 @@ class OnlineRun:
                 self.carry, outcome, e = loop.run(self.carry, self.index)
                 progress = self._take_stock(outcome, e)
                 stop = report(progress) or pressed.is_set()
-                self._compare_engines(e[-1])
+                number = -(-self.index // loop.stretch)
+                if number.bit_count() == 1 or self.index == loop.n_windows:  # ever more rarely
+                    self.engine.compare(self.carry)
                 self.interrupted = stop and self.index < loop.n_windows
                 if loop.silenced is not None and loop.silenced.all():
                     break
 
     def choose_engine(self) -> None:
-        loop, flow = self.loop, self.loop.flow
-        if loop.solver.adaptive:
-            self.engine = stay_eager(self.engine, "an adaptive solver cannot be traced")
-            return
-        e = loop.exploration(loop.offsets.new_zeros(1), loop.offsets[0])[0]
-        generator = stream(0, "trial step")
-        trial = [
-            0.1 * uniform(generator, *a.shape).to(a) if a.is_floating_point() else a
-            for a in flow.step_arguments(self.carry, e)
-        ]
-        calls = (loop.n_windows - self.index) * loop.solver.n_steps
-        flow.run_step, self.engine = choose_step(self.engine, flow.step, trial, calls)
-        self._trial = trial
-
-    def drop_stale_build(self) -> None:
-        """A build holds the plant's Python constants, which a callback may have changed."""
-        flow, trial = self.loop.flow, self._trial
-        if self.engine == "compiled" and not agree(flow.run_step(*trial), flow.step(*trial)):
-            flow.run_step = flow.step
-            self.engine = stay_eager("auto", "the plant or a basis changed in mid-run")
-
-    def _compare_engines(self, e: Tensor) -> None:
-        """At the state that the run has reached, where a build may differ though it passed."""
-        if self.engine != "compiled":
-            return
-        flow, stages = self.loop.flow, self.loop.offsets.shape[1]
-        arguments = flow.step_arguments(self.carry, e.expand(stages, *e.shape))
-        arguments = [argument.contiguous() for argument in arguments]
-        expected = flow.step(*arguments)
-        finite = all(part.isfinite().all() for part in expected)
-        if finite and not agree(flow.run_step(*arguments), expected, 0.4):
-            raise InputError("engine", "the compiled step has left the eager one; use engine=eager")
+        self.engine = Engine(self.loop, self.wanted, self.carry, self.loop.n_windows - self.index)
 
     def _take_stock(self, outcome: Outcome, e: Tensor) -> Progress:
         loop, status, model = self.loop, self.status, self.loop.model

@@ -1,4 +1,4 @@
-"""The choice between the eager and the compiled step."""
+"""Loops over steps or windows, and what the eager and the compiled engine share."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -6,36 +6,41 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from sirl_torch._base.errors import InputError, Untraceable
+from sirl_torch._base.errors import InputError
 
 ENGINES = ("auto", "eager", "compiled")
-Step = Callable[..., Sequence[Tensor]]
+Body = Callable[..., Sequence[Tensor]]
+Arguments = tuple[Sequence[Tensor], Sequence[Tensor], Sequence[Tensor]]
 
 log = logging.getLogger("sirl_torch")
 
 
-def choose_step(engine: str, step: Step, trial: Sequence[Tensor], calls: int) -> tuple[Step, str]:
-    """`step` or its compiled twin, and the engine's name. `trial` holds typical arguments."""
-    compiled = None
-    if engine != "eager":
-        try:
-            from sirl_torch._simulation.compiled import compile_step
+class Scan:
+    """Calls `body(*carry, *one row of each series, *fixed)` for each row, and stacks its outputs.
 
-            compiled = compile_step(step, trial, calls if engine == "auto" else None)
-        except Untraceable as reason:
-            stay_eager(engine, str(reason))
-        except (ImportError, AttributeError) as error:
-            stay_eager(engine, f"torch {torch.__version__} lacks a part that it uses ({error})")
-    return (_lean(step, trial), "eager") if compiled is None else (compiled, "compiled")
+    The first outputs are the next carry. Each argument of `body` has the members on its first axis.
+    """
+
+    def __init__(self, body: Body) -> None:
+        self.body = body
+
+    def __call__(
+        self, carry: Sequence[Tensor], series: Sequence[Tensor], fixed: Sequence[Tensor]
+    ) -> list[Tensor]:
+        found = []
+        for rows in zip(*series, strict=True):
+            found.append(self.body(*carry, *rows, *fixed))
+            carry = found[-1][: len(carry)]
+        return [torch.stack(outputs) for outputs in zip(*found, strict=True)]
 
 
-def _lean(step: Step, trial: Sequence[Tensor]) -> Step:
-    """The step without autograd's bookkeeping, unless the plant itself uses autograd."""
-    lean = torch.inference_mode()(step)
+def lean(body: Body, trial: Arguments) -> Scan:
+    """Without autograd's bookkeeping, unless the plant itself uses autograd."""
+    plain, quick = Scan(body), Scan(torch.inference_mode()(body))
     try:
-        return lean if agree(lean(*trial), step(*trial)) else step
+        return quick if agree(quick(*trial), plain(*trial)) else plain
     except RuntimeError:
-        return step
+        return plain
 
 
 def stay_eager(engine: str, reason: str) -> str:
@@ -46,7 +51,7 @@ def stay_eager(engine: str, reason: str) -> str:
     return "eager"
 
 
-def agree(got: Sequence[Tensor], expected: Sequence[Tensor], digits: float = 0.7) -> bool:
+def agree(got: Sequence[Tensor], expected: Sequence[Tensor], digits: float = 0.5) -> bool:
     return all(
         bool((a - b).abs().max() <= torch.finfo(b.dtype).eps ** digits * b.abs().max())
         for a, b in zip(got, expected, strict=True)

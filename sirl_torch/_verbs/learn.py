@@ -181,7 +181,7 @@ def _learn(
     def report(progress: Progress) -> bool:
         stop = run.report(progress)
         if meddling:
-            online.drop_stale_build()
+            online.engine.drop_if_stale()
         return stop
 
     with run.started():
@@ -216,7 +216,7 @@ def _conclude(run: Run, online: OnlineRun, member: int) -> Result:
         Candidate(networks, evidence, window=loop.window),
         plant_seconds=seconds * plants + loop.probe_seconds,
         peak_state=float(status["peak"].max()),
-        engine=online.engine,
+        engine=online.engine.name,
         interrupted=online.interrupted,
         visited=visited,
         resume_state=run.resume_state(member),

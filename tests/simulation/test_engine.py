@@ -1,17 +1,17 @@
 import logging
-import os
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from helpers import case1, paper_networks, python, weights_of
+from helpers import case1, generator, tensor, weights_of
 
 import sirl_torch as sirl
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import smooth_windows
 from sirl_torch._networks.presets import resolve_networks
-from sirl_torch._simulation import build, compiled
+from sirl_torch._simulation.compiled import CompiledScan, trace
+from sirl_torch._simulation.engine import Scan
+from sirl_torch._simulation.scalars import LIBRARY
 
 BENCHMARK = sirl.make_problem("benchmark")
 
@@ -34,19 +34,24 @@ def assert_engines_agree(problem, **options):
     torch.testing.assert_close(compiled.history, eager.history, rtol=1e-8, atol=1e-10)
 
 
-def builds():
-    return sorted(compiled.cache_folder().glob("*.so"))
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"episodes": sirl.Episodes(length=3, parallel=2)},
+        {"law": sirl.LeastSquares()},
+        {"networks": "mlp"},
+        {"networks": sirl.make_networks(BENCHMARK, "rbf", size=5, whitened=False)},
+        {"networks": "chebyshev", "duration": 0.1},
+    ],
+    ids=["sliding", "episodes", "held", "mlp", "rbf", "chebyshev"],
+)
+def test_the_engines_agree(options):
+    problem = sirl.Problem(Spring(1.0), input_limits=3, discount=0.1)
+    assert_engines_agree(problem, **{"duration": 0.3, **options})
 
 
-def test_one_build_agrees_with_eager_and_serves_other_settings(monkeypatch):
-    problem = sirl.Problem(Spring(1.0))
-    assert_engines_agree(problem)
-    monkeypatch.setattr(build, "build", None)
-    other = {"seed": 5, "law": sirl.Gradient(rate=300), "networks": paper_networks([2, 0, 1])}
-    assert_engines_agree(problem, duration=0.5, **other)
-    assert sirl.learn(problem, **case1(duration=0.1, engine="auto")).engine == "compiled"
-    assert len(builds()) == 1
-
+def test_a_callback_may_change_the_plant():
     class Stiffen(sirl.Callback):
         def on_progress(self, run, progress):
             run.problem.plant.stiffness = 2.0
@@ -60,44 +65,70 @@ def test_one_build_agrees_with_eager_and_serves_other_settings(monkeypatch):
     torch.testing.assert_close(*(result.history for result in changed), rtol=1e-8, atol=1e-10)
 
 
-def test_changed_code_or_constants_name_another_build(monkeypatch):
-    named = []
-
-    def note(tape, inputs, library):
-        named.append(library)
-        raise compiled.Untraceable("stopped before the build")
-
-    monkeypatch.setattr(compiled, "_load", note)
-    for plant in (Spring(1.0), Spring(1.0), Spring(1.5), Spring(1.0, torch.tanh)):
-        with pytest.raises(sirl.InputError, match="stopped"):
-            sirl.learn(sirl.Problem(plant), **case1(engine="compiled"))
-    assert named[0] == named[1]
-    assert len(set(named)) == 3
+def written_in_place(x):
+    out = torch.zeros_like(x)
+    out[..., 0] = x[..., 1] ** 3
+    out[..., 1:] += 2 * x[..., [2, 0]]
+    return out
 
 
-@pytest.mark.slow
-def test_own_plant_and_basis_compile_and_tensors_are_never_stale():
-    for stiffness in (1.0, 3.0):
-        basis = sirl.Functions(2, [lambda x: x[..., 0].tanh(), lambda x: x[..., 1]])
-        plant = Spring(torch.tensor(stiffness, dtype=torch.float64))
-        networks = paper_networks()[0], sirl.Actor(basis)
-        assert_engines_agree(sirl.Problem(plant), networks=networks, law=sirl.LeastSquares())
-    assert len(builds()) == 1
+F = torch.nn.functional
+OPERATIONS = [
+    *(
+        lambda x, n=n: getattr(torch, n)(x.abs() + (n == "acosh"))
+        for n in LIBRARY
+        if n not in ("atan2", "hypot", "fmod", "fmax", "fmin", "copysign")
+    ),
+    *(
+        lambda x, f=f: f(x, x.flip(-1) + 0.1)
+        for f in (
+            torch.atan2,
+            torch.hypot,
+            torch.fmod,
+            torch.remainder,
+            torch.maximum,
+            torch.minimum,
+            torch.fmax,
+            torch.copysign,
+        )
+    ),
+    *(F.relu, F.elu, F.gelu, F.silu, F.mish, F.softplus, F.leaky_relu, F.hardtanh, torch.sigmoid),
+    *(torch.sign, torch.neg, torch.reciprocal, written_in_place),
+    lambda x: torch.where((x > 0) & ~(x > 0.3), x, 1 - x).clamp(-0.2, 0.9),
+    lambda x: x.norm(dim=-1, keepdim=True) * x.cumsum(-1) + x.mean(-1, keepdim=True),
+    lambda x: torch.linalg.cross(x, x.roll(1, -1)) + x.amax(-1, keepdim=True),
+    lambda x: F.pad(x[..., :2], (1, 0), value=2.5) * (x > 0).to(x) + x.new_tensor([1, 2, 3]),
+    lambda x: 2**x + x.abs() ** 1.5 + x.prod(-1, keepdim=True),
+]
 
 
-@pytest.mark.slow
-def test_concurrent_runs_share_one_build_and_mend_a_damaged_one():
-    script = (
-        "import logging, sys, sirl_torch as s; logging.basicConfig(level=20, stream=sys.stdout);"
-        "print(s.learn(s.make_problem('f16'), duration=3, engine='compiled').verdict)"
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_each_operation_compiles_to_what_torch_computes(dtype):
+    def body(x, row):
+        return [x / 2 + row, *(operation(x) for operation in OPERATIONS)]
+
+    values = (torch.rand(5, 4, 3, generator=generator(), dtype=dtype) - 0.5) / 2
+    arguments = [values[0]], [values[1:]], []
+    scan = CompiledScan(body, trace(body, arguments, 1e5), arguments)
+    arguments = [-values[0]], [values[1:].flip(0)], []
+    torch.testing.assert_close(scan(*arguments), Scan(body)(*arguments))
+
+
+def test_a_tensor_that_the_plant_reads_is_never_stale():
+    class Stiffen(sirl.Callback):
+        def on_progress(self, run, progress):
+            run.problem.plant.stiffness.fill_(2.0)
+
+    eager, compiled = (
+        sirl.learn(
+            sirl.Problem(Spring(tensor(1.0))),
+            **case1(duration=1.2, engine=e),
+            callbacks=[Stiffen()],
+        )
+        for e in ("eager", "compiled")
     )
-    with ThreadPoolExecutor() as pool:
-        outputs = list(pool.map(lambda _: python("-c", script), range(2)))
-    assert sorted("Compiling" in output for output in outputs) == [False, True]
-    assert all(output.endswith("converged\n") for output in outputs)
-    (library,) = builds()
-    os.truncate(library, 5000)
-    assert "Compiling" in python("-c", script)
+    assert compiled.engine == "compiled"
+    torch.testing.assert_close(compiled.history, eager.history, rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -106,12 +137,12 @@ def test_concurrent_runs_share_one_build_and_mend_a_damaged_one():
         (Spring(1.0, lambda x: torch.from_numpy(np.sin(x.numpy()))), {}, "outside torch"),
         (Spring(1.0, lambda x: x if x.sum() > 0 else x.sin()), {}, "branches"),
         (Spring(1.0), {"solver": sirl.Solver(method="dopri5")}, "adaptive"),
-        (Spring(1.0), {}, "no C++ compiler"),
+        (Spring(1.0, torch.special.bessel_j1), {}, "lacks"),
     ],
 )
 def test_auto_says_in_one_line_why_it_stays_eager(monkeypatch, caplog, plant, options, reason):
-    monkeypatch.setenv("CXX", "no-such-compiler")
-    monkeypatch.setattr(compiled, "_BUILD_COST", 0)
+    monkeypatch.setattr("sirl_torch._online.engines._FEWEST_STEPS", 0)
+    monkeypatch.setattr("sirl_torch._online.engines._NODES_FOR_A_STEP", 10_000)
     problem, options = sirl.Problem(plant), case1(duration=0.05, **options)
     with caplog.at_level(logging.INFO, "sirl_torch"):
         result = sirl.learn(problem, **options | {"engine": "auto"})
@@ -124,7 +155,6 @@ def test_auto_says_in_one_line_why_it_stays_eager(monkeypatch, caplog, plant, op
 
 def test_a_short_run_is_not_worth_a_build():
     assert sirl.learn(BENCHMARK, **case1(duration=0.5, engine="auto")).engine == "eager"
-    assert not builds()
 
 
 @pytest.mark.parametrize("law", [sirl.Gradient(), sirl.Gradient(form="held"), sirl.LeastSquares()])
