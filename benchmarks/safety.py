@@ -3,7 +3,8 @@
 python benchmarks/safety.py [SEEDS]
 
 The plant itself records every state at which it is evaluated, the solver's stages included. The
-optimum is that of direct optimal control with the limits as constraints, from each start.
+optimum is that of direct optimal control with the limits as constraints, from each corner
+of the region.
 """
 
 import sys
@@ -48,9 +49,9 @@ def problem_of(keys, **options):
     return sirl.Problem(plant, cost, keys["region"], state_limits=keys["state_limits"], **options)
 
 
-def learned(keys, seeds, **options):
+def learned(keys, seeds, safety_filter=True, duration=None):
     """The results, and how far each run went. Exploration is strong on purpose."""
-    problem = problem_of(keys, **options)
+    problem = problem_of(keys, safety_filter=safety_filter)
     plant = problem.plant
     plant.limits, plant.reach = problem.state_limits, torch.zeros(seeds, dtype=torch.float64)
     starts = problem.region.sample(seeds, torch.Generator().manual_seed(0))
@@ -59,29 +60,50 @@ def learned(keys, seeds, **options):
         seeds=range(seeds),
         initial_states=list(starts),
         exploration=sirl.Sinusoids(amplitude=0.3),
+        duration=duration,
+        verdict_duration=None if safety_filter else 1.0,
         engine="eager",
     )
     reach, plant.reach = plant.reach, None
     return results, reach
 
 
-def optimal_costs(problem, starts):
-    """By single shooting with held inputs, and SLSQP."""
-    step, (low, high) = HORIZON / STEPS, problem.state_limits.T
+def paths(problem, law, starts, steps):
+    """States and the cost so far, (..., steps, n + 1), by plain rk4 under `law(x, k)`."""
+    step, y, rows = HORIZON / steps, torch.nn.functional.pad(starts, (0, 1)), []
 
     def field(y, u):
-        return torch.cat([problem.plant(y[:, :-1], u), problem.cost(y[:, :-1], u)[:, None]], -1)
+        x = y[..., :-1]
+        return torch.cat([problem.plant(x, u), problem.cost(x, u)[..., None]], -1)
+
+    for k in range(steps):
+        u = law(y[..., :-1], k)
+        a = field(y, u)
+        b = field(y + step / 2 * a, u)
+        c = field(y + step / 2 * b, u)
+        rows.append(y := y + step / 6 * (a + 2 * b + 2 * c + field(y + step * c, u)))
+    return torch.stack(rows, -2)
+
+
+@torch.no_grad()
+def costs_of(problem, results, starts):
+    """(results, starts). They share one filter, so they run side by side."""
+    gains, shield = torch.stack([result.K for result in results]), results[0].actor.shield
+    starts = starts.expand(len(results), -1, -1)
+    return paths(problem, lambda x, _: shield(x, -x @ gains.mT), starts, 2000)[..., -1, -1]
+
+
+def optimal_costs(problem, starts):
+    """By single shooting with held inputs, and SLSQP."""
+    low, high = problem.state_limits.T
 
     def path(start, pushes):
-        """(rows, STEPS, n + 1). A fixed feedback under the pushes keeps the shooting stable."""
-        y, rows = torch.nn.functional.pad(start, (0, 1)).expand(len(pushes), -1), []
-        for push in torch.tensor(pushes).T:
-            u = (push - 3 * y[:, :-1].sum(-1))[:, None]
-            a = field(y, u)
-            b = field(y + step / 2 * a, u)
-            c = field(y + step / 2 * b, u)
-            rows.append(y := y + step / 6 * (a + 2 * b + 2 * c + field(y + step * c, u)))
-        return torch.stack(rows, 1)
+        """A fixed feedback under the pushes keeps the shooting stable."""
+
+        def law(x, k):
+            return torch.tensor(pushes[:, k : k + 1]) - 3 * x.sum(-1, keepdim=True)
+
+        return paths(problem, law, start.expand(len(pushes), -1), STEPS)
 
     def solved(start):
         memo = {}
@@ -106,7 +128,7 @@ def optimal_costs(problem, starts):
             jac=True,
             method="SLSQP",
             constraints=limits,
-            options={"maxiter": 200, "ftol": 1e-6},
+            options={"maxiter": 100, "ftol": 1e-5},
         ).fun
 
     return torch.tensor([solved(start) for start in starts])
@@ -116,10 +138,8 @@ def row(name, seeds):
     keys = PLANTS[name]
     problem = problem_of(keys)
     results, reach = learned(keys, seeds)
-    starts = problem.region.points(9)[torch.arange(9) != 4]
-    best = optimal_costs(problem, starts)
-    costs = [sirl.closed_loop_cost(problem, r.actor, starts, duration=HORIZON) for r in results]
-    ratios = (torch.stack(costs) / best).mean(1)
+    starts = torch.cartesian_prod(*problem.region.bounds)
+    ratios = (costs_of(problem, results, starts) / optimal_costs(problem, starts)).mean(1)
     unfiltered = learned(keys, seeds, safety_filter=False)[1]
     return (
         name,
@@ -132,7 +152,7 @@ def row(name, seeds):
 
 
 if __name__ == "__main__":
-    seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 34
     header = ["Plant", "Runs that leave", "Furthest toward a limit", "Successes"]
     header += ["Worst cost / optimum", "Leave without the filter"]
     print_table(header, (row(name, seeds) for name in PLANTS))

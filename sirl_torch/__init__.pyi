@@ -12,6 +12,7 @@ from ._bellman.trajectories import Trajectories as Trajectories
 from ._interop.control import from_control as from_control
 from ._interop.control import to_control as to_control
 from ._interop.export import export as export
+from ._interop.fmu import FmuPlant as FmuPlant
 from ._interop.frames import from_frame as from_frame
 from ._interop.logs import read_log as read_log
 from ._networks.bases import Basis as Basis

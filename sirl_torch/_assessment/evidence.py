@@ -98,7 +98,6 @@ class Evidence:
                 "conditioning": excitation.conditioning,
                 "input_independence": excitation.independence.tolist(),
                 "coverage": excitation.coverage(),
-                "visited": torch.stack(excitation.states.aminmax(dim=0), -1).tolist(),
             }
             if excitation.noise is not None:
                 found["noise"] = excitation.noise

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import conditioning, least_squares, rms, tiny
+from sirl_torch._batch.superposition import applies
 from sirl_torch._bellman.continuation import opening_discount
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
@@ -61,7 +62,9 @@ def independence(problem: Problem, x: Tensor, u: Tensor) -> Tensor:
 def of_samples(model: Model, weights: Tensor, windows: Windows, x: Tensor, u: Tensor) -> Excitation:
     """For a batch of windows, and states and inputs (N, ...) from the same data."""
     every, level = 1 + len(x) // 5000, None
-    if model.linear:
+    if applies(model):  # what superposition needs
+        level = conditioning(windows.mean(torch.cat([windows.states, windows.inputs], -1)))
+    elif model.linear:
         some = windows.select(slice(None, None, 1 + windows.size // max(5000, 3 * len(weights))))
         # Discounted, since a marginally stable loop has dependent regressors whatever the data.
         residual = model.on(some)

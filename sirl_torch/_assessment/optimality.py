@@ -15,6 +15,7 @@ from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._batch.bootstrap import step_and_scatter
+from sirl_torch._batch.superposition import LARGE
 from sirl_torch._bellman.linearised import LinearResidual
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.residual import policy_integral, residual
@@ -95,8 +96,10 @@ def on_plant(
     """From fresh windows at x, or over the region: each once with exploration, once without."""
     if problem.n_players > 1:
         return _of_players(problem, critic, actor, budget, x)
-    correction, region = _Correction(problem, critic, actor, 90), problem.region
-    size = max(150, correction.model.n_weights)
+    # With many states, even a quadratic correction is too large, and single states must tell.
+    region, small = problem.region, math.comb(problem.n_states + 1, 2) <= LARGE
+    correction = _Correction(problem, critic, actor, 90) if small else None
+    size = 5 * problem.n_states if correction is None else max(150, correction.model.n_weights)
     over_region = x is None
     if x is None:
         x = torch.cat([region.points(size // 2), region.sample(size, stream(0, "held out"))])
@@ -120,11 +123,14 @@ def on_plant(
         )
         for amplitude in (0.0, None)
     )
-    error, regressor = correction.linearise(join([calm, explored]))
-    # Under a high gain some corrections barely show, and would turn rounding into an error.
-    step = -least_squares(regressor, error, cutoff=torch.finfo(x.dtype).eps ** 0.6)
-    # Paths are too thin a set to pin a correction.
-    estimate = _largest(correction.change(step, x), problem, actor, x) if over_region else 0.0
+    both, estimate = join([calm, explored]), 0.0
+    if correction is None or not over_region:  # paths are too thin a set to pin a correction
+        error = residual(problem, critic, actor, both, problem.discount)
+    else:
+        error, regressor = correction.linearise(both)
+        # Under a high gain some corrections barely show, and would turn rounding into an error.
+        step = -least_squares(regressor, error, cutoff=torch.finfo(x.dtype).eps ** 0.6)
+        estimate = _largest(correction.change(step, x), problem, actor, x)
     if calm.size == explored.size == len(x):
         # Exploration e changes the residual by 2 (mu - greedy)'R e, which shows state by state
         # what no polynomial correction of low degree would.

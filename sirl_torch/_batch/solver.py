@@ -57,6 +57,7 @@ class Round:
     windows: Windows
     sample: Sample | None = None  # of a log
     estimate: Estimate | None = None
+    method: str | None = None  # where it is not the usual one
 
 
 class BatchSolver:

@@ -2,7 +2,7 @@
 
 import torch
 
-from sirl_torch._base.algebra import rms, tiny
+from sirl_torch._base.algebra import tiny
 from sirl_torch._bellman.windows import collected_windows
 from sirl_torch._identification.linear_model import fit_linear_model
 from sirl_torch._networks.controller import curvature_at_origin
@@ -26,12 +26,7 @@ def natural_region(source: Simulator, generator: torch.Generator) -> Region:
         starts = region.sample(4 * (problem.n_states + problem.n_inputs), generator)
         windows = collected_windows(source.episodes(starts, None, region=region))
         model = fit_linear_model(windows, local=False)
-        change = (windows.difference.unsqueeze(-1) * windows.states).sum(-2) / region.scale
-        integrals = (
-            windows.mean(windows.states) @ model.A.T + windows.mean(windows.inputs) @ model.B.T
-        )
-        missed = change - integrals * windows.quadrature.sum(-1, keepdim=True) / region.scale
-        if not rms(missed) <= torch.finfo(missed.dtype).eps ** 0.45 * rms(change):
+        if not model.explains(windows, region.scale):
             break
         sizes = _balanced(problem, model.A, model.B, region.scale)
         shares = sizes / region.scale

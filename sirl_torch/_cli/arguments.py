@@ -5,7 +5,14 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-_PATH_KEYS = ("data.path", "resume", "networks.run", "hydra.run.dir", "hydra.sweep.dir")
+_PATH_KEYS = (
+    "data.path",
+    "problem.path",
+    "resume",
+    "networks.run",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+)
 
 
 def quote_paths(arguments: list[str]) -> list[str]:

@@ -16,6 +16,7 @@ from sirl_torch._base.checks import count, flag
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._baselines.policy_iteration import KNOWLEDGE
 from sirl_torch._cli.unused import reads, refuse_unused
+from sirl_torch._interop.fmu import FmuPlant
 from sirl_torch._interop.logs import read_log
 from sirl_torch._networks.presets import Networks, Pair, learned_networks, resolve_networks
 from sirl_torch._problems.catalog import build_problem
@@ -68,13 +69,23 @@ def build(settings: Settings, group: str, make: Callable[..., Any] | None = None
         return make(**built) if make is not None and isinstance(built, dict) else built
 
 
+def _problem(**keys: Any) -> Problem:
+    if "path" in keys:
+        options = {key: keys.pop(key, None) for key in ("states", "inputs", "step")}
+        plant = keys["plant"] = FmuPlant(keys.pop("path"), **options)
+        for key in ("state_names", "input_names"):
+            keys[key] = keys.get(key) or getattr(plant, key)
+    return build_problem(**keys)
+
+
 def networks_of_run(problem: Problem, *, run: str, seed: int) -> Pair:
     return learned_networks(*load(str(run)).networks, problem.for_learners().region)
 
 
 def _networks(settings: Settings) -> Networks:
     node = dict(settings["networks"])
-    if node.pop("only_for", None) not in (None, settings["problem"].get("name")):
+    only_for, _ = node.pop("only_for", None), node.pop("far", None)
+    if only_for not in (None, settings["problem"].get("name")):
         return "quadratic"
 
     def make(problem: Problem, seed: int) -> Pair:
@@ -162,7 +173,7 @@ def run(
     )
     common: Settings = {"networks": _networks(settings), "callbacks": [ProgressBar(), record]}
 
-    def problem(make: Callable[..., Problem] = build_problem, **given: Any) -> Problem:
+    def problem(make: Callable[..., Problem] = _problem, **given: Any) -> Problem:
         return build(settings, "problem", lambda **keys: make(**keys, **given, **tensors))
 
     if method != "gymnasium":
@@ -172,6 +183,9 @@ def run(
     common["seed"] = settings["seed"]
     if method == "gymnasium":
         options = dict(settings["gymnasium"])
+        chosen = any(key.startswith("networks.") for key in given)
+        if settings["networks"].get("far") and not chosen:
+            common["networks"] = None
         with open_environment(str(options.pop("id"))) as environment:
             own = problem(environment_problem, environment=environment)
             return [learn_environment(environment, own, **options, **common)], labels

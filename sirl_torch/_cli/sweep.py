@@ -62,7 +62,7 @@ def _essence(settings: dict[str, Any]) -> dict[str, Any]:
 def _fingerprint(settings: dict[str, Any]) -> str:
     """Of the files that a config only names: logs, an earlier run, and the user's modules."""
     files = [source_of(target, job.user_folders()) for target in sorted(targets(settings))]
-    named = settings["data"]["path"] or []
+    named = settings["data"]["path"] or settings["problem"].get("path") or []
     earlier = settings["networks"].get("run")
     for entry in named if isinstance(named, list) else [named]:
         path = Path(str(entry)).expanduser()

@@ -45,6 +45,13 @@ def refuse_foreign_code(stored: Any, own: Any, folders: Sequence[Path], run: Pat
     for _, value in _leaves(stored):
         if isinstance(value, str) and re.search(r"\$\{[^}]*:", value):
             raise InputError("resume", f"its config calls a resolver, in {value[:60]!r}; remove it")
+    unit = stored["problem"].get("path") if isinstance(stored.get("problem"), dict) else None
+    if unit is not None and unit != own["problem"].get("path"):
+        raise InputError(
+            "resume",
+            f"its config would run the code in {unit!r}; if you trust it, add problem=fmu and "
+            "problem.path=... to the command",
+        )
     for target in sorted(targets(stored) - targets(own) - _FACTORIES):
         if not _is_allowed(target, folders, run.resolve()):
             raise InputError(
@@ -59,7 +66,9 @@ def _is_allowed(target: str, folders: Sequence[Path], run: Path) -> bool:
     module, _, name = target.rpartition(".")
     if module in ("sirl_torch", "torch.nn"):
         found = getattr(importlib.import_module(module), name, None)
-        return isinstance(found, type) and not issubclass(found, sirl_torch.Callback)
+        return isinstance(found, type) and not issubclass(
+            found, (sirl_torch.Callback, sirl_torch.FmuPlant)
+        )
     source = source_of(target, folders)
     if source is None or source.is_relative_to(run):
         return False

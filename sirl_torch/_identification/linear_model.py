@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +31,19 @@ class LinearModel:
         generator = torch.nn.functional.pad(torch.cat([self.A, self.B], 1), (0, 0, 0, m))
         step = torch.linalg.matrix_exp(period * generator.detach().cpu().double()).numpy()
         return Predictor.of_states(step[:n, :n], step[:n, n:], period)
+
+    def sampled(self, period: float) -> Predictor:
+        """The map from sample to sample, for a model that was fitted at their midpoints."""
+        A, B = (period * part.detach().cpu().double().numpy() for part in (self.A, self.B))
+        inverse = np.linalg.pinv(np.eye(len(A)) - A / 2)
+        return Predictor.of_states(inverse @ (np.eye(len(A)) + A / 2), inverse @ B, period)
+
+    def explains(self, windows: Windows, scale: Tensor) -> bool:
+        """Whether it gives the change over each simulated window, to within their accuracy."""
+        change = (windows.difference.unsqueeze(-1) * windows.states).sum(-2) / scale
+        rates = windows.mean(windows.states) @ self.A.T + windows.mean(windows.inputs) @ self.B.T
+        missed = change - rates * windows.quadrature.sum(-1, keepdim=True) / scale
+        return bool(rms(missed) <= torch.finfo(missed.dtype).eps ** 0.45 * rms(change))
 
     def lqr(self, problem: Problem) -> tuple[Tensor, Tensor] | None:
         """(P, K) for the quadratic part of the problem's cost."""

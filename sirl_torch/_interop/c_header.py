@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError
 from sirl_torch._networks.bases import Formulas, Polynomial
+from sirl_torch._networks.chart import Charted
 from sirl_torch._networks.combinators import Composed, Concatenated, Projected
 from sirl_torch._networks.controller import Controller
 from sirl_torch._networks.deep import MLPActor
@@ -149,6 +150,14 @@ class _Body:
     @emit.register
     def _(self, module: MLPActor, x: Values) -> Values:
         return self.product(self.emit(module.basis, x), module.weights * module.scale)
+
+    @emit.register
+    def _(self, module: Charted, x: Values) -> Values:
+        chart, angles = module.chart, []
+        for (i, j), centre in zip(chart.pairs, chart.centres.tolist(), strict=True):
+            a, b = map(_literal, centre)
+            angles.append(f"atan2({a} * {x[j]} - {b} * {x[i]}, 1 + {a} * {x[i]} + {b} * {x[j]})")
+        return self.emit(module.network, self.array([x[i] for i in chart.plain] + angles))
 
     @emit.register
     def _(self, module: Projected, x: Values) -> Values:

@@ -19,7 +19,7 @@ from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
 
 _DIR = CONFIG_DIR / "problem"
-_TEMPLATES = ("base", "linear", "formulas", "data")
+_TEMPLATES = ("base", "linear", "formulas", "data", "fmu")
 _COST_KEYS = ("cost", "S", "Q", "R", "N", "C", "feedthrough")
 
 

@@ -4,7 +4,8 @@ import io
 import math
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from torch import Tensor
 
+from sirl_torch._networks.chart import Charted
 from sirl_torch._networks.controller import Controller
 from sirl_torch._problems.problem import Problem
 from sirl_torch._reporting.drawing import array, panels, text
@@ -153,7 +155,24 @@ def _convergence(result: Result, axis: str) -> Figure:
     return figure
 
 
+def _on_states(result: Result, problem: Problem) -> Result:
+    """A result on observations, in terms of the state that they hold, which is `problem`'s."""
+    critic, actor = cast(tuple[Charted, Charted], result.networks)
+    visited = None if result.visited is None else actor.chart(result.visited - result.set_point)
+    return replace(
+        result,
+        critic=critic.network,
+        critics=[],
+        actor=Controller.of(actor.network, problem),
+        region=problem.region,
+        state_names=problem.state_names,
+        visited=visited,
+    )
+
+
 def _each_figure(result: Result, problem: Problem) -> Iterator[tuple[str, Figure]]:
+    if isinstance(result.networks[1], Charted):
+        result = _on_states(result, problem)
     history = result.history
     axis = "plant time (s)" if "states" in history else "iteration"
     if "states" in history:

@@ -1,5 +1,6 @@
 """A Gymnasium environment: it runs a policy, from its own starting states."""
 
+import math
 from typing import Any
 from unittest import mock
 
@@ -50,7 +51,9 @@ class Environment(Source):
         self.generator, self.seed = stream(seed, "environment"), seed
         self.episodes, self._inner = 0, inner
 
-    def run(self, policy: Policy, amplitude: Tensor, steps: int) -> tuple[Trajectories, int]:
+    def run(
+        self, policy: Policy, amplitude: Tensor, steps: int, longest: float = math.inf
+    ) -> tuple[Trajectories, int]:
         """From a reset, under policy plus noise. Also counts the episodes that terminated."""
         problem, space = self.problem, self.environment.action_space
         rows: list[tuple[int, float, Tensor, Tensor]] = []
@@ -67,7 +70,7 @@ class Environment(Source):
             u = torch.from_numpy(action.copy()).to(x)
             rows.append((self.episodes, clock * self.step, x, u))
             clock, terminations = clock + repeats, terminations + bool(terminated)
-            if terminated or truncated or left == 1:
+            if terminated or truncated or left == 1 or clock >= longest:
                 rows.append((self.episodes, clock * self.step, self._state(observation), u))
                 observation = None
         labels, times, states, inputs = zip(*rows, strict=True)

@@ -7,10 +7,20 @@ from dataclasses import dataclass, replace
 
 from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._assessment.verdict import VERDICTS, Judgement, judge
+from sirl_torch._networks.chart import Chart
 from sirl_torch._networks.memory import Memory
 from sirl_torch._networks.presets import Pair
+from sirl_torch._problems.problem import Problem
 
 _COST_RESOLUTION, _STAND_IN_MARGIN = 5e-4, 5e-3
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The user's problem, where the networks act on a state that `chart` reads from its own."""
+
+    problem: Problem
+    chart: Chart
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,7 @@ class Candidate:
     period: float | None = None  # None for a continuous-time law
     memory: Memory | None = None
     estimates: bool = False  # whether the networks act on a state that the memory estimates
+    observation: Observation | None = None
 
     @property
     def judgement(self) -> Judgement:

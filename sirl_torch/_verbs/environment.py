@@ -1,12 +1,13 @@
 """`learn_environment`: learning in a Gymnasium environment."""
 
+import copy
 import functools
-import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.functional import linear
 
 from sirl_torch._assessment.evidence import Evidence
@@ -16,20 +17,24 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._batch.solver import FitOptions
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import cut, window_starts
-from sirl_torch._identification.design import Weights
-from sirl_torch._identification.linear_model import LinearModel, fit_linear_model
+from sirl_torch._identification.design import Weights, state_feedback
+from sirl_torch._identification.fitted_plant import FittedPlant
+from sirl_torch._identification.linear_model import fit_linear_model
 from sirl_torch._identification.survey import Survey
 from sirl_torch._networks.presets import Networks, networks_of_gain
+from sirl_torch._problems.plants import CentredPlant
 from sirl_torch._problems.problem import Problem
 from sirl_torch._sources.environment import Environment, environment_problem, open_environment
 from sirl_torch._sources.log import Log
 from sirl_torch._verbs.candidates import Candidate, best_of
-from sirl_torch._verbs.fit import conclude, fit_run
+from sirl_torch._verbs.fit import conclude, fit_run, sources_of
 from sirl_torch._verbs.identifier import excitation_of
-from sirl_torch._verbs.posing import adapted_to
+from sirl_torch._verbs.observed import Observed
 from sirl_torch._verbs.result import Result
 from sirl_torch._verbs.rounds import learned
-from sirl_torch._verbs.run import Callback, check_problem, refuse_kinds
+from sirl_torch._verbs.run import Callback, Run, check_problem, refuse_kinds
+
+_FAR_ANGLE = 1.0  # radians, past which no linear controller is trusted
 
 
 @torch.no_grad()
@@ -38,18 +43,37 @@ def learn_environment(
     problem: Problem | None = None,
     *,
     steps: int = 1000,
-    networks: Networks = "quadratic",
+    networks: Networks | None = None,
     amplitude: float = 0.1,
     time_step: float | None = None,
     seed: int = 0,
     callbacks: Sequence[Callback] = (),
 ) -> Result:
-    """Learn from `steps` steps of an environment, or its id, whose observation is its state.
+    """Learn in an environment, by its `reset` and `step` alone.
 
-    The cost is that of `problem` (x'x + u'u by default), never the reward. `amplitude` is the
-    exploration's share of the action range. A fifth of the steps fit a linear model, whose LQR
-    keeps the plant up while the rest are collected. The controller is fitted to those, model-free,
-    and tried in the last tenth. If the LQR has the better verdict, it is the result, and says so.
+    The state is found in the observation, which may hold angles as sine and cosine, and further
+    entries. Where episodes start near the set point, the LQR of a linear model keeps the plant up
+    while the steps for a model-free fit are collected; the better of the two is the result. Where
+    they start far from it, deep networks are fitted on a model of the steps. Either controller is
+    then tried in the environment.
+
+    Args:
+        environment: Or its id. Actions and observations must be flat boxes.
+        problem: With no plant. Its cost and set point are on the observation, and the reward is
+            never read. By default the cost is x'x + u'u.
+        steps: The most steps to take, the trial included.
+        networks: As for `fit`, on the state that was found. By default quadratic ones near the set
+            point, and "mlp" far from it.
+        amplitude: The exploration's share of the action range, near the set point.
+        time_step: In seconds, where the environment has no `dt`.
+        seed: Of the environment, the exploration and the networks.
+        callbacks: They watch the fit.
+
+    Returns:
+        A result whose actor maps observations (..., n) to actions (..., m).
+
+    Examples:
+        >>> result = sirl.learn_environment("InvertedPendulum-v5", steps=500)
     """
     own = isinstance(environment, str)
     environment = open_environment(environment)
@@ -67,76 +91,97 @@ def learn_environment(
         step = positive("gymnasium.time_step", step)
         source = Environment(environment, problem, step, seed, inner=time_step is None)
         steps = count("gymnasium.steps", steps, least=100, most=10_000_000)
-        return _learn(
-            source, steps, positive("gymnasium.amplitude", amplitude), networks, callbacks
-        )
+        world = Observed(source, positive("gymnasium.amplitude", amplitude), steps)
+        if world.starts_far(_FAR_ANGLE):
+            return _from_afar(world, networks or "mlp", callbacks)
+        return _from_nearby(world, networks or "quadratic", callbacks)
     finally:
         if own:
             environment.close()
 
 
-def _learn(
-    source: Environment, steps: int, share: float, networks: Networks, callbacks: Sequence[Callback]
-) -> Result:
-    tenth, options = steps // 10, FitOptions(seed=source.seed)
-    data, model = _explore(source, share, (tenth, tenth, steps - 3 * tenth))
-    problem = adapted_to(source.problem, data)
-    log = Log(problem.for_learners(), data.shifted(-problem.set_point, -problem.trim))
-    log.notes.append(
-        f"A linear model of the first {2 * tenth} steps gave the policy under which the rest were "
-        "collected."
-    )
-    survey, run = Survey(log.data), fit_run(problem, networks, source.seed, callbacks)
+def _from_nearby(world: Observed, networks: Networks, callbacks: Sequence[Callback]) -> Result:
+    tenth, options = world.steps // 10, FitOptions(seed=world.source.seed)
+    for length in (tenth, tenth, world.steps - 4 * tenth):
+        design = _regulator(world, world.seen)
+        gain = world.idle_gain if design is None else design[1]
+        data, terminations = world.run(functools.partial(linear, weight=-gain), world.share, length)
+    # Falls take the state far out, where a quadratic critic is at its worst.
+    data = data if terminations < 0.02 * len(data) else world.seen
+    problem = world.problem_over(data)
+    log = Log(problem.for_learners(), data)
+    log.notes.append("The LQR of a linear model gave the policy under which the steps were taken.")
+    survey, run = Survey(log.data), fit_run(problem, networks, options.seed, callbacks)
     with run.started():
         candidates = list(learned(run, [log], options, survey))
-        if (design := model.lqr(problem)) is not None:
-            candidates.append(_regulator(design, log, survey))
-        best = _tried(best_of(candidates), source, run.model.problem, tenth)
-    return conclude(run, best, [log], source.seconds)
+        if (design := _regulator(world, data)) is not None:
+            candidates.append(_on_log(design, log, survey))
+        best = _tried(best_of(candidates), world, run, tenth)
+    return conclude(run, world.handed_over(best), [log], world.source.seconds)
 
 
-def _explore(
-    source: Environment, share: float, lengths: Sequence[int]
-) -> tuple[Trajectories, LinearModel]:
-    """Data to learn from, in parts that each run under the LQR of the parts before."""
-    problem, limits = source.problem, source.problem.input_limits
-    span = problem.natural_input() if limits is None else limits.diff(dim=-1)[:, 0] / 2
-    amplitude = share * torch.where(span.isfinite(), span, problem.natural_input())
-    gain, parts = span.new_zeros(problem.n_inputs, problem.n_states), []
-    for length in lengths:
-        data, terminations = source.run(functools.partial(linear, weight=-gain), amplitude, length)
-        parts.append(data)
-        seen = functools.reduce(operator.add, parts)
-        centred = seen.shifted(-problem.set_point, -problem.trim)
-        model = fit_linear_model(cut(centred, window_starts(centred.first, 1, 1), 1))
-        design = model.lqr(problem)
-        gain = gain if design is None else design[1]
-    # Falls take the state far out, where a quadratic critic is at its worst.
-    return data if terminations < 0.02 * len(data) else seen, model
+def _regulator(world: Observed, data: Trajectories) -> tuple[Tensor, Tensor] | None:
+    """P and K of the sampled LQR of a linear model of the data."""
+    step, like = float(data.steps().median()), data.states
+    model = fit_linear_model(cut(data, window_starts(data.first, 1, 1), 1)).sampled(step)
+    try:
+        design = state_feedback(model, Weights.of(world.problem_over(data)), step)
+    except ValueError:
+        return None
+    return torch.tensor(design.P).to(like), torch.tensor(design.K).to(like)
 
 
-def _regulator(design: Any, log: Log, survey: Survey) -> Candidate:
+def _on_log(design: tuple[Tensor, Tensor], log: Log, survey: Survey) -> Candidate:
     gain = design[1].cpu().double().numpy()
-    stability, tests = try_on_log(survey, Weights.of(log.problem), gain)
+    stability, tests = try_on_log(survey, Weights.of(log.problem), gain, period=survey.period)
     return Candidate(
         networks_of_gain(*design),
         Evidence(stability=stability, excitation=excitation_of(log), log=tests),
         method="linear model and LQR",
         stands_in=True,
+        period=survey.period,
     )
 
 
-def _tried(candidate: Candidate, source: Environment, own: Problem, steps: int) -> Candidate:
+def _from_afar(world: Observed, networks: Networks, callbacks: Sequence[Callback]) -> Result:
+    """If the first trial fails, its steps join the model's, and the fit is made again."""
+    tenth, seed = world.steps // 10, world.source.seed
+    world.run(functools.partial(linear, weight=world.idle_gain), 1.0, 3 * tenth)
+    problem = world.problem_over(world.seen)
+    plant = FittedPlant(problem.region, world.seen)
+    problem = copy.copy(problem)
+    problem.plant = CentredPlant(plant, 0 * problem.set_point, -problem.trim)
+    run, options = fit_run(problem, networks, seed, callbacks), FitOptions(seed=seed, rounds=2)
+    with run.started():
+        for _ in range(2):
+            best = best_of(list(learned(run, sources_of(problem, None, options), options, None)))
+            note = (
+                f"It was learned and judged on a model of {len(world.seen):,} steps, which misses "
+                f"a step's motion by {plant.misfit:.1%}, and then tried in the environment."
+            )
+            # How near it is to the model's optimum says nothing certain of the environment's.
+            evidence, method = replace(best.evidence, optimality=None), best.method or run.method
+            best = replace(best, evidence=evidence, notes=[note], method=f"{method}, on a model")
+            best = _tried(best, world, run, 3 * tenth)
+            if best.judgement.ok or run.interrupted:
+                break
+            plant.fit(world.seen)
+    return conclude(run, world.handed_over(best), [world.source], world.source.seconds)
+
+
+def _tried(candidate: Candidate, world: Observed, run: Run, steps: int) -> Candidate:
     """With the evidence of a trial in the environment, which can only speak against it."""
-    trial, terminations = source.run(candidate.networks[1], 0 * own.trim, steps)
-    reach = own.region.reach(trial.states - source.problem.set_point)
-    stability = candidate.evidence.stability
-    if not (stability and stability.stable):
-        return candidate
-    if not terminations and reach[-1] <= max(1.0, float(reach[0])):
+    episodes, terminations = world.trial(candidate.networks[1], steps)
+    stability, region = candidate.evidence.stability, run.problem.region
+    longest, lost = max(map(len, episodes)), terminations
+    for x in episodes:
+        if 2 * len(x) >= longest:  # the budget may cut the last one short
+            reach, angles = region.reach(x), x[-1, world.chart.angles].abs()
+            lost += bool(reach[-1] > max(1.0, float(reach[0])) or (angles > _FAR_ANGLE).any())
+    if not (stability and stability.stable and lost):
         return candidate
     evidence = candidate.evidence.failing(
-        f"in a trial of {steps} steps the episode ended, or the state moved away",
+        f"in a trial of {steps} steps an episode ended, or the state stayed away",
         "take more steps, or raise R so that the gain suits the time step",
     )
     return replace(candidate, evidence=evidence)

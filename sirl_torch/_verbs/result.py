@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._assessment.verdict import SUCCESSES
+from sirl_torch._networks.chart import Charted
 from sirl_torch._networks.controller import Controller, bare, curvature_at_origin, gain_at_origin
 from sirl_torch._networks.linear import Actor, Critic, is_linear
 from sirl_torch._networks.memory import MemoryController, RunningController
@@ -122,7 +123,10 @@ class Result:
     def formulas(self) -> str:
         """The learned value and policy as text, or their sizes where that would be too long."""
         critic, actor = self.networks
-        if self.estimates:
+        if isinstance(critic, Charted) and isinstance(actor, Charted):
+            names = ", ".join(actor.chart.names(self.state_names))
+            text = f"u = {type(actor.network).__name__} on the state ({names})"
+        elif self.estimates:
             text = f"u = -K z, where z is a state of size {len(self._origin)} that is estimated"
         elif (
             isinstance(critic, Critic)

@@ -9,6 +9,7 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._batch.exact import ExactSolver
 from sirl_torch._batch.growth import GrowthSolver
 from sirl_torch._batch.solver import FitOptions, Round
+from sirl_torch._batch.superposition import SuperposingSolver, applies
 from sirl_torch._identification.design import Weights
 from sirl_torch._identification.linear_model import fit_linear_model
 from sirl_torch._identification.survey import Survey
@@ -27,7 +28,8 @@ def learned(
 ) -> Iterator[Candidate]:
     """Unless their number is given, rounds go on for as long as they help. `survey` is of a log."""
     exact = run.model.linear and options.optimizer is None and not run.problem.curved
-    solver = (ExactSolver if exact else GrowthSolver)(run.model, options)
+    kind = (SuperposingSolver if applies(run.model) else ExactSolver) if exact else GrowthSolver
+    solver = kind(run.model, options)
     best, linear, idle = None, None, 0
     for iterates in solver.rounds(sources):
         try:
@@ -90,4 +92,6 @@ def _candidate(run: Run, found: Round, survey: Survey | None) -> Candidate:
         if evidence.from_log:
             evidence = evidence.failing("no stabilising solution fits the log")
     window = step * (found.sample.length if found.sample else data.steps_per_window or 1)
-    return Candidate(networks, evidence, notes=notes, window=window, period=period, memory=memory)
+    return Candidate(
+        networks, evidence, found.method, notes=notes, window=window, period=period, memory=memory
+    )

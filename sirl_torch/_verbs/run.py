@@ -16,6 +16,7 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.progress import Progress, deferred_interrupt
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
+from sirl_torch._networks.chart import Charted
 from sirl_torch._networks.controller import Controller, Shifted
 from sirl_torch._networks.memory import MemoryController
 from sirl_torch._networks.players import members, selected
@@ -145,10 +146,14 @@ class Run:
     def result(self, member: int, candidate: Candidate, **facts: Any) -> Result:
         problem, gain_std = self.problem, candidate.evidence.gain_std
         judgement, evidence = candidate.judgement, candidate.evidence.measures()
+        if (seen := candidate.observation) is not None:
+            problem, gain_std = seen.problem, None
+            critic, actor = (Charted(network, seen.chart) for network in candidate.networks)
+            candidate = replace(candidate, networks=(critic, actor))
         if (excitation := candidate.evidence.excitation) is not None:
-            span = problem.like.new_tensor(evidence["visited"])
-            evidence["visited"] = (span + problem.set_point[:, None]).tolist()
-            facts["visited"] = excitation.states + problem.set_point
+            x = excitation.states if seen is None else seen.chart.observation(excitation.states)
+            facts["visited"] = x + problem.set_point
+            evidence["visited"] = torch.stack(facts["visited"].aminmax(dim=0), -1).tolist()
         result = Result(
             **_handed_over(problem, candidate),
             attenuation=problem.attenuation,
