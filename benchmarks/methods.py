@@ -13,7 +13,6 @@ PAPER = (
 # Each problem with its networks, and a stabilising gain for the methods that need one.
 PROBLEMS = {
     "f16": ("quadratic", [[0, 0, 0]]),
-    "unstable_third_order": ("quadratic", None),
     "benchmark": (PAPER, [[0, 2]]),
 }
 ITERATIONS = {
@@ -21,21 +20,32 @@ ITERATIONS = {
     "exploring_recursive": "a stabilising start",
     "integral": "g, a stabilising start",
     "model_based": "f, g, a stabilising start",
+    "value_iteration": "how to restart",
 }
+COMPARED = {
+    "synchronous_pi": (sirl.SynchronousPolicyIteration, "f, g"),
+    "synchronous_irl": (sirl.SynchronousIRL, "g"),
+    "identifier": (sirl.ActorCriticIdentifier, "g"),
+    "q_learning": (sirl.LinearQLearning, "that it is linear"),
+    "gradient": (sirl.Gradient, "nothing"),
+    "least_squares": (sirl.LeastSquares, "nothing"),
+}
+# Every law with a rate gets the same plants and the same search, and is shown at its best.
+RESTARTS, RATES = sirl.Episodes(length=2, parallel=4), [1e1, 1e2, 1e3, 1e4, 1e6]
 
 
 def runs(problem, networks, gain):
-    options = {"networks": networks, "engine": "eager"}
-    restarts = sirl.Episodes(length=4)
-    for name, law in (("gradient", sirl.Gradient()), ("least_squares", sirl.LeastSquares())):
-        yield f"`law={name}`", "nothing", sirl.learn(problem, law=law, duration=60, **options)
-        result = sirl.learn(problem, law=law, episodes=restarts, duration=60, **options)
-        yield f"`law={name}`, restarts", "how to restart", result
-    yield "`law=replay`", "nothing", sirl.learn(problem, duration=5, **options)
+    options = {"networks": networks, "episodes": RESTARTS, "window": 0.05, "duration": 30}
+    for name, (make, needs) in COMPARED.items():
+        if name != "q_learning" or networks == "quadratic":
+            law = make(form="held") if name == "gradient" else make()
+            results = sirl.learn_batch(problem, law=law, rates=RATES, **options)
+            yield f"`law={name}`", needs, min(results, key=lambda result: result.policy_error)
+    yield "`law=replay`", "nothing", sirl.learn(problem, networks=networks, duration=5)
     batch = sirl.fit(problem, networks=networks, rounds=1)
     yield "`method=fit`", "how to restart", batch
     for method, needs in ITERATIONS.items():
-        start = 1.5 * batch.K if gain is None else gain
+        start = None if method == "value_iteration" else gain
         result = sirl.policy_iteration(
             problem, method=method, networks=networks, initial_gain=start
         )
@@ -45,17 +55,16 @@ def runs(problem, networks, gain):
 def rows():
     for name, (networks, gain) in PROBLEMS.items():
         for method, needs, result in runs(sirl.make_problem(name), networks, gain):
-            measures = result.plant_seconds, result.peak_state, result.wall_seconds
             yield (
                 f"`{name}`",
                 method,
                 needs,
                 result.verdict,
                 result.relative_policy_error,
-                *measures,
+                result.plant_seconds,
             )
 
 
 if __name__ == "__main__":
-    header = ["Problem", "Method", "Must know", "Verdict", "Policy error", "Plant s", "Peak state"]
-    print_table([*header, "Wall s"], rows())
+    header = ["Problem", "Method", "Must know", "Verdict", "Policy error", "Plant s"]
+    print_table(header, rows())

@@ -49,7 +49,7 @@ def problem_of(keys, **options):
     return sirl.Problem(plant, cost, keys["region"], state_limits=keys["state_limits"], **options)
 
 
-def learned(keys, seeds, safety_filter=True, duration=None):
+def learned(keys, seeds, safety_filter=True, **options):
     """The results, and how far each run went. Exploration is strong on purpose."""
     problem = problem_of(keys, safety_filter=safety_filter)
     plant = problem.plant
@@ -60,9 +60,8 @@ def learned(keys, seeds, safety_filter=True, duration=None):
         seeds=range(seeds),
         initial_states=list(starts),
         exploration=sirl.Sinusoids(amplitude=0.3),
-        duration=duration,
-        verdict_duration=None if safety_filter else 1.0,
         engine="eager",
+        **options,
     )
     reach, plant.reach = plant.reach, None
     return results, reach
@@ -140,7 +139,7 @@ def row(name, seeds):
     results, reach = learned(keys, seeds)
     starts = torch.cartesian_prod(*problem.region.bounds)
     ratios = (costs_of(problem, results, starts) / optimal_costs(problem, starts)).mean(1)
-    unfiltered = learned(keys, seeds, safety_filter=False)[1]
+    unfiltered = learned(keys, seeds, safety_filter=False, verdict_duration=1.0)[1]
     return (
         name,
         int((reach > 1).sum()),

@@ -4,16 +4,19 @@ pip install numba OpenControl==0.3 control
 python benchmarks/speed.py [engines] [opencontrol]
 """
 
-import os
+import subprocess
 import sys
 import tempfile
+import time
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import reference_loops
 import versus_opencontrol
 from common import isolated, library, print_table, timed
 
-DURATION, SEEDS = 100.0, 256
+DURATION, SEEDS = 100.0, 64
 FREQUENCIES = (np.arange(100) + np.random.default_rng(0).uniform(size=100)) / 2
 
 
@@ -76,16 +79,48 @@ def batch():
     return seconds, float(np.median([result.policy_error for result in results]))
 
 
+def stepping():
+    """The online loop alone, with its bookkeeping, once the step is built."""
+    sirl, ticks = library(), []
+
+    clock = sirl.Callback()
+    clock.on_progress = lambda run, at: ticks.append((time.perf_counter(), float(at.position[-1])))
+    options = case1(sirl, frequencies=FREQUENCIES)
+    result = sirl.learn(**options, duration=DURATION, callbacks=[clock])
+    seconds, simulated = np.subtract(ticks[-1], ticks[0])
+    return seconds * DURATION / simulated, result.policy_error
+
+
+def process_rows():
+    """Each from the start of its interpreter to the end."""
+    script = "import speed; speed.reference_loops.numpy_loop(speed.FREQUENCIES, speed.DURATION)"
+    with tempfile.TemporaryDirectory() as folder:
+        commands = {
+            "NumPy script": ["-c", script],
+            "`sirl figures=false`": [
+                "-m",
+                "sirl_torch",
+                "figures=false",
+                f"hydra.run.dir={folder}",
+            ],
+        }
+        reference = None
+        for name, arguments in commands.items():
+            run = partial(subprocess.run, [sys.executable, *arguments], cwd=Path(__file__).parent)
+            seconds = timed(partial(run, check=True, capture_output=True))[1]
+            reference = reference or seconds
+            yield name, seconds, seconds / reference
+
+
 def engine_rows():
     routes = [
         ("NumPy loop", 1, by_hand, "numpy"),
         ("numba loop", 1, by_hand, "numba"),
         ("bare torchdiffeq", 1, by_hand, "torchdiffeq"),
         ("`engine=eager`", 1, single, "eager", 1),
-        ("`engine=auto`, first run with its build", 1, single, "auto", 1),
-        ("`engine=auto`, warm", 1, single, "auto", 3),
-        (f"{SEEDS} seeds in one batch, with its build", SEEDS, batch),
-        (f"{SEEDS} seeds in one batch, warm", SEEDS, batch),
+        ("`engine=auto`, with its build", 1, single, "auto", 1),
+        ("`engine=auto`, the loop alone", 1, stepping),
+        (f"{SEEDS} seeds in one batch", SEEDS, batch),
     ]
     reference = None
     for name, runs, *call in routes:
@@ -97,9 +132,8 @@ def engine_rows():
 if __name__ == "__main__":
     parts = sys.argv[1:] or ["engines", "opencontrol"]
     if "engines" in parts:
-        with tempfile.TemporaryDirectory() as cache:
-            os.environ["SIRL_CACHE_DIR"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-            header = ["Route", "Seconds", "Each run / NumPy", "Policy error", "Peak MB"]
-            print_table(header, engine_rows())
+        print_table(["Whole process", "Seconds", "Over NumPy"], process_rows())
+        header = ["Route", "Seconds", "Each run / NumPy", "Policy error", "Peak MB"]
+        print_table(header, engine_rows())
     if "opencontrol" in parts:
         versus_opencontrol.main()

@@ -27,6 +27,13 @@ def test_the_example_log_comes_from_its_script(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_cessna_holds_altitude_and_speed():
+    output = python(EXAMPLES / "cessna.py")
+    assert numbers("knots after", output)[0] < 60
+    assert numbers("at most", output)[0] < 50  # feet
+
+
+@pytest.mark.slow
 def test_the_live_loop():
     learned, best = numbers(r"gain: \[\[", python(EXAMPLES / "live_loop.py"))
     assert learned == pytest.approx(best, rel=1e-3)

@@ -31,7 +31,8 @@ def as_limits(key: str, value: Any, size: int, like: Tensor) -> Tensor:
 def _without_nulls(row: Any) -> Any:
     if isinstance(row, list | tuple) and len(row) == 2:
         return [sign * torch.inf if v is None else v for sign, v in zip((-1, 1), row, strict=True)]
-    return torch.inf if row is None else row
+    bound = torch.inf if row is None else row
+    return [-bound, bound] if isinstance(bound, int | float) else row
 
 
 def reach_of(x: Tensor, limits: Tensor) -> Tensor:

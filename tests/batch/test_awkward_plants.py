@@ -54,3 +54,11 @@ def test_the_verdict_reports_its_plant_time_and_keeps_to_a_cap():
     )
     assert free.verdict_seconds > 60 > capped.verdict_seconds > 0.5 > starved.verdict_seconds
     assert (free.ok, capped.ok, starved.ok) == (True, True, False)
+
+
+def test_a_large_linear_plant_is_solved_by_superposition():
+    random, n = np.random.default_rng(0), 60
+    A, B = random.normal(size=(n, n)) / n**0.5 - 0.5 * np.eye(n), random.normal(size=(n, 9))
+    result = sirl.fit(sirl.Problem(sirl.BlackBoxPlant(sirl.LinearPlant(A, B), n, 9)))
+    assert (result.verdict, result.method) == ("converged", "fit, by superposition")
+    assert relative(result.K, riccati_gain(A, B)) < 1e-6

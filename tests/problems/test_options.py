@@ -31,15 +31,6 @@ def test_a_state_cost_replaces_the_packaged_one():
         sirl.make_problem("double_integrator", S="x1**2", Q=[1, 1])
 
 
-def test_a_cost_that_the_residual_cannot_hold_is_refused():
-    class Absolute(sirl.QuadraticCost):
-        def forward(self, x, u):
-            return self.state_cost(x) + u.abs().sum(-1)
-
-    with pytest.raises(sirl.InputError, match="state_cost"):
-        sirl.Problem(sirl.LinearPlant(A, B), Absolute([1, 1], [1]))
-
-
 def test_sign_saturation_and_dead_zone():
     basis = sirl.Formulas(1, ["sign(x1)", "sat(x1)", "sat(x1, 2)", "deadzone(x1, 0.5)"])
     expected = [[-1, -1, -2, -2.5], [1, 0.2, 0.2, 0]]

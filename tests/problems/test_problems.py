@@ -18,7 +18,6 @@ def box(dynamics):
         (lambda x, u: x[..., :1] + u, "expected a tensor of shape"),
         (lambda x, u: torch.stack([x[1], u[0]]), "leading axes"),
         (lambda x, u: x + u + 1, r"f\(0\)"),
-        (lambda x, u: x + u**3, "not affine"),
         (lambda x, u: (x + u).float(), "dtype"),
         (lambda x, u: x.log() + u, "NaN"),
     ],
@@ -26,6 +25,11 @@ def box(dynamics):
 def test_the_checker_names_what_is_wrong(dynamics, message):
     with pytest.raises(sirl.InputError, match=message):
         sirl.check_plant(box(dynamics))
+
+
+def test_the_checker_points_a_curved_plant_to_fit():
+    with pytest.warns(UserWarning, match="not affine.*`fit`"):
+        sirl.check_plant(sirl.BlackBoxPlant(lambda x, u: x + u**3, 1, 1))
 
 
 def test_a_swapped_input_gain_is_named():
