@@ -7,7 +7,19 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """Bad input. `key` names the argument, config key or file; `detail` gives cause and fix."""
+    """Bad input. `key` names the argument, config key or file; `detail` gives cause and fix.
+
+    Args:
+        key: What was wrong.
+        detail: Why, and the fix.
+
+    Examples:
+        >>> try:
+        ...     sirl.make_problem("f16", R=[0])
+        ... except sirl.InputError as error:
+        ...     print(error.key)
+        R
+    """
 
     def __init__(self, key: str, detail: str) -> None:
         super().__init__(key, detail)
@@ -18,7 +30,12 @@ class InputError(ValueError):
 
 
 class MissingExtraError(ImportError):
-    """An optional dependency is not installed."""
+    """An optional dependency is not installed.
+
+    Examples:
+        >>> issubclass(sirl.MissingExtraError, ImportError)
+        True
+    """
 
 
 class Untraceable(Exception):

@@ -16,6 +16,18 @@ class Progress:
 
     `position` holds T plant times (online) or iteration counts (batch), each series is
     (T, B, ...), and each metric is (B,) and belongs to the last position.
+
+    Args:
+        fraction: Of the whole run.
+        position: (T,).
+        weights: (B, n_weights), the latest.
+        series: By name.
+        metrics: By name.
+        snapshot: Gives what a member needs to go on from here.
+
+    Examples:
+        >>> def latest_time(progress: sirl.Progress):
+        ...     return float(progress.position[-1])
     """
 
     fraction: float  # of the whole run

@@ -28,7 +28,14 @@ class Optimizer:
 
 
 class LevenbergMarquardt(Optimizer):
-    """Damped Gauss-Newton steps with geodesic acceleration. Memory is quadratic in the weights."""
+    """Damped Gauss-Newton steps with geodesic acceleration. Memory is quadratic in the weights.
+
+    Args:
+        iterations: Steps in a round on fixed data.
+
+    Examples:
+        >>> optimizer = sirl.LevenbergMarquardt(iterations=60)
+    """
 
     def __init__(self, *, iterations: int = 130) -> None:
         super().__init__(iterations)
@@ -48,6 +55,14 @@ class MatrixFree(Optimizer):
     """Levenberg-Marquardt by conjugate gradients on `batch` windows a step.
 
     The Jacobian is never formed, so memory is linear in the weights.
+
+    Args:
+        iterations: Steps in a round on fixed data.
+        inner_steps: Of conjugate gradients, in each step.
+        batch: Windows in each step; None is all.
+
+    Examples:
+        >>> optimizer = sirl.MatrixFree(batch=512)
     """
 
     def __init__(
@@ -106,6 +121,16 @@ class TorchOptimizer(Optimizer):
     """Any `torch.optim` optimiser, by class or by name; `options` go to its constructor.
 
     Its learning rate falls to `final_rate` of itself over the second half of the run.
+
+    Args:
+        optimizer: A class of `torch.optim`, or its name.
+        iterations: Steps in a round on fixed data.
+        batch: Windows in each step; None is all.
+        final_rate: The last learning rate over the first.
+        **options: For its constructor.
+
+    Examples:
+        >>> optimizer = sirl.TorchOptimizer("Adam", lr=1e-2)
     """
 
     def __init__(

@@ -15,10 +15,24 @@ from sirl_torch._base.errors import InputError, choice
 class Trajectories:
     """Times (N,), states (N, n) and inputs (N, m), in one or more episodes.
 
-    `episodes` labels each row; an episode ends where the label changes. With `hold="held"` an
-    input acts until the next sample, and with "linear" it is interpolated. Measurements that are
+    Measurements that are
     not the whole state are given as `outputs`, in place of `states`; `.states` then holds them.
     Measured `disturbances`, (N, q), are kept as the last columns of `.inputs`.
+
+    Args:
+        times: (N,), in seconds.
+        states: (N, n).
+        inputs: (N, m).
+        outputs: (N, p).
+        disturbances: (N, q).
+        episodes: (N,) labels.
+        hold: "held": an input acts until the next sample. "linear": it is interpolated.
+        state_names: For formulas and plots.
+        input_names: Likewise.
+
+    Examples:
+        >>> sirl.Trajectories([0, 1, 2], [0.0, 0.5, 0.8], [1, 1, 0])
+        Trajectories(3 samples, 1 episodes, 1 states, 1 inputs, 2 s)
     """
 
     def __init__(

@@ -13,7 +13,15 @@ from sirl_torch._verbs.result import Result
 
 
 def from_control(system: Any) -> Plant:
-    """A continuous-time `StateSpace` or `NonlinearIOSystem` as a plant. Its outputs are ignored."""
+    """A continuous-time `StateSpace` or `NonlinearIOSystem` as a plant. Its outputs are ignored.
+
+    Args:
+        system: With n states and m inputs.
+
+    Examples:
+        >>> import control
+        >>> plant = sirl.from_control(control.ss([[1]], [[1]], [[1]], 0))
+    """
     control = require("control", "control")
     if not isinstance(system, control.NonlinearIOSystem) or not system.nstates:
         raise InputError("system", "give a system with states, from control.ss or control.nlsys")
@@ -33,6 +41,14 @@ def to_control(result: Result, *, plant: Any = None, name: str = "controller") -
     if it has a period; one that tracks has a further input `NAME_reference` for each measurement.
     With `plant`, the signals take that system's names, so that `control.interconnect` joins the
     two, and a state feedback reads the states back from the plant's outputs.
+
+    Args:
+        result: A finished run's.
+        plant: The system to be controlled.
+        name: Of the new system.
+
+    Examples:
+        >>> controller = sirl.to_control(result)
     """
     control, actor = require("control", "control"), result.actor
     inputs, outputs = list(result.state_names), list(result.input_names)

@@ -29,6 +29,18 @@ def export(
 
     A controller with memory maps (y, reference, memory) to (u, the next memory), from a memory of
     zeros. In C it has a struct `name_state`, and the functions `name_reset` and `name_step`.
+
+    Args:
+        result: A finished run's.
+        path: It ends in .h, .onnx or .pt2.
+        name: Of the C function.
+        force: Whether to export a failed run.
+
+    Returns:
+        The path.
+
+    Examples:
+        >>> path = sirl.export(result, "controller.h", name="control")
     """
     target = Path(path)
     if target.suffix not in _SUFFIXES:

@@ -28,7 +28,24 @@ def from_frame(
     span: Sequence[float] | None = None,
     hold: str = "held",
 ) -> Trajectories:
-    """Trajectories from a pandas data frame or a dict of columns. The options are `read_log`'s."""
+    """Trajectories from a pandas data frame or a dict of columns. The options are `read_log`'s.
+
+    Args:
+        frame: One row for each sample.
+        time: The column of times, by name or by number from 0.
+        states: The columns of the whole state.
+        outputs: In their place, measurements that are not the whole state.
+        inputs: The columns of the inputs.
+        disturbances: Measured signals that act on the plant, and are not ours to set.
+        episode: The column whose value changes at each restart.
+        period: Seconds between rows, in place of a time column.
+        time_unit: s, ms, us, ns, min or h.
+        span: [from, to], in seconds from the first row.
+        hold: "held": an input acts until the next sample. "linear": it is interpolated.
+
+    Examples:
+        >>> data = sirl.from_frame({"t": [0, 1, 2], "x1": [0, 0.5, 0.8], "u1": [1, 1, 0]})
+    """
     options = {name: value for name, value in locals().items() if name != "frame"}
     frame = require("pandas", "logs").DataFrame(frame)
     if frame.index.name is not None or frame.index.dtype.kind in "Mm":

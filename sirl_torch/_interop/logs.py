@@ -44,12 +44,26 @@ def read_log(
     """Read text, Excel, Parquet, .npz, .mat or HDF5: a file, folder, pattern, or list of them.
 
     The columns are t, x1.., u1.. and an optional episode, unless named here, or numbered from 0.
-    Names match in any letter case, with or without a unit. `outputs` takes the place of `states`
-    where they are not the whole state. `period` gives the seconds between rows, in place of a time
-    column, and `time_unit` that column's unit. `span` keeps [from, to] seconds of each file.
+    Names match in any letter case, with or without a unit. Rows with missing values are dropped, and counted in the result's `notes`.
 
-    `hold` is "held" or "linear". `decimal` and `encoding` are needed only where a file is
-    ambiguous. Rows with missing values are dropped, and counted in the result's `notes`.
+    Args:
+        path: A file, folder or pattern, or a list of them.
+        time: The column of times, by name or by number from 0.
+        states: The columns of the whole state.
+        outputs: In their place, measurements that are not the whole state.
+        inputs: The columns of the inputs.
+        disturbances: Measured signals that act on the plant, and are not ours to set.
+        episode: The column whose value changes at each restart.
+        period: Seconds between rows, in place of a time column.
+        time_unit: s, ms, us, ns, min or h.
+        span: [from, to], in seconds from the first row.
+        hold: "held": an input acts until the next sample. "linear": it is interpolated.
+        decimal: "." or ",".
+        encoding: Of a text file.
+
+    Examples:
+        >>> sirl.read_log("examples/motor_log.csv").states.shape
+        torch.Size([3000, 3])
     """
     options = {name: value for name, value in locals().items() if name not in ("path", "encoding")}
     columns, files = Columns(**options), _files(path)

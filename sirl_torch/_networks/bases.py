@@ -20,6 +20,17 @@ class Basis(Storable):
     """Features phi: (..., n_states) to (..., n_features), with phi(0) = 0 and a name for each.
 
     Learning tunes a basis's own parameters only if it is `trainable`.
+
+    Args:
+        n_states: n.
+        names: One for each feature.
+        trainable: Whether learning also tunes its own parameters.
+
+    Examples:
+        >>> class States(sirl.Basis):
+        ...     def forward(self, x):
+        ...         return x
+        >>> basis = States(2, ["x1", "x2"])
     """
 
     def __init__(self, n_states: int, names: Sequence[str], *, trainable: bool = False) -> None:
@@ -66,7 +77,18 @@ def monomials(n_states: int, degree: int, min_degree: int) -> list[list[int]]:
 
 
 class Polynomial(Basis):
-    """All monomials from `min_degree` to `degree`, or those with the given rows of `exponents`."""
+    """All monomials from `min_degree` to `degree`, or those with the given rows of `exponents`.
+
+    Args:
+        n_states: n.
+        degree: The highest total degree.
+        min_degree: The lowest.
+        exponents: (terms, n), in place of the degrees.
+
+    Examples:
+        >>> sirl.Polynomial(2, 2, min_degree=2).term_names
+        ['x1^2', 'x1*x2', 'x2^2']
+    """
 
     factors: Tensor
 
@@ -119,7 +141,15 @@ def _less(name: str, offset: float) -> str:
 
 
 class Formulas(Basis):
-    """Terms as text in x1..xn, such as "x2*cos(2*x1)". A term's value at 0 is subtracted."""
+    """Terms as text in x1..xn, such as "x2*cos(2*x1)". A term's value at 0 is subtracted.
+
+    Args:
+        n_states: n.
+        terms: One formula for each feature.
+
+    Examples:
+        >>> basis = sirl.Formulas(2, ["x2", "x2*cos(2*x1)"])
+    """
 
     def __init__(self, n_states: int, terms: Sequence[str]) -> None:
         at_origin = Program("terms", terms, n_states)(torch.zeros(n_states, dtype=torch.float64))
@@ -135,7 +165,15 @@ class Formulas(Basis):
 
 
 class Functions(Basis):
-    """Terms as functions from (..., n) to (...), in a list or by name; less their value at 0."""
+    """Terms as functions from (..., n) to (...), in a list or by name; less their value at 0.
+
+    Args:
+        n_states: n.
+        functions: A list, or a mapping from names.
+
+    Examples:
+        >>> basis = sirl.Functions(2, {"tanh(x1)": lambda x: x[..., 0].tanh()})
+    """
 
     offsets: Tensor
 
@@ -199,7 +237,18 @@ class Anchored(nn.Module):
 
 
 class ModuleBasis(Basis):
-    """Any module from (batch, n) to (batch, k) as features, less their value at 0."""
+    """Any module from (batch, n) to (batch, k) as features, less their value at 0.
+
+    Args:
+        n_states: n.
+        module: It runs in evaluation mode.
+        trainable: Whether learning also tunes its own parameters.
+
+    Examples:
+        >>> layers = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh())
+        >>> sirl.ModuleBasis(2, layers).n_features
+        8
+    """
 
     def __init__(self, n_states: int, module: nn.Module, *, trainable: bool = False) -> None:
         anchored = Anchored(module)

@@ -23,7 +23,14 @@ def rename(text: str, names: Sequence[str]) -> str:
 
 
 class Concatenated(Basis):
-    """The features of several bases side by side."""
+    """The features of several bases side by side.
+
+    Args:
+        bases: Each from (..., n) to (..., its features).
+
+    Examples:
+        >>> basis = sirl.Concatenated([sirl.Polynomial(2, 1), sirl.Formulas(2, ["sin(x1)"])])
+    """
 
     def __init__(self, bases: Sequence[Basis]) -> None:
         if len({basis.n_states for basis in bases}) != 1:
@@ -37,7 +44,15 @@ class Concatenated(Basis):
 
 
 class Composed(Basis):
-    """`outer` applied to the features of `inner`: polynomials of periodic coordinates, say."""
+    """`outer` applied to the features of `inner`: polynomials of periodic coordinates, say.
+
+    Args:
+        outer: From (..., k) to (..., features).
+        inner: From (..., n) to (..., k).
+
+    Examples:
+        >>> basis = sirl.Composed(sirl.Polynomial(2, 3), sirl.Periodic(problem.region))
+    """
 
     def __init__(self, outer: Basis, inner: Basis) -> None:
         if outer.n_states != inner.n_features:
@@ -80,6 +95,14 @@ def whiten(basis: Basis, region: Region, *, cutoff: float = 1e-7) -> Projected:
     """The basis with features that are orthonormal over the region.
 
     Combinations smaller than `cutoff` times the largest are dropped: no data could fix them.
+
+    Args:
+        basis: From (..., n) to (..., features).
+        region: The box that sets the states' scales, in deviations from the set point.
+        cutoff: Relative.
+
+    Examples:
+        >>> basis = sirl.whiten(sirl.Polynomial(2, 5), problem.region)
     """
     size = max(4096, 4 * basis.n_features)
     affordable("basis", size * basis.n_features * (4 + region.n_states), "use fewer features")

@@ -21,6 +21,18 @@ class MLPCritic(Storable, Lenient):
 
     With `quadratic=True` a separate x'LL'x is added: the quadratic-plus-network form.
     With `scale=None`, the scale is that of the local solution from which `fit` starts.
+
+    Args:
+        region: The box that sets the states' scales, in deviations from the set point.
+        hidden: The widths of the tanh layers.
+        outputs: Of h.
+        quadratic: Whether to add x'LL'x.
+        scale: A typical value.
+        seed: Fixes every random draw.
+
+    Examples:
+        >>> sirl.MLPCritic(problem.region, [16, 16])([[0.5, 0.5]]).shape
+        (1,)
     """
 
     scale: Tensor
@@ -104,7 +116,19 @@ def _input_scale(basis: MLPFeatures) -> Tensor:
 
 
 class MLPActor(Storable, Lenient):
-    """mu(x) = scale (k(x) - k(0)), where k is a tanh network with a linear path beside it."""
+    """mu(x) = scale (k(x) - k(0)), where k is a tanh network with a linear path beside it.
+
+    Args:
+        region: The box that sets the states' scales, in deviations from the set point.
+        n_inputs: m.
+        hidden: The widths of the tanh layers.
+        scale: A typical input: one number, or (m,).
+        seed: Fixes every random draw.
+
+    Examples:
+        >>> sirl.MLPActor(problem.region, 1, [16, 16])([[0.5, 0.5]]).shape
+        (1, 1)
+    """
 
     scale: Tensor
 
@@ -139,6 +163,13 @@ class PositiveCritic(Storable, Lenient):
     """V(x) = |h(x) - h(0)|^2 for any module h from (batch, n) to (batch, k).
 
     Give h at least n outputs, or V vanishes on a whole surface. It runs in evaluation mode.
+
+    Args:
+        n_states: n.
+        module: h.
+
+    Examples:
+        >>> critic = sirl.PositiveCritic(2, torch.nn.Linear(2, 3))
     """
 
     def __init__(self, n_states: int, module: nn.Module) -> None:
@@ -156,7 +187,15 @@ class PositiveCritic(Storable, Lenient):
 
 
 class AnchoredActor(Storable, Lenient):
-    """mu(x) = k(x) - k(0) for any module k from (batch, n) to (batch, m), in evaluation mode."""
+    """mu(x) = k(x) - k(0) for any module k from (batch, n) to (batch, m), in evaluation mode.
+
+    Args:
+        n_states: n.
+        module: k.
+
+    Examples:
+        >>> actor = sirl.AnchoredActor(2, torch.nn.Linear(2, 1))
+    """
 
     def __init__(self, n_states: int, module: nn.Module) -> None:
         super().__init__()

@@ -15,7 +15,15 @@ from sirl_torch._problems.region import Region
 
 
 class Periodic(Basis):
-    """Each state over its size in the region; for each angle, its sine and 1 - its cosine."""
+    """Each state over its size in the region; for each angle, its sine and 1 - its cosine.
+
+    Args:
+        region: The box that sets the states' scales, in deviations from the set point.
+
+    Examples:
+        >>> sirl.Periodic(sirl.Region([[-3, 3], [-8, 8]], angles=[0])).n_features
+        3
+    """
 
     scale: Tensor
 
@@ -56,7 +64,17 @@ class _Encoded(Basis):
 
 
 class MLPFeatures(_Encoded):
-    """The scaled states, followed by the last layer of a tanh network of them."""
+    """The scaled states, followed by the last layer of a tanh network of them.
+
+    Args:
+        region: The box that sets the states' scales, in deviations from the set point.
+        hidden: The widths of the tanh layers.
+        trainable: Whether learning also tunes its own parameters.
+        seed: Fixes every random draw.
+
+    Examples:
+        >>> basis = sirl.MLPFeatures(problem.region, [20])
+    """
 
     def __init__(
         self,
@@ -87,7 +105,18 @@ class MLPFeatures(_Encoded):
 
 
 class RadialBasis(_Encoded):
-    """Gaussian bumps at random centres. `width` is in units of the region's half-width."""
+    """Gaussian bumps at random centres. `width` is in units of the region's half-width.
+
+    Args:
+        region: The box that sets the states' scales, in deviations from the set point.
+        size: The number of features.
+        width: Of each bump.
+        trainable: Whether learning also tunes its own parameters.
+        seed: Fixes every random draw.
+
+    Examples:
+        >>> basis = sirl.RadialBasis(problem.region, 40)
+    """
 
     def __init__(
         self,
@@ -110,7 +139,18 @@ class RadialBasis(_Encoded):
 
 
 class FourierFeatures(_Encoded):
-    """Random Fourier features cos(w'z + b), with w normal of deviation `bandwidth`."""
+    """Random Fourier features cos(w'z + b), with w normal of deviation `bandwidth`.
+
+    Args:
+        region: The box that sets the states' scales, in deviations from the set point.
+        size: The number of features.
+        bandwidth: In radians for each half-width of the region.
+        trainable: Whether learning also tunes its own parameters.
+        seed: Fixes every random draw.
+
+    Examples:
+        >>> basis = sirl.FourierFeatures(problem.region, 40)
+    """
 
     def __init__(
         self,
@@ -169,7 +209,15 @@ class _Orthogonal(Basis):
 
 
 class Chebyshev(_Orthogonal):
-    """Products of Chebyshev polynomials on the region, less their value at the origin."""
+    """Products of Chebyshev polynomials on the region, less their value at the origin.
+
+    Args:
+        region: The box that sets the states' scales, in deviations from the set point.
+        degree: The highest total degree.
+
+    Examples:
+        >>> basis = sirl.Chebyshev(problem.region, 4)
+    """
 
     letter = "T"
 
@@ -178,7 +226,15 @@ class Chebyshev(_Orthogonal):
 
 
 class Legendre(_Orthogonal):
-    """Products of Legendre polynomials on the region, less their value at the origin."""
+    """Products of Legendre polynomials on the region, less their value at the origin.
+
+    Args:
+        region: The box that sets the states' scales, in deviations from the set point.
+        degree: The highest total degree.
+
+    Examples:
+        >>> basis = sirl.Legendre(problem.region, 4)
+    """
 
     letter = "P"
 

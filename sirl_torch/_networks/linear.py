@@ -55,7 +55,17 @@ class OverBasis(Storable, Lenient):
 
 
 class Critic(OverBasis):
-    """V(x) = w_c' phi_c(x): (..., n) to (...). The weights start at zero unless given."""
+    """V(x) = w_c' phi_c(x): (..., n) to (...). The weights start at zero unless given.
+
+    Args:
+        basis: The features.
+        weights: (terms,), the first coefficients; zero by default.
+
+    Examples:
+        >>> critic = sirl.Critic(sirl.Polynomial(2, 2, min_degree=2), weights=[1, 0, 2])
+        >>> float(critic([1, 1]))
+        3.0
+    """
 
     def __init__(self, basis: Basis, *, weights: Any = None) -> None:
         super().__init__(basis, 1, weights, "critic_weights")
@@ -69,7 +79,17 @@ class Critic(OverBasis):
 
 
 class Actor(OverBasis):
-    """mu(x) = w_a' phi_a(x): (..., n) to (..., m). The weights start at zero unless given."""
+    """mu(x) = w_a' phi_a(x): (..., n) to (..., m). The weights start at zero unless given.
+
+    Args:
+        basis: The features.
+        n_inputs: m.
+        weights: (terms, m), the first coefficients; zero by default.
+
+    Examples:
+        >>> sirl.Actor(sirl.Polynomial(2, 1), weights=[-1, -2]).formula()
+        'u1 = -1*x1 - 2*x2'
+    """
 
     def __init__(self, basis: Basis, n_inputs: int = 1, *, weights: Any = None) -> None:
         super().__init__(basis, count("n_inputs", n_inputs), weights, "actor_weights")

@@ -39,7 +39,21 @@ def basis_networks(
     whitened: bool = False,
     seed: int = 0,
 ) -> Pair:
-    """Critic and actor over two bases, whitened over the region if asked."""
+    """Critic and actor over two bases, whitened over the region if asked.
+
+    Args:
+        problem: The problem.
+        critic_basis: Of the value.
+        actor_basis: Of the policy.
+        critic_weights: (terms,); zero by default.
+        actor_weights: (terms, m); zero by default.
+        whitened: Whether to make the features orthonormal.
+        seed: Unused; every maker of networks takes it.
+
+    Examples:
+        >>> bases = sirl.Polynomial(2, 2, min_degree=2), sirl.Polynomial(2, 1)
+        >>> critic, actor = sirl.basis_networks(problem, *bases)
+    """
     if whitened:
         region = problem.for_learners().region
         critic_basis, actor_basis = whiten(critic_basis, region), whiten(actor_basis, region)
@@ -117,6 +131,15 @@ def learned_networks(
 
     Each basis is the network's last hidden layer. The critic's also has the pairwise products of
     its outputs h, so that it can hold the trained V exactly.
+
+    Args:
+        critic: A trained `MLPCritic`.
+        actor: A trained `MLPActor`.
+        region: The box that sets the states' scales, in deviations from the set point.
+        cutoff: As for `whiten`.
+
+    Examples:
+        >>> pair = sirl.learned_networks(*sirl.make_networks(problem, "mlp"), problem.region)
     """
     critic, actor = copy.deepcopy(bare(critic)), copy.deepcopy(bare(actor))
     if not (isinstance(critic, MLPCritic) and isinstance(actor, MLPActor)):
@@ -142,7 +165,20 @@ _PRESETS: dict[str, tuple[Callable[..., Pair], dict[str, str]]] = {
 
 
 def make_networks(problem: Problem, preset: str, *, seed: int = 0, **options: Any) -> Pair:
-    """A ready-made (critic, actor) pair. `options` are the keys of the preset's config file."""
+    """A ready-made (critic, actor) pair. `options` are the keys of the preset's config file.
+
+    Args:
+        problem: The problem.
+        preset: quadratic, polynomial, chebyshev, legendre, rbf, fourier or mlp.
+        seed: Fixes every random draw.
+        **options: Such as `degree`, `size` or `hidden`.
+
+    Returns:
+        A critic from (..., n) to (...), and an actor from (..., n) to (..., m).
+
+    Examples:
+        >>> critic, actor = sirl.make_networks(problem, "mlp", hidden=[24, 24])
+    """
     make, fixed = _PRESETS[choice("networks", preset, _PRESETS)]
     return make(problem, seed=seed, **fixed, **options)
 

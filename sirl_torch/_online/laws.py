@@ -19,6 +19,17 @@ class Measurement(NamedTuple):
     """The window that just ended. Error and regressor are zero where it is not `valid`.
 
     With several players, they have that many rows for each plant.
+
+    Args:
+        error: (members, plants): the paper's E.
+        regressor: (members, plants, n_weights): the paper's delta.
+        windows: The samples, (members, plants, samples, ...).
+        valid: (members, plants).
+        duration: Of the window, in seconds.
+
+    Examples:
+        >>> def squared_error(measured: sirl.Measurement):
+        ...     return measured.error.square().mean(1)
     """
 
     error: Tensor  # (B, P): the paper's E
@@ -38,6 +49,12 @@ class Law:
 
     `start` gives the law's own state: tensors whose first axis is the member, which are saved in
     checkpoints. Its entry "rate", if there is one, is what `rates` replaces in a batch.
+
+    Examples:
+        >>> class Descent(sirl.Law):  # weights are (members, n_weights)
+        ...     def update(self, model, weights, state, measured):
+        ...         slope = measured.regressor * measured.error[..., None]
+        ...         return weights - slope.mean(1), state
     """
 
     usual_windows = 4000  # the length of a run that is given no duration
@@ -73,6 +90,13 @@ class Gradient(Law):
     `form="sliding"` is the delay differential equation of the paper. "held" keeps delta and rho
     fixed over each window and solves that linear flow exactly, so it is stable at any rate.
     "auto" slides unless the networks are deep. Parallel plants are averaged.
+
+    Args:
+        rate: A number, or a tensor that carries a gradient.
+        form: "auto", "sliding" or "held".
+
+    Examples:
+        >>> law = sirl.Gradient(rate=300, form="held")
     """
 
     def __init__(self, *, rate: Any = 1000.0, form: str = "auto") -> None:
@@ -117,6 +141,14 @@ class LeastSquares(Law):
     So high a gain would run to the nearest root, stabilising or not. For the first `warm_up`
     windows, delta (but not E) therefore carries a fading discount. That is value iteration, which
     moves no root and is repelled by the wrong ones. Its steps are also kept short.
+
+    Args:
+        rate: The bound on the gain.
+        forgetting: In 1/s.
+        warm_up: In windows.
+
+    Examples:
+        >>> law = sirl.LeastSquares(forgetting=0.5)
     """
 
     def __init__(

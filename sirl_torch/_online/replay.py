@@ -36,6 +36,13 @@ class Replay(Law):
 
     Deep networks first follow the LQR of a linear model of the windows. Then their weights flow by
     damped Gauss-Newton steps on the windows within a radius that grows, as in `fit`.
+
+    Args:
+        capacity: In windows.
+        every: The most windows between solves.
+
+    Examples:
+        >>> law = sirl.Replay(capacity=1000)
     """
 
     usual_windows = 600

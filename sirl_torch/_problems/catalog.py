@@ -141,7 +141,12 @@ def _solves(problem: Problem, optimum: Optimum) -> bool:
 
 
 def problem_names() -> list[str]:
-    """The names that `make_problem` and `problem=NAME` know."""
+    """The names that `make_problem` and `problem=NAME` know.
+
+    Examples:
+        >>> "f16" in sirl.problem_names()
+        True
+    """
     return sorted(path.stem for path in _DIR.glob("*.yaml") if path.stem not in _TEMPLATES)
 
 

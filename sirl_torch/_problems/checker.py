@@ -53,6 +53,14 @@ def check_plant(plant: Plant, region: Region | None = None, *, input_range: Any 
     """Raise `InputError` unless shapes are right and f(0) = 0. Warn if it is not affine in u.
 
     Inputs are tried in [-input_range, input_range], states in `region` (by default [-1, 1]^n).
+
+    Args:
+        plant: The plant.
+        region: Where to try it.
+        input_range: One size, or (m,).
+
+    Examples:
+        >>> sirl.check_plant(problem.plant)
     """
     if not is_affine(plant, region, input_range):
         warnings.warn(

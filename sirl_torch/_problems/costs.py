@@ -35,6 +35,13 @@ class Cost(nn.Module):
     """The cost rate S(x) + u'Ru, for any S: (..., n) to (...) with S >= 0 and S(0) = 0.
 
     A subclass may write `state_cost`, or a `forward` that is any function of x and u.
+
+    Args:
+        S: The state cost.
+        R: (m, m) and positive definite, or its diagonal.
+
+    Examples:
+        >>> cost = sirl.Cost(lambda x: x.pow(4).sum(-1), R=[1])
     """
 
     R: Tensor
@@ -77,7 +84,17 @@ class Cost(nn.Module):
 
 
 class QuadraticCost(Cost):
-    """The cost rate x'Qx + 2x'Nu + u'Ru. A flat list stands for a diagonal Q or R."""
+    """The cost rate x'Qx + 2x'Nu + u'Ru. A flat list stands for a diagonal Q or R.
+
+    Args:
+        Q: (n, n) and positive semidefinite.
+        R: (m, m) and positive definite.
+        N: (n, m), the cross term.
+
+    Examples:
+        >>> cost = sirl.QuadraticCost(Q=[1, 1], R=[1], N=[[0.2], [0]])
+        >>> cost = sirl.QuadraticCost.on_outputs(C=[[1, 0]], R=[1])
+    """
 
     Q: Tensor
     N: Tensor | None

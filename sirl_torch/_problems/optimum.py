@@ -13,6 +13,13 @@ class Optimum:
     """The optimal value, (..., n) to (...), and policy, (..., n) to (..., m).
 
     With several players the value is their sum; disturbances follow the inputs.
+
+    Args:
+        value: In deviations from the set point.
+        policy: Likewise.
+
+    Examples:
+        >>> optimum = sirl.Optimum(lambda x: x.square().sum(-1), lambda x: -x)
     """
 
     value: Callable[[Tensor], Tensor]

@@ -13,7 +13,18 @@ from sirl_torch._base.formula import Program
 
 
 class Plant(nn.Module):
-    """dx/dt = f(x) + g(x) u. Subclass it and write `drift` and `input_gain`, or `forward` alone."""
+    """dx/dt = f(x) + g(x) u. Subclass it and write `drift` and `input_gain`, or `forward` alone.
+
+    Args:
+        n_states: n.
+        n_inputs: m.
+
+    Examples:
+        >>> class Cubic(sirl.Plant):
+        ...     def forward(self, x, u):
+        ...         return x**3 + u
+        >>> plant = Cubic(n_states=1, n_inputs=1)
+    """
 
     def __init__(self, n_states: int, n_inputs: int) -> None:
         super().__init__()
@@ -38,7 +49,15 @@ class Plant(nn.Module):
 
 
 class LinearPlant(Plant):
-    """dx/dt = A x + B u."""
+    """dx/dt = A x + B u.
+
+    Args:
+        A: (n, n).
+        B: (n, m).
+
+    Examples:
+        >>> plant = sirl.LinearPlant([[0, 1], [2, 0]], [[0], [1]])
+    """
 
     A: Tensor
     B: Tensor
@@ -62,7 +81,15 @@ class LinearPlant(Plant):
 
 
 class FormulaPlant(Plant):
-    """f and g as text in x1..xn: `FormulaPlant(["x2", "sin(x1)"], [["0"], ["1"]])`."""
+    """f and g as text in x1..xn: `FormulaPlant(["x2", "sin(x1)"], [["0"], ["1"]])`.
+
+    Args:
+        f: n formulas.
+        g: n rows of m formulas.
+
+    Examples:
+        >>> plant = sirl.FormulaPlant(["x2", "sin(x1)"], [["0"], ["1"]])
+    """
 
     def __init__(self, f: Sequence[str], g: Sequence[Sequence[str]]) -> None:
         lists = isinstance(f, list | tuple) and isinstance(g, list | tuple) and len(g) > 0
@@ -98,6 +125,12 @@ class FormulaDynamics(Plant):
     """dx/dt as text in x1..xn and u1..um: `FormulaDynamics(["x2", "sin(x1) + tanh(u1)"])`.
 
     It need not be affine in the input.
+
+    Args:
+        dynamics: n formulas. The highest input that they name sets m.
+
+    Examples:
+        >>> plant = sirl.FormulaDynamics(["x2", "sin(x1) + tanh(u1)"])
     """
 
     def __init__(self, dynamics: Sequence[str]) -> None:
@@ -116,6 +149,15 @@ class BlackBoxPlant(Plant):
 
     By default `dynamics` takes and returns batched tensors. With `numpy=True` it is called on one
     NumPy state and input at a time.
+
+    Args:
+        dynamics: From (..., n) and (..., m) to (..., n).
+        n_states: n.
+        n_inputs: m.
+        numpy: Whether it takes (n,) and (m,) arrays instead.
+
+    Examples:
+        >>> plant = sirl.BlackBoxPlant(lambda x, u: u - x**3, 1, 1)
     """
 
     def __init__(

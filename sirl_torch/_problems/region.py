@@ -17,6 +17,13 @@ class Region:
     """A box given as one [low, high] pair for each state.
 
     `angles` lists the states, counted from 0, that repeat every 2 pi.
+
+    Args:
+        bounds: (n, 2).
+        angles: States, counted from 0.
+
+    Examples:
+        >>> region = sirl.Region([[-3.14, 3.14], [-8, 8]], angles=[0])
     """
 
     def __init__(self, bounds: Any, *, angles: Sequence[int] = ()) -> None:

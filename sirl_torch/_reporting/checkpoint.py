@@ -87,6 +87,16 @@ def load(
 
     A network that was built on your own code is not stored. Build it again and pass it in; a copy
     of it takes the stored weights.
+
+    Args:
+        folder: A run folder, or its checkpoint.pt.
+        critic: Your own, if the run had one.
+        actor: Likewise.
+
+    Examples:
+        >>> _ = sirl.fit(problem, callbacks=[sirl.RunFolder("runs/stored", figures=False)])
+        >>> sirl.load("runs/stored").verdict
+        'converged'
     """
     path = Path(folder) if Path(folder).suffix == ".pt" else Path(folder) / CHECKPOINT
     stored = read_archive(path, "checkpoint")

@@ -8,7 +8,11 @@ from sirl_torch._verbs.run import Callback, Run
 
 
 class ProgressBar(Callback):
-    """Shows the share of the run that is done, and the latest residual."""
+    """Shows the share of the run that is done, and the latest residual.
+
+    Examples:
+        >>> result = sirl.fit(problem, callbacks=[sirl.ProgressBar()])
+    """
 
     bar: Any
 

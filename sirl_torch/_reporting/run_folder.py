@@ -24,6 +24,17 @@ class RunFolder(Callback):
     Each member of a batch gets a numbered folder inside. A checkpoint is also written `every` so
     many seconds. `figures=None` draws them for up to 8 members. `config` is stored as it is.
     `continuing` lets a resumed run finish in its own folder.
+
+    Args:
+        folder: Where to write.
+        figures: Whether to draw them.
+        every: Seconds between checkpoints.
+        config: The text of config.yaml.
+        hparams: Settings to compare runs by: one mapping, or one for each member.
+        continuing: Whether the folder may hold this run's start.
+
+    Examples:
+        >>> result = sirl.fit(problem, callbacks=[sirl.RunFolder("runs/first", figures=False)])
     """
 
     def __init__(

@@ -58,6 +58,13 @@ class TensorBoard(Callback):
 
     The step is milliseconds of plant time online, and the iteration otherwise. `hparams` holds
     settings to compare runs by: one mapping, or one for each member.
+
+    Args:
+        folder: Where to write.
+        hparams: Settings to compare runs by: one mapping, or one for each member.
+
+    Examples:
+        >>> result = sirl.fit(problem, callbacks=[sirl.TensorBoard("runs/events")])
     """
 
     def __init__(self, folder: PathLike, *, hparams: Any = None) -> None:

@@ -21,6 +21,15 @@ class Episodes:
     `length` windows (None: never). `bound` limits the distance from the set point, for all states
     or for each, and is checked at the end of every window. Past it, the plant restarts; or, with a
     `fallback` policy, exploration stops and that policy acts until the state is within half of it.
+
+    Args:
+        length: Windows between restarts.
+        parallel: Plants that feed one set of weights.
+        bound: One distance, or (n,).
+        fallback: A policy from (..., n) to (..., m).
+
+    Examples:
+        >>> episodes = sirl.Episodes(length=4, parallel=16)
     """
 
     length: int | None = None

@@ -20,6 +20,15 @@ class Exploration:
     """A signal times `amplitude` (one number, or one for each input), until the time `stop`.
 
     With `amplitude=None` the size is chosen for the plant. Subclasses write `draw`.
+
+    Args:
+        amplitude: One number, or (m,). None is chosen for the plant.
+        stop: The time at which it ends, in seconds.
+
+    Examples:
+        >>> class Constant(sirl.Exploration):
+        ...     def draw(self, plants, n_inputs, window, seed):
+        ...         return lambda starts, offsets: torch.ones(len(starts), len(offsets), plants, 1)
     """
 
     def __init__(self, *, amplitude: Any = None, stop: float | None = None) -> None:
@@ -77,6 +86,17 @@ class Sinusoids(Exploration):
     often leave out the slowest band, and then slow states are hardly excited.
     `max_frequency=None` stands for 1.25 / window, the paper's ratio. Explicit `frequencies`,
     (count,) or (m, count), replace the random ones. Parallel plants get random phases.
+
+    Args:
+        amplitude: Of each sine: one number, or (m,). None is chosen for the plant.
+        count: Sines for each input.
+        max_frequency: In rad/s.
+        stratified: Whether each band gets one.
+        frequencies: In rad/s.
+        stop: The time at which it ends, in seconds.
+
+    Examples:
+        >>> signal = sirl.Sinusoids(amplitude=1, max_frequency=50, stop=90)
     """
 
     def __init__(
@@ -137,6 +157,16 @@ class Chirp(Exploration):
 
     By default it sweeps from 0.02 / window to 1.25 / window over 100 windows. Each input and plant
     starts at its own point of the sweep.
+
+    Args:
+        amplitude: One number, or (m,). None is chosen for the plant.
+        low: The first frequency, in rad/s.
+        high: The last.
+        period: Seconds for one sweep.
+        stop: The time at which it ends, in seconds.
+
+    Examples:
+        >>> signal = sirl.Chirp(low=0.1, high=20, period=10)
     """
 
     def __init__(
@@ -171,7 +201,16 @@ class Chirp(Exploration):
 
 
 class RandomSteps(Exploration):
-    """Values uniform on [-amplitude, amplitude], each held for `hold` seconds, or one window."""
+    """Values uniform on [-amplitude, amplitude], each held for `hold` seconds, or one window.
+
+    Args:
+        amplitude: One number, or (m,). None is chosen for the plant.
+        hold: In seconds.
+        stop: The time at which it ends, in seconds.
+
+    Examples:
+        >>> signal = sirl.RandomSteps(amplitude=0.5, hold=0.1)
+    """
 
     def __init__(
         self, *, amplitude: Any = None, hold: float | None = None, stop: float | None = None
@@ -209,7 +248,16 @@ class RandomSteps(Exploration):
 
 
 class CallableExploration(Exploration):
-    """Any function from a time to m numbers; faster if it also maps times (T,) to (T, m)."""
+    """Any function from a time to m numbers; faster if it also maps times (T,) to (T, m).
+
+    Args:
+        function: Of the time in seconds.
+        amplitude: A factor: one number, or (m,).
+        stop: The time at which it ends, in seconds.
+
+    Examples:
+        >>> signal = sirl.CallableExploration(lambda t: torch.sin(3 * t), amplitude=0.5)
+    """
 
     def __init__(
         self, function: Callable[[Tensor], Any], *, amplitude: Any = 1.0, stop: float | None = None

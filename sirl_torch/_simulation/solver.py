@@ -26,6 +26,16 @@ class Solver:
     """A torchdiffeq method, and the samples kept for each window: for a fixed step, the steps.
 
     With `steps=None` a run takes as many as its law and plant need, and at least 8.
+
+    Args:
+        method: rk4, euler, midpoint, heun2 or heun3; or adaptive: dopri5, dopri8, bosh3,
+            adaptive_heun.
+        steps: In each window.
+        rtol: For an adaptive method.
+        atol: Likewise.
+
+    Examples:
+        >>> solver = sirl.Solver(method="rk4", steps=16)
     """
 
     method: str = "rk4"

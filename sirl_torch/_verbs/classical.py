@@ -43,6 +43,27 @@ def policy_iteration(
     "exploring_recursive" (model-free, by batch or recursive least squares). If the first policy is
     not admissible, the verdict is `not_stabilizing` and says so. "value_iteration" is model-free
     and needs no such policy; each of its iterations is 20 steps of its flow.
+
+    Args:
+        problem: The problem.
+        method: See above.
+        networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
+            makes one. They are copied.
+        initial_gain: (m, n).
+        iterations: The most.
+        episodes: For each iteration.
+        exploration: An `Exploration`, or any function of time.
+        window: The paper's T, in seconds. None is chosen for the plant.
+        verdict_duration: The most plant seconds that the verdict may simulate besides.
+        seed: Fixes every random draw.
+        callbacks: They watch the run.
+
+    Returns:
+        A `Result`.
+
+    Examples:
+        >>> sirl.policy_iteration(problem, initial_gain=[[1, 1]]).verdict
+        'converged'
     """
     check_problem(problem)
     curved = ("plant", "cost") if method == "value_iteration" else ()

@@ -36,6 +36,23 @@ def collect(
     They begin at `starts`, (episodes, n), or at random states of the region. Short trials on the
     plant choose the window, the `steps` in it and the amplitude, unless they are given. The default
     number of episodes suits quadratic networks and small deep ones.
+
+    Args:
+        problem: The problem.
+        policy: From (..., n) to (..., m).
+        exploration: An `Exploration`, or any function of time.
+        episodes: How many.
+        starts: (episodes, n).
+        length: Windows in each.
+        window: The paper's T, in seconds. None is chosen for the plant.
+        steps: In each window.
+        seed: Fixes every random draw.
+
+    Returns:
+        Trajectories in the plant's own coordinates.
+
+    Examples:
+        >>> data = sirl.collect(problem, episodes=100)
     """
     check_problem(problem, for_fit=True)
     problem, spent = guarded(problem)

@@ -35,6 +35,15 @@ class BellmanLoss:
 
     `window` applies to logs, and defaults to 8 samples. The loss has roots that destabilise, so
     start at a large `discount` and lower it to the problem's own.
+
+    Args:
+        problem: The problem.
+        data: Trajectories of the whole state.
+        window: In seconds, for a log.
+
+    Examples:
+        >>> loss = sirl.BellmanLoss(problem, sirl.collect(problem, episodes=50))
+        >>> loss(*sirl.make_networks(problem, "mlp"), discount=30.0).backward()
     """
 
     def __init__(self, problem: Problem, data: Trajectories, *, window: float | None = None):
@@ -107,6 +116,27 @@ def unroll(
     Gradients reach the networks' first weights, their bases' parameters, the plant's, the law's
     rate, the exploration and the initial state. With `checkpoint`, each window is computed again
     in the backward pass instead of being stored.
+
+    Args:
+        problem: The problem.
+        window: The paper's T, in seconds.
+        duration: Seconds of plant time.
+        networks: As for `learn`, but not copied.
+        law: `Gradient` or `LeastSquares`.
+        exploration: An `Exploration`, or any function of time.
+        initial_state: (n,), or (plants, n). By default the set point, or random with restarts.
+        episodes: Restarts, parallel plants and a bound on the state.
+        solver: The integration method and its steps.
+        seed: Fixes every random draw.
+        checkpoint: Whether to save memory so.
+
+    Returns:
+        `weights` (n_weights,), `states` (windows, plants, n), `bellman_error` and `cost` (windows,
+        plants), and the final `critic` and `actor`.
+
+    Examples:
+        >>> sirl.unroll(problem, window=0.05, duration=0.2).states.shape
+        torch.Size([4, 1, 2])
     """
     if isinstance(law, Replay):
         raise InputError("law", "replay is not differentiable; use Gradient or LeastSquares")

@@ -53,8 +53,6 @@ def fit(
 ) -> Result:
     """Learn from trajectories of any policy, with no stabilising start.
 
-    Without `data`, it collects `episodes` from the plant, within `duration` seconds of plant time.
-    The verdict simulates besides, for at most `verdict_duration`.
     Each further round collects under the policy so far and fits again. With `rounds=None` there is
     one round on given data, and otherwise as many as help. The best round is the result; for deep
     networks the linear controller from which they start competes too.
@@ -67,6 +65,33 @@ def fit(
 
     With `period`, the controller is the best one that holds its output for so many seconds. For a
     log, that one and any on outputs are linear, and are designed on an identified model.
+
+    Args:
+        problem: The problem.
+        data: From `collect`, `read_log` or your own arrays. None collects from the plant.
+        networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
+            makes one. They are copied.
+        optimizer: None suits the networks.
+        rounds: Of collecting and fitting.
+        episodes: In each round.
+        exploration: An `Exploration`, or any function of time.
+        window: The paper's T, in seconds. None is chosen for the plant.
+        duration: The budget, in seconds of plant time.
+        verdict_duration: The most plant seconds that the verdict may simulate besides.
+        period: Seconds for which the controller holds its output.
+        continuation: Whether to start from the local solution, or a large discount.
+        crease: As a share of the cost.
+        instruments: Whether to use them against noise in a log.
+        seed: Fixes every random draw.
+        callbacks: They watch the run.
+
+    Returns:
+        A `Result`.
+
+    Examples:
+        >>> result = sirl.fit(problem)
+        >>> result.verdict, result.K.round(decimals=6).tolist()
+        ('converged', [[1.0, 2.0]])
     """
     options = FitOptions(
         optimizer=optimizer,

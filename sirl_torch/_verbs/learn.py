@@ -48,11 +48,31 @@ def learn(
 ) -> Result:
     """Run the plant under the actor plus exploration, and tune both networks as it runs.
 
-    `law` defaults to `Replay`, or `Gradient` for deep networks. `window` (the paper's T) and
-    `duration` are seconds of plant time, chosen for the plant if None. The networks that you pass
-    are copied, not changed. `resume` goes on from an earlier result with the same settings.
-    The verdict simulates besides, for at most `verdict_duration` seconds of plant time.
     Ctrl-C ends the run early, and returns what was learned with `interrupted` set.
+
+    Args:
+        problem: The problem.
+        networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
+            makes one. They are copied.
+        law: The tuning law: by default `Replay`, or `Gradient` for deep networks.
+        exploration: An `Exploration`, or any function of time.
+        window: The paper's T, in seconds. None is chosen for the plant.
+        duration: Seconds of plant time. None suits the law.
+        initial_state: (n,), or (plants, n). By default the set point, or random with restarts.
+        episodes: Restarts, parallel plants and a bound on the state.
+        solver: The integration method and its steps.
+        seed: Fixes every random draw.
+        engine: "auto", "eager" or "compiled".
+        verdict_duration: The most plant seconds that the verdict may simulate besides.
+        callbacks: They watch the run.
+        resume: An earlier result with the same settings, to go on from.
+
+    Returns:
+        A `Result`.
+
+    Examples:
+        >>> sirl.learn(problem, duration=3).verdict
+        'converged'
     """
     members = [Member(count("seed", seed, least=0), initial_state=initial_state)]
     options = law, exploration, window, duration, episodes, solver
@@ -82,6 +102,30 @@ def learn_batch(
 
     Member i takes entry i of each list; a list of one entry serves all members. They share the
     networks' first weights, which a preset draws from the first seed.
+
+    Args:
+        problem: The problem.
+        seeds: One for each member.
+        rates: Of the law.
+        amplitudes: Of the exploration.
+        initial_states: Each (n,).
+        networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
+            makes one. They are copied.
+        law: The tuning law: by default `Replay`, or `Gradient` for deep networks.
+        exploration: An `Exploration`, or any function of time.
+        window: The paper's T, in seconds. None is chosen for the plant.
+        duration: Seconds of plant time. None suits the law.
+        episodes: Restarts, parallel plants and a bound on the state.
+        solver: The integration method and its steps.
+        engine: "auto", "eager" or "compiled".
+        verdict_duration: The most plant seconds that the verdict may simulate besides.
+        callbacks: They watch the run.
+
+    Returns:
+        A `Result` for each member.
+
+    Examples:
+        >>> results = sirl.learn_batch(problem, seeds=[0, 1], duration=1)
     """
     given = {
         "seeds": seeds,

@@ -37,6 +37,23 @@ class LiveLearner:
     A window is `samples_per_window` periods long. `bound` and `fallback` are as in `Episodes`;
     without a fallback, the actor acts alone past the bound. The work of a solve is spread over
     many calls, so that each one is short. `dropped` counts the samples that were unusable or late.
+
+    Args:
+        problem: It needs no plant.
+        period: Seconds between calls.
+        samples_per_window: Periods in a window.
+        networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
+            makes one. They are copied.
+        law: By default `Replay`.
+        exploration: An `Exploration`, or any function of time.
+        bound: One distance from the set point, or (n,).
+        fallback: A policy from (..., n) to (..., m).
+        seed: Fixes every random draw.
+
+    Examples:
+        >>> learner = sirl.LiveLearner(problem, period=0.01)
+        >>> learner.step(0.0, [0.1, 0.0]).shape
+        (1,)
     """
 
     def __init__(

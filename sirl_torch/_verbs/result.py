@@ -24,6 +24,24 @@ class Result:
     own coordinates and within its limits. Errors are None without a known optimum. A controller
     with memory is run by `make_controller`. If it `estimates` the state from outputs, `critic`, `K`
     and `P` refer to that estimate.
+
+    Attributes:
+        critics: One critic for each player; `critic` is the first.
+        disturbance: In a zero-sum game, the worst one: (..., n) to (..., q).
+        attenuation: That game's level.
+        verdict: converged, suboptimal, under_excited, not_stabilizing or diverged.
+        reason: What the verdict rests on; `advice` and `notes` say more.
+        evidence: The numbers behind it, by name.
+        method: What produced the controller.
+        policy_error: The largest over the region; likewise `value_error`, and their relative forms.
+        plant_seconds: Spent on learning; `verdict_seconds` were simulated besides.
+        period: Seconds for which the controller holds its output, or None.
+        history: Series by name, with one row for each entry of "position"; likewise `metrics`.
+        gain_std: (m, n): the standard deviation of `K`, for a log.
+
+    Examples:
+        >>> result.ok, result.actor([1, 0]).round(6).tolist()
+        (True, [-1.0])
     """
 
     critic: nn.Module

@@ -15,7 +15,21 @@ from sirl_torch._simulation.rollout import roll_out
 def closed_loop_cost(
     problem: Problem, policy: Callable[[Tensor], Tensor], starts: Any, *, duration: float
 ) -> Tensor:
-    """The undiscounted cost over `duration` from each of `starts`, (N, n); infinite on escape."""
+    """The undiscounted cost over `duration` from each of `starts`, (N, n); infinite on escape.
+
+    Args:
+        problem: The problem.
+        policy: From (..., n) to (..., m), in the plant's own coordinates.
+        starts: (N, n).
+        duration: In seconds.
+
+    Returns:
+        (N,).
+
+    Examples:
+        >>> sirl.closed_loop_cost(problem, result.actor, [[1, 0]], duration=20).round()
+        tensor([2.], dtype=torch.float64)
+    """
     own, duration = problem.for_learners(), positive("duration", duration)
 
     def centred(x: Tensor) -> Tensor:

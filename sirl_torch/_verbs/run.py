@@ -29,7 +29,13 @@ _MOST_NAMED_WEIGHTS = 200
 
 
 class Callback:
-    """Watches a run. Subclasses write the hooks that they need."""
+    """Watches a run. Subclasses write the hooks that they need.
+
+    Examples:
+        >>> class StopHalfway(sirl.Callback):
+        ...     def on_progress(self, run, progress):
+        ...         return progress.fraction > 0.5
+    """
 
     def on_start(self, run: "Run") -> None:
         """Called once the input has been checked."""
