@@ -1,7 +1,7 @@
 """Learning from a log against what an engineer would do instead: fit a linear model, then LQR.
 
 Cells give the closed-loop cost over the optimal cost, from 20 states of the region, as the median
-of 3 logs. Each log holds two minutes at 100 Hz.
+of 3 logs. Each log holds 120 separate episodes of one second, at 100 Hz.
 
 python benchmarks/logs_versus_lqr.py
 """

@@ -60,13 +60,13 @@ def weights_at(width):
 
 # Panel, curve, function, and for each point its position and arguments.
 CURVES = [
-    ("states", "fit", by_states, [(n, n) for n in (2, 5, 10, 20, 35, 50)]),
+    ("states", "fit", by_states, [(n, n) for n in (2, 5, 10, 20, 35, 44, 100)]),
     *(
         ("weights", f"one {name} step", by_weights, [(weights_at(w), w, name) for w in widths])
-        for name, widths in (("LevenbergMarquardt", (6, 12, 24, 48)), ("MatrixFree", (12, 48, 224)))
+        for name, widths in (("LevenbergMarquardt", (6, 12, 24)), ("MatrixFree", (12, 48, 224)))
     ),
-    ("batch size", "Case 1, compiled", by_run, [(size, size, 100) for size in (1, 16, 256)]),
-    ("plant seconds", "Case 1, compiled", by_run, [(t, 1, t) for t in (100, 1000, 10_000)]),
+    ("batch size", "Case 1, compiled", by_run, [(size, size, 100) for size in (1, 16, 64)]),
+    ("plant seconds", "Case 1, compiled", by_run, [(t, 1, t) for t in (100, 1000)]),
     ("log rows", "fit", by_rows, [(rows, rows) for rows in (10**4, 10**5, 10**6)]),
 ]
 
@@ -87,15 +87,13 @@ def chart(rows, path):
         bottom.semilogx(x, peak, "o-")
         bottom.set(xlabel=panel, ylim=(0, 1.1 * max(row[-1] for row in rows)))
         bottom.tick_params(which="minor", labelbottom=False)
-    axes[1, 0].set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
+    axes[1, 0].set_xticks([2, 10, 100], ["2", "10", "100"])
     axes[0, 0].set_ylabel("seconds")
     axes[1, 0].set_ylabel("peak memory (MB)")
     figure.savefig(path, dpi=80)
 
 
 if __name__ == "__main__":
-    for size in (1, 16, 256):  # a build would count toward the peak memory
-        isolated(by_run, size, 0.1)
     measured = [
         (panel, curve, x, *isolated(function, *arguments))
         for panel, curve, function, points in CURVES

@@ -108,6 +108,12 @@ def _hides_state(log: LogTests) -> bool:
     return (log.hidden_state or 0.0) > HIDDEN
 
 
+def _acts_late(log: LogTests) -> bool:
+    """Noise can hide a delay from the test of the states. It matters beside the loop's margin."""
+    margins = log.margins if log.of_states else None
+    return margins is not None and log.delay * log.period > 0.1 * margins.delay_margin
+
+
 def _offset(log: LogTests) -> str:
     return f"the loop comes to rest {log.steady_offset:.2g} standard deviations off the set point"
 
@@ -123,6 +129,11 @@ def _doubts(evidence: Evidence) -> Iterator[tuple[str, str]]:
     if log is not None:
         if _hides_state(log):
             yield "the logged states are not the whole state", ""
+        if _acts_late(log):
+            yield (
+                f"the inputs seem to act about {log.delay * log.period:.3g} s late",
+                "name these columns as data.outputs, not data.states",
+            )
         if log.hidden_state is None and log.of_states:
             yield "the log is too short to show that its states are the whole state", _LONGER_LOG
         if (log.steady_offset or 0.0) > _NEAR_OFFSET:

@@ -44,7 +44,8 @@ def read_log(
     """Read text, Excel, Parquet, .npz, .mat or HDF5: a file, folder, pattern, or list of them.
 
     The columns are t, x1.., u1.. and an optional episode, unless named here, or numbered from 0.
-    Names match in any letter case, with or without a unit. Rows with missing values are dropped, and counted in the result's `notes`.
+    Names match in any letter case, with or without a unit. Rows with missing values are dropped,
+    and counted in the result's `notes`.
 
     Args:
         path: A file, folder or pattern, or a list of them.

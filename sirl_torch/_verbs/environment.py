@@ -151,9 +151,10 @@ def _from_afar(world: Observed, networks: Networks, callbacks: Sequence[Callback
     plant = FittedPlant(problem.region, world.seen)
     problem = copy.copy(problem)
     problem.plant = CentredPlant(plant, 0 * problem.set_point, -problem.trim)
-    run, options = fit_run(problem, networks, seed, callbacks), FitOptions(seed=seed, rounds=2)
+    run = fit_run(problem, networks, seed, callbacks)
     with run.started():
-        for _ in range(2):
+        for attempt in range(2):
+            options = FitOptions(seed=seed + attempt, rounds=2)
             best = best_of(list(learned(run, sources_of(problem, None, options), options, None)))
             note = (
                 f"It was learned and judged on a model of {len(world.seen):,} steps, which misses "
@@ -166,7 +167,9 @@ def _from_afar(world: Observed, networks: Networks, callbacks: Sequence[Callback
             if best.judgement.ok or run.interrupted:
                 break
             plant.fit(world.seen)
-    return conclude(run, world.handed_over(best), [world.source], world.source.seconds)
+    # What the verdict simulated was the model, and not the plant.
+    best = world.handed_over(best)
+    return conclude(run, best, [world.source], world.source.seconds, verdict_seconds=0.0)
 
 
 def _tried(candidate: Candidate, world: Observed, run: Run, steps: int) -> Candidate:

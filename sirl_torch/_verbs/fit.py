@@ -209,13 +209,16 @@ def fit_run(
     )
 
 
-def conclude(run: Run, best: Candidate, sources: Sequence[Source], seconds: float) -> Result:
+def conclude(
+    run: Run, best: Candidate, sources: Sequence[Source], seconds: float, **facts: Any
+) -> Result:
     result = run.result(
         0,
         replace(best, notes=[*(note for s in sources for note in s.notes), *best.notes]),
         plant_seconds=seconds,
         peak_state=max(source.peak for source in sources),
         interrupted=run.interrupted,
+        **facts,
     )
     run.finish([result])
     return result

@@ -160,6 +160,7 @@ class Run:
             x = excitation.states if seen is None else seen.chart.observation(excitation.states)
             facts["visited"] = x + problem.set_point
             evidence["visited"] = torch.stack(facts["visited"].aminmax(dim=0), -1).tolist()
+        facts.setdefault("verdict_seconds", self.verdict_seconds or candidate.evidence.seconds)
         result = Result(
             **_handed_over(problem, candidate),
             attenuation=problem.attenuation,
@@ -182,7 +183,6 @@ class Run:
             history=self.history.of(member),
             metrics=self.metrics.of(member),
             rounds=list(self.rounds),
-            verdict_seconds=self.verdict_seconds or candidate.evidence.seconds,
             **facts,
         )
         if self._errors is not None:

@@ -83,6 +83,12 @@ def test_a_state_that_the_cost_lets_drift_is_no_success(source, damping):
     assert "is stable" not in result.reason
 
 
+def test_a_delay_that_noise_hides_from_the_states_is_not_converged():
+    _, rig, result = rig_campaign.learned(396)
+    assert (rig.delay, result.verdict) == (2, "suboptimal")
+    assert "data.outputs" in result.advice
+
+
 def test_a_sample_of_the_rig_campaign():
     assert not any(rig_campaign.run(number).false for number in range(6))
 
