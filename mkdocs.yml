@@ -1,0 +1,38 @@
+site_name: sirl-torch
+site_description: Learn the optimal feedback controller of a plant from its trajectories
+strict: true
+validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+theme: {name: readthedocs, highlightjs: false}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            members_order: source
+            docstring_section_style: list
+nav:
+  - index.md
+  - Tutorials:
+      - tutorials/learned-basis.md
+      - tutorials/deep-critic.md
+      - tutorials/tensorboard.md
+      - tutorials/log-to-c.md
+  - Guides:
+      - choosing.md
+      - configuration.md
+      - problems.md
+      - networks.md
+      - logs.md
+      - plants.md
+      - extending.md
+  - method.md
+  - performance.md
+  - reference.md
+  - contributing.md
