@@ -26,9 +26,20 @@ class Shield(nn.Module):
         for name in ("faces", "drift", "effect", "gain", "limits", "rate"):
             self.register_buffer(name, parts[name].contiguous())
 
+    @property
+    def damping(self) -> Tensor:
+        """It bounds the correction for a face that the input hardly moves."""
+        return 0.01 * self.effect.square().sum(-1).amax()
+
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        backup = torch.clamp(-x @ self.gain.T, self.limits[:, 0], self.limits[:, 1])
+        low, high = self.limits[:, 0], self.limits[:, 1]
         allowed = self.rate * (LEVEL - x @ self.faces.T) - x @ self.drift.T
+        backup = torch.clamp(-x @ self.gain.T, low, high)
+        # Where the model was wrong, even the backup asks too much; one Polyak step corrects it.
+        excess = torch.relu(backup @ self.effect.T - allowed)
+        slope, size = excess @ self.effect, excess.square().sum(-1, keepdim=True)
+        reach = slope.square().sum(-1, keepdim=True) + self.damping * size + FLOOR**2
+        backup = torch.clamp(backup - slope * size / reach, low, high)
         room = (allowed - backup @ self.effect.T).maximum(FLOOR * self.rate)
         share = (room / room.maximum((u - backup) @ self.effect.T)).amin(-1, keepdim=True)
         return u + (share - 1) * (u - backup)

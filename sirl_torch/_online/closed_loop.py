@@ -69,7 +69,10 @@ class ClosedLoop:
             scales = probe(own)
             self.probe_seconds, automatic, speed = scales.seconds, scales.amplitude, scales.rate
         self.window = round_nicely(0.2 / speed) if window is None else positive("window", window)
-        self.solver = self._checked_solver(solver, speed, exploration.steps_needed(self.window))
+        least = exploration.steps_needed(self.window)
+        if own.shield is not None:  # the filter is the fastest part of the loop
+            least = max(least, math.ceil(float(own.shield.rate) * self.window))
+        self.solver = self._checked_solver(solver, speed, least)
         self.n_windows = self._count_windows(duration)
         # Long enough for the regressors of one stretch to span the weights.
         self.stretch = min(max(40, 2 * model.n_weights // episodes.parallel), 200)
