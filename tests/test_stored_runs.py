@@ -11,16 +11,27 @@ import sirl_torch
 STORED = ROOT / "tests/stored"
 
 
-@pytest.mark.parametrize("folder", sorted(STORED.glob("*/*")), ids=lambda path: path.name)
-def test_a_stored_run_opens_whole(folder):
+@pytest.mark.parametrize(
+    "folder", sorted(STORED.glob("*/*")), ids=lambda p: f"{p.parent.name}-{p.name}"
+)
+def test_a_stored_run_opens_whole(folder, tmp_path):
     result, summary = sirl_torch.load(folder), json.loads((folder / "result.json").read_text())
     assert (result.verdict, result.formulas()) == (summary["verdict"], summary["formulas"])
     np.testing.assert_allclose(result.K, summary["K"], atol=1e-12)
     np.testing.assert_allclose(result.P, summary["P"], atol=1e-12)
-    assert len(result.metrics["position"])
+    assert result.method == "identifier" or len(result.metrics["position"])
+    assert len(result.critics) == len(summary.get("P_of_players", [None]))
+    assert (result.disturbance is None) == (summary.get("attenuation") is None)
+    assert np.isfinite(result.make_controller().step(result.set_point + 0.01)).all()
+    assert sirl_torch.export(result, tmp_path / "law.h", force=True).stat().st_size
 
 
 def test_a_stored_run_resumes(sirl):
     sirl(f"resume={STORED}/format_1/online", "duration=1", "hydra.run.dir=resumed")
     sirl("duration=1", "engine=eager", "figures=false", "hydra.run.dir=whole")
     np.testing.assert_allclose(sirl_torch.load("resumed").K, sirl_torch.load("whole").K, rtol=1e-9)
+
+
+def test_a_stored_run_with_state_limits_resumes(sirl):
+    assert sirl(f"resume={STORED}/format_2/limits", "duration=2", "hydra.run.dir=out").status == 0
+    np.testing.assert_allclose(sirl_torch.load("out").K, [[1, 2]], rtol=0.05)

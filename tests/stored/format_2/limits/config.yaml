@@ -1,0 +1,58 @@
+method: auto
+seed: 0
+window: null
+duration: 1
+period: null
+verdict_duration: null
+initial_state: null
+engine: auto
+device: cpu
+dtype: float64
+threads: null
+figures: false
+resume: null
+solver: {method: rk4, steps: 8, rtol: 1.0e-08, atol: 1.0e-10}
+episodes: {length: null, parallel: 1, bound: null, fallback: null}
+batch: {seeds: null, rates: null, amplitudes: null}
+fit: {rounds: null, episodes: null, continuation: true, crease: null, instruments: null}
+policy_iteration: {initial_gain: null, iterations: 30}
+data: {path: null, time: null, states: null, outputs: null, inputs: null, disturbances: null,
+  episode: null, period: null, time_unit: null, span: null, hold: held, decimal: null,
+  encoding: null}
+gymnasium: {id: null, steps: 1000, amplitude: 0.1, time_step: null}
+problem:
+  name: double_integrator
+  plant: null
+  Q: [1, 2]
+  S: null
+  R: [1]
+  N: null
+  C: null
+  feedthrough: null
+  cost: null
+  players: null
+  D: null
+  k: null
+  attenuation: null
+  region: null
+  angles: []
+  input_limits: null
+  state_limits: [2, 0.6]
+  safety_filter: true
+  discount: 0.0
+  set_point: null
+  trim: null
+  track: false
+  state_names: null
+  input_names: null
+  optimum: null
+  A:
+  - [0, 1]
+  - [0, 0]
+  B:
+  - [0]
+  - [1]
+networks: {_target_: sirl_torch.make_networks, preset: quadratic, whitened: false,
+  critic_weights: null, actor_weights: null}
+law: {_target_: sirl_torch.Replay, capacity: 20, every: 40}
+exploration: {_target_: sirl_torch.RandomSteps, amplitude: null, stop: null, hold: null}

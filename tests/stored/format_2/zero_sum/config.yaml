@@ -1,0 +1,62 @@
+method: auto
+seed: 0
+window: null
+duration: null
+period: null
+verdict_duration: null
+initial_state: null
+engine: auto
+device: cpu
+dtype: float64
+threads: null
+figures: false
+resume: null
+solver: {method: rk4, steps: null, rtol: 1.0e-08, atol: 1.0e-10}
+episodes: {length: null, parallel: 1, bound: null, fallback: null}
+batch: {seeds: null, rates: null, amplitudes: null}
+fit: {rounds: null, episodes: 50, continuation: true, crease: null, instruments: null}
+policy_iteration: {initial_gain: null, iterations: 30}
+data: {path: null, time: null, states: null, outputs: null, inputs: null, disturbances: null,
+  episode: null, period: null, time_unit: null, span: null, hold: held, decimal: null,
+  encoding: null}
+gymnasium: {id: null, steps: 1000, amplitude: 0.1, time_step: null}
+problem:
+  name: f16_zero_sum
+  plant: null
+  Q: null
+  S: null
+  R: null
+  N: null
+  C: null
+  feedthrough: null
+  cost: null
+  players: null
+  D:
+  - [1]
+  - [0]
+  - [0]
+  k: null
+  attenuation: 5
+  region: null
+  angles: []
+  input_limits: null
+  state_limits: null
+  safety_filter: true
+  discount: 0.0
+  set_point: null
+  trim: null
+  track: false
+  state_names: null
+  input_names: null
+  optimum: null
+  A:
+  - [-1.01887, 0.90506, -0.00215]
+  - [0.82225, -1.07741, -0.17555]
+  - [0, 0, -1]
+  B:
+  - [0]
+  - [0]
+  - [1]
+networks: {_target_: sirl_torch.make_networks, preset: quadratic, whitened: false,
+  critic_weights: null, actor_weights: null}
+exploration: {_target_: sirl_torch.RandomSteps, amplitude: null, stop: null, hold: null}
