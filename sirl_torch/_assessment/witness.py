@@ -1,5 +1,6 @@
 """A controller tried on models of a log that assume less than its learner did."""
 
+import itertools
 import math
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -72,14 +73,18 @@ def try_on_log(
         [own.predictor(), *own.plausible(_MODELS, _WIDENING if own is long else 1.0, random)]
         for own in survey.autoregressions
     ]
-    growths = np.zeros(0)
+    growths, seconds = np.zeros(0), len(survey.series) * survey.period
+    settled = _open_growth(long.predictor()) < 0
     for models in zip(*groups, strict=True):
-        found = [Loop(model.held(hold), gain, memory).growth for model in models for hold in holds]
+        found = []
+        for model, hold in itertools.product(models, holds):
+            growth = Loop(model.held(hold), gain, memory).growth
+            if not (settled and _is_refuted(model, growth, survey)):
+                found.append(growth)
         growths = np.r_[growths, found]
         if (growths > 0).sum() >= _ENOUGH_FAILURES:
             break
     # A mode that takes a hundred times the log's length to decay might as well never do so.
-    seconds = len(survey.series) * survey.period
     resolution = 0.01 / seconds
     if abs(loop.growth) < 30 / seconds:  # least squares takes a random walk for a slow decay
         resolution += min(float(growths.std()), 2 / seconds)
@@ -107,6 +112,19 @@ def try_on_log(
         margins=loop.margins(),
         curves=_prediction(long, response * holds[-1]) | _responses(loop, weights, size, response),
     )
+
+
+def _open_growth(model: Predictor) -> float:
+    return float(np.log(np.abs(np.linalg.eigvals(model.A)).max() + 1e-300) / model.period)
+
+
+def _is_refuted(model: Predictor, growth: float, survey: Survey) -> bool:
+    """Whether a drawn model has a mode that feedback leaves alone, and that the log would show.
+
+    Noise would have set it growing, by a hundred times within one unbroken stretch.
+    """
+    longest = float(survey.series.age.max()) * survey.period
+    return growth * longest > math.log(100) and abs(_open_growth(model) / growth - 1) < 0.05
 
 
 def _stability(growth: float, share: float, resolution: float, *, held: bool) -> Stability:

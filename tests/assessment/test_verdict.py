@@ -78,5 +78,8 @@ def test_no_success_without_a_passed_stability_test(stability):
     assert judge(Evidence(optimality=PERFECT, stability=Stability(True, -1))).verdict == "converged"
 
 
+@pytest.mark.slow
 def test_an_environment_that_no_linear_law_holds_is_no_success():
-    assert not sirl.learn_environment("Pendulum-v1").ok
+    cost = sirl.QuadraticCost([1, 1, 0.1], [0.01])
+    problem = sirl.Problem(None, cost, set_point=[1, 0, 0], input_limits=2)
+    assert not sirl.learn_environment("Pendulum-v1", problem, networks="quadratic").ok
