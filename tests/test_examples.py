@@ -10,6 +10,7 @@ def numbers(pattern, text):
     return [float(found) for found in re.findall(pattern + r" *([\d.]+)", text)]
 
 
+@pytest.mark.slow
 def test_the_python_example():
     assert "converged: " in python(EXAMPLES / "python_only.py")
 
@@ -55,13 +56,15 @@ def test_tuned_exploration_learns_faster():
     "page",
     [
         page
-        for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+        for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
         if "```python" in page.read_text()
     ],
     ids=lambda page: page.name,
 )
 def test_the_code_in_the_docs_runs(page, tmp_path):
     (tmp_path / "examples").symlink_to(EXAMPLES)
+    if "heaters.csv" in page.read_text():
+        python(EXAMPLES / "heater_board.py", tmp_path / "heaters.csv")
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     output = python("-c", "\n".join(blocks), cwd=tmp_path)
     assert re.search(r"^(converged|suboptimal)", output, re.MULTILINE)

@@ -38,7 +38,7 @@ from sirl_torch._sources.simulator import OutOfPlantTime, Simulator
 _MOST_FOR_DENSE = 3000  # weights, past which the default optimiser is matrix-free
 _LOCAL_RADIUS, _GROWTH, _RETURNING, _MOST_STAGES = 0.02, 1.36, 0.7, 10
 _CLOSE, _SOLVED = 3e-3, 1e-7  # of the cost
-_LOG_SAMPLES, _SEARCHES = 60_000, 3
+_LOG_SAMPLES, _SEARCHES = 60_000, 5
 
 
 class GrowthSolver(BatchSolver):

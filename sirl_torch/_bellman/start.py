@@ -33,35 +33,55 @@ def _member_at(model: Model, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
         critic.become(P)
         actor.become(K)
         return Model(model.problem, critic, actor).weights().detach()
-    imitation, damping = _Imitation(model, P, K), Damping(weights, 1.0)
-    for _ in range(_STEPS):
+    x, target, size = near_origin(model, P, K, 2 * FIRST_RADIUS)
+    return imitated(Imitation(model, x, target, size), weights, _STEPS)
+
+
+def near_origin(model: Model, P: Tensor, K: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
+    """States within `reach` regions, the local value and policy there, and their usual sizes."""
+    generator, count = stream(0, "start"), min(_STATES, 20_000_000 // model.n_weights + 10)
+    radius = reach * (0.05 + uniform(generator, count, 1).abs().to(P))
+    x = radius * model.problem.region.sample(count, generator)
+    value, policy = (x @ P * x).sum(-1, keepdim=True).abs(), -x @ K.T
+    target = torch.cat([value, policy], -1)
+    usual = rms(target / radius, 0) + 1e-3 * rms(target) + tiny(P)
+    return x, target, torch.cat([value + 0.1 * radius * usual[0], radius * usual[1:]], -1)
+
+
+def imitated(imitation: "Imitation", weights: Tensor, steps: int) -> Tensor:
+    damping = Damping(weights, 1.0)
+    for _ in range(steps):
         weights, loss = gauss_newton_step(imitation, weights, damping)
         if loss < 1e-5:
             break
     return weights
 
 
-class _Imitation:
-    """Relative errors of value and policy, at states near the origin."""
+class Imitation:
+    """The errors of value and policy at x against `target`, (N, 1 + m), each over its `size`.
 
-    def __init__(self, model: Model, P: Tensor, K: Tensor) -> None:
-        generator, size = stream(0, "start"), min(_STATES, 20_000_000 // model.n_weights + 10)
-        radius = 2 * FIRST_RADIUS * (0.05 + uniform(generator, size, 1).abs().to(P))
-        self.model, self.x = model, radius * model.problem.region.sample(size, generator)
-        value, policy = (self.x @ P * self.x).sum(-1, keepdim=True).abs(), -self.x @ K.T
-        self.target = torch.cat([value, policy], -1)
-        usual = rms(self.target / radius, 0) + 1e-3 * rms(self.target) + tiny(P)
-        self.size = torch.cat([value + 0.1 * radius * usual[0], radius * usual[1:]], -1)
+    Where a target lies on an input limit, any output beyond it is as good.
+    """
+
+    def __init__(self, model: Model, x: Tensor, target: Tensor, size: Tensor) -> None:
+        self.model, self.x, self.target, self.size = model, x, target, size
 
     def _outputs(self, weights: Tensor, x: Tensor) -> Tensor:
         return torch.cat([self.model.value(weights, x)[:, None], self.model.policy(weights, x)], -1)
 
+    def _misses(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        outputs = self._outputs(weights, self.x)
+        applied = torch.cat([outputs[:, :1], self.model.problem.clip(outputs[:, 1:])], -1)
+        counts = ((applied != self.target) | (applied == outputs)).to(outputs) / self.size
+        return (outputs - self.target) * counts, counts
+
     def error(self, weights: Tensor) -> Tensor:
-        return ((self._outputs(weights, self.x) - self.target) / self.size).flatten()
+        return self._misses(weights)[0].flatten()
 
     def linearise(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         slopes = vmap(jacrev(self._outputs), (None, 0))(weights, self.x[:, None])[:, 0]
-        return self.error(weights), (slopes / self.size[..., None]).flatten(0, 1)
+        error, counts = self._misses(weights)
+        return error.flatten(), (slopes * counts[..., None]).flatten(0, 1)
 
     def loss(self, error: Tensor) -> Tensor:
         return error.square().mean()

@@ -14,7 +14,9 @@ from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._assessment.witness import try_on_log
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
+from sirl_torch._batch.growth import GrowthSolver
 from sirl_torch._batch.solver import FitOptions
+from sirl_torch._batch.sweeps import MOST_STATES, SweepingSolver
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import cut, window_starts
 from sirl_torch._identification.design import Weights, state_feedback
@@ -102,7 +104,7 @@ def learn_environment(
 
 def _from_nearby(world: Observed, networks: Networks, callbacks: Sequence[Callback]) -> Result:
     tenth, options = world.steps // 10, FitOptions(seed=world.source.seed)
-    for length in (tenth, tenth, world.steps - 4 * tenth):
+    for length in (tenth // 2, tenth - tenth // 2, world.steps - 3 * tenth):
         design = _regulator(world, world.seen)
         gain = world.idle_gain if design is None else design[1]
         data, terminations = world.run(functools.partial(linear, weight=-gain), world.share, length)
@@ -152,10 +154,12 @@ def _from_afar(world: Observed, networks: Networks, callbacks: Sequence[Callback
     problem = copy.copy(problem)
     problem.plant = CentredPlant(plant, 0 * problem.set_point, -problem.trim)
     run = fit_run(problem, networks, seed, callbacks)
+    solver = SweepingSolver if problem.n_states <= MOST_STATES else GrowthSolver
     with run.started():
         for attempt in range(2):
-            options = FitOptions(seed=seed + attempt, rounds=2)
-            best = best_of(list(learned(run, sources_of(problem, None, options), options, None)))
+            options = FitOptions(seed=seed + attempt)
+            sources = sources_of(problem, None, options)
+            best = best_of(list(learned(run, sources, options, None, solver)))
             note = (
                 f"It was learned and judged on a model of {len(world.seen):,} steps, which misses "
                 f"a step's motion by {plant.misfit:.1%}, and then tried in the environment."

@@ -24,11 +24,15 @@ _WORTHWHILE = 2e-3  # the least saving in closed-loop cost for which a deep roun
 
 
 def learned(
-    run: Run, sources: Sequence[Source], options: FitOptions, survey: Survey | None
+    run: Run,
+    sources: Sequence[Source],
+    options: FitOptions,
+    survey: Survey | None,
+    deep: type[GrowthSolver] = GrowthSolver,
 ) -> Iterator[Candidate]:
     """Unless their number is given, rounds go on for as long as they help. `survey` is of a log."""
     exact = run.model.linear and options.optimizer is None and not run.problem.curved
-    kind = (SuperposingSolver if applies(run.model) else ExactSolver) if exact else GrowthSolver
+    kind = (SuperposingSolver if applies(run.model) else ExactSolver) if exact else deep
     solver = kind(run.model, options)
     best, linear, idle = None, None, 0
     for iterates in solver.rounds(sources):
@@ -49,8 +53,8 @@ def learned(
         candidate = _candidate(run, solver.latest, survey)
         run.report_round(_measures(candidate, linear))
         yield candidate
-        deep = not exact and candidate.evidence.returns is not None and not candidate.in_game
-        helped = best is None or candidate.beats(best, _WORTHWHILE * deep)
+        by_cost = not exact and candidate.evidence.returns is not None and not candidate.in_game
+        helped = best is None or candidate.beats(best, _WORTHWHILE * by_cost)
         best, idle = (candidate, 0) if helped else (best, idle + 1)
         settled = candidate.judgement.verdict in ("converged", "under_excited")
         if run.interrupted or (not options.rounds and (settled or idle >= solver.patience)):

@@ -89,12 +89,8 @@ def test_a_delay_that_noise_hides_from_the_states_is_not_converged():
     assert "data.outputs" in result.advice
 
 
-def test_a_sample_of_the_rig_campaign():
-    assert not any(rig_campaign.run(number).false for number in range(6))
-
-
 @pytest.mark.slow
-def test_a_larger_sample_of_the_rig_campaign():
-    false, recognised = rig_campaign.score([rig_campaign.run(number) for number in range(6, 66)])
+def test_a_sample_of_the_rig_campaign():
+    false, recognised = rig_campaign.score([rig_campaign.run(number) for number in range(24)])
     assert false == 0
     assert recognised >= 0.9

@@ -61,6 +61,7 @@ def test_coverage_shows_how_little_one_trajectory_saw():
     assert result.evidence["coverage"] < 0.1 < 0.9 < sirl.fit(problem).evidence["coverage"]
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_campaign():
     runs = [campaign.run(number) for number in range(28)]
     false, recognised = campaign.score(runs)

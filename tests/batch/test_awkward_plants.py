@@ -27,6 +27,7 @@ def test_no_state_cost_gives_the_least_effort():
 
 
 @pytest.mark.parametrize(("friction", "ok"), [(0.1, True), (3, False)])
+@pytest.mark.slow
 def test_friction_stops_the_state_near_the_set_point_or_far_from_it(friction, ok):
     result = sirl.fit(sirl.Problem(sirl.FormulaPlant(["x2", f"-{friction}*sign(x2)"], [[0], [1]])))
     assert result.ok == ok

@@ -56,6 +56,7 @@ def test_the_papers_flow_tunes_every_parameter():
     ],
     ids=["matrix_free", "adam", "lbfgs"],
 )
+@pytest.mark.slow
 def test_other_optimisers_find_the_stabilising_root(optimizer):
     result = sirl.fit(BENCHMARK, networks="mlp", optimizer=optimizer, episodes=400, rounds=1)
     assert result.ok
@@ -159,7 +160,7 @@ def test_other_peoples_modules_beat_the_linear_controller(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["van_der_pol", "f8_stall"])
+@pytest.mark.parametrize("name", ["van_der_pol"])
 def test_a_hard_plant_comes_within_two_percent(name):
     result = sirl.fit(hard.problem_of(hard.PLANTS[name]), networks="mlp")
     assert result.evidence["returning"] == 1

@@ -111,7 +111,8 @@ def test_bad_input_names_its_key_and_leaves_nothing(sirl, arguments, expected):
     ],
 )
 def test_every_packaged_choice_runs(sirl, choice):
-    assert sirl(choice, "duration=0.1", "hydra.run.dir=out", *QUICK).status in (0, 3)
+    linear = ["networks=quadratic"] * (choice == "law=q_learning")
+    assert sirl(choice, *linear, "duration=0.1", "hydra.run.dir=out", *QUICK).status in (0, 3)
     assert summary("out")["plant_seconds"] >= 0.1
 
 
@@ -148,6 +149,7 @@ def test_from_a_log_with_an_awkward_path_to_a_header(sirl):
     assert "sirl_controller(" in Path("law.h").read_text()
 
 
+@pytest.mark.slow
 def test_ctrl_c_then_resume_equals_an_unbroken_run(sirl):
     settings = ["duration=5", "seed=2", *QUICK]
     process = subprocess.Popen(
@@ -202,6 +204,7 @@ def test_a_sweep_survives_failures_and_skips_what_is_finished(sirl):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.slow
 def test_launchers_run_one_thread_in_each_worker(tmp_path, monkeypatch, launcher):
     (tmp_path / "counting.py").write_text(
         "import sirl_torch, torch\n"

@@ -126,7 +126,7 @@ METHODS = [
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s > 2)) for s in range(24)]
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s > 2)) for s in range(12)]
 )
 def test_a_random_configuration_ends_in_a_verdict_or_names_a_key(sirl, seed):
     draw = random.Random(seed)

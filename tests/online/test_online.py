@@ -174,6 +174,7 @@ def test_replay_keeps_bounded_memory():
     assert result.gain_error < 1e-4
 
 
+@pytest.mark.slow
 def test_least_squares_copes_with_weak_exploration():
     result = sirl.learn(
         BENCHMARK, **case1(0.3, law=sirl.LeastSquares(), duration=40, solver=sirl.Solver(steps=4))

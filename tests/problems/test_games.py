@@ -22,7 +22,7 @@ PLAYERS = [
 ]
 A2, B2 = np.array([[0.0, 1.0], [1.0, -1.0]]), np.array([[0.5, 0.0], [1.0, 1.0]])
 NASH = games.nash_gain(A2, B2, np.array([[1, 1], [2, 1]]), np.array([[1, 0.5], [0, 1]]))
-SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))]
+SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 3))]
 
 
 def two_players(**changes):

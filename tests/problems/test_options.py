@@ -65,6 +65,7 @@ for attempt in (
 """
 
 
+@pytest.mark.slow
 def test_what_is_too_large_is_refused_under_a_memory_cap():
     assert python("-c", LARGE).split() == ["refused"] * 3
 

@@ -128,13 +128,16 @@ def test_own_names_reach_the_formulas():
     assert relative(result.K, GAIN) < 1e-3
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s > 0)) for s in range(5)]
+)
 def test_two_noisy_minutes_give_the_gain_within_two_percent(seed):
     result = fit_log(sirl.Trajectories(*linear_log(12_000, noise=0.01, seed=seed)))
     assert result.ok
     assert relative(result.K, GAIN) < 0.02
 
 
+@pytest.mark.slow
 def test_instruments_remove_the_bias_of_noise():
     data = sirl.Trajectories(*linear_log(12_000, noise=0.03))
     plain, instrumented = (fit_log(data, window=0.16, instruments=use) for use in (False, True))
