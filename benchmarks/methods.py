@@ -1,4 +1,4 @@
-"""Every method on the same problems, from zero weights where it can start there.
+"""Every method on the same problems, from zero weights or else the paper's first ones.
 
 python benchmarks/methods.py
 """
@@ -7,8 +7,11 @@ from common import library, print_table
 
 sirl = library()
 PAPER = (
-    sirl.Critic(sirl.Polynomial(2, 2, min_degree=2)),
-    sirl.Actor(sirl.Formulas(2, ["x1*cos(2*x1)", "x1", "x2*cos(2*x1)", "x2"])),
+    sirl.Critic(sirl.Polynomial(2, 2, min_degree=2), weights=[1, 1, 1]),
+    sirl.Actor(
+        sirl.Formulas(2, ["x1*cos(2*x1)", "x1", "x2*cos(2*x1)", "x2"]),
+        weights=[0.5, -0.5, -0.5, -0.5],
+    ),
 )
 # Each problem with its networks, and a stabilising gain for the methods that need one.
 PROBLEMS = {
