@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import onnxruntime
 import pytest
 from helpers import ROOT
 
@@ -35,3 +36,15 @@ def test_a_stored_run_resumes(sirl):
 def test_a_stored_run_with_state_limits_resumes(sirl):
     assert sirl(f"resume={STORED}/format_2/limits", "duration=2", "hydra.run.dir=out").status == 0
     np.testing.assert_allclose(sirl_torch.load("out").K, [[1, 2]], rtol=0.05)
+
+
+@pytest.mark.parametrize("name", ["observation", "limits"])
+def test_a_chart_and_a_filter_pass_through_onnx(name, tmp_path):
+    result = sirl_torch.load(STORED / "format_2" / name)
+    x = np.random.default_rng(0).uniform(-1, 1, (40, len(result.state_names)))
+    if name == "observation":  # on the whole circle, where the input is not at its limit
+        x = np.c_[x[:, :1], np.sin(3.1 * x[:, 1:3]), np.cos(3.1 * x[:, 1:3]), x[:, 5:]]
+        result.actor.limits = None
+    path = sirl_torch.export(result, tmp_path / "law.onnx", force=True)
+    (u,) = onnxruntime.InferenceSession(path).run(None, {"x": x})
+    np.testing.assert_allclose(u, result.actor(x), rtol=1e-6, atol=1e-7)

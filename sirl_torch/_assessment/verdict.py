@@ -92,7 +92,9 @@ def _judged(evidence: Evidence) -> Judgement:
         stable += f" and meets the attenuation level {asked.level:.6g}"
     if doubt := next(_doubts(evidence), None):
         return Judgement("suboptimal", f"{stable}, but {doubt[0]}", doubt[1])
-    return Judgement("converged", f"{stable}, {_accuracy(evidence)}")
+    limited = evidence.returns is not None and evidence.returns.limit_reach is not None
+    within = ", for the cost with its barrier and within what the filter allows" * limited
+    return Judgement("converged", f"{stable}, {_accuracy(evidence)}{within}")
 
 
 def _unmet(evidence: Evidence, asked: Attenuation) -> str:

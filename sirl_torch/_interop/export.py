@@ -11,8 +11,9 @@ import torch
 from sirl_torch._base.errors import InputError, require
 from sirl_torch._base.writing import PathLike, atomic, write_text
 from sirl_torch._interop.c_header import c_header, is_taken
-from sirl_torch._interop.portable import PORTABLE
+from sirl_torch._interop.portable import PORTABLE, atan2
 from sirl_torch._networks.bases import Formulas
+from sirl_torch._networks.chart import Chart
 from sirl_torch._networks.memory import MemoryController
 from sirl_torch._verbs.result import Result
 
@@ -78,6 +79,8 @@ def export(
     for module in actor.modules():
         if isinstance(module, Formulas):
             module.program.substitute(PORTABLE)
+        if isinstance(module, Chart):
+            module.atan2 = atan2
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it lists operators that it lacks
     with warnings.catch_warnings(action="ignore"), atomic(target) as scratch:
         torch.onnx.export(

@@ -1,5 +1,6 @@
 """Functions that ONNX Runtime has in single precision only, from ones that it has in double."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -25,3 +26,10 @@ PORTABLE: dict[str, Callable[[Tensor], Tensor]] = {
     "cosh": lambda x: (x.exp() + (-x).exp()) / 2,
     "asinh": lambda x: x.sign() * (x.abs() + (x * x + 1).sqrt()).log(),
 }
+
+
+def atan2(sine: Tensor, cosine: Tensor) -> Tensor:
+    """By the half angle, taken from whichever end of the circle is nearer."""
+    half = 2 * PORTABLE["atan"](sine / ((sine * sine + cosine * cosine).sqrt() + cosine.abs()))
+    turn = half.new_tensor(math.pi)
+    return torch.where(cosine >= 0, half, torch.where(sine >= 0, turn, -turn) - half)

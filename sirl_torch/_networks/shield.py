@@ -29,7 +29,7 @@ class Shield(nn.Module):
     @property
     def damping(self) -> Tensor:
         """It bounds the correction for a face that the input hardly moves."""
-        return 0.01 * self.effect.square().sum(-1).amax()
+        return 0.01 * self.effect.square().sum(-1).amax(0)
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         low, high = self.limits[:, 0], self.limits[:, 1]

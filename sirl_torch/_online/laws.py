@@ -20,7 +20,7 @@ class Measurement(NamedTuple):
 
     With several players, they have that many rows for each plant.
 
-    Args:
+    Attributes:
         error: (members, plants): the paper's E.
         regressor: (members, plants, n_weights): the paper's delta.
         windows: The samples, (members, plants, samples, ...).

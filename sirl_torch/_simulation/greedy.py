@@ -73,7 +73,7 @@ class Trials:
         data = simulate(
             self.problem, self.x, acting, calm, self.scales, window=self.window, steps=2
         )
-        self.seconds += data.seconds
+        self.latest, self.seconds = data, self.seconds + data.seconds
         windows = collected_windows(data)
         if windows.size < len(self.x):
             raise InputError("plant", "escapes at once under a large input; give input_limits")

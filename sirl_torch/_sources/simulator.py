@@ -78,7 +78,8 @@ class Simulator(Source):
         reach = reach * problem.natural_input().minimum(scales.amplitude)
         unit = uniform(generator, *reach.shape).to(reach)
         windows = trials.bent(trials.greedy(reach), 0.25 * reach * (unit + unit.sign()))
-        self.seconds += trials.seconds
+        self.seconds += trials.seconds - trials.latest.seconds
+        self.keep(trials.latest)
         return windows
 
     def paths(self, starts: Tensor, policy: Policy, horizon: float, **options: Any) -> Rollout:

@@ -44,3 +44,10 @@ def test_a_poor_policy_is_not_converged():
 @pytest.mark.slow
 def test_deep_networks_on_the_published_problem():
     assert sirl.fit(PROBLEMS["cubic_input"], networks="mlp").relative_policy_error < 1e-2
+
+
+def test_a_saturating_input_is_not_mistaken_for_a_lack_of_exploration():
+    problem = sirl.make_problem("formulas", dynamics=["x1 + 3*tanh(u1)"], input_limits=2)
+    result = sirl.fit(problem, episodes=200, rounds=1)
+    assert result.ok
+    assert result.evidence["input_independence"][0] > 0.1
