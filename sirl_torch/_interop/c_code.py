@@ -80,7 +80,7 @@ class Body:
         excess = self.array([f"fmax(-{v}, 0.0)" for v in self.product(x + backup, slopes, level)])
         slope = self.product(excess, shield.effect)
         size, steep = self.array([" + ".join(f"{v} * {v}" for v in own) for own in (excess, slope)])
-        step = f"{size} / ({steep} + {float(shield.damping)!r} * {size} + {FLOOR**2!r})"
+        step = f"{size} / fmax({steep} + {float(shield.damping)!r} * {size}, {floor**2!r})"
         moved = self.array([f"{b} - {s} * {step}" for b, s in zip(backup, slope, strict=True)])
         backup, u = self.array(self._clipped(moved, limits)), self._clipped(self.array(u), limits)
         push = self.array([f"{a} - {b}" for a, b in zip(u, backup, strict=True)])

@@ -32,15 +32,15 @@ class Shield(nn.Module):
         return 0.01 * self.effect.square().sum(-1).amax(0)
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        low, high = self.limits[:, 0], self.limits[:, 1]
+        low, high, floor = self.limits[:, 0], self.limits[:, 1], FLOOR * self.rate
         allowed = self.rate * (LEVEL - x @ self.faces.T) - x @ self.drift.T
         backup = torch.clamp(-x @ self.gain.T, low, high)
         # Where the model was wrong, even the backup asks too much; one Polyak step corrects it.
         excess = torch.relu(backup @ self.effect.T - allowed)
         slope, size = excess @ self.effect, excess.square().sum(-1, keepdim=True)
-        reach = slope.square().sum(-1, keepdim=True) + self.damping * size + FLOOR**2
-        backup = torch.clamp(backup - slope * size / reach, low, high)
-        room = (allowed - backup @ self.effect.T).maximum(FLOOR * self.rate)
+        reach = slope.square().sum(-1, keepdim=True) + self.damping * size
+        backup = torch.clamp(backup - slope * size / reach.maximum(floor**2), low, high)
+        room = (allowed - backup @ self.effect.T).maximum(floor)
         share = (room / room.maximum((u - backup) @ self.effect.T)).amin(-1, keepdim=True)
         return u + (share - 1) * (u - backup)
 
