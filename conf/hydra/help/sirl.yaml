@@ -12,6 +12,8 @@ template: |-
     sirl experiment=deep problem=quartic        neural networks, no basis to choose
     sirl experiment=log data.path=log.csv       from a log file
     sirl experiment=gymnasium gymnasium.id=InvertedPendulum-v5
+    sirl experiment=lqr problem=fmu problem.path=plant.fmu
+    sirl experiment=lqr problem=f16_zero_sum    a game; also leader_following
     sirl batch.seeds=8                          eight seeds in one integration
     sirl -m launcher=joblib law=gradient,least_squares
     sirl resume=runs/FOLDER                     go on with a stopped run
