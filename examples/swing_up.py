@@ -1,4 +1,4 @@
-"""Learn to swing a torque-limited pendulum up, and draw it doing so.
+"""Learn to swing a pendulum up, and draw it doing so.
 
 python examples/swing_up.py swing_up.png
 """
@@ -23,17 +23,19 @@ def closed_loop(t, x):
     return problem.plant(x, result.actor(x)).numpy()
 
 
-times = np.linspace(0, 6, 601)
-x = solve_ivp(closed_loop, times[[0, -1]], [3.1, 0.0], t_eval=times, rtol=1e-6).y.T
+times = np.linspace(0, 2, 201)
+x = solve_ivp(closed_loop, times[[0, -1]], [-3.1, 0.0], t_eval=times, rtol=1e-6).y.T
 figure = Figure(figsize=(8, 2.8), layout="constrained")
 frames, curves = figure.subplots(2, sharex=True, height_ratios=[1, 1.3])
-for time, angle in zip(times[::25], x[::25, 0], strict=True):
-    tip = time + 0.2 * np.sin(angle), 0.2 * np.cos(angle)
+for time, angle in zip(times[::10], x[::10, 0], strict=True):
+    tip = time + 0.09 * np.sin(angle), 0.09 * np.cos(angle)
     frames.plot([time, tip[0]], [0, tip[1]], "o-", color="C0", markevery=[1])
-frames.set(aspect="equal", ylim=(-0.27, 0.27))
+frames.set(aspect="equal", ylim=(-0.12, 0.12))
 frames.axis("off")
-curves.plot(times, np.pi - (np.pi - x[:, 0]) % (2 * np.pi), ".", markersize=2, label="angle (rad)")
+curves.plot(
+    times, x[:, 0] - 2 * np.pi * round(x[-1, 0] / (2 * np.pi)), label="angle from upright (rad)"
+)
 curves.plot(times, result.actor(x), color="C1", label="torque")
 curves.set_xlabel("time (s)")
-curves.legend(frameon=False, ncols=2, markerscale=4)
+curves.legend(frameon=False, ncols=2)
 figure.savefig(sys.argv[1], dpi=110)

@@ -40,7 +40,9 @@ class Returns:
 
 
 def edge_of(problem: Problem) -> Tensor:
-    return problem.region.edge(_STARTS, stream(0, "rollouts")).unique(dim=0)
+    region, generator = problem.region, stream(0, "rollouts")
+    starts = region.edge(_STARTS, generator), region.centres(_STARTS // 4, generator)
+    return torch.cat(starts).unique(dim=0)
 
 
 def returns_of(problem: Problem, policy: Policy, pace: float, budget: float) -> Returns:

@@ -66,13 +66,14 @@ class Region:
         return self._with(self.low * factor, self.high * factor)
 
     def edge(self, size: int, generator: torch.Generator) -> Tensor:
-        """Random states on the faces, (size, n).
-
-        A quarter each are corners, near them, and near the faces' centres, where a plant may rest.
-        """
+        """Random states on the faces, (size, n); a quarter are corners, and a quarter near them."""
         unit = uniform(generator, size, self.n_states)
         unit[::4], unit[1::4] = unit[::4].sign(), unit[1::4].sign() * unit[1::4].abs() ** 0.3
-        unit[2::4] = unit[2::4] ** 7
+        return self._place(unit / unit.abs().amax(-1, keepdim=True))
+
+    def centres(self, size: int, generator: torch.Generator) -> Tensor:
+        """Random states on the faces near their centres, where a plant may rest: (size, n)."""
+        unit = uniform(generator, size, self.n_states) ** 7
         return self._place(unit / unit.abs().amax(-1, keepdim=True))
 
     def sample(self, size: int, generator: torch.Generator) -> Tensor:
