@@ -13,6 +13,7 @@ PAPER = (
         weights=[0.5, -0.5, -0.5, -0.5],
     ),
 )
+STABILISING = PAPER[0], sirl.Actor(PAPER[1].basis, weights=[0, 0, 0, -2])
 # Each problem with its networks, and a stabilising gain for the methods that need one.
 PROBLEMS = {
     "f16": ("quadratic", [[0, 0, 0]]),
@@ -26,9 +27,9 @@ ITERATIONS = {
     "value_iteration": "how to restart",
 }
 COMPARED = {
-    "synchronous_pi": (sirl.SynchronousPolicyIteration, "f, g"),
-    "synchronous_irl": (sirl.SynchronousIRL, "g"),
-    "identifier": (sirl.ActorCriticIdentifier, "g"),
+    "synchronous_pi": (sirl.SynchronousPolicyIteration, "f, g, a stabilising start"),
+    "synchronous_irl": (sirl.SynchronousIRL, "g, a stabilising start"),
+    "identifier": (sirl.ActorCriticIdentifier, "g, a stabilising start"),
     "q_learning": (sirl.LinearQLearning, "that it is linear"),
     "gradient": (sirl.Gradient, "nothing"),
     "least_squares": (sirl.LeastSquares, "nothing"),
@@ -42,7 +43,8 @@ def runs(problem, networks, gain):
     for name, (make, needs) in COMPARED.items():
         if name != "q_learning" or networks == "quadratic":
             law = make(form="held") if name == "gradient" else make()
-            results = sirl.learn_batch(problem, law=law, rates=RATES, **options)
+            start = {"networks": STABILISING} if networks is PAPER and "start" in needs else {}
+            results = sirl.learn_batch(problem, law=law, rates=RATES, **options | start)
             yield f"`law={name}`", needs, min(results, key=lambda result: result.policy_error)
     yield "`law=replay`", "nothing", sirl.learn(problem, networks=networks, duration=5)
     batch = sirl.fit(problem, networks=networks, rounds=1)
