@@ -103,7 +103,9 @@ def noisy_logs(random, seed):
         amplitude=pick(random, [0, 0.01, 1, 1, 1]),
         seed=seed,
     )
-    return problem, sirl.fit(sirl.Problem(None, problem.cost, optimum=problem.optimum), data)
+    return problem, sirl.fit(
+        sirl.Problem(None, problem.cost, set_point=0, optimum=problem.optimum), data
+    )
 
 
 KINDS = [
