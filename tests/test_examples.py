@@ -22,6 +22,7 @@ def test_a_plant_and_basis_plug_in_by_config(sirl):
     assert "x1*x1*x2" in done.out
 
 
+@pytest.mark.slow
 def test_the_example_log_comes_from_its_script(tmp_path):
     python(EXAMPLES / "make_log.py", tmp_path / "log.csv")
     assert (tmp_path / "log.csv").read_text() == (EXAMPLES / "motor_log.csv").read_text()

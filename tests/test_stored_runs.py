@@ -39,6 +39,7 @@ def test_a_stored_run_with_state_limits_resumes(sirl):
 
 
 @pytest.mark.parametrize("name", ["observation", "limits"])
+@pytest.mark.slow
 def test_a_chart_and_a_filter_pass_through_onnx(name, tmp_path):
     result = sirl_torch.load(STORED / "format_2" / name)
     x = np.random.default_rng(0).uniform(-1, 1, (40, len(result.state_names)))

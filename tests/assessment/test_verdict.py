@@ -53,6 +53,7 @@ def test_a_semidefinite_value_is_legitimate():
     assert torch.linalg.eigvalsh(result.P)[0].abs() < 1e-8
 
 
+@pytest.mark.slow
 def test_coverage_shows_how_little_one_trajectory_saw():
     problem = sirl.make_problem("benchmark")
     weak = case1(0.01, duration=1, networks=paper_networks(actor=[0, 0, -1, -1]))

@@ -32,6 +32,7 @@ def test_a_law_asks_for_what_the_plant_hides():
 
 
 @pytest.mark.parametrize("name", ["unstable_third_order", "cubic_input"])
+@pytest.mark.slow
 def test_value_iteration_needs_no_stabilising_start(name):
     result = sirl.policy_iteration(sirl.make_problem(name), method="value_iteration")
     assert (result.verdict, result.relative_policy_error < 1e-3) == ("converged", True)

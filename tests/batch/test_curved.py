@@ -20,11 +20,13 @@ def test_the_search_passes_a_flat_point_and_a_shallow_valley():
     torch.testing.assert_close(found, torch.stack([best, 0 * best + 0.3], -1))
 
 
+@pytest.mark.slow
 def test_a_cubic_input_escapes_the_root_at_zero():
     result = sirl.fit(PROBLEMS["cubic_input"], episodes=300)
     assert (result.verdict, result.relative_policy_error < 1e-2) == ("converged", True)
 
 
+@pytest.mark.slow
 def test_a_subclass_may_write_any_rate():
     class Quartic(sirl.Cost):
         def forward(self, x, u):

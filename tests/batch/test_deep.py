@@ -63,6 +63,7 @@ def test_other_optimisers_find_the_stabilising_root(optimizer):
     assert result.relative_policy_error < 0.15
 
 
+@pytest.mark.slow
 def test_users_modules_learn_and_reload(tmp_path):
     def layers(outputs):
         parts = (
@@ -181,6 +182,7 @@ def test_a_network_that_does_worse_yields_to_the_linear_controller():
     assert "linear controller" in result.notes[-1]
 
 
+@pytest.mark.slow
 def test_a_noisy_log_does_not_spoil_a_network():
     result = fit_log(sirl.Trajectories(*linear_log(4000, noise=0.03)), networks="mlp")
     x = tensor(linear_log(300, seed=1)[1])

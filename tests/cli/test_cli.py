@@ -138,6 +138,7 @@ def test_a_folder_is_never_reused(sirl):
     assert before == {path: path.read_bytes() for path in Path("out").iterdir()}
 
 
+@pytest.mark.slow
 def test_from_a_log_with_an_awkward_path_to_a_header(sirl):
     name = "run 1, (Prüfung) ${x} [a]=b.csv"
     shutil.copy(LOG, name)
@@ -192,6 +193,7 @@ def test_a_batch_has_a_folder_for_each_member_and_a_table(sirl):
     assert sirl_torch.load("out/003").policy_error == float(rows[3]["policy_error"])
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_failures_and_skips_what_is_finished(sirl):
     command = "-m", "experiment=lqr", "exploration.amplitude=-1,0,1", "hydra.sweep.dir=out", *QUICK
     assert sirl(*command).status == 2

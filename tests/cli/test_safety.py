@@ -83,6 +83,7 @@ def test_a_run_on_the_users_own_code_resumes(sirl):
     assert json.loads(Path("second/result.json").read_text())["plant_seconds"] == pytest.approx(0.2)
 
 
+@pytest.mark.slow
 def test_a_sweep_notices_that_its_log_has_changed(sirl):
     log, text = Path("log.csv"), (ROOT / "examples/motor_log.csv").read_text()
     command = "-m", "experiment=log", "data.path=log.csv", *QUICK
@@ -93,6 +94,7 @@ def test_a_sweep_notices_that_its_log_has_changed(sirl):
     assert "has changed" in sirl(*command).err
 
 
+@pytest.mark.slow
 def test_a_legacy_console_and_a_reader_that_leaves(tmp_path):
     command, legacy = f"{sys.executable} -m sirl_torch", os.environ | {"PYTHONIOENCODING": "cp1252"}
     run = f"{command} experiment=lqr figures=false 'problem.input_names=[\"θ\"]'"
@@ -125,9 +127,8 @@ METHODS = [
 ]
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s > 2)) for s in range(12)]
-)
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_a_random_configuration_ends_in_a_verdict_or_names_a_key(sirl, seed):
     draw = random.Random(seed)
     keys = CHOICES | {key: OPTIONS[key] for key in draw.sample(sorted(OPTIONS), 3)}

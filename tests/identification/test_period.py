@@ -43,6 +43,7 @@ def test_a_simulator_gives_the_exact_sampled_optimum(A, B, period, R):
     assert relative(result.K, held_gain(A, B, period, R)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_nonlinear_plant_is_held_too():
     plant = sirl.FormulaPlant(["x2", "4*sin(x1)"], [["0"], ["1"]])
     result = sirl.fit(sirl.Problem(plant), networks="polynomial", period=0.2)

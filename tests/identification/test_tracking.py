@@ -96,6 +96,7 @@ def test_c_and_python_control_agree_with_it(tracker, tmp_path):
 
 
 @pytest.mark.parametrize("tracker", ["outputs"], indirect=True)
+@pytest.mark.slow
 def test_onnx_and_the_exported_program_agree_with_it(tracker, tmp_path):
     result = tracker[1]
     session = onnxruntime.InferenceSession(sirl.export(result, tmp_path / "law.onnx"))

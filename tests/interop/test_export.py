@@ -75,6 +75,7 @@ def test_a_basis_that_c_cannot_hold_is_named(tmp_path):
 FUNCTIONS = "sin cos tan asin acos atan sinh cosh tanh asinh exp log sqrt abs sign sat deadzone"
 
 
+@pytest.mark.slow
 def test_every_formula_function_passes_through_every_export(tmp_path):
     problem = sirl.Problem(sirl.LinearPlant([[-1]], [[1]]), input_limits=[[-np.inf, 50]])
     terms = [f"{name}(0.55 + 0.4*x1)" for name in FUNCTIONS.split()] + ["(2 + x1)**0.3"]

@@ -82,6 +82,7 @@ def test_the_weights_stand_still_for_one_window():
     assert not torch.equal(result.history["weights"][1], start)
 
 
+@pytest.mark.slow
 def test_the_held_form_is_stable_at_any_rate():
     options = case1(law=sirl.Gradient(rate=1e9, form="held"), **COARSE)
     assert sirl.learn(BENCHMARK, **options).policy_error < 1e-2
@@ -120,6 +121,7 @@ def test_a_seed_repeats_exactly_and_leaves_global_state_alone():
 
 
 @pytest.mark.parametrize("method", ["rk4", "dopri5"])
+@pytest.mark.slow
 def test_a_diverging_member_spoils_no_other(method):
     problem = sirl.make_problem("scalar_cubic")
     options = {
@@ -191,6 +193,7 @@ def test_least_squares_steers_clear_of_the_wrong_root():
         assert result.K.item() == pytest.approx(gain, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_law_of_your_own_is_one_class():
     class Projection(sirl.Law):
         def update(self, model, weights, state, measured):

@@ -19,10 +19,8 @@ def stored(tmp_path_factory):
     return problem, sirl.load(folder)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * (i != 1)) for i, n in enumerate(safety.PLANTS)],
-)
+@pytest.mark.parametrize("name", safety.PLANTS)
+@pytest.mark.slow
 def test_only_the_filter_keeps_the_state_in_while_it_learns(name):
     options = {"duration": 1.5, "verdict_duration": 1.0}
     assert safety.learned(safety.PLANTS[name], 4, **options)[1].max() < 1

@@ -177,6 +177,7 @@ def test_a_game_runs_from_the_command_line_and_reloads(sirl, name):
     assert f"N_INPUTS {len(result.K)}" in sirl_torch.export(result, "law.h").read_text()
 
 
+@pytest.mark.slow
 def test_a_users_own_actor_gives_the_disturbance_too(tmp_path):
     actor = sirl.AnchoredActor(3, nn.Linear(3, 2))
     networks, record = (

@@ -128,9 +128,8 @@ def test_own_names_reach_the_formulas():
     assert relative(result.K, GAIN) < 1e-3
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s > 0)) for s in range(5)]
-)
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_two_noisy_minutes_give_the_gain_within_two_percent(seed):
     result = fit_log(sirl.Trajectories(*linear_log(12_000, noise=0.01, seed=seed)))
     assert result.ok
@@ -168,6 +167,7 @@ def test_no_window_crosses_a_gap_or_an_unlabelled_restart():
     assert "1 jumps" in result.notes[1]
 
 
+@pytest.mark.slow
 def test_uneven_samples_of_a_smooth_input():
     def applied(t):
         return np.sin(np.multiply.outer(t, [0.4, 1.1, 2.3, 3.7, 5.9])).sum(-1)
@@ -183,6 +183,7 @@ def test_uneven_samples_of_a_smooth_input():
     assert linear < 1e-3 < held
 
 
+@pytest.mark.slow
 def test_physical_units_and_a_set_point():
     t, x, u = linear_log(6000, noise=0.002)
     units, point = np.array([1e5, 1e-3, 1]), np.array([2e6, 0.05, -3])
@@ -205,6 +206,7 @@ def test_a_log_that_is_mostly_at_rest_is_learned_from_where_it_moves():
 
 @given(st.lists(st.tuples(st.integers(0, len(CLEAN)), st.text(',;\t "\n.-e:%x1\0é', max_size=4))))
 @settings(max_examples=60)
+@pytest.mark.slow
 def test_a_mangled_file_is_read_or_explained(tmp_path_factory, edits):
     text, path = CLEAN, tmp_path_factory.mktemp("log") / "log.csv"
     for place, insert in edits[:4]:
