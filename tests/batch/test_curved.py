@@ -37,6 +37,7 @@ def test_a_subclass_may_write_any_rate():
     assert result.actor([[0.5], [-1.0]])[:, 0] == pytest.approx([-0.5, 1], abs=1e-2)
 
 
+@pytest.mark.slow
 def test_a_poor_policy_is_not_converged():
     result = sirl.fit(PROBLEMS["sine of the input"], episodes=200, rounds=1)
     assert result.relative_policy_error > 0.05
@@ -48,6 +49,7 @@ def test_deep_networks_on_the_published_problem():
     assert sirl.fit(PROBLEMS["cubic_input"], networks="mlp").relative_policy_error < 1e-2
 
 
+@pytest.mark.slow
 def test_a_saturating_input_is_not_mistaken_for_a_lack_of_exploration():
     problem = sirl.make_problem("formulas", dynamics=["x1 + 3*tanh(u1)"], input_limits=2)
     result = sirl.fit(problem, episodes=200, rounds=1)

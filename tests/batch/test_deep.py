@@ -175,6 +175,7 @@ def test_a_value_that_spans_orders_of_magnitude():
     torch.testing.assert_close(costs, problem.optimum.value(x), rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_a_network_that_does_worse_yields_to_the_linear_controller():
     wild = sirl.TorchOptimizer("SGD", iterations=20, lr=300.0)
     result = sirl.fit(BENCHMARK, networks="mlp", optimizer=wild, episodes=100, rounds=1)

@@ -117,6 +117,7 @@ def test_every_packaged_choice_runs(sirl, choice):
 
 
 @pytest.mark.parametrize("optimizer", ["levenberg_marquardt", "matrix_free", "adam"])
+@pytest.mark.slow
 def test_a_deep_run_becomes_a_learned_basis(sirl, optimizer):
     small = f"optimizer={optimizer}", "optimizer.iterations=3", "fit.episodes=100", "fit.rounds=1"
     sirl("experiment=deep", *small, "hydra.run.dir=deep", "networks.hidden=[3]", *QUICK)

@@ -262,6 +262,7 @@ def test_the_history_is_bounded_and_keeps_both_ends():
         {"episodes": sirl.Episodes(length=3, parallel=2), "exploration": sirl.RandomSteps()},
     ],
 )
+@pytest.mark.slow
 def test_a_resumed_run_ends_like_an_unbroken_one(tmp_path, changes):
     options = case1(duration=2.2, **changes)
     callbacks = [StopAfter(1), sirl.RunFolder(tmp_path, figures=False)]

@@ -157,6 +157,7 @@ def test_four_agents_follow_their_leader():
 
 
 @pytest.mark.parametrize("name", ["f16_zero_sum", "two"])
+@pytest.mark.slow
 def test_a_game_runs_from_the_command_line_and_reloads(sirl, name):
     import sirl_torch
 

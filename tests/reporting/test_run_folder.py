@@ -86,6 +86,7 @@ def test_a_deep_run_logs_graph_histograms_and_maps(tmp_path):
 
 @pytest.mark.parametrize("preset", ["quadratic", "legendre", "rbf", "fourier", "mlp"])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.slow
 def test_load_gives_the_same_networks_in_float64(tmp_path, preset, dtype):
     problem = sirl.make_problem("benchmark", input_limits=2, dtype=dtype)
     result = sirl.fit(
