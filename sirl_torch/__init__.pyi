@@ -5,9 +5,6 @@ from ._baselines.q_learning import LinearQLearning as LinearQLearning
 from ._baselines.synchronous import ActorCriticIdentifier as ActorCriticIdentifier
 from ._baselines.synchronous import SynchronousIRL as SynchronousIRL
 from ._baselines.synchronous import SynchronousPolicyIteration as SynchronousPolicyIteration
-from ._batch.optimizers import LevenbergMarquardt as LevenbergMarquardt
-from ._batch.optimizers import MatrixFree as MatrixFree
-from ._batch.optimizers import TorchOptimizer as TorchOptimizer
 from ._bellman.trajectories import Trajectories as Trajectories
 from ._interop.control import from_control as from_control
 from ._interop.control import to_control as to_control
@@ -43,6 +40,9 @@ from ._online.laws import Law as Law
 from ._online.laws import LeastSquares as LeastSquares
 from ._online.laws import Measurement as Measurement
 from ._online.replay import Replay as Replay
+from ._optimize.optimizers import LevenbergMarquardt as LevenbergMarquardt
+from ._optimize.optimizers import MatrixFree as MatrixFree
+from ._optimize.optimizers import TorchOptimizer as TorchOptimizer
 from ._problems.catalog import make_problem as make_problem
 from ._problems.catalog import problem_names as problem_names
 from ._problems.checker import check_plant as check_plant
@@ -60,6 +60,8 @@ from ._reporting.checkpoint import load as load
 from ._reporting.progress_bar import ProgressBar as ProgressBar
 from ._reporting.run_folder import RunFolder as RunFolder
 from ._reporting.tensorboard import TensorBoard as TensorBoard
+from ._runs.result import Result as Result
+from ._runs.run import Callback as Callback
 from ._simulation.episodes import Episodes as Episodes
 from ._simulation.exploration import CallableExploration as CallableExploration
 from ._simulation.exploration import Chirp as Chirp
@@ -76,8 +78,6 @@ from ._verbs.fit import fit as fit
 from ._verbs.learn import learn as learn
 from ._verbs.learn import learn_batch as learn_batch
 from ._verbs.live import LiveLearner as LiveLearner
-from ._verbs.result import Result as Result
 from ._verbs.rollout import closed_loop_cost as closed_loop_cost
-from ._verbs.run import Callback as Callback
 
 __version__: str

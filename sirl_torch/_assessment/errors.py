@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.algebra import tiny
+from sirl_torch._base.derivatives import gain_at_origin
 from sirl_torch._bellman.model import Model
-from sirl_torch._networks.controller import gain_at_origin
 from sirl_torch._problems.optimum import Optimum
 
 

@@ -11,17 +11,17 @@ from torch.nn.functional import pad
 
 from sirl_torch._assessment import optimality
 from sirl_torch._assessment.excitation import Excitation
+from sirl_torch._assessment.log_stability import LogTests, excess_of_state_feedback, try_on_log
 from sirl_torch._assessment.optimality import Optimality
 from sirl_torch._assessment.returns import Returns
 from sirl_torch._assessment.stability import Stability, check_stability
-from sirl_torch._assessment.witness import LogTests, excess_of_state_feedback, try_on_log
+from sirl_torch._base.derivatives import gain_at_origin
 from sirl_torch._base.errors import InputError
-from sirl_torch._identification.attenuation import least_level
-from sirl_torch._identification.design import Weights
-from sirl_torch._identification.survey import Survey
-from sirl_torch._networks.controller import gain_at_origin
+from sirl_torch._linear.design import LQWeights
+from sirl_torch._linear.memory import Memory
+from sirl_torch._models.attenuation import least_level
+from sirl_torch._models.log_models import LogModels
 from sirl_torch._networks.linear import is_linear
-from sirl_torch._networks.memory import Memory
 from sirl_torch._networks.presets import Pair
 from sirl_torch._problems.problem import Problem
 from sirl_torch._sources.log import Log, Sample
@@ -186,7 +186,7 @@ def _along_paths(
 
 def on_log(
     log: Log,
-    survey: Survey,
+    models: LogModels,
     networks: Pair,
     excitation: Excitation,
     sample: Sample,
@@ -203,10 +203,10 @@ def on_log(
     excitation = replace(excitation, noise=log.noise)
     if problem.plant is not None:
         return replace(on_plant(problem, *networks, excitation, memory, budget), gain_std=gain_std)
-    weights, gain = Weights.of(problem), gain_of(networks[1], problem)
-    stability, tests = try_on_log(survey, weights, gain, memory)
-    if not tests.curved:
-        held = excess_of_state_feedback(survey, weights, gain, survey.period)
+    weights, gain = LQWeights.of(problem), gain_of(networks[1], problem)
+    stability, tests = try_on_log(models, weights, gain, memory)
+    if not tests.nonlinear:
+        held = excess_of_state_feedback(models, weights, gain, models.period)
         tests = replace(tests, excess_cost=held)
     evidence = Evidence(
         stability=stability,
@@ -216,7 +216,7 @@ def on_log(
         gain_std=gain_std,
     )
     # A model that is linear at the set point says nothing of a curved loop further out.
-    curved = tests.curved or not is_linear(networks[1])
+    curved = tests.nonlinear or not is_linear(networks[1])
     if stability.stable and curved and (found.negativity > 0.05 or found.rising > 0.3):
         return evidence.failing("the critic is negative, or rises along the policy")
     return evidence

@@ -12,17 +12,17 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.algebra import least_squares, rms, tiny
+from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._batch.bootstrap import step_and_scatter
 from sirl_torch._batch.superposition import LARGE
+from sirl_torch._bellman.equation import policy_integral, residual
 from sirl_torch._bellman.linearised import LinearResidual
 from sirl_torch._bellman.model import Model
-from sirl_torch._bellman.residual import policy_integral, residual
 from sirl_torch._bellman.windows import Windows, collected_windows, join
 from sirl_torch._networks.bases import Polynomial
 from sirl_torch._networks.combinators import Composed
-from sirl_torch._networks.controller import curvature_at_origin, gain_at_origin
 from sirl_torch._networks.generic_bases import Periodic
 from sirl_torch._networks.linear import Actor, Critic
 from sirl_torch._networks.players import Selected, members
@@ -164,7 +164,7 @@ def _searched(
     trials = Trials(problem, critic, actor, x, scales, window)
     size = problem.natural_input().minimum(scales.amplitude).expand(len(x), -1)
     estimate = max(RESOLUTION, _largest(trials.greedy(size), problem, actor, x))
-    calm = trials.run(0 * size)._replace(bend=0 * x[:, 0])
+    calm = trials.run(0 * size)._replace(input_curvature=0 * x[:, 0])
     return replace(_summary(problem, critic, actor, calm, x, estimate, 0.0), seconds=trials.seconds)
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from sirl_torch._assessment.returns import Returns, edge_of, returns_of
 from sirl_torch._base.randomness import stream, uniform
-from sirl_torch._identification.linear_model import LinearModel
-from sirl_torch._identification.loop import Loop
-from sirl_torch._networks.memory import Memory
+from sirl_torch._linear.loop import Loop
+from sirl_torch._linear.memory import Memory
+from sirl_torch._models.linear_model import LinearModel
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.collection import Policy
 

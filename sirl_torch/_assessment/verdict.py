@@ -9,9 +9,9 @@ from torch import Tensor
 
 from sirl_torch._assessment.evidence import Attenuation, Evidence
 from sirl_torch._assessment.excitation import Excitation
+from sirl_torch._assessment.log_stability import LogTests
 from sirl_torch._assessment.returns import SETTLED
-from sirl_torch._assessment.witness import LogTests
-from sirl_torch._identification.survey import HIDDEN
+from sirl_torch._models.log_models import HIDDEN
 
 # From best to worst.
 VERDICTS = ("converged", "suboptimal", "under_excited", "not_stabilizing", "diverged")
@@ -163,7 +163,7 @@ def _doubts(evidence: Evidence) -> Iterator[tuple[str, str]]:
             cost = "could not be compared with an optimum"
         held = f"held at the log's period it {cost}", _sampled(log)
         yield (f"it {cost}", _LONGER_LOG) if found is None else held
-    if found is None and log is not None and log.curved:
+    if found is None and log is not None and log.nonlinear:
         yield "the plant is not linear, and the controller is", "keep near the set point"
     if found is None and (log is None or log.excess_cost is None):
         yield "it is not shown to be optimal", "take more steps, or a smaller amplitude"

@@ -17,8 +17,8 @@ from sirl_torch._baselines.knowledge import (
     greedy_actor,
     require_parts,
 )
+from sirl_torch._bellman.equation import value_weights
 from sirl_torch._bellman.model import Model
-from sirl_torch._bellman.residual import value_weights
 from sirl_torch._bellman.windows import Windows
 from sirl_torch._networks.bases import small_polynomial
 from sirl_torch._online.laws import Law, LawState, Measurement, as_rate, normaliser

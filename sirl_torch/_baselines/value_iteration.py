@@ -8,7 +8,7 @@ from torch import Tensor
 from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._baselines.policy_iteration import PolicyIteration
 from sirl_torch._bellman.continuation import Iterate, data_rate
-from sirl_torch._bellman.residual import value_weights
+from sirl_torch._bellman.equation import value_weights
 from sirl_torch._bellman.windows import collected_windows
 from sirl_torch._networks.bases import Polynomial, small_polynomial
 from sirl_torch._networks.linear import is_linear

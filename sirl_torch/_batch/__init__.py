@@ -1,1 +1,1 @@
-"""Fits to stored windows: optimisers, continuation and rounds."""
+"""The solvers of `fit`."""

@@ -15,20 +15,20 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.checks import affordable
+from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._batch import paths
 from sirl_torch._batch.exact import ExactSolver
-from sirl_torch._batch.optimizers import LevenbergMarquardt, MatrixFree
 from sirl_torch._batch.solver import BatchSolver, FitOptions, Round
 from sirl_torch._bellman.continuation import Iterate, data_rate, orthonormal
-from sirl_torch._bellman.gauss_newton import OUTLIER, Objective, relative
 from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.objective import OUTLIER, Objective, relative
 from sirl_torch._bellman.start import FIRST_RADIUS, start_at
 from sirl_torch._bellman.windows import Windows, collected_windows, smooth_windows
 from sirl_torch._networks.bases import small_polynomial
-from sirl_torch._networks.controller import curvature_at_origin, gain_at_origin
 from sirl_torch._networks.deep import MLPCritic
 from sirl_torch._networks.players import members
 from sirl_torch._networks.presets import quadratic_networks
+from sirl_torch._optimize.optimizers import LevenbergMarquardt, MatrixFree
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
 from sirl_torch._simulation.rollout import Rollout

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from sirl_torch._base.derivatives import gain_at_origin
 from sirl_torch._base.randomness import normal, uniform
 from sirl_torch._bellman.windows import collected_windows
-from sirl_torch._identification.linear_model import fit_linear_model
-from sirl_torch._networks.controller import gain_at_origin
+from sirl_torch._models.linear_model import fit_linear_model
 from sirl_torch._problems.region import Region
 from sirl_torch._simulation.collection import Policy
 from sirl_torch._simulation.rollout import Rollout

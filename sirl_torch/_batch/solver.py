@@ -8,10 +8,10 @@ from sirl_torch._base.checks import count, flag, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch._batch.log_fit import Estimate
-from sirl_torch._batch.optimizers import Optimizer
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
+from sirl_torch._optimize.optimizers import Optimizer
 from sirl_torch._simulation.exploration import Exploration, RandomSteps
 from sirl_torch._sources.log import Sample
 from sirl_torch._sources.source import Source

@@ -17,9 +17,9 @@ from sirl_torch._batch.units import natural_region
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows, collected_windows
-from sirl_torch._identification.linear_model import fit_linear_model
+from sirl_torch._control.controller import local_cost
+from sirl_torch._models.linear_model import fit_linear_model
 from sirl_torch._networks.bases import Polynomial
-from sirl_torch._networks.controller import local_cost
 from sirl_torch._networks.linear import is_linear
 from sirl_torch._networks.presets import networks_of_gain
 

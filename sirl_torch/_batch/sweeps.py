@@ -13,13 +13,13 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from sirl_torch._base.algebra import rms
+from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._base.randomness import uniform
 from sirl_torch._batch.growth import GrowthSolver
 from sirl_torch._batch.solver import Round
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.start import Imitation, imitated, near_origin
 from sirl_torch._bellman.windows import collected_windows
-from sirl_torch._networks.controller import curvature_at_origin, gain_at_origin
 from sirl_torch._networks.generic_bases import Periodic
 from sirl_torch._simulation.greedy import Trials
 from sirl_torch._simulation.probe import probe

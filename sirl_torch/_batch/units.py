@@ -3,9 +3,9 @@
 import torch
 
 from sirl_torch._base.algebra import tiny
+from sirl_torch._base.derivatives import curvature_at_origin
 from sirl_torch._bellman.windows import collected_windows
-from sirl_torch._identification.linear_model import fit_linear_model
-from sirl_torch._networks.controller import curvature_at_origin
+from sirl_torch._models.linear_model import fit_linear_model
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
 from sirl_torch._sources.simulator import Simulator

@@ -1,1 +1,1 @@
-"""Trajectories, windows and the one residual."""
+"""Trajectories, windows and the Bellman equation."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.func import functional_call, grad, jacrev, vjp, vmap
 
 from sirl_torch._base.algebra import least_squares
-from sirl_torch._bellman.residual import (
+from sirl_torch._bellman.equation import (
     advantage_terms,
     players_integrands,
     policy_integral,

@@ -148,6 +148,6 @@ class Model(nn.Module):
         """Unless it is `reused`, nothing is computed ahead."""
         if self.problem.period is not None:
             return HeldResidual(self, windows)
-        if not (self.linear and reused) or windows.bend is not None:
+        if not (self.linear and reused) or windows.input_curvature is not None:
             return Residual(self, windows)
         return (LinearResidual if self.problem.n_players == 1 else PlayersResidual)(self, windows)

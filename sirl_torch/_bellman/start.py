@@ -6,9 +6,9 @@ from torch.func import jacrev, vmap
 
 from sirl_torch._base.algebra import rms, tiny
 from sirl_torch._base.randomness import stream, uniform
-from sirl_torch._bellman.gauss_newton import Damping, gauss_newton_step
 from sirl_torch._bellman.model import Model
 from sirl_torch._networks.deep import MLPActor, MLPCritic
+from sirl_torch._optimize.gauss_newton import Damping, gauss_newton_step
 
 FIRST_RADIUS = 0.3  # of the region: where the local solution is taken to hold
 _STEPS, _STATES = 30, 400

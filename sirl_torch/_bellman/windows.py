@@ -26,7 +26,7 @@ class Windows(NamedTuple):
     inputs: Tensor  # (..., K, m)
     quadrature: Tensor  # (..., K)
     difference: Tensor  # (..., K)
-    bend: Tensor | None = None  # (...)
+    input_curvature: Tensor | None = None  # (...)
 
     @property
     def parts(self) -> list[Tensor]:

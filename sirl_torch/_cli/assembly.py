@@ -16,6 +16,7 @@ from sirl_torch._base.checks import count, flag
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._baselines.policy_iteration import KNOWLEDGE
 from sirl_torch._cli.unused import reads, refuse_unused
+from sirl_torch._compiler.scan import ENGINES
 from sirl_torch._interop.fmu import FmuPlant
 from sirl_torch._interop.logs import read_log
 from sirl_torch._networks.presets import Networks, Pair, learned_networks, resolve_networks
@@ -24,7 +25,7 @@ from sirl_torch._problems.problem import Problem
 from sirl_torch._reporting.checkpoint import load
 from sirl_torch._reporting.progress_bar import ProgressBar
 from sirl_torch._reporting.run_folder import RunFolder
-from sirl_torch._simulation.engine import ENGINES
+from sirl_torch._runs.result import Result
 from sirl_torch._simulation.episodes import Episodes
 from sirl_torch._simulation.solver import Solver
 from sirl_torch._sources.environment import environment_problem, open_environment
@@ -32,7 +33,6 @@ from sirl_torch._verbs.classical import policy_iteration
 from sirl_torch._verbs.environment import learn_environment
 from sirl_torch._verbs.fit import fit
 from sirl_torch._verbs.learn import learn, learn_batch
-from sirl_torch._verbs.result import Result
 
 Settings = dict[str, Any]
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}

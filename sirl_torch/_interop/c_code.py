@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError
+from sirl_torch._control.controller import Controller
+from sirl_torch._control.running import MemoryController
+from sirl_torch._control.safety_filter import FLOOR, LEVEL, SafetyFilter
 from sirl_torch._networks.bases import Formulas, Polynomial
 from sirl_torch._networks.chart import Charted
 from sirl_torch._networks.combinators import Composed, Concatenated, Projected
-from sirl_torch._networks.controller import Controller
 from sirl_torch._networks.deep import MLPActor
 from sirl_torch._networks.generic_bases import MLPFeatures, Periodic
 from sirl_torch._networks.linear import Actor
-from sirl_torch._networks.memory import MemoryController
-from sirl_torch._networks.shield import FLOOR, LEVEL, Shield
 
 Values = list[str]  # one C expression for each entry of a vector
 
@@ -71,7 +71,7 @@ class Body:
         mu = self.emit(module.network, x)
         return self._applied(module, self._shielded(module.shield, x, mu) if module.shield else mu)
 
-    def _shielded(self, shield: Shield, x: Values, u: Values) -> Values:
+    def _shielded(self, shield: SafetyFilter, x: Values, u: Values) -> Values:
         """As in `Shield.forward`."""
         faces, limits, floor = len(shield.faces), shield.limits, FLOOR * float(shield.rate)
         slopes = -torch.cat([shield.rate * shield.faces + shield.drift, shield.effect], 1).T

@@ -5,9 +5,9 @@ import re
 
 from torch import nn
 
+from sirl_torch._control.running import MemoryController
 from sirl_torch._interop.c_code import Body, literal
-from sirl_torch._networks.memory import MemoryController
-from sirl_torch._verbs.result import Result
+from sirl_torch._runs.result import Result
 
 _KEYWORDS = (
     "auto break case char const continue default do double else enum extern float for goto if "

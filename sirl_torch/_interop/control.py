@@ -6,10 +6,11 @@ import numpy as np
 import torch
 
 from sirl_torch._base.errors import InputError, require
-from sirl_torch._networks.controller import Controller
-from sirl_torch._networks.memory import Memory, MemoryController
+from sirl_torch._control.controller import Controller
+from sirl_torch._control.running import MemoryController
+from sirl_torch._linear.memory import Memory
 from sirl_torch._problems.plants import BlackBoxPlant, LinearPlant, Plant
-from sirl_torch._verbs.result import Result
+from sirl_torch._runs.result import Result
 
 
 def from_control(system: Any) -> Plant:

@@ -10,12 +10,12 @@ import torch
 
 from sirl_torch._base.errors import InputError, require
 from sirl_torch._base.writing import PathLike, atomic, write_text
+from sirl_torch._control.running import MemoryController
 from sirl_torch._interop.c_header import c_header, is_taken
 from sirl_torch._interop.portable import PORTABLE, atan2
 from sirl_torch._networks.bases import Formulas
 from sirl_torch._networks.chart import Chart
-from sirl_torch._networks.memory import MemoryController
-from sirl_torch._verbs.result import Result
+from sirl_torch._runs.result import Result
 
 _SUFFIXES = (".pt2", ".onnx", ".h")
 

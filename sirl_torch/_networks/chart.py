@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sirl_torch._networks.arrays import AcceptsArrays
 from sirl_torch._networks.bases import Polynomial
-from sirl_torch._networks.lenient import Lenient
 from sirl_torch._networks.storage import Storable
 
 
@@ -60,7 +60,7 @@ class Chart(Storable):
         return [observed[i] for i in self.plain] + angles
 
 
-class Charted(Storable, Lenient):
+class Charted(Storable, AcceptsArrays):
     def __init__(self, network: nn.Module, chart: Any) -> None:
         super().__init__()
         self.network, self.chart = network, chart

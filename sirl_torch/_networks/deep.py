@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from sirl_torch._base.checks import count, flag, vector
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import normal, stream
+from sirl_torch._networks.arrays import AcceptsArrays
 from sirl_torch._networks.bases import Anchored
 from sirl_torch._networks.generic_bases import MLPFeatures
-from sirl_torch._networks.lenient import Lenient
 from sirl_torch._networks.storage import Storable
 from sirl_torch._problems.region import Region
 
 
-class MLPCritic(Storable, Lenient):
+class MLPCritic(Storable, AcceptsArrays):
     """V(x) = scale |h(x) - h(0)|^2, where h is a tanh network with a linear path beside it.
 
     With `quadratic=True` a separate x'LL'x is added: the quadratic-plus-network form.
@@ -115,7 +115,7 @@ def _input_scale(basis: MLPFeatures) -> Tensor:
     return size
 
 
-class MLPActor(Storable, Lenient):
+class MLPActor(Storable, AcceptsArrays):
     """mu(x) = scale (k(x) - k(0)), where k is a tanh network with a linear path beside it.
 
     Args:
@@ -159,7 +159,7 @@ class MLPActor(Storable, Lenient):
         self.weights[: K.shape[1]] = -K.T * _input_scale(self.basis)[:, None] / self.scale
 
 
-class PositiveCritic(Storable, Lenient):
+class PositiveCritic(Storable, AcceptsArrays):
     """V(x) = |h(x) - h(0)|^2 for any module h from (batch, n) to (batch, k).
 
     Give h at least n outputs, or V vanishes on a whole surface. It runs in evaluation mode.
@@ -186,7 +186,7 @@ class PositiveCritic(Storable, Lenient):
         return self.anchored(x).square().sum(-1)
 
 
-class AnchoredActor(Storable, Lenient):
+class AnchoredActor(Storable, AcceptsArrays):
     """mu(x) = k(x) - k(0) for any module k from (batch, n) to (batch, m), in evaluation mode.
 
     Args:

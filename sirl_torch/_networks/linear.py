@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.checks import as_tensor, count, shaped
 from sirl_torch._base.errors import InputError
+from sirl_torch._networks.arrays import AcceptsArrays
 from sirl_torch._networks.bases import Basis, Polynomial
 from sirl_torch._networks.combinators import Projected, rename
-from sirl_torch._networks.lenient import Lenient
 from sirl_torch._networks.storage import Storable
 from sirl_torch._problems.checker import tensor_options
 
 
-class OverBasis(Storable, Lenient):
+class OverBasis(Storable, AcceptsArrays):
     """phi(x) @ weights, with weights of shape (n_features, n_outputs)."""
 
     def __init__(self, basis: Basis, n_outputs: int, weights: Any, key: str) -> None:

@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from sirl_torch._networks.arrays import AcceptsArrays
 from sirl_torch._networks.deep import MLPActor
-from sirl_torch._networks.lenient import Lenient
 from sirl_torch._networks.linear import Actor
 from sirl_torch._networks.storage import Storable
 
@@ -48,7 +48,7 @@ def members(network: nn.Module) -> list[Any]:
     return list(network.members) if isinstance(network, Copies) else [network]
 
 
-class Selected(Storable, Lenient):
+class Selected(Storable, AcceptsArrays):
     """Some outputs of any network."""
 
     def __init__(self, network: nn.Module, outputs: Sequence[int]) -> None:

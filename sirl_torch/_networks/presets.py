@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError, choice
+from sirl_torch._control.controller import bare
 from sirl_torch._networks.bases import Basis, Polynomial
 from sirl_torch._networks.combinators import Composed, Concatenated, Projected, whiten
-from sirl_torch._networks.controller import bare
 from sirl_torch._networks.deep import MLPActor, MLPCritic
 from sirl_torch._networks.generic_bases import (
     Chebyshev,

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sirl_torch._online.closed_loop import Advance
+from sirl_torch._online.experiment import Advance
 from sirl_torch._online.flows import Carry, Drive, Flow
 
 

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from sirl_torch._base.errors import InputError, Untraceable
 from sirl_torch._base.randomness import stream, uniform
-from sirl_torch._online.closed_loop import ClosedLoop
+from sirl_torch._compiler.scalars import TooLarge
+from sirl_torch._compiler.scan import Arguments, Scan, agree, lean, stay_eager
+from sirl_torch._online.experiment import Experiment
 from sirl_torch._online.flows import Carry, SlidingFlow
-from sirl_torch._simulation.engine import Arguments, Scan, agree, lean, stay_eager
-from sirl_torch._simulation.scalars import TooLarge
 
 _NODES_FOR_A_STEP = 10  # that compile in the time of one eager step
 _FEWEST_STEPS, _MOST_NODES, _MOST_FOR_A_WINDOW = 500, 1_000_000, 30_000
@@ -17,7 +17,7 @@ _FEWEST_STEPS, _MOST_NODES, _MOST_FOR_A_WINDOW = 500, 1_000_000, 30_000
 class Engine:
     """`name` is "eager" or "compiled". It puts its scans into the loop's flow."""
 
-    def __init__(self, loop: ClosedLoop, wanted: str, carry: Carry, windows: int) -> None:
+    def __init__(self, loop: Experiment, wanted: str, carry: Carry, windows: int) -> None:
         self.loop, self.flow, self.name = loop, loop.flow, "eager"
         if loop.solver.adaptive:
             stay_eager(wanted, "an adaptive solver cannot be traced")
@@ -36,13 +36,13 @@ class Engine:
             self.flow.steps = lean(self.flow.step, trial)
 
     def _compile(self, carry: Carry, trial: Arguments, most: int) -> None:
-        from sirl_torch._simulation.compiled import CompiledScan, trace
+        from sirl_torch._compiler.compiled import CompiledScan, trace
 
         loop, flow = self.loop, self.flow
         tape = trace(flow.step, trial, most)
         size = len(tape.graph.nodes) * loop.solver.n_steps
         # With nothing to do between windows, a whole stretch of them runs in one call.
-        unbroken = loop.guard is None and not loop.episodes.restarts
+        unbroken = loop.state_bound is None and not loop.episodes.restarts
         if isinstance(flow, SlidingFlow) and unbroken and size <= min(most, _MOST_FOR_A_WINDOW):
             trial = _random(flow.window_arguments(carry, self._rows(carry)[None]))
             flow.windows = CompiledScan(

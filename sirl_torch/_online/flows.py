@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from sirl_torch._bellman.equation import integrand_terms
 from sirl_torch._bellman.model import Model
-from sirl_torch._bellman.residual import integrand_terms
 from sirl_torch._bellman.windows import even_windows
+from sirl_torch._compiler.scan import Arguments, Scan
 from sirl_torch._online.laws import Law
 from sirl_torch._online.tuning import applied, at_once, measure
 from sirl_torch._simulation.collection import ESCAPE
-from sirl_torch._simulation.engine import Arguments, Scan
-from sirl_torch._simulation.episodes import Guard
+from sirl_torch._simulation.episodes import StateBound
 from sirl_torch._simulation.solver import Solver, interpolation
 
 # All that a run carries from one window to the next. The first axis of each entry is the member.
@@ -40,9 +40,11 @@ class Outcome(NamedTuple):
 class Flow:
     """What both forms share. `y` starts with the state, and `outside` marks fallback control."""
 
-    def __init__(self, model: Model, law: Law, solver: Solver, window: float, guard: Guard | None):
+    def __init__(
+        self, model: Model, law: Law, solver: Solver, window: float, state_bound: StateBound | None
+    ):
         self.model, self.problem, self.plant = model, model.problem, model.problem.simulator()
-        self.law, self.solver, self.window, self.guard = law, solver, window, guard
+        self.law, self.solver, self.window, self.state_bound = law, solver, window, state_bound
         self.size = window / solver.n_steps
         # An engine may put a compiled twin here, or one for a whole stretch in `windows`.
         self.steps = Scan(self.step)
@@ -72,7 +74,7 @@ class Flow:
         return carry["y"][..., : self.problem.n_states]
 
     def applied(self, x: Tensor, mu: Tensor, e: Tensor, outside: Tensor) -> Tensor:
-        return applied(self.problem, self.guard, x, mu, e, outside)
+        return applied(self.problem, self.state_bound, x, mu, e, outside)
 
     def integrate(self, field: Callable[[float, Tensor], Tensor], y: Tensor) -> Tensor:
         """An adaptive window. If it fails, each member goes alone, so that one spoils no other."""
@@ -99,8 +101,10 @@ class SlidingFlow(Flow):
 
     _CHANGING = ("y", "start", "history", "gain")
 
-    def __init__(self, model: Model, law: Law, solver: Solver, window: float, guard: Guard | None):
-        super().__init__(model, law, solver, window, guard)
+    def __init__(
+        self, model: Model, law: Law, solver: Solver, window: float, state_bound: StateBound | None
+    ):
+        super().__init__(model, law, solver, window, state_bound)
         like, size = self.problem.like, model.n_weights
         self.critic_basis, self.actor_basis = model.bases()
         self.parts = [self.problem.n_states, size + 1, size]

@@ -10,18 +10,13 @@ from sirl_torch._base.checks import affordable, count
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.continuation import Continuation, opening_discount
-from sirl_torch._bellman.gauss_newton import (
-    OUTLIER,
-    Damping,
-    Objective,
-    gauss_newton_step,
-    relative,
-)
 from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.objective import OUTLIER, Objective, relative
 from sirl_torch._bellman.start import FIRST_RADIUS, start_at
 from sirl_torch._bellman.windows import Windows
-from sirl_torch._identification.linear_model import fit_linear_model
+from sirl_torch._models.linear_model import fit_linear_model
 from sirl_torch._online.laws import Law, LawState, Measurement
+from sirl_torch._optimize.gauss_newton import Damping, gauss_newton_step
 
 _LOCAL_WINDOWS, _STEPS, _LEAST_DAMPING, _MOST_BOOST = 100, 4, 1e-10, 30.0
 _STORED = ("states", "inputs", "quadrature", "difference")

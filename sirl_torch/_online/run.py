@@ -7,8 +7,8 @@ from torch import Tensor
 
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.progress import Progress, Report, deferred_interrupt
-from sirl_torch._online.closed_loop import ClosedLoop
 from sirl_torch._online.engines import Engine
+from sirl_torch._online.experiment import Experiment
 from sirl_torch._online.flows import Outcome
 from sirl_torch._online.laws import normaliser
 from sirl_torch._problems.limits import reach_of
@@ -31,7 +31,7 @@ def excitation_levels(regressor: Tensor, duration: float) -> tuple[Tensor, Tenso
 class OnlineRun:
     """`status` holds, for each member, the last sound weights and what the run has seen."""
 
-    def __init__(self, loop: ClosedLoop, weights: Tensor, engine: str) -> None:
+    def __init__(self, loop: Experiment, weights: Tensor, engine: str) -> None:
         self.loop, self.wanted, self.index, self.interrupted = loop, engine, 0, False
         self.carry = loop.begin(weights)
         members, size = weights.shape
@@ -113,7 +113,7 @@ class OnlineRun:
         loop, status, model = self.loop, self.status, self.loop.model
         size, members = outcome.error.shape[:2]
         sound = outcome.weights.isfinite().all(-1) & status["alive"]
-        if loop.guard is None or not loop.episodes.restarts:
+        if loop.state_bound is None or not loop.episodes.restarts:
             sound &= (model.problem.region.reach(outcome.states) < ESCAPE).all(-1)
         sound = sound.cumprod(0).bool()
 
@@ -142,7 +142,7 @@ class OnlineRun:
         x = outcome.states[:, :, :1]
         nu = model.policy(outcome.weights.flatten(0, 1), x.flatten(0, 1)).unflatten(0, x.shape[:2])
         outside = torch.zeros_like(x[..., 0], dtype=torch.bool)
-        outside = outside if loop.guard is None else loop.guard.outside(x, outside)
+        outside = outside if loop.state_bound is None else loop.state_bound.outside(x, outside)
         u = loop.flow.applied(x, model.problem.clip(nu, x), e[:, :, :1], outside)
         series = {"states": x[:, :, 0], "inputs": u[:, :, 0], "weights": outcome.weights}
         series["bellman_error"] = outcome.error[..., 0]

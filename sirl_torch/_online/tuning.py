@@ -9,16 +9,21 @@ from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
 from sirl_torch._online.laws import Measurement
 from sirl_torch._problems.problem import Problem
-from sirl_torch._simulation.episodes import Guard
+from sirl_torch._simulation.episodes import StateBound
 
 
 def applied(
-    problem: Problem, guard: Guard | None, x: Tensor, mu: Tensor, e: Tensor, outside: Tensor
+    problem: Problem,
+    state_bound: StateBound | None,
+    x: Tensor,
+    mu: Tensor,
+    e: Tensor,
+    outside: Tensor,
 ) -> Tensor:
     """Policy plus exploration, or the guard's fallback where the state is `outside`."""
     u = mu + e
-    if guard is not None:
-        u = torch.where(outside.unsqueeze(-1), guard.fallback(x).to(u), u)
+    if state_bound is not None:
+        u = torch.where(outside.unsqueeze(-1), state_bound.fallback(x).to(u), u)
     return problem.clip(u, x)
 
 

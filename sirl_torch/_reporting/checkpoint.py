@@ -12,16 +12,18 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.archives import FORMAT_VERSION, read_archive, write_archive
+from sirl_torch._base.derivatives import curvature_at_origin
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.folders import CHECKPOINT, SUMMARY
 from sirl_torch._base.writing import PathLike, write_text
-from sirl_torch._networks.controller import Controller, Shifted, bare, curvature_at_origin
-from sirl_torch._networks.memory import Memory, MemoryController
+from sirl_torch._control.controller import Controller, Shifted, bare
+from sirl_torch._control.running import MemoryController
+from sirl_torch._control.safety_filter import SafetyFilter
+from sirl_torch._linear.memory import Memory
 from sirl_torch._networks.players import selected
-from sirl_torch._networks.shield import Shield
 from sirl_torch._networks.storage import pack, unpack
 from sirl_torch._problems.region import Region
-from sirl_torch._verbs.result import Result
+from sirl_torch._runs.result import Result
 
 _NOT_PLAIN = ("critic", "critics", "actor", "disturbance", "region")
 _CHECKPOINT_ONLY = ("history", "metrics", "curves", "visited", "resume_state", "weight_names")
@@ -126,7 +128,7 @@ def _networks(stored: dict[str, Any], own_critic: Any, own_actor: Any) -> dict[s
         worst = restored(stored["disturbance"], "actor", own_worst)
     if stored["frame"] is not None:
         (set_point, trim, limits), memory = stored["frame"], stored.get("memory")
-        shield = Shield(**stored["shield"]) if stored.get("shield") else None
+        shield = SafetyFilter(**stored["shield"]) if stored.get("shield") else None
         actor = Controller(actor, set_point, trim, limits, shield).to(torch.float64)
         if memory is not None:
             maps = Memory(*(part.numpy() for part in memory["maps"]))

@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from torch import Tensor
 
+from sirl_torch._control.controller import Controller
 from sirl_torch._networks.chart import Charted
-from sirl_torch._networks.controller import Controller
 from sirl_torch._problems.problem import Problem
 from sirl_torch._reporting.drawing import array, panels, text
 from sirl_torch._reporting.log_figures import log_figures
-from sirl_torch._verbs.result import Result
+from sirl_torch._runs.result import Result
 
 _MOST_LABELS = 14
 _PANELS = {

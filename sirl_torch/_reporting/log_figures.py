@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from matplotlib.figure import Figure
 
 from sirl_torch._reporting.drawing import array, panels, text
-from sirl_torch._verbs.result import Result
+from sirl_torch._runs.result import Result
 
 _MOST_SIGNALS = 4
 

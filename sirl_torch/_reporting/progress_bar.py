@@ -3,8 +3,8 @@
 from typing import Any
 
 from sirl_torch._base.progress import Progress
-from sirl_torch._verbs.result import Result
-from sirl_torch._verbs.run import Callback, Run
+from sirl_torch._runs.result import Result
+from sirl_torch._runs.run import Callback, Run
 
 
 class ProgressBar(Callback):

@@ -12,8 +12,8 @@ from sirl_torch._base.progress import Progress
 from sirl_torch._base.writing import PathLike, atomic, write_text
 from sirl_torch._reporting.checkpoint import save_checkpoint, save_summary
 from sirl_torch._reporting.tensorboard import TensorBoard, member_folder
-from sirl_torch._verbs.result import Result
-from sirl_torch._verbs.run import Callback, Run
+from sirl_torch._runs.result import Result
+from sirl_torch._runs.run import Callback, Run
 
 _MOST_DRAWN = 8  # members of a batch
 

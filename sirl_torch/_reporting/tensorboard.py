@@ -14,8 +14,8 @@ from torch import Tensor, nn
 
 from sirl_torch._base.progress import Progress
 from sirl_torch._base.writing import PathLike
-from sirl_torch._verbs.result import Result
-from sirl_torch._verbs.run import Callback, Run
+from sirl_torch._runs.result import Result
+from sirl_torch._runs.run import Callback, Run
 
 _POINTS = 500  # on each curve, for one run
 _MAPS = 8  # over a deep run

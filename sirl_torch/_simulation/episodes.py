@@ -49,7 +49,7 @@ class Episodes:
         return self.length is not None or (self.bound is not None and self.fallback is None)
 
 
-class Guard:
+class StateBound:
     """The state bound and the fallback, in deviations from the problem's set point."""
 
     def __init__(self, problem: Problem, bound: Any, fallback: Callable[[Tensor], Tensor] | None):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.errors import InputError
-from sirl_torch._bellman.residual import value_weights
+from sirl_torch._bellman.equation import value_weights
 from sirl_torch._bellman.windows import Windows, collected_windows
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.collection import Policy, simulate
@@ -98,4 +98,6 @@ class Trials:
         calm, explored = self.run(best), self.run(best + exploration * (1 - 2 * blocked))
         usual = explored.integrate(self.problem.cost.input_cost(explored.inputs - calm.inputs))
         advantage = (self.hamiltonian(explored) - self.hamiltonian(calm)).clamp_min(0)
-        return explored._replace(bend=(advantage / usual.clamp_min(tiny(usual))).nan_to_num())
+        return explored._replace(
+            input_curvature=(advantage / usual.clamp_min(tiny(usual))).nan_to_num()
+        )

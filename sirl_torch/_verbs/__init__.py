@@ -1,1 +1,1 @@
-"""The public verbs, which join learning to assessment, and their result."""
+"""The public verbs, which join learning to assessment."""

@@ -16,10 +16,10 @@ from sirl_torch._baselines.value_iteration import ValueIteration
 from sirl_torch._bellman.model import Model
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._problems.problem import Problem
+from sirl_torch._runs.candidates import Candidate
+from sirl_torch._runs.result import Result
+from sirl_torch._runs.run import Callback, Run, check_problem, refuse_kinds
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
-from sirl_torch._verbs.candidates import Candidate
-from sirl_torch._verbs.result import Result
-from sirl_torch._verbs.run import Callback, Run, check_problem, refuse_kinds
 
 
 @torch.no_grad()

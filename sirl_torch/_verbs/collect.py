@@ -11,11 +11,11 @@ from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._problems.checker import checked_call
 from sirl_torch._problems.problem import Problem
+from sirl_torch._runs.prepare import guarded
+from sirl_torch._runs.run import check_problem
 from sirl_torch._simulation.collection import simulate
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 from sirl_torch._simulation.probe import probe
-from sirl_torch._verbs.posing import guarded
-from sirl_torch._verbs.run import check_problem
 
 
 @torch.no_grad()

@@ -10,24 +10,24 @@ from torch import Tensor, nn
 
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
+from sirl_torch._bellman.equation import residual
 from sirl_torch._bellman.model import Model
-from sirl_torch._bellman.residual import residual
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import collected_windows, cut, window_starts
-from sirl_torch._networks.controller import bare
+from sirl_torch._compiler.scan import stay_eager
+from sirl_torch._control.controller import bare
 from sirl_torch._networks.presets import Networks
 from sirl_torch._online.checkpointing import checkpointed
-from sirl_torch._online.closed_loop import Member
+from sirl_torch._online.experiment import Member
 from sirl_torch._online.laws import Gradient, Law
 from sirl_torch._online.replay import Replay
 from sirl_torch._problems.problem import Problem
-from sirl_torch._simulation.engine import stay_eager
+from sirl_torch._runs.prepare import adapted_to
+from sirl_torch._runs.run import refuse_kinds
 from sirl_torch._simulation.episodes import Episodes
 from sirl_torch._simulation.solver import Solver
 from sirl_torch._sources.log import find_breaks
 from sirl_torch._verbs.learn import build_loop
-from sirl_torch._verbs.posing import adapted_to
-from sirl_torch._verbs.run import refuse_kinds
 
 
 class BellmanLoss:

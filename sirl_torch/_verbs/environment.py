@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from sirl_torch._assessment.evidence import Evidence
-from sirl_torch._assessment.witness import try_on_log
+from sirl_torch._assessment.log_stability import try_on_log
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._batch.growth import GrowthSolver
@@ -19,22 +19,22 @@ from sirl_torch._batch.solver import FitOptions
 from sirl_torch._batch.sweeps import MOST_STATES, SweepingSolver
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import cut, window_starts
-from sirl_torch._identification.design import Weights, state_feedback
-from sirl_torch._identification.fitted_plant import FittedPlant
-from sirl_torch._identification.linear_model import fit_linear_model
-from sirl_torch._identification.survey import Survey
+from sirl_torch._linear.design import LQWeights, state_feedback
+from sirl_torch._models.fitted_plant import FittedPlant
+from sirl_torch._models.linear_model import fit_linear_model
+from sirl_torch._models.log_models import LogModels
 from sirl_torch._networks.presets import Networks, networks_of_gain
 from sirl_torch._problems.plants import CentredPlant
 from sirl_torch._problems.problem import Problem
+from sirl_torch._runs.candidates import Candidate, best_of
+from sirl_torch._runs.model_based import excitation_of
+from sirl_torch._runs.model_free import model_free_candidates
+from sirl_torch._runs.observed import Observed
+from sirl_torch._runs.result import Result
+from sirl_torch._runs.run import Callback, Run, check_problem, refuse_kinds
 from sirl_torch._sources.environment import Environment, environment_problem, open_environment
 from sirl_torch._sources.log import Log
-from sirl_torch._verbs.candidates import Candidate, best_of
 from sirl_torch._verbs.fit import conclude, fit_run, sources_of
-from sirl_torch._verbs.identifier import excitation_of
-from sirl_torch._verbs.observed import Observed
-from sirl_torch._verbs.result import Result
-from sirl_torch._verbs.rounds import learned
-from sirl_torch._verbs.run import Callback, Run, check_problem, refuse_kinds
 
 _FAR_ANGLE = 1.0  # radians, past which no linear controller is trusted
 
@@ -113,11 +113,11 @@ def _from_nearby(world: Observed, networks: Networks, callbacks: Sequence[Callba
     problem = world.problem_over(data)
     log = Log(problem.for_learners(), data)
     log.notes.append("The LQR of a linear model gave the policy under which the steps were taken.")
-    survey, run = Survey(log.data), fit_run(problem, networks, options.seed, callbacks)
+    models, run = LogModels(log.data), fit_run(problem, networks, options.seed, callbacks)
     with run.started():
-        candidates = list(learned(run, [log], options, survey))
+        candidates = list(model_free_candidates(run, [log], options, models))
         if (design := _regulator(world, data)) is not None:
-            candidates.append(_on_log(design, log, survey))
+            candidates.append(_on_log(design, log, models))
         best = _tried(best_of(candidates), world, run, tenth)
     return conclude(run, world.handed_over(best), [log], world.source.seconds)
 
@@ -127,21 +127,21 @@ def _regulator(world: Observed, data: Trajectories) -> tuple[Tensor, Tensor] | N
     step, like = float(data.steps().median()), data.states
     model = fit_linear_model(cut(data, window_starts(data.first, 1, 1), 1)).sampled(step)
     try:
-        design = state_feedback(model, Weights.of(world.problem_over(data)), step)
+        design = state_feedback(model, LQWeights.of(world.problem_over(data)), step)
     except ValueError:
         return None
     return torch.tensor(design.P).to(like), torch.tensor(design.K).to(like)
 
 
-def _on_log(design: tuple[Tensor, Tensor], log: Log, survey: Survey) -> Candidate:
+def _on_log(design: tuple[Tensor, Tensor], log: Log, models: LogModels) -> Candidate:
     gain = design[1].cpu().double().numpy()
-    stability, tests = try_on_log(survey, Weights.of(log.problem), gain, period=survey.period)
+    stability, tests = try_on_log(models, LQWeights.of(log.problem), gain, period=models.period)
     return Candidate(
         networks_of_gain(*design),
         Evidence(stability=stability, excitation=excitation_of(log), log=tests),
         method="linear model and LQR",
         stands_in=True,
-        period=survey.period,
+        period=models.period,
     )
 
 
@@ -159,7 +159,7 @@ def _from_afar(world: Observed, networks: Networks, callbacks: Sequence[Callback
         for attempt in range(2):
             options = FitOptions(seed=seed + attempt)
             sources = sources_of(problem, None, options)
-            best = best_of(list(learned(run, sources, options, None, solver)))
+            best = best_of(list(model_free_candidates(run, sources, options, None, solver)))
             note = (
                 f"It was learned and judged on a model of {len(world.seen):,} steps, which misses "
                 f"a step's motion by {plant.misfit:.1%}, and then tried in the environment."

@@ -9,26 +9,26 @@ import torch
 
 from sirl_torch._base.checks import positive
 from sirl_torch._base.errors import InputError
-from sirl_torch._batch.optimizers import Optimizer
 from sirl_torch._batch.solver import FitOptions
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._identification.survey import Survey
-from sirl_torch._networks.controller import local_cost
+from sirl_torch._control.controller import local_cost
+from sirl_torch._models.log_models import LogModels
 from sirl_torch._networks.linear import is_linear
 from sirl_torch._networks.presets import Networks, resolve_networks
+from sirl_torch._optimize.optimizers import Optimizer
 from sirl_torch._problems.problem import Problem
+from sirl_torch._runs.candidates import Candidate, best_of
+from sirl_torch._runs.levels import at_least_level
+from sirl_torch._runs.model_based import model_based_candidates
+from sirl_torch._runs.model_free import model_free_candidates
+from sirl_torch._runs.prepare import adapted_to, at_operating_point, guarded, with_disturbances
+from sirl_torch._runs.result import Result
+from sirl_torch._runs.run import Callback, Run, check_problem, refuse_kinds
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 from sirl_torch._sources.log import Log
 from sirl_torch._sources.simulator import Simulator
 from sirl_torch._sources.source import Collected, Source
-from sirl_torch._verbs.candidates import Candidate, best_of
-from sirl_torch._verbs.identifier import identified
-from sirl_torch._verbs.levels import at_least_level
-from sirl_torch._verbs.posing import adapted_to, at_operating_point, guarded, with_disturbances
-from sirl_torch._verbs.result import Result
-from sirl_torch._verbs.rounds import learned
-from sirl_torch._verbs.run import Callback, Run, check_problem, refuse_kinds
 
 
 @torch.no_grad()
@@ -129,13 +129,13 @@ def _fit(
     """`notes` and `spent`, in plant time, are from posing the problem."""
     sources = sources_of(problem, data, options)
     log = sources[0] if isinstance(sources[0], Log) else None
-    survey = None if log is None else Survey(log.data)
+    models = None if log is None else LogModels(log.data)
     run = fit_run(problem, networks, options.seed, callbacks, verdict_duration)
-    if log and survey and (problem.period or not survey.whole_state):
+    if log and models and (problem.period or not models.whole_state):
         _refuse_unused(run, options)
-        candidates = identified(log, survey)
+        candidates = model_based_candidates(log, models)
     else:
-        candidates = learned(run, sources, options, survey)
+        candidates = model_free_candidates(run, sources, options, models)
     with run.started():
         best = best_of(list(candidates))
     seconds = spent + sum(source.seconds for source in sources)

@@ -12,21 +12,21 @@ from sirl_torch._base.checks import affordable, count
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.progress import Progress
 from sirl_torch._bellman.model import Model
+from sirl_torch._compiler.scan import ENGINES
 from sirl_torch._networks.presets import Networks, resolve_networks
-from sirl_torch._online.closed_loop import ClosedLoop, Member
+from sirl_torch._online.experiment import Experiment, Member
 from sirl_torch._online.laws import Gradient, Law
 from sirl_torch._online.replay import Replay
 from sirl_torch._online.run import OnlineRun
 from sirl_torch._problems.problem import Problem
-from sirl_torch._simulation.engine import ENGINES
+from sirl_torch._runs.candidates import Candidate
+from sirl_torch._runs.history import MOST_ROWS
+from sirl_torch._runs.prepare import guarded
+from sirl_torch._runs.result import Result
+from sirl_torch._runs.run import Callback, Run, check_problem, refuse_kinds
 from sirl_torch._simulation.episodes import Episodes
 from sirl_torch._simulation.exploration import Sinusoids, as_exploration
 from sirl_torch._simulation.solver import Solver
-from sirl_torch._verbs.candidates import Candidate
-from sirl_torch._verbs.history import MOST_ROWS
-from sirl_torch._verbs.posing import guarded
-from sirl_torch._verbs.result import Result
-from sirl_torch._verbs.run import Callback, Run, check_problem, refuse_kinds
 
 
 def learn(
@@ -160,7 +160,7 @@ def build_loop(
     solver: Solver | None,
     *,
     share: bool = False,
-) -> ClosedLoop:
+) -> Experiment:
     check_problem(problem)
     refuse_kinds(problem, "online learning", allowed=("attenuation", "players", "state_limits"))
     for key, value, kind in (
@@ -173,7 +173,7 @@ def build_loop(
     problem, spent = guarded(problem)
     pair = resolve_networks(networks, problem, members[0].seed, share=share)
     model = Model(problem.for_learners(), *pair)
-    loop = ClosedLoop(
+    loop = Experiment(
         problem,
         model,
         law or (Replay() if model.linear else Gradient()),
@@ -190,7 +190,7 @@ def build_loop(
 
 @torch.no_grad()
 def _learn(
-    loop: ClosedLoop,
+    loop: Experiment,
     engine: str,
     callbacks: Sequence[Callback],
     resume: Result | None,

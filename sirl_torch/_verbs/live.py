@@ -14,15 +14,15 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.writing import PathLike
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import sampled_windows
-from sirl_torch._networks.controller import Controller, Shifted
+from sirl_torch._control.controller import Controller, Shifted
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._online.laws import Law
 from sirl_torch._online.replay import Replay
 from sirl_torch._online.tuning import applied, measure
 from sirl_torch._problems.problem import Problem
-from sirl_torch._simulation.episodes import Episodes, Guard
+from sirl_torch._runs.run import check_problem, refuse_kinds
+from sirl_torch._simulation.episodes import Episodes, StateBound
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
-from sirl_torch._verbs.run import check_problem, refuse_kinds
 
 _AHEAD = 256  # samples of exploration that are computed at once
 
@@ -80,7 +80,7 @@ class LiveLearner:
         self._law = law or Replay(capacity=max(200, 10 * self._model.n_weights), every=200)
         self._weights = self._model.weights().detach()[None]
         self._state = self._law.start(self._model, self._weights)
-        self._guard = None if bound is None else Guard(problem, bound, fallback)
+        self._guard = None if bound is None else StateBound(problem, bound, fallback)
         self._has_fallback = fallback is not None
         size = own.natural_input()
         if own.input_limits is not None:
@@ -157,8 +157,8 @@ class LiveLearner:
         e = self._table[1][row]
         if self._guard is None or not self._outside:
             return applied(own, None, x, mu, e, self._outside)
-        guard = self._guard if self._has_fallback else None
-        return applied(own, guard, x[None], mu[None], 0 * e, self._outside[None])[0]
+        state_bound = self._guard if self._has_fallback else None
+        return applied(own, state_bound, x[None], mu[None], 0 * e, self._outside[None])[0]
 
     def _learn_a_little(self) -> None:
         if len(self._buffer) > self._steps:

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.linalg import solve_continuous_are
 
 import sirl_torch as sirl
-from sirl_torch._bellman.model import Model, Residual
+from sirl_torch._bellman.linearised import Residual
+from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import collected_windows, newton_cotes
 
 

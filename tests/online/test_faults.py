@@ -53,7 +53,7 @@ def test_a_table_outside_torch_is_not_compiled(leave):
 
 
 def test_without_torchs_private_parts_it_runs_eagerly(monkeypatch, caplog):
-    monkeypatch.setitem(sys.modules, "sirl_torch._simulation.compiled", None)
+    monkeypatch.setitem(sys.modules, "sirl_torch._compiler.compiled", None)
     with caplog.at_level(logging.INFO, "sirl_torch"):
         assert sirl.learn(BENCHMARK, duration=0.5, window=0.025).engine == "eager"
     assert "lacks a part" in caplog.text

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import sirl_torch as sirl
 from sirl_torch._online.run import excitation_levels
-from sirl_torch._verbs.history import MOST_ROWS, History
+from sirl_torch._runs.history import MOST_ROWS, History
 
 BENCHMARK = sirl.make_problem("benchmark")
 COARSE = {"duration": 40, "solver": sirl.Solver(steps=2)}

@@ -1,1 +1,0 @@
-"""Models fitted to data: the local linear one, and the predictor."""

@@ -1,0 +1,1 @@
+"""Linear systems: Riccati equations, sampling, integral action and margins."""

@@ -1,0 +1,140 @@
+"""Optimal feedback for a sampled model, with the memory that it needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag, expm, logm, null_space, solve_discrete_are
+
+from sirl_torch._control.controller import local_cost
+from sirl_torch._linear.memory import Memory
+from sirl_torch._linear.predictor import Predictor, symmetric
+from sirl_torch._problems.problem import Problem
+
+
+@dataclass(frozen=True)
+class LQWeights:
+    """The quadratic part of a problem's cost."""
+
+    Q: np.ndarray
+    R: np.ndarray
+    discount: float
+    N: np.ndarray
+    controls: int  # further inputs are measured disturbances, too dear for any design to use
+
+    @classmethod
+    def of(cls, problem: Problem) -> "LQWeights":
+        Q, R, N = (part.detach().cpu().double().numpy().copy() for part in local_cost(problem))
+        R[problem.n_controls :] *= 1e9
+        return cls(Q, R, problem.discount, N, problem.n_controls)
+
+    @property
+    def rate(self) -> np.ndarray:
+        """Of [y, u]."""
+        return np.block([[self.Q, self.N], [self.N.T, self.R]])
+
+
+@dataclass(frozen=True)
+class Design:
+    """u = -K z with the value z'Pz, where z is what `memory` shows to the gain."""
+
+    P: np.ndarray
+    K: np.ndarray
+    memory: Memory | None = None
+
+
+def _riccati(model: Predictor, stage: np.ndarray, discount: float) -> tuple[np.ndarray, ...]:
+    """P, K and the curvature in u, for the cost [x, u]' stage [x, u] in each period."""
+    n, fading = model.order, np.exp(-discount * model.period / 2)
+    A, B, unit = fading * model.A, fading * model.B, np.trace(stage[n:, n:])
+    Q, R, N = symmetric(stage[:n, :n]), symmetric(stage[n:, n:]), stage[:n, n:]
+    P = unit * solve_discrete_are(A, B, Q / unit, R / unit, s=N / unit)
+    curvature = R + B.T @ P @ B
+    return P, np.linalg.solve(curvature, B.T @ P @ A + N.T), curvature
+
+
+def step_generator(model: Predictor) -> np.ndarray:
+    """[[A, B], [0, 0]] of the continuous plant that a model of states samples."""
+    n, m = model.B.shape
+    return logm(np.block([[model.A, model.B], [np.eye(m, n + m, n)]])).real / model.period
+
+
+def over_period(
+    model: Predictor, weights: LQWeights, period: float
+) -> tuple[Predictor, np.ndarray]:
+    """A model of states over `period`, and the cost of [x, u] in it, counted at the samples."""
+    (n, m), parts = model.B.shape, max(1, int(np.ceil(period / model.period - 0.02)))
+    step = np.block([[model.A, model.B], [np.eye(m, n + m, n)]])
+    if abs(period / parts / model.period - 1) > 0.002:
+        step = expm(step_generator(model) * period / parts)
+    rate, power = weights.rate, np.eye(n + m)
+    stage = np.zeros_like(rate)
+    for part in range(parts):
+        fading = np.exp(-weights.discount * period * part / parts)
+        stage, power = stage + fading * period / parts * power.T @ rate @ power, step @ power
+    return Predictor.of_states(power[:n, :n], power[:n, n:], period), stage
+
+
+def state_feedback(model: Predictor, weights: LQWeights, period: float) -> Design:
+    """The LQR of a model of states, held for `period`."""
+    P, K, _ = _riccati(*over_period(model, weights, period), weights.discount)
+    return Design(P, K)
+
+
+def output_feedback(model: Predictor, weights: LQWeights) -> Design:
+    """LQG. Its z = A x + K e is where the state is heading, given the sample just read."""
+    stage = model.period * block_diag(model.C.T @ weights.Q @ model.C, weights.R)
+    P, _, curvature = _riccati(model, stage, weights.discount)
+    P = P * np.exp(-weights.discount * model.period)
+    K = np.linalg.solve(curvature, model.B.T @ P)
+    return Design(symmetric(P - P @ model.B @ K), K, memory_of(model, weights, measured=False))
+
+
+def steady_state(
+    model: Predictor, weights: LQWeights, push: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """x and u at rest under x+ = A x + B u + push, with C x nearest to `wanted` by Q.
+
+    Where several inputs would do, it takes the cheapest. Each column is one case.
+    """
+    n, balance = model.order, np.c_[np.eye(model.order) - model.A, -model.B]
+    # Rows and columns are brought to a like size, since the states' units may be far apart.
+    entries, size = (
+        np.abs(np.c_[model.A, model.B]) + np.eye(*balance.shape),
+        np.ones(n + len(weights.R)),
+    )
+    for _ in range(20):
+        rows = np.linalg.norm(entries / size, axis=1, keepdims=True)
+        size = np.linalg.norm(entries / rows, axis=0)
+        size[size == 0] = 1.0
+    free = null_space(balance / rows / size) / size[:, None]
+    rest = np.linalg.pinv(balance / rows / size) @ (push / rows) / size[:, None]
+    levels, axes = np.linalg.eigh(weights.Q)
+    root = levels.clip(0)[:, None] ** 0.5 * axes.T
+    wishes = block_diag(root @ model.C, 1e-6 * np.linalg.cholesky(weights.R).T)
+    target = np.pad(root @ wanted, ((0, len(weights.R)), (0, 0)))
+    rest = rest + free @ np.linalg.lstsq(wishes @ free, target - wishes @ rest, rcond=1e-14)[0]
+    return rest[:n], rest[n:]
+
+
+def memory_of(
+    model: Predictor, weights: LQWeights, *, measured: bool, integral: float = 0.0
+) -> Memory:
+    """The predictor as a controller's memory. With `measured`, the gain sees y itself.
+
+    With `integral`, that share of each prediction error goes into an estimate of a constant load,
+    and the controller steers to the state of rest that meets the reference under that load. The
+    predictor is fed the input after its limits, so nothing winds up.
+    """
+    (p, n), m = model.C.shape, model.B.shape[1]
+    sizes = [n, p * bool(integral), p, p]
+    x, load, y, reference = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    error = y - model.C @ x
+    heading = model.A @ x + model.K @ error
+    view, feedforward, update = y if measured else heading, np.zeros((m, sum(sizes))), heading
+    if integral:
+        load = load + integral * (error - load)
+        rest, feedforward = steady_state(model, weights, model.K @ load, reference - load)
+        view = view - (model.C @ rest + load if measured else rest - model.B @ feedforward)
+        update = np.r_[heading, load]
+    driven = np.pad(model.B, ((0, sizes[1]), (0, 0)))
+    return Memory(view, feedforward, np.c_[update, driven])

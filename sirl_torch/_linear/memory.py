@@ -1,0 +1,34 @@
+"""The linear part of a controller that remembers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Memory(NamedTuple):
+    """Linear maps of the signals s = [memory, y, reference], in deviations from the set point.
+
+    u = feedforward s + mu(view s), and the next memory is update [s, u], with u within its limits.
+    """
+
+    view: np.ndarray
+    feedforward: np.ndarray
+    update: np.ndarray
+
+    @classmethod
+    def none(cls, n_states: int, n_inputs: int) -> "Memory":
+        width = 2 * n_states
+        return cls(
+            np.eye(n_states, width), np.zeros((n_inputs, width)), np.zeros((0, width + n_inputs))
+        )
+
+    def of_first(self, inputs: int) -> "Memory":
+        """Without the further inputs, which stay at zero."""
+        signals = self.view.shape[1]
+        return Memory(self.view, self.feedforward[:inputs], self.update[:, : signals + inputs])
+
+    def linear(self, gain: np.ndarray) -> tuple[np.ndarray, ...]:
+        """A, B, C and D from [y, reference] to u, for mu(z) = -gain z and no limits."""
+        size, output = len(self.update), self.feedforward - gain @ self.view
+        update = self.update @ np.r_[np.eye(output.shape[1]), output]
+        return update[:, :size], update[:, size:], output[:, :size], output[:, size:]

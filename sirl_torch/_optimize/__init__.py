@@ -1,0 +1,1 @@
+"""Least-squares steps, which know nothing of control."""

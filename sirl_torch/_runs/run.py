@@ -1,0 +1,253 @@
+"""A run in progress: what callbacks see, and the bookkeeping that the verbs share."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from sirl_torch._assessment.errors import Errors
+from sirl_torch._assessment.evidence import Evidence
+from sirl_torch._base.checks import positive
+from sirl_torch._base.errors import InputError
+from sirl_torch._base.progress import Progress, deferred_interrupt
+from sirl_torch._bellman.continuation import Iterate
+from sirl_torch._bellman.model import Model
+from sirl_torch._control.controller import Controller, Shifted
+from sirl_torch._control.running import MemoryController
+from sirl_torch._networks.chart import Charted
+from sirl_torch._networks.players import members, selected
+from sirl_torch._problems.problem import Problem
+from sirl_torch._runs.candidates import Candidate
+from sirl_torch._runs.history import History
+from sirl_torch._runs.result import Result
+
+_MOST_NAMED_WEIGHTS = 200
+
+
+class Callback:
+    """Watches a run. Subclasses write the hooks that they need.
+
+    Examples:
+        >>> class StopHalfway(sirl.Callback):
+        ...     def on_progress(self, run, progress):
+        ...         return progress.fraction > 0.5
+    """
+
+    def on_start(self, run: "Run") -> None:
+        """Called once the input has been checked."""
+
+    def on_progress(self, run: "Run", progress: Progress) -> bool | None:
+        """Called every few windows or iterations. Returning True stops the run."""
+        return None
+
+    def on_round(self, run: "Run", measures: dict[str, float]) -> None:
+        """Called after each round of a fit, with what was measured of its controller."""
+
+    def on_finish(self, run: "Run", results: list[Result]) -> None:
+        """Called with one result for each member."""
+
+    def on_error(self, run: "Run", error: BaseException) -> None:
+        """Called in place of `on_finish` when the run raises."""
+
+
+class Run:
+    """`problem` is the user's; `model` holds the networks; `seeds` has one for each member."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: Model,
+        callbacks: Sequence[Callback],
+        *,
+        method: str,
+        seeds: Sequence[int],
+        online: bool = False,
+        verdict_duration: float | None = None,
+    ) -> None:
+        if not all(isinstance(callback, Callback) for callback in callbacks):
+            raise InputError("callbacks", "give a list of Callback objects")
+        self.problem, self.model, self.callbacks = problem, model, callbacks
+        self.method, self.seeds, self.online = method, list(seeds), online
+        self.history, self.metrics = History(), History()
+        self.latest: Progress | None = None
+        self.began, self.iterations, self.interrupted = time.perf_counter(), 0, False
+        self.verdict_budget, self.verdict_seconds = math.inf, 0.0  # the latter of earlier rounds
+        if verdict_duration is not None:
+            self.verdict_budget = positive("verdict_duration", verdict_duration)
+        self.rounds: list[dict[str, float]] = []
+        self.weight_names: list[str] = []
+        if model.linear:
+            names = model.term_names(problem.state_names, problem.input_names)
+            self.weight_names = names if len(names) <= _MOST_NAMED_WEIGHTS else []
+        self._tracked = self._errors = None
+        if problem.optimum is not None:
+            self._tracked = Errors(model, problem.optimum, 256)
+            self._errors = Errors(model, problem.optimum)
+
+    @contextmanager
+    def started(self) -> Iterator[None]:
+        """Every callback that has seen the start also hears of an error."""
+        begun = []
+        try:
+            for callback in self.callbacks:
+                callback.on_start(self)
+                begun.append(callback)
+            yield
+        except BaseException as error:
+            for callback in begun:
+                callback.on_error(self, error)
+            raise
+
+    def report(self, progress: Progress) -> bool:
+        """Put the rows into the user's terms, keep them, and ask the callbacks whether to stop."""
+        series, problem = progress.series, self.problem
+        weights = series.pop("weights", None)
+        if self.weight_names and weights is not None:
+            series["weights"] = self.model.coefficients(weights)
+        if "states" in series and not problem.is_centred:
+            series["states"] = series["states"] + problem.set_point
+            series["inputs"] = series["inputs"] + problem.trim
+        if self._tracked is not None:
+            errors = self._tracked.absolute(progress.weights)
+            progress.metrics["error/value"], progress.metrics["error/policy"] = errors
+        self.history.add(progress.position, series)
+        self.metrics.add(progress.position[-1:], {k: v[None] for k, v in progress.metrics.items()})
+        self.latest = progress
+        return any([callback.on_progress(self, progress) for callback in self.callbacks])  # noqa: C419
+
+    def follow(self, iterates: Iterator[Iterate], expected: int, every: int = 1) -> None:
+        """Report a batch method's iterates, until they end or the run is stopped."""
+        with deferred_interrupt() as pressed:
+            for done, iterate in enumerate(iterates, 1):
+                self.iterations += 1
+                if done % every == 0:
+                    self.interrupted |= self._report(iterate, done / max(done + 20, expected))
+                self.interrupted |= pressed.is_set()
+                if self.interrupted:
+                    return
+
+    def _report(self, iterate: Iterate, fraction: float) -> bool:
+        weights = iterate.weights[None]
+        metrics = {"training_residual": iterate.error, "discount": iterate.discount}
+        metrics |= iterate.measures()
+        return self.report(
+            Progress(
+                fraction=fraction,
+                position=torch.tensor([self.iterations], dtype=torch.float64),
+                weights=weights,
+                series={"weights": weights[None]},
+                metrics={f"fit/{name}": weights.new_tensor([v]) for name, v in metrics.items()},
+            )
+        )
+
+    def report_round(self, measures: dict[str, float]) -> None:
+        self.rounds.append({"iteration": self.iterations, **measures})
+        for callback in self.callbacks:
+            callback.on_round(self, measures)
+
+    def result(self, member: int, candidate: Candidate, **facts: Any) -> Result:
+        problem, gain_std = self.problem, candidate.evidence.gain_std
+        judgement, evidence = candidate.judgement, candidate.evidence.measures()
+        if (seen := candidate.observation) is not None:
+            problem, gain_std = seen.problem, None
+            critic, actor = (Charted(network, seen.chart) for network in candidate.networks)
+            candidate = replace(candidate, networks=(critic, actor))
+        if (excitation := candidate.evidence.excitation) is not None:
+            x = excitation.states if seen is None else seen.chart.observation(excitation.states)
+            facts["visited"] = x + problem.set_point
+            evidence["visited"] = torch.stack(facts["visited"].aminmax(dim=0), -1).tolist()
+        facts.setdefault("verdict_seconds", self.verdict_seconds or candidate.evidence.seconds)
+        result = Result(
+            **_handed_over(problem, candidate),
+            attenuation=problem.attenuation,
+            verdict=judgement.verdict,
+            reason=judgement.reason,
+            advice=judgement.advice,
+            evidence=evidence,
+            gain_std=None if gain_std is None else gain_std[: problem.n_controls],
+            method=candidate.method or self.method,
+            notes=list(candidate.notes),
+            window=candidate.window,
+            period=candidate.period,
+            curves={} if candidate.evidence.log is None else candidate.evidence.log.curves,
+            seed=self.seeds[member],
+            wall_seconds=time.perf_counter() - self.began,
+            region=problem.region,
+            state_names=problem.state_names,
+            input_names=problem.input_names[: problem.n_controls],
+            weight_names=self.weight_names,
+            history=self.history.of(member),
+            metrics=self.metrics.of(member),
+            rounds=list(self.rounds),
+            **facts,
+        )
+        if self._errors is not None:
+            vars(result).update(self._errors.summary(*candidate.networks))
+        return result
+
+    def resume_state(self, member: int) -> dict[str, Any] | None:
+        if self.latest is None or self.latest.snapshot is None:
+            return None
+        counters = {"history": self.history.counters(), "metrics": self.metrics.counters()}
+        return {**self.latest.snapshot(member), "counters": counters}
+
+    def unfinished(self, member: int) -> Result:
+        """The state of a member now, with no verdict: what a checkpoint holds in mid-run."""
+        if self.latest is None:
+            raise InputError("run", "has made no progress yet")
+        result = self.result(
+            member,
+            Candidate(self.model.networks(self.latest.weights[member]), Evidence()),
+            plant_seconds=float(self.latest.position[-1]) if self.online else 0.0,
+            interrupted=True,
+            resume_state=self.resume_state(member),
+        )
+        reason = "the run had not ended when this was saved"
+        return replace(result, verdict="unfinished", reason=reason, advice="resume it")
+
+    def finish(self, results: list[Result]) -> None:
+        for callback in self.callbacks:
+            callback.on_finish(self, results)
+
+
+def _handed_over(problem: Problem, candidate: Candidate) -> dict[str, Any]:
+    """The networks in the plant's own coordinates, with the disturbances set apart."""
+    critics, actor = members(candidate.networks[0]), members(candidate.networks[1])[0]
+    m, shifted, worst = problem.n_controls, not problem.is_centred, None
+    if problem.attenuation is not None:
+        worst = selected(actor, range(m, problem.n_inputs))
+        worst = Shifted(worst, problem.set_point) if shifted else worst
+    if shifted and not candidate.estimates:
+        critics = [Shifted(critic, problem.set_point) for critic in critics]
+    actor = selected(actor, range(m)) if problem.n_disturbances else actor
+    framed = Controller.of(actor, problem)
+    if candidate.memory is not None:
+        memory = candidate.memory.of_first(m)
+        actor = MemoryController(framed, memory, estimates=candidate.estimates)
+    elif shifted or framed.limits is not None or framed.shield is not None:
+        actor = framed
+    return {"critic": critics[0], "critics": critics, "actor": actor, "disturbance": worst}
+
+
+def check_problem(problem: Any, *, for_fit: bool = False) -> None:
+    """Only `fit` can estimate a trim, add integral action or seek an attenuation level."""
+    if not isinstance(problem, Problem):
+        raise InputError("problem", "give a Problem, such as Problem(plant) or make_problem(name)")
+    if not for_fit:
+        problem.check_trim()
+        if problem.track:
+            raise InputError("problem.track", "applies to fit alone; use method=fit or a log")
+        if problem.attenuation == "auto":
+            raise InputError("problem.attenuation", "auto applies to fit alone; give a number")
+
+
+def refuse_kinds(problem: Problem, user: str, *, allowed: Sequence[str] = ()) -> None:
+    for key, kind in problem.kinds.items():
+        if key not in allowed:
+            raise InputError(
+                f"problem.{key}", f"{user} cannot handle {kind}; use fit, on the plant's simulator"
+            )
