@@ -16,7 +16,7 @@ class Errors:
 
     def __init__(self, model: Model, optimum: Optimum, size: int = 4096) -> None:
         self.model, self.optimum = model, optimum
-        self.x = model.problem.region.points(size)
+        self.x = model.task.region.points(size)
         self.value, self.policy = optimum.value(self.x), optimum.policy(self.x)
         self.features = [basis(self.x) for basis in model.bases()] if model.linear else []
 
@@ -24,7 +24,7 @@ class Errors:
         """Value and policy errors for each row of `weights`."""
         model = self.model
         if model.linear:
-            critics = weights[:, : model.sizes[0]].unflatten(1, (model.problem.n_players, -1))
+            critics = weights[:, : model.sizes[0]].unflatten(1, (model.task.n_players, -1))
             value = critics.sum(1) @ self.features[0].T
             nu = self.features[1] @ model.actor_matrix(weights)
         else:
@@ -33,7 +33,7 @@ class Errors:
         return self._gaps(value, nu)
 
     def _gaps(self, value: Tensor, nu: Tensor) -> tuple[Tensor, Tensor]:
-        gap = self.model.problem.clip(nu) - self.policy
+        gap = self.model.task.constrain(nu, self.x) - self.policy
         return (value - self.value).abs().amax(-1), gap.abs().amax((-2, -1))
 
     def summary(self, critic: nn.Module, actor: nn.Module) -> dict[str, float]:
@@ -44,7 +44,7 @@ class Errors:
             "relative_value_error": _ratio(value, self.value.abs().max()),
             "relative_policy_error": _ratio(policy, self.policy.abs().max()),
         }
-        origin = self.model.problem.set_point
+        origin = self.model.task.origin
         gain, best = gain_at_origin(actor, origin), _optimal_gain(self.optimum.policy, origin)
         if best is not None and best.any():
             errors["gain_error"] = _ratio((gain - best).norm(), best.norm())

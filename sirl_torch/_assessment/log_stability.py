@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg import solve_continuous_are
 
 from sirl_torch._assessment.stability import Stability, on_the_axis
 from sirl_torch._linear.design import (
+    SAME_PERIOD,
     Design,
-    LQWeights,
     output_feedback,
     over_period,
     state_feedback,
@@ -20,15 +19,21 @@ from sirl_torch._linear.design import (
 )
 from sirl_torch._linear.loop import Loop, Margins
 from sirl_torch._linear.memory import Memory
-from sirl_torch._linear.predictor import Predictor, lyapunov
+from sirl_torch._linear.predictor import Predictor
+from sirl_torch._linear.riccati import LQWeights, growth_rate, lyapunov, solve_riccati
 from sirl_torch._models.autoregression import Autoregression
 from sirl_torch._models.log_models import LogModels
 from sirl_torch._models.rates import Rates
 from sirl_torch._models.series import spread
 
 _MODELS, _WIDENING = 60, 1.5  # for each autoregression; the widest is then 3 deviations out
-_ENOUGH_FAILURES = 15
-_HELD_OUT = 0.25
+_ENOUGH_FAILURES = 15  # after which more models would not change the verdict
+_HELD_OUT = 0.25  # of the log, for the figure of predictions
+_FEW = 0.1  # of the models: if fewer decay, the loop is unstable and not merely in doubt
+# Decay rates, times the log's length: one that might as well be zero, one at which least squares
+# may be seeing a random walk, and the most by which it then errs.
+_NO_DECAY, _SLOW_DECAY, _WALK_BIAS = 0.01, 30.0, 2.0
+_SAME_POLE = 0.05  # relative: a pole that feedback has left alone
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +70,9 @@ def try_on_log(
     """A continuous-time law, with no `period`, is held for the log's."""
     ratio = (period or models.period) / models.period
     # A period between two multiples of the log's must pass at both.
-    holds = sorted({max(1, math.floor(ratio + 0.02)), max(1, math.ceil(ratio - 0.02))})
+    holds = sorted(
+        {max(1, math.floor(ratio + SAME_PERIOD)), max(1, math.ceil(ratio - SAME_PERIOD))}
+    )
     random, long, rates = np.random.default_rng(0), models.long, models.rates
     loop = Loop(long.predictor().held(holds[-1]), gain, memory)
     # The others have more coefficients than the log needs, which widens them already.
@@ -74,7 +81,7 @@ def try_on_log(
         for own in models.autoregressions
     ]
     growths, seconds = np.zeros(0), len(models.series) * models.period
-    settled = _open_growth(long.predictor()) < 0
+    settled = growth_rate(long.predictor().A, models.period) < 0
     for drawn in zip(*groups, strict=True):
         found = []
         for model, hold in itertools.product(drawn, holds):
@@ -84,10 +91,9 @@ def try_on_log(
         growths = np.r_[growths, found]
         if (growths > 0).sum() >= _ENOUGH_FAILURES:
             break
-    # A mode that takes a hundred times the log's length to decay might as well never do so.
-    resolution = 0.01 / seconds
-    if abs(loop.growth) < 30 / seconds:  # least squares takes a random walk for a slow decay
-        resolution += min(float(growths.std()), 2 / seconds)
+    resolution = _NO_DECAY / seconds
+    if abs(loop.growth) < _SLOW_DECAY / seconds:
+        resolution += min(float(growths.std()), _WALK_BIAS / seconds)
     share = float((growths < -resolution).mean())
     stability = _stability(loop.growth, share, resolution, held=period is None)
     tests = LogTests(
@@ -103,7 +109,7 @@ def try_on_log(
     )
     if rates is not None and period is None:
         tests = replace(tests, sampling_error=_sampling_error(models, rates, weights))
-    if loop.growth >= -0.01 / seconds:
+    if loop.growth >= -_NO_DECAY / seconds:
         return stability, tests
     size, response = spread(models.series.y), loop.response_time(weights)
     return stability, replace(
@@ -114,26 +120,25 @@ def try_on_log(
     )
 
 
-def _open_growth(model: Predictor) -> float:
-    return float(np.log(np.abs(np.linalg.eigvals(model.A)).max() + 1e-300) / model.period)
-
-
 def _is_refuted(model: Predictor, growth: float, models: LogModels) -> bool:
     """Whether a drawn model has a mode that feedback leaves alone, and that the log would show.
 
     Noise would have set it growing, by a hundred times within one unbroken stretch.
     """
     longest = float(models.series.age.max()) * models.period
-    return growth * longest > math.log(100) and abs(_open_growth(model) / growth - 1) < 0.05
+    return (
+        growth * longest > math.log(100)
+        and abs(growth_rate(model.A, model.period) / growth - 1) < _SAME_POLE
+    )
 
 
 def _stability(growth: float, share: float, resolution: float, *, held: bool) -> Stability:
     if share == 1:
         return Stability(True, growth)
-    if abs(growth) <= resolution and share < 0.1:
+    if abs(growth) <= resolution and share < _FEW:
         return on_the_axis(growth)
     how = "held at the log's period, " * held
-    if growth > 0 and share < 0.1:
+    if growth > 0 and share < _FEW:
         reason = f"{how}on a model of the log the closed loop has a pole at {growth:+.3g}"
         return Stability(False, growth, reason)
     return Stability(
@@ -187,7 +192,7 @@ def excess_of_state_feedback(
         except ValueError:
             return math.inf
         closed = (slow.A - slow.B @ gain) * math.exp(-weights.discount * period / 2)
-        if np.abs(np.linalg.eigvals(closed)).max() >= 1:
+        if growth_rate(closed, period) >= 0:
             return math.inf
         inputs = np.r_[np.eye(model.order), -gain]
         value = lyapunov(closed.T, inputs.T @ stage @ inputs)
@@ -206,8 +211,7 @@ def _sampling_error(models: LogModels, rates: Rates, weights: LQWeights) -> floa
     try:
         for slopes in (rates.slopes[:, 1:], step_generator(rates.sampled(models.period))[:n]):
             A, B = slopes[:, :n] - weights.discount / 2 * np.eye(n), slopes[:, n:]
-            P = solve_continuous_are(A, B, weights.Q, weights.R, s=weights.N)
-            gains.append(np.linalg.solve(weights.R, B.T @ P + weights.N.T) * size)
+            gains.append(solve_riccati(A, B, weights.rate)[1] * size)
     except ValueError:  # no gain to compare; the rule's error on the fastest mode stands in
         return (
             float(models.period * np.abs(np.linalg.eigvals(rates.slopes[:, 1 : n + 1])).max()) ** 2

@@ -1,4 +1,4 @@
-"""Whether a policy stabilises the plant: its linearisation at the origin, then rollouts."""
+"""Whether a controller stabilises the plant: its linearisation at the origin, then rollouts."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,12 +7,20 @@ import torch
 from torch import Tensor
 
 from sirl_torch._assessment.returns import Returns, edge_of, returns_of
+from sirl_torch._base.algebra import as_array
+from sirl_torch._base.budget import OutOfPlantTime
 from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._control.controller import Controller
 from sirl_torch._linear.loop import Loop
-from sirl_torch._linear.memory import Memory
+from sirl_torch._linear.riccati import growth_rate
 from sirl_torch._models.linear_model import LinearModel
-from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
 from sirl_torch._simulation.collection import Policy
+from sirl_torch._simulation.rollout import feedback_of
+
+_JUMP = 0.3  # the change of a slope with its step that marks a jump, and the step then taken
+_MOST_DOUBT = 1e-3  # of the gain; on the plant itself, only a pole on the axis is in doubt
+_SLOWEST = 1e-2  # of the fastest pole, so that a slow one cannot make rollouts endless
 
 
 @dataclass(frozen=True)
@@ -36,75 +44,68 @@ def on_the_axis(growth: float) -> Stability:
 
 @torch.no_grad()
 def check_stability(
-    problem: Problem,
-    policy: Policy,
-    *,
-    error: float = 0.0,
-    budget: float = math.inf,
-    memory: Memory | None = None,
+    task: Task, controller: Controller, error: float = 0.0, *, keeping_limits: bool = True
 ) -> Stability:
     """`error` is the policy's relative error; a pole that it could move across is not stable."""
-    plant, region = problem.simulator(), problem.region
-    eps = torch.finfo(problem.like.dtype).eps
-
-    def applied(unit: Tensor) -> Tensor:
-        return problem.clip(policy(unit * region.scale), unit * region.scale)
-
-    def velocity(unit: Tensor, u: Tensor) -> Tensor:
-        return plant(unit * region.scale, u) / region.scale
-
-    def slope(function: Policy, sizes: Tensor) -> Tensor:
-        def secant(step: float) -> Tensor:
-            axes = step * sizes.diag()
-            return ((function(axes) - function(-axes)) / (2 * axes.sum(1, keepdim=True))).T
-
-        # Across a jump, such as that of friction, only a wide secant means anything.
-        narrow, wider = secant(eps**0.4), secant(3 * eps**0.4)
-        jumps = (narrow - wider).abs() > 0.3 * narrow.abs() + eps**0.3 * wider.abs().amax()
-        return torch.where(jumps, secant(0.3), narrow)
-
-    ones, (n, m) = torch.ones_like(region.scale), (problem.n_states, problem.n_inputs)
-    A = slope(lambda x: velocity(x, x.new_zeros(n, m)), ones)
-    B = slope(lambda u: velocity(u.new_zeros(m, n), u), problem.natural_input())
-    K = -slope(applied, ones)
-    starts = torch.cat([edge_of(problem), region.sample(16, stream(0, "linearity"))])
-    moving = velocity(starts / region.scale, applied(starts / region.scale))
+    plant, policy, scale = task.simulator(), feedback_of(task, controller), task.region.scale
+    eps, n, m = torch.finfo(scale.dtype).eps, task.n_states, task.n_inputs
+    A = _slope(lambda x: plant(x, x.new_zeros(n, m)) / scale, scale) * scale[:, None]
+    B = _slope(lambda u: plant(u.new_zeros(m, n), u) / scale, task.natural_input()) * scale[:, None]
+    model, K = LinearModel(A, B), -_slope(policy, scale)
+    starts = torch.cat([edge_of(task), task.region.sample(16, stream(0, "linearity"))])
+    moving = plant(starts, policy(starts)) / scale
     if not all(part.isfinite().all() for part in (A, B, K, moving)):
         return Stability(False, math.inf, "the closed loop gives NaN or infinity")
-
     fastest = float(torch.linalg.eigvals(A - B @ K).abs().max())
     speed = max(fastest, float(moving.abs().max()))
-    model = LinearModel(A * region.scale[:, None] / region.scale, B * region.scale[:, None])
-    growth = _growth(model, K / region.scale, problem.period, memory)
-    # On the plant itself only the axis is in doubt, so a large error is not counted in full.
-    doubt = min(max(10 * error, eps**0.4), 1e-3) * K.abs().amax(1, keepdim=True)
-    changes = doubt * uniform(stream(0, "gains"), 4, m, n).sign().to(K)
-    worst = max(
-        _growth(model, (K + change) / region.scale, problem.period, None)
-        for change in (*changes, *-changes)
-    )
-    linear = (moving - starts / region.scale @ (A - B @ K).T).abs().max() <= eps**0.6 * speed
+    growth = _growth(model, K, controller)
+    doubt = min(max(10 * error, eps**0.4), _MOST_DOUBT) * (K * scale).abs().amax(1, keepdim=True)
+    changes = doubt * uniform(stream(0, "gains"), 4, m, n).sign().to(K) / scale
+    worst = max(_growth(model, K + change, controller) for change in (*changes, *-changes))
+    linear = (moving - starts @ (A - B @ K).T / scale).abs().max() <= eps**0.6 * speed
+    # A memory may drive the input to a limit that the gain alone stays clear of.
+    limited = controller.memory_size and controller.limits is not None
     if growth > max(eps**0.5 * speed, worst - growth):
         found = Stability(False, growth, f"the closed loop has a pole at {growth:+.3g}")
     elif max(growth, worst) >= -(eps**0.55) * speed:
         found = on_the_axis(growth)
-    elif linear and problem.state_limits is None:
+    elif linear and task.state_limits is None and not limited:
         found = Stability(True, growth)
     else:
-        pace = 1 / max(-growth, 1e-2 * fastest)
-        found = _by_rollouts(returns_of(problem, policy, pace, budget), growth)
-    return replace(found, local=(model, K / region.scale))
+        try:
+            returns = returns_of(task, controller, 1 / max(-growth, _SLOWEST * fastest))
+            found = _by_rollouts(returns, growth, keeping_limits)
+        except OutOfPlantTime:
+            found = Stability(None, growth, "verdict_duration left no time for rollouts")
+    return replace(found, local=(model, K))
 
 
-def _growth(model: LinearModel, gain: Tensor, period: float | None, memory: Memory | None) -> float:
-    if period is None:
-        return float(torch.linalg.eigvals(model.A - model.B @ gain).real.max())
-    return Loop(model.held(period), gain.cpu().double().numpy(), memory).growth
+def _slope(function: Policy, sizes: Tensor) -> Tensor:
+    """The derivative at zero, for arguments of these sizes."""
+
+    def secant(step: float) -> Tensor:
+        axes = step * sizes.diag()
+        return ((function(axes) - function(-axes)) / (2 * step)).T
+
+    # Across a jump, such as that of friction, only a wide secant means anything.
+    eps = torch.finfo(sizes.dtype).eps
+    narrow, wider = secant(eps**0.4), secant(3 * eps**0.4)
+    jumps = (narrow - wider).abs() > _JUMP * narrow.abs() + eps**0.3 * wider.abs().amax()
+    return torch.where(jumps, secant(_JUMP), narrow) / sizes
 
 
-def _by_rollouts(returns: Returns, growth: float) -> Stability:
+def _growth(model: LinearModel, gain: Tensor, controller: Controller) -> float:
+    if controller.period is None:
+        return growth_rate(as_array(model.A - model.B @ gain))
+    if (memory := controller.maps) is not None:  # it knows of no disturbance
+        m = len(memory.feedforward)
+        model, gain = LinearModel(model.A, model.B[:, :m]), gain[:m]
+    return Loop(model.held(controller.period), as_array(gain), memory).growth
+
+
+def _by_rollouts(returns: Returns, growth: float, keeping_limits: bool) -> Stability:
     lost, size = int((~returns.returned).sum()), len(returns.returned)
-    if returns.limit_reach is not None and returns.limit_reach > 1:
+    if keeping_limits and returns.limit_reach is not None and returns.limit_reach > 1:
         reason = (
             f"rollouts from the edge of the region pass a limit by {returns.limit_reach - 1:.1%}"
         )

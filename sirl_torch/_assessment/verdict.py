@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from sirl_torch._assessment.criteria import CRITERIA
 from sirl_torch._assessment.evidence import Attenuation, Evidence
 from sirl_torch._assessment.excitation import Excitation
 from sirl_torch._assessment.log_stability import LogTests
-from sirl_torch._assessment.returns import SETTLED
 from sirl_torch._models.log_models import HIDDEN
 
 # From best to worst.
@@ -25,8 +25,6 @@ _LONGER_LOG = (
 )
 _AT_REST = "check problem.set_point, leave problem.trim unset, or set problem.track=true"
 _HIGHER_LEVEL = "raise problem.attenuation, or set it to auto"
-_NEAR_OFFSET, _FAR_OFFSET = 0.1, 3.0  # in standard deviations of the log
-_EXCESS = 0.035
 _RICHER = "use richer networks (networks=polynomial or mlp), or more data or iterations"
 
 
@@ -82,7 +80,7 @@ def _judged(evidence: Evidence) -> Judgement:
         return Judgement(
             "not_stabilizing", stability.reason, stability.advice or _to_stabilise(evidence)
         )
-    if log is not None and (log.steady_offset or 0.0) > _FAR_OFFSET:
+    if log is not None and (log.steady_offset or 0.0) > CRITERIA.far_offset:
         return Judgement("under_excited", _offset(log) + ", where the log does not go", _AT_REST)
     stable = "the loop is stable" + " on every model that fits the log" * evidence.from_log
     if asked is not None:
@@ -90,6 +88,7 @@ def _judged(evidence: Evidence) -> Judgement:
             reason = f"the attenuation level {asked.level:.6g} is not shown to be met: {unmet}"
             return Judgement("not_stabilizing", reason, f"{_RICHER}; or {_HIGHER_LEVEL}")
         stable += f" and meets the attenuation level {asked.level:.6g}"
+        stable += " near the set point" * asked.local
     if doubt := next(_doubts(evidence), None):
         return Judgement("suboptimal", f"{stable}, but {doubt[0]}", doubt[1])
     limited = evidence.returns is not None and evidence.returns.limit_reach is not None
@@ -98,10 +97,14 @@ def _judged(evidence: Evidence) -> Judgement:
 
 
 def _unmet(evidence: Evidence, asked: Attenuation) -> str:
-    if not asked.reached <= 1.001 * asked.level:
+    if not asked.reached <= CRITERIA.attenuation * asked.level:
         return f"near the set point the controller reaches {asked.reached:.6g}"
     found = evidence.optimality
-    if found is None or not (found.residual <= 0.02 and found.negativity <= 0.01):
+    if asked.local:
+        return ""
+    if found is None or not (
+        found.residual <= CRITERIA.residual and found.negativity <= CRITERIA.negativity
+    ):
         return "the critic does not solve the game over the region"
     return ""
 
@@ -113,7 +116,7 @@ def _hides_state(log: LogTests) -> bool:
 def _acts_late(log: LogTests) -> bool:
     """Noise can hide a delay from the test of the states. It matters beside the loop's margin."""
     margins = log.margins if log.of_states else None
-    return margins is not None and log.delay * log.period > 0.1 * margins.delay_margin
+    return margins is not None and log.delay * log.period > CRITERIA.delay * margins.delay_margin
 
 
 def _offset(log: LogTests) -> str:
@@ -128,6 +131,8 @@ def _doubts(evidence: Evidence) -> Iterator[tuple[str, str]]:
             "the state left its limits while learning",
             "lower exploration.amplitude, start nearer the set point, and keep safety_filter on",
         )
+    if evidence.attenuation is not None and (evidence.attenuation.limit_reach or 0.0) > 1:
+        yield "the worst disturbance takes the state past a limit", _HIGHER_LEVEL
     if log is not None:
         if _hides_state(log):
             yield "the logged states are not the whole state", ""
@@ -138,11 +143,11 @@ def _doubts(evidence: Evidence) -> Iterator[tuple[str, str]]:
             )
         if log.hidden_state is None and log.of_states:
             yield "the log is too short to show that its states are the whole state", _LONGER_LOG
-        if (log.steady_offset or 0.0) > _NEAR_OFFSET:
+        if (log.steady_offset or 0.0) > CRITERIA.near_offset:
             yield _offset(log), _AT_REST
-        if (log.sampling_error or 0.0) > 0.01 and not _is_solved(evidence):
+        if (log.sampling_error or 0.0) > CRITERIA.sampling_error and not _is_solved(evidence):
             yield f"coarse samples put the gain off by {log.sampling_error:.1%}", _sampled(log)
-    if (returns := evidence.returns) is not None and returns.rest_distance > 2.5 * SETTLED:
+    if (returns := evidence.returns) is not None and returns.rest_distance > CRITERIA.rest_distance:
         yield (
             f"the state may stop {returns.rest_distance:.0%} of the region off the set point",
             "friction or a dead zone does that; lower problem.R, or set problem.track=true",
@@ -153,11 +158,17 @@ def _doubts(evidence: Evidence) -> Iterator[tuple[str, str]]:
             f"by {found.policy_error + found.uncertainty:.1%}",
             _to_improve(evidence),
         )
-    if found is not None and not found.value_gap <= 0.01:
+    if found is not None and not found.value_gap <= CRITERIA.value_gap:
         yield f"rollouts cost {found.value_gap:.1%} more or less than V says", _to_improve(evidence)
-    if found is not None and found.negativity > (0.05 if log else 0.01):
+    if found is not None and found.negativity > (
+        CRITERIA.negativity_on_log if log else CRITERIA.negativity
+    ):
         yield "the critic is negative in places", _to_improve(evidence)
-    if log is not None and log.excess_cost is not None and not log.excess_cost <= _EXCESS:
+    if (
+        log is not None
+        and log.excess_cost is not None
+        and not log.excess_cost <= CRITERIA.excess_cost
+    ):
         cost = f"may cost {log.excess_cost:.1%} more than the optimum"
         if log.excess_cost == math.inf:
             cost = "could not be compared with an optimum"
@@ -189,9 +200,11 @@ def _is_solved(evidence: Evidence) -> bool:
     if found is None:
         return False
     if not evidence.from_log:
-        return found.policy_error <= 0.02 and found.residual <= 0.02
+        return found.policy_error <= CRITERIA.policy_error and found.residual <= CRITERIA.residual
     noise = (excitation and excitation.noise) or 0.0
-    return found.policy_error + found.uncertainty <= 0.035 and found.residual <= 0.005 + 40 * noise
+    allowed = CRITERIA.residual_on_log + CRITERIA.residual_for_noise * noise
+    error = found.policy_error + found.uncertainty
+    return error <= CRITERIA.policy_error_on_log and found.residual <= allowed
 
 
 def _lack_of_excitation(evidence: Evidence) -> str:
@@ -200,11 +213,11 @@ def _lack_of_excitation(evidence: Evidence) -> str:
     if excitation is None or (solved and not evidence.from_log):
         return ""
     if excitation.noise is None:
-        return _lack(excitation, least=1e-6)
-    # Noise on the states makes pure feedback look a little independent.
-    lack = _lack(excitation, least=max(1e-5 if solved else 0.02, 3 * excitation.noise))
+        return _lack(excitation, least=CRITERIA.independence)
+    least = CRITERIA.independence_if_solved if solved else CRITERIA.independence_on_log
+    lack = _lack(excitation, max(least, CRITERIA.independence_for_noise * excitation.noise))
     if not lack and evidence.log is not None and evidence.log.idle:
-        names = ", ".join(excitation.problem.state_names[i] for i in evidence.log.idle)
+        names = ", ".join(excitation.task.problem.state_names[i] for i in evidence.log.idle)
         return f"{names} hardly moved: the log holds only its noise"
     return lack
 
@@ -213,10 +226,10 @@ def _lack(excitation: Excitation, least: float) -> str:
     def named(names: tuple[str, ...], chosen: Tensor) -> str:
         return ", ".join(name for name, yes in zip(names, chosen.tolist(), strict=True) if yes)
 
-    problem, movement, level = excitation.problem, excitation.movement(), excitation.conditioning
-    if fed_back := named(problem.input_names, ~(excitation.independence > least)):
+    task, movement, level = excitation.task, excitation.movement(), excitation.conditioning
+    if fed_back := named(task.problem.input_names, ~(excitation.independence > least)):
         return f"{fed_back} held no exploration: it was constant, or fixed by the state or inputs"
-    if still := named(problem.state_names, movement <= 1e-3):
+    if still := named(task.problem.state_names, movement <= CRITERIA.movement):
         return f"{still} hardly moved"
     if level is not None and level < torch.finfo(movement.dtype).eps ** 0.45:
         return "the data do not determine every weight: states move together, or terms repeat"
@@ -226,7 +239,7 @@ def _lack(excitation: Excitation, least: float) -> str:
 
 
 def _to_stabilise(evidence: Evidence) -> str:
-    if evidence.excitation is not None and evidence.excitation.problem.discount:
+    if evidence.excitation is not None and evidence.excitation.task.discount:
         return "lower problem.discount: a discounted optimum need not stabilise"
     if evidence.log is not None:
         if evidence.optimality is None:
@@ -239,9 +252,9 @@ def _to_stabilise(evidence: Evidence) -> str:
 
 
 def _to_improve(evidence: Evidence) -> str:
-    if evidence.optimality is not None and evidence.optimality.uncertainty > 0.02:
+    if evidence.optimality is not None and evidence.optimality.uncertainty > CRITERIA.uncertainty:
         return "record longer, or with larger inputs"
     coverage = 1.0 if evidence.excitation is None else evidence.excitation.coverage()
-    if coverage < 0.5 and not evidence.from_log:
+    if coverage < CRITERIA.coverage and not evidence.from_log:
         return f"the data covered {coverage:.0%} of the region: {_MORE_EXCITATION}"
     return _RICHER

@@ -1,5 +1,6 @@
 """Least squares that copes with badly scaled and nearly dependent columns."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,3 +61,8 @@ def conditioning(matrix: Tensor) -> float:
     else:
         values = torch.linalg.svdvals(scaled)
     return float(values.min() / values.max().clamp_min(tiny(matrix)))
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """For NumPy and SciPy, which work in double precision on the CPU."""
+    return tensor.detach().cpu().double().numpy()

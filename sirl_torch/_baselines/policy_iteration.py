@@ -7,7 +7,11 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import column_scale, least_squares, rms, tiny
 from sirl_torch._base.randomness import stream
-from sirl_torch._baselines.knowledge import feature_rates, greedy_actor, require_parts
+from sirl_torch._baselines.knowledge import (
+    greedy_actor,
+    lyapunov_rows,
+    require_parts,
+)
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows, collected_windows
@@ -41,12 +45,11 @@ class PolicyIteration:
         seed: int,
     ) -> None:
         require_parts(model, "method", method, KNOWLEDGE[method])
-        self.model, self.problem, self.method = model, model.problem, method
+        self.model, self.task, self.method = model, model.task, method
         self.exploration = exploration if not KNOWLEDGE[method] else exploration.with_amplitude(0)
         self.window, self.seed = window, seed
         size = episodes or max(500, 3 * model.n_weights)
-        self.states = self.problem.region.sample(size, stream(seed, "policy iteration"))
-        self.plant_seconds = 0.0
+        self.states = self.task.region.sample(size, stream(seed, "policy iteration"))
         self.windows: Windows | None = None
 
     def iterate(self, weights: Tensor, iterations: int) -> Iterator[Iterate]:
@@ -58,17 +61,16 @@ class PolicyIteration:
             before, (weights, error) = weights, step(weights)
             if not weights.isfinite().all():
                 return
-            yield Iterate(weights, self.problem.discount, float(rms(error)))
+            yield Iterate(weights, self.task.discount, float(rms(error)))
             if (weights - before).norm() <= torch.finfo(weights.dtype).eps ** 0.6 * weights.norm():
                 return
 
     def _with_model(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Solve the Lyapunov equation at the states: Kleinman's iteration on a linear plant."""
-        problem, x, basis = self.problem, self.states, self.model.bases()[0]
-        plant, mu = problem.simulator(), problem.clip(self.model.policy(weights, x))
-        velocity = plant.drift(x) + (plant.input_gain(x) @ mu.unsqueeze(-1))[..., 0]
-        rates = feature_rates(basis, x, velocity)
-        return self._improve(rates - problem.discount * basis(x), problem.cost(x, mu))
+        task, x = self.task, self.states
+        mu = task.clip(self.model.policy(weights, x))
+        rows = lyapunov_rows(self.model, x, mu, task.simulator().drift(x))
+        return self._improve(rows, task.cost(x, mu))
 
     def _with_input_gain(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Evaluate the policy from its own trajectories, which leaves f unread."""
@@ -94,9 +96,9 @@ class PolicyIteration:
         def policy(x: Tensor) -> Tensor:
             return self.model.policy(weights, x)
 
-        scales = probe(self.problem, policy)
+        scales = probe(self.task, policy)
         data = simulate(
-            self.problem,
+            self.task,
             self.states,
             policy,
             self.exploration,
@@ -104,9 +106,8 @@ class PolicyIteration:
             window=self.window,
             seed=self.seed,
         )
-        self.plant_seconds += scales.seconds + data.seconds
         self.windows = collected_windows(data)
-        return self.model.on(self.windows).linearise(weights, self.problem.discount)
+        return self.model.on(self.windows).linearise(weights, self.task.discount)
 
 
 def recursive_least_squares(rows: Tensor, targets: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sirl_torch._base.checks import positive
 from sirl_torch._base.errors import InputError
-from sirl_torch._baselines.synchronous import descent, refuse_other_problems
+from sirl_torch._baselines.synchronous import descent
 from sirl_torch._bellman.model import Model
 from sirl_torch._networks.linear import is_linear
 from sirl_torch._online.laws import Law, LawState, Measurement, as_rate, normaliser
@@ -29,11 +29,12 @@ class LinearQLearning(Law):
         >>> law = sirl.LinearQLearning(rate=20)
     """
 
+    handles_every_kind = False
+
     def __init__(self, *, rate: Any = 1000.0, actor_rate: float = 0.5) -> None:
         self.rate, self.actor_rate = as_rate(rate), positive("actor_rate", actor_rate)
 
     def start(self, model: Model, weights: Tensor) -> LawState:
-        refuse_other_problems(model, "LinearQLearning")
         if not (model.linear and is_linear(model.actor)):
             raise InputError("networks", "LinearQLearning needs networks=quadratic")
         least = weights[:, model.sizes[0] :]

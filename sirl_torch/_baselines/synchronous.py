@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.checks import positive
-from sirl_torch._base.errors import InputError
 from sirl_torch._baselines.knowledge import (
     feature_gains,
-    feature_rates,
     greedy_actor,
+    lyapunov_rows,
+    reading,
     require_parts,
 )
 from sirl_torch._bellman.equation import value_weights
@@ -34,23 +34,18 @@ def descent(rows: Tensor, targets: Tensor, weights: Tensor, gain: Tensor) -> Ten
     return weights - (axes @ (share[..., None] * (axes.mT @ slope)))[..., 0]
 
 
-def refuse_other_problems(model: Model, name: str) -> None:
-    for key, kind in model.problem.kinds.items():
-        raise InputError(f"problem.{key}", f"{name} cannot handle {kind}; use law=replay")
-
-
 class _KnowsInputGain(Law):
     """Subclasses write `equations`: rows and costs with row'w + cost = 0 for the policy's value."""
 
     knows: tuple[str, ...] = ("input_gain",)
+    handles_every_kind = False
 
     def __init__(self, *, rate: Any = 1000.0, actor_rate: float = 0.5) -> None:
         self.rate, self.actor_rate = as_rate(rate), positive("actor_rate", actor_rate)
 
     def start(self, model: Model, weights: Tensor) -> LawState:
-        refuse_other_problems(model, type(self).__name__)
         require_parts(model, "law", type(self).__name__, self.knows)
-        linear, constant = greedy_actor(model, model.problem.region.points(512))
+        linear, constant = greedy_actor(model, model.task.region.points(512))
         # The second critic starts where its greedy policy is nearest to the given actor.
         follower = (weights[:, model.sizes[0] :] - constant) @ torch.linalg.pinv(linear)
         return {
@@ -65,6 +60,9 @@ class _KnowsInputGain(Law):
         """(B, rows, features) and (B, rows). It may replace entries of `state`."""
         raise NotImplementedError
 
+    def model_use(self, model: Model) -> str:
+        return reading(self.knows)
+
     def critic(
         self, rows: Tensor, costs: Tensor, w: Tensor, state: LawState, span: float
     ) -> Tensor:
@@ -77,7 +75,7 @@ class _KnowsInputGain(Law):
     ) -> tuple[Tensor, LawState]:
         windows, span, state = measured.windows, measured.duration, dict(state)
         x = windows.states
-        mu = model.problem.clip(model.policy(weights, x.flatten(1, 2))).unflatten(1, x.shape[1:3])
+        mu = model.task.clip(model.policy(weights, x.flatten(1, 2))).unflatten(1, x.shape[1:3])
         rows, costs = self.equations(model, windows, mu, state)
         critic = self.critic(rows, costs, weights[:, : model.sizes[0]], state, span)
         follower = torch.lerp(critic, state["follower"], math.exp(-self.actor_rate * span))
@@ -87,10 +85,7 @@ class _KnowsInputGain(Law):
 
 def _pointwise(model: Model, x: Tensor, mu: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
     """The Lyapunov equation of the policy mu at the states x, (B, P, K, n)."""
-    problem, basis = model.problem, model.bases()[0]
-    velocity = drift + (problem.simulator().input_gain(x) @ mu[..., None])[..., 0]
-    rows = feature_rates(basis, x, velocity) - problem.discount * basis(x)
-    return rows.flatten(1, 2), problem.cost(x, mu).flatten(1, 2)
+    return lyapunov_rows(model, x, mu, drift).flatten(1, 2), model.task.cost(x, mu).flatten(1, 2)
 
 
 class SynchronousPolicyIteration(_KnowsInputGain):
@@ -109,9 +104,7 @@ class SynchronousPolicyIteration(_KnowsInputGain):
     def equations(
         self, model: Model, windows: Windows, mu: Tensor, state: LawState
     ) -> tuple[Tensor, Tensor]:
-        return _pointwise(
-            model, windows.states, mu, model.problem.simulator().drift(windows.states)
-        )
+        return _pointwise(model, windows.states, mu, model.task.simulator().drift(windows.states))
 
 
 class SynchronousIRL(_KnowsInputGain):
@@ -130,11 +123,11 @@ class SynchronousIRL(_KnowsInputGain):
     def equations(
         self, model: Model, windows: Windows, mu: Tensor, state: LawState
     ) -> tuple[Tensor, Tensor]:
-        problem, x = model.problem, windows.states
+        task, x = model.task, windows.states
         span = windows.quadrature.sum(-1, keepdim=True)
-        change = value_weights(windows, problem.discount)[..., None, :] @ model.bases()[0](x)
+        change = value_weights(windows, task.discount)[..., None, :] @ model.bases()[0](x)
         explored = (feature_gains(model, x) @ (windows.inputs - mu)[..., None])[..., 0]
-        cost = windows.integrate(problem.cost(x, mu))
+        cost = windows.integrate(task.cost(x, mu))
         return change[..., 0, :] / span - windows.mean(explored), cost / span[..., 0]
 
 
@@ -157,8 +150,11 @@ class ActorCriticIdentifier(_KnowsInputGain):
         super().__init__(rate=rate, actor_rate=actor_rate)
         self.forgetting = positive("forgetting", forgetting)
 
+    def model_use(self, model: Model) -> str:
+        return f"{reading(self.knows)}, and fits a model of its f"
+
     def start(self, model: Model, weights: Tensor) -> LawState:
-        n, members, size = model.problem.n_states, len(weights), model.sizes[0]
+        n, members, size = model.task.n_states, len(weights), model.sizes[0]
         terms = small_polynomial(n, 30).n_features
         return super().start(model, weights) | {
             "information": weights.new_zeros(members, size, size),
@@ -168,9 +164,9 @@ class ActorCriticIdentifier(_KnowsInputGain):
     def equations(
         self, model: Model, windows: Windows, mu: Tensor, state: LawState
     ) -> tuple[Tensor, Tensor]:
-        problem, x = model.problem, windows.states
-        features = small_polynomial(x.shape[-1], 30).to(x.device)(x / problem.region.scale)
-        pushed = (problem.simulator().input_gain(x) @ windows.inputs[..., None])[..., 0]
+        task, x = model.task, windows.states
+        features = small_polynomial(x.shape[-1], 30).to(x.device)(x / task.region.scale)
+        pushed = (task.simulator().input_gain(x) @ windows.inputs[..., None])[..., 0]
         span = windows.quadrature.sum(-1, keepdim=True)
         seen = (windows.difference[..., None] * x).sum(-2) / span - windows.mean(pushed)
         rows, size = windows.mean(features), features.shape[-1]

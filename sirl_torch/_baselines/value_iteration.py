@@ -28,43 +28,43 @@ class ValueIteration(PolicyIteration):
     needs_admissible_start = False
 
     def iterate(self, weights: Tensor, iterations: int) -> Iterator[Iterate]:
-        problem, x, (critic_basis, actor_basis) = self.problem, self.states, self.model.bases()
-        scales, starts = probe(problem), x.repeat(4, 1)
+        task, x, (critic_basis, actor_basis) = self.task, self.states, self.model.bases()
+        scales, starts = probe(task), x.repeat(4, 1)
         data = simulate(
-            problem, starts, None, self.exploration, scales, window=self.window, seed=self.seed
+            task, starts, None, self.exploration, scales, window=self.window, seed=self.seed
         )
-        self.plant_seconds, self.windows = scales.seconds + data.seconds, collected_windows(data)
+        self.windows = collected_windows(data)
         windows, size = self.windows, data.inputs.abs().amax(0).clamp_min(tiny(x))
-        width = problem.n_states + problem.n_inputs
-        exact = is_linear(self.model.actor) and not problem.curved  # as if the plant were linear
+        width = task.n_states + task.n_inputs
+        exact = is_linear(self.model.actor) and task.input_affine  # as if the plant were linear
         terms = Polynomial(width, 2, min_degree=2) if exact else small_polynomial(width, 120)
         terms = terms.to(x.device)
 
         def features(x: Tensor, u: Tensor) -> Tensor:
-            return terms(torch.cat([x / problem.region.scale, u / size], -1))
+            return terms(torch.cat([x / task.region.scale, u / size], -1))
 
         # H is affine in the critic's weights; the last column is the cost's part.
-        changes = value_weights(windows, problem.discount)[:, None] @ critic_basis(windows.states)
-        cost = windows.integrate(problem.cost(windows.states, windows.inputs))
+        changes = value_weights(windows, task.discount)[:, None] @ critic_basis(windows.states)
+        cost = windows.integrate(task.cost(windows.states, windows.inputs))
         integrals = (windows.quadrature[:, None] @ features(windows.states, windows.inputs))[:, 0]
         hamiltonian = least_squares(integrals, torch.cat([changes[:, 0], cost[:, None]], 1))
 
         values, critic = critic_basis(x), weights[: self.model.sizes[0]]
-        step, u = 0.3 / data_rate(windows), x.new_zeros(len(x), problem.n_inputs)
+        step, u = 0.3 / data_rate(windows), x.new_zeros(len(x), task.n_inputs)
         for _ in range(iterations):
             before = critic
             for _ in range(_STEPS):
                 coefficients = hamiltonian[:, :-1] @ critic + hamiltonian[:, -1]
 
                 def score(e: Tensor, u: Tensor = u, coefficients: Tensor = coefficients) -> Tensor:
-                    return features(x, problem.clip(u + e)) @ coefficients
+                    return features(x, task.clip(u + e)) @ coefficients
 
-                u = problem.clip(u + search(score, 0.25 * size.expand_as(u)))
+                u = task.clip(u + search(score, 0.25 * size.expand_as(u)))
                 rate = features(x, u) @ coefficients
                 critic = critic + step * least_squares(values, rate)
             if not critic.isfinite().all():
                 return
             weights = torch.cat([critic, least_squares(actor_basis(x), u).flatten()])
-            yield Iterate(weights, problem.discount, float(rms(rate)))
+            yield Iterate(weights, task.discount, float(rms(rate)))
             if (critic - before).norm() <= torch.finfo(x.dtype).eps ** 0.6 * critic.norm():
                 return

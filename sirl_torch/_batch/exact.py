@@ -45,10 +45,10 @@ class ExactSolver(BatchSolver):
         episodes = self.options.episodes or max(1000, 3 * size)
         self._refuse_if_large(episodes)
         if self.latest is None and not self.is_start and is_linear(self.model.actor):
-            self.problem = self.problem.over(natural_region(source, self.generator))
-            self.model = Model(self.problem, self.model.critic, self.model.actor)
+            self.task = self.task.over(natural_region(source, self.generator))
+            self.model = Model(self.task, self.model.critic, self.model.actor)
         policy = None if self.latest is None else partial(self.model.policy, self._start.weights)
-        region, share = self.problem.region, 0.1 if self.is_start else 0.999
+        region, share = self.task.region, 0.1 if self.is_start else 0.999
         source.episodes(region.sample(episodes, self.generator), policy, None, region, share)
 
     def _refuse_if_large(self, rows: int) -> None:
@@ -59,7 +59,7 @@ class ExactSolver(BatchSolver):
         if work > _MOST_WORK / 30 and work <= _MOST_WORK and not is_linear(self.model.actor):
             # Dependent terms need a singular value decomposition in place of the normal equations.
             basis = self.model.bases()[0]
-            x = self.problem.region.sample(2 * basis.n_features, stream(0, "dependence"))
+            x = self.task.region.sample(2 * basis.n_features, stream(0, "dependence"))
             work *= 30 if conditioning(basis(x)) < 1e-7 else 1
         if work > _MOST_WORK:
             raise InputError(
@@ -69,8 +69,8 @@ class ExactSolver(BatchSolver):
 
     def on_windows(self, source: Any, windows: Windows) -> Iterator[Iterate]:
         self._refuse_if_large(windows.size)
-        start, path = self._start, Continuation(self.model.on(windows), self.problem.discount)
-        anew = self.options.continuation and start.discount != self.problem.discount
+        start, path = self._start, Continuation(self.model.on(windows), self.task.discount)
+        anew = self.options.continuation and start.discount != self.task.discount
         for found in (path.from_scratch if anew else path.from_nearby)(start.weights):
             self.latest = Round(self.model, found, source, windows)
             yield found

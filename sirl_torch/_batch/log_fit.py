@@ -28,7 +28,7 @@ class Estimate:
 def estimate(
     model: Model, sample: Sample, instrumented: bool, start: Tensor, *, nearby: bool
 ) -> Estimate:
-    windows, discount = sample.windows, model.problem.discount
+    windows, discount = sample.windows, model.task.discount
     instruments = sample.instruments(*model.bases()) if instrumented else None
     residual = model.on(windows)
     path = Continuation(residual, discount, instruments)

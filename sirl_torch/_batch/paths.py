@@ -14,6 +14,13 @@ from sirl_torch._sources.simulator import Simulator
 
 REST, _FAR = 0.05, 50.0  # in regions: where a path has returned, and where it is lost
 _PATHS = 256
+CLEARLY_MORE = 1.2  # paths that return, as a ratio; a smaller one is the luck of the starts
+_OUTWARD = 0.1  # of the usual motion: less than this does not count as leaving the box
+_PAST_THE_FACES = 1.15  # a network is at its worst at the edge of its data
+_NEAREST = 0.02  # of the box: in many dimensions, few uniform states come near the origin
+_TIME_CONSTANTS = 30  # of the slowest mode, for a path to return from afar
+_SLOWEST = 0.01  # of the fastest mode, so that a pole near the axis cannot make paths endless
+_BESIDE = 0.1  # the scatter about a path, so that the critic's slope across it is fitted too
 
 
 def keeps_in(source: Simulator, policy: Policy, box: Region, generator: torch.Generator) -> bool:
@@ -25,26 +32,27 @@ def keeps_in(source: Simulator, policy: Policy, box: Region, generator: torch.Ge
     moves = (data.states[data.first.roll(-1)] - x) / box.scale
     outward = torch.where(x >= box.high - 1e-6 * box.scale, moves, 0.0)
     outward = torch.where(x <= box.low + 1e-6 * box.scale, -moves, outward)
-    return bool(outward.max() <= 0.1 * moves.norm(dim=-1).median())
+    return bool(outward.max() <= _OUTWARD * moves.norm(dim=-1).median())
 
 
 def in_box(box: Region, size: int, generator: torch.Generator) -> Tensor:
-    """A little past its faces, since a network is at its worst at the edge of its data."""
-    x = box.widened(1.15).sample(size, generator)
-    # In many dimensions few uniform states are near the origin.
-    x[::3] *= (0.02 ** uniform(generator, len(x[::3]), 1).abs()).to(x)
+    """States in and just past the box. A third are drawn toward the origin."""
+    x = box.widened(_PAST_THE_FACES).sample(size, generator)
+    x[::3] *= (_NEAREST ** uniform(generator, len(x[::3]), 1).abs()).to(x)
     return x
 
 
 def horizon(source: Simulator, policy: Policy, generator: torch.Generator) -> float:
     """Long enough for a path to return: many times the slowest mode near the set point."""
-    problem = source.problem
-    near = problem.region.scaled(REST)
-    starts = near.sample(10 * (problem.n_states + problem.n_inputs), generator)
+    task = source.task
+    near = task.region.scaled(REST)
+    starts = near.sample(10 * (task.n_states + task.n_inputs), generator)
     model = fit_linear_model(collected_windows(source.episodes(starts, policy, region=near)))
-    gain = gain_at_origin(policy, problem.set_point)
+    gain = gain_at_origin(policy, task.origin)
     poles = torch.linalg.eigvals((model.A - model.B @ gain).nan_to_num())
-    return 30 / max(float(-poles.real.max()), 0.01 * float(poles.abs().max()), 1e-9)
+    return _TIME_CONSTANTS / max(
+        float(-poles.real.max()), _SLOWEST * float(poles.abs().max()), 1e-9
+    )
 
 
 def follow(
@@ -52,7 +60,7 @@ def follow(
 ) -> Rollout:
     starts = box.widened(1.05).edge(_PATHS, generator)
     starts[::3] *= uniform(generator, len(starts[::3]), 1).abs().sqrt().to(starts)
-    rest = REST * float((box.scale / source.problem.region.scale).max())
+    rest = REST * float((box.scale / source.task.region.scale).max())
     return source.paths(starts, policy, horizon, rest=rest, far=_FAR, tolerance=1e-2, steps=400)
 
 
@@ -66,4 +74,4 @@ def along(paths: Rollout, box: Region, size: int, generator: torch.Generator) ->
     before, after = x[:-1].flatten(0, 1)[chosen], x[1:].flatten(0, 1)[chosen]
     points = torch.lerp(before, after, uniform(generator, size, 1).abs().to(x))
     spread = box.scale * box.reach(points).clamp_max(1)[:, None] + 0.5 * box.wrap(points).abs()
-    return points + 0.1 * spread * normal(generator, *points.shape).to(x)
+    return points + _BESIDE * spread * normal(generator, *points.shape).to(x)

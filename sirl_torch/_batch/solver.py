@@ -26,14 +26,13 @@ class FitOptions:
     episodes: int | None = None
     exploration: Exploration = field(default_factory=RandomSteps)
     window: float | None = None
-    duration: float | None = None
     continuation: bool = True
     crease: float | None = None
     instruments: bool | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for key in ("window", "duration", "crease"):
+        for key in ("window", "crease"):
             if getattr(self, key) is not None:
                 positive(key, getattr(self, key))
         if self.episodes is not None:
@@ -57,7 +56,6 @@ class Round:
     windows: Windows
     sample: Sample | None = None  # of a log
     estimate: Estimate | None = None
-    method: str | None = None  # where it is not the usual one
 
 
 class BatchSolver:
@@ -65,9 +63,10 @@ class BatchSolver:
 
     most_rounds: int  # that are run unasked
     patience = 1  # rounds in a row that do not help, after which no more are
+    worthwhile = 0.0  # the least share of the closed-loop cost that a round must save, to help
 
     def __init__(self, model: Model, options: FitOptions) -> None:
-        self.model, self.problem, self.options = model, model.problem, options
+        self.model, self.task, self.options = model, model.task, options
         self.generator = stream(options.seed, "fit")
         self.latest: Round | None = None
         self.local: Round | None = None  # a linear controller that was found on the way

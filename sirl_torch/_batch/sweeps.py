@@ -15,7 +15,7 @@ from torch import Tensor
 from sirl_torch._base.algebra import rms
 from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._base.randomness import uniform
-from sirl_torch._batch.growth import GrowthSolver
+from sirl_torch._batch.deep import GrowthSolver
 from sirl_torch._batch.solver import Round
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.start import Imitation, imitated, near_origin
@@ -37,35 +37,30 @@ class SweepingSolver(GrowthSolver):
         self._start_locally(source)
         if (local := self.local) is not None:
             critic, actor = local.model.networks(local.found.weights)
-            origin = self.problem.set_point
+            origin = self.task.origin
             P, K = curvature_at_origin(critic, origin), gain_at_origin(actor, origin)
             if P.isfinite().all() and K.isfinite().all():
                 self.weights = imitated(self._imitation(source, P, K), self.weights, _STEPS)
-        x = self.problem.region.sample(500, self.generator)
+        x = self.task.region.sample(500, self.generator)
         windows = collected_windows(source.episodes(x, self.policy))
-        error = self.model.on(windows, reused=False).error(self.weights, self.problem.discount)
-        cost = windows.integrate(self.problem.cost.size(windows.states, windows.inputs))
+        error = self.model.on(windows, reused=False).error(self.weights, self.task.discount)
+        cost = windows.integrate(self.task.cost.size(windows.states, windows.inputs))
         found = self._iterate(float(rms(error) / rms(cost)))
-        self.latest = Round(self.model, found, source, windows, method="value iteration")
+        self.latest = Round(self.model, found, source, windows)
         yield found
 
     def _imitation(self, source: Any, P: Tensor, K: Tensor) -> Imitation:
-        problem, region = self.problem, self.problem.region
-        scales, x = probe(problem), region.widened(1.05).sample(_CLOUD, self.generator)
+        task, region = self.task, self.task.region
+        scales, x = probe(task), region.widened(1.05).sample(_CLOUD, self.generator)
         # The local solution holds below the least value at which its inputs reach their size.
         level = float((scales.amplitude.square() / (K @ torch.linalg.pinv(P) * K).sum(-1)).min())
         level = min(2 * level, 0.05 * float((P.diagonal() * region.scale.square()).min()))
-        trials = Trials(
-            problem, torch.zeros_like, lambda x: 0 * x @ K.T, x, scales, 0.4 / scales.rate
-        )
+        trials = Trials(task, torch.zeros_like, lambda x: 0 * x @ K.T, x, scales, 0.4 / scales.rate)
         choices = torch.linspace(-1, 1, 5).to(x)[:, None]
-        if problem.n_inputs > 1:
-            choices = (
-                uniform(self.generator, 12, problem.n_inputs).to(x).mul(2).round().clamp(-1, 1)
-            )
-        inputs = problem.clip(choices * scales.amplitude)
+        if task.n_inputs > 1:
+            choices = uniform(self.generator, 12, task.n_inputs).to(x).mul(2).round().clamp(-1, 1)
+        inputs = task.clip(choices * scales.amplitude)
         value, best = _swept(trials, inputs, P, level)
-        source.seconds += trials.seconds
 
         outside = ((region.wrap(x) @ P * region.wrap(x)).sum(-1) > level).nonzero()[:_IMITATED, 0]
         target = torch.cat([value[:, None], inputs[best]], -1)[outside]
@@ -77,11 +72,11 @@ class SweepingSolver(GrowthSolver):
 
 def _swept(trials: Trials, inputs: Tensor, P: Tensor, level: float) -> tuple[Tensor, Tensor]:
     """At each state of the trials, the value and the number of the best of `inputs`."""
-    problem, x = trials.problem, trials.x
+    task, x = trials.task, trials.x
     windows = [trials.run(u.expand(len(x), -1)) for u in inputs]
-    costs = torch.stack([w.integrate(problem.cost(w.states, w.inputs)) for w in windows])
-    ends = problem.region.wrap(torch.stack([w.states[:, -1] for w in windows]))
-    place = Periodic(problem.region)
+    costs = torch.stack([w.integrate(task.cost(w.states, w.inputs)) for w in windows])
+    ends = task.region.wrap(torch.stack([w.states[:, -1] for w in windows]))
+    place = Periodic(task.region)
     tree = KDTree(place(x).cpu().numpy())
     distance, near = (
         torch.from_numpy(a).to(x.device) for a in tree.query(place(ends).cpu().numpy(), _NEIGHBOURS)
@@ -89,7 +84,7 @@ def _swept(trials: Trials, inputs: Tensor, P: Tensor, level: float) -> tuple[Ten
     shares = (1 / (distance + 1e-9)).to(x)
     shares = shares / shares.sum(-1, keepdim=True)
     local, value = (ends @ P * ends).sum(-1), torch.zeros_like(costs[0])
-    fading = math.exp(-problem.discount * trials.window)
+    fading = math.exp(-task.discount * trials.window)
     for _ in range(_SWEEPS):
         later = torch.where(local <= level, local, (shares * value[near]).sum(-1))
         value, best = (costs + fading * later).min(0)

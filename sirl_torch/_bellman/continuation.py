@@ -51,16 +51,16 @@ def data_rate(windows: Windows) -> float:
 
 def opening_discount(residual: Residual) -> float:
     """A discount at which doing nothing is admissible, unless the plant is very unstable."""
-    return residual.model.problem.discount + 4 * data_rate(residual.windows)
+    return residual.model.task.discount + 4 * data_rate(residual.windows)
 
 
 def cost_padding(model: Model, windows: Windows) -> Tensor:
     """For each window, the integral of a definite cost that is a tenth as large as S."""
-    problem = model.problem
-    squares = Periodic(problem.region)(windows.states).square().sum(-1)
-    padding, cost = map(windows.integrate, (squares, problem.cost.state_cost(windows.states)))
+    task = model.task
+    squares = Periodic(task.region)(windows.states).square().sum(-1)
+    padding, cost = map(windows.integrate, (squares, task.cost.state_cost(windows.states)))
     if not cost.any():  # with no state cost, the inputs' cost sets the scale
-        cost = windows.integrate(problem.cost.input_cost(windows.inputs))
+        cost = windows.integrate(task.cost.input_cost(windows.inputs))
     return 0.1 * padding * cost.sum() / padding.sum().clamp_min(tiny(padding))
 
 
@@ -69,7 +69,7 @@ class SignTest:
 
     def __init__(self, model: Model, states: Tensor) -> None:
         basis, self.size = model.bases()[0], model.sizes[0]
-        self.players = model.problem.n_players
+        self.players = model.task.n_players
         self.features = basis(states[:: 1 + len(states) // 512])
         axes = torch.diag(1e-3 * rms(states, 0))
         plus, minus = axes[:, None] + axes, axes[:, None] - axes
@@ -101,13 +101,13 @@ class Continuation:
     ) -> None:
         self.residual, self.target, self.pauses = residual, target, int(pausing)
         self.sign = SignTest(residual.model, residual.windows.states[:, 0])
-        self.in_game = residual.model.problem.is_game
+        self.in_game = residual.model.task.is_game
         self.projection = None if instruments is None else orthonormal(instruments).T
 
     def from_scratch(self, weights: Tensor) -> Iterator[Iterate]:
         """Follow the root down. The last iterate's discount is above the target if that failed."""
         padding = cost_padding(self.residual.model, self.residual.windows)
-        if self.residual.model.problem.attenuation is not None:
+        if self.residual.model.task.attenuation is not None:
             padding = 1e-3 * padding  # a heavier cost cannot meet so low a level
         best = yield from self._follow(weights, padding, [])
         if best.discount != self.target and not is_linear(self.residual.model.actor):

@@ -1,110 +1,102 @@
-"""The one residual, which serves every method and every kind of problem.
+"""The integral Bellman equation, which serves every method and every kind of problem.
 
-    E = V(x(t)) - V(x(t - T)) + integral of [cost(x, u) - advantage - gamma V]
-    advantage = (u - nu)'M(u - nu) - (mu - nu)'M(mu - nu)
+    E = V(x(t)) - V(x(t - T)) + integral of [cost(x, u) - advantage(x, u) - gamma V]
 
-nu is the actor's output, mu is nu within the input limits, and u is the input that was applied.
-E vanishes at the optimum whatever made u, and needs neither f nor g. The problems differ in M:
+Here u is the input that was applied. The advantage is the Hamiltonian at u less its least value.
+E vanishes at the optimum whatever made u, and holds neither f nor g. With the cost S + u'Ru and the
+advantage (u - mu)'R(u - mu), the integrand is the paper's: S + mu'R mu + 2 mu'R e, for u = mu + e.
 
-- M is R, which gives the paper's integrand S + mu'R mu + 2 nu'R (u - mu).
-- A disturbance is an input whose entry of M is -attenuation^2.
-- Where the plant is not affine in u or the cost not quadratic, M is R times each window's `bend`.
-- Each of several players has its own E, in which a learned head accounts for the others' u - mu.
-- Under a controller that holds its output for a period, a window is one period, nu is read at its
-  start, and every term is discounted to the start. M, which tends to R T, is learned too.
+With several players, each has its own E. Values, costs and E then have a first axis for them.
 """
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from sirl_torch._bellman.advantages import Advantage, MeasuredAdvantage, PlayersAdvantage
 from sirl_torch._bellman.windows import Windows
-from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.players import PlayerCosts
+from sirl_torch._problems.task import Task
 
-Function = Callable[[Tensor], Tensor]
-
-
-def integrand_terms(problem: Problem, rest: Tensor, mu: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-    """The reinforcement `rest` + mu'M mu, and 2 M (u - mu): the integrand's derivative in nu."""
-    M = problem.cost.curvature
-    half = (u - mu) @ M
-    return rest + torch.linalg.vecdot(mu @ M, mu), half + half
+Function = Callable[..., Tensor]
 
 
-def policy_integral(
-    problem: Problem, windows: Windows, rest: Tensor, nu: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The part of E that holds no V, and its derivative in nu at each sample."""
-    mu = problem.clip(nu, windows.states)
-    reinforcement, slope = integrand_terms(problem, rest, mu, windows.inputs)
-    integral = windows.integrate(reinforcement + (nu * slope).sum(-1))
-    return integral, windows.quadrature.unsqueeze(-1) * slope
+class Continuous:
+    """The controller reads the state at every instant."""
+
+    def read(self, samples: Tensor) -> Tensor:
+        """Of a window's samples, those that the controller sees."""
+        return samples
+
+    def value_change(self, critic: Function, windows: Windows, discount: float) -> Tensor:
+        return (value_weights(windows, discount) * critic(windows.states)).sum(-1)
+
+    def integral(self, rates: Tensor, windows: Windows, discount: float) -> Tensor:
+        return windows.integrate(rates)
 
 
-def _advantage(problem: Problem, u: Tensor, nu: Tensor, mu: Tensor) -> Tensor:
-    """For M = R."""
-    return problem.cost.input_cost(u - nu) - problem.cost.input_cost(mu - nu)
+@dataclass(frozen=True)
+class Held:
+    """It reads the state at the start of a window, and holds its input to the end.
 
+    A window is then one period, and every term is discounted to the window's start.
+    """
 
-def players_integrands(problem: Problem, x: Tensor, u: Tensor, outputs: Tensor) -> Tensor:
-    """(..., players), from the actor's output and its heads, (..., m, players)."""
-    costs: Any = problem.cost
-    nu, integrands = outputs[..., 0], []
-    mu, others = problem.clip(nu), 1 - costs.owned
-    # For each input, the heads serve the players who do not own it, in their order.
-    serving = torch.nn.functional.one_hot(others.cumsum(0).long(), len(others)) * others[..., None]
-    for rate, own, heads in zip(costs.rates, costs.owned, serving, strict=True):
-        alone = mu + own * (u - mu)
-        felt = 2 * costs.R.diagonal() * (outputs * heads).sum(-1) * (u - mu)
-        integrands.append(rate(x, alone) - _advantage(problem, alone, nu, mu) + felt.sum(-1))
-    return torch.stack(integrands, -1)
+    period: float
+
+    def read(self, samples: Tensor) -> Tensor:
+        return samples[..., :1, :]
+
+    def value_change(self, critic: Function, windows: Windows, discount: float) -> Tensor:
+        ends = (windows.difference * self._fading(windows, discount))[..., [0, -1]]
+        return (ends * critic(windows.states[..., [0, -1], :])).sum(-1)
+
+    def integral(self, rates: Tensor, windows: Windows, discount: float) -> Tensor:
+        return windows.integrate(rates * self._fading(windows, discount))
+
+    def _fading(self, windows: Windows, discount: float) -> Tensor:
+        x = windows.states
+        elapsed = torch.linspace(0, self.period, x.shape[-2], dtype=x.dtype, device=x.device)
+        return torch.exp(-discount * elapsed)
 
 
 def value_weights(windows: Windows, discount: float) -> Tensor:
-    """The weight of V at each sample."""
+    """The weight of V at each sample, in continuous time."""
     return windows.difference - discount * windows.quadrature if discount else windows.difference
 
 
-def residual(
-    problem: Problem,
-    critic: Function,
-    actor: Function,
-    windows: Windows,
-    discount: float,
-    curvature: Tensor | None = None,
-) -> Tensor:
-    """E for each window. `curvature` is M, which held windows need unless u is mu.
+@dataclass(frozen=True)
+class BellmanEquation:
+    cost: Function  # of x and u
+    advantage: Advantage
+    timing: Continuous | Held
 
-    With several players, the networks give stacked outputs, and E has a last axis for them.
-    """
-    x, u = windows.states, windows.inputs
-    if problem.n_players > 1:
-        integrands = windows.quadrature[..., None] * players_integrands(problem, x, u, actor(x))
-        return (value_weights(windows, discount)[..., None] * critic(x) + integrands).sum(-2)
-    if problem.period is None:
-        nu = actor(x)
-        if windows.input_curvature is None:
-            integral, _ = policy_integral(problem, windows, problem.cost.rest(x, u), nu)
-        else:
-            advantage = windows.input_curvature[..., None] * _advantage(
-                problem, u, nu, problem.clip(nu)
-            )
-            integral = windows.integrate(problem.cost(x, u) - advantage)
-        return (value_weights(windows, discount) * critic(x)).sum(-1) + integral
-    elapsed = torch.linspace(0, problem.period, x.shape[-2], dtype=x.dtype, device=x.device)
-    fading = torch.exp(-discount * elapsed)
-    ends = windows.difference * fading
-    error = windows.integrate(fading * problem.cost(x, windows.inputs))
-    error = error + (ends[..., [0, -1]] * critic(x[..., [0, -1], :])).sum(-1)
-    if curvature is None:
-        return error
-    return error - (advantage_terms(problem, actor, windows) * curvature).sum((-1, -2))
+    @classmethod
+    def of(cls, task: Task) -> "BellmanEquation":
+        timing = Continuous() if task.period is None else Held(task.period)
+        if isinstance(task.cost, PlayerCosts):
+            return cls(task.cost.each, PlayersAdvantage(task), timing)
+        advantage = Advantage if task.input_affine else MeasuredAdvantage
+        return cls(task.cost, advantage(task), timing)
 
+    def residual(
+        self, critic: Function, actor: Function, windows: Windows, discount: float
+    ) -> Tensor:
+        """E for each window."""
+        output = actor(self.timing.read(windows.states))
+        change = self.timing.value_change(critic, windows, discount)
+        return change + self.timing.integral(self.integrand(windows, output), windows, discount)
 
-def advantage_terms(problem: Problem, actor: Function, windows: Windows) -> Tensor:
-    """What multiplies each entry of M in a held window, (..., m, m)."""
-    nu = actor(windows.states[..., :1, :])
-    applied, clipped = windows.inputs[..., :1, :] - nu, problem.clip(nu) - nu
-    return (applied.mT * applied - clipped.mT * clipped) * windows.difference[..., -1, None, None]
+    def integrand(self, windows: Windows, output: Tensor) -> Tensor:
+        """At each sample, given the actor's output at the states that it reads."""
+        read = windows._replace(
+            states=self.timing.read(windows.states), inputs=self.timing.read(windows.inputs)
+        )
+        return self.cost(windows.states, windows.inputs) - self.advantage(read, output)
+
+    def hamiltonian(self, critic: Function, windows: Windows, discount: float) -> Tensor:
+        """Its integral over each window: E without the advantage."""
+        cost = self.timing.integral(self.cost(windows.states, windows.inputs), windows, discount)
+        return self.timing.value_change(critic, windows, discount) + cost

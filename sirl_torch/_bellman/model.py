@@ -2,12 +2,15 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
 from sirl_torch._base.errors import InputError
+from sirl_torch._bellman.equation import BellmanEquation
 from sirl_torch._bellman.linearised import HeldResidual, LinearResidual, PlayersResidual, Residual
 from sirl_torch._bellman.windows import Windows
 from sirl_torch._networks.bases import Basis
@@ -17,6 +20,7 @@ from sirl_torch._networks.players import Critics, Heads, members
 from sirl_torch._networks.presets import Pair
 from sirl_torch._problems.costs import Cost
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
 
 
 def _tuned(module: nn.Module, prefix: str = "", tune: bool = True) -> Iterator[tuple[str, Tensor]]:
@@ -35,11 +39,12 @@ class Model(nn.Module):
     For several players, the networks are copied: a critic for each, and the actor with its heads.
     """
 
-    def __init__(self, problem: Problem, critic: nn.Module, actor: nn.Module) -> None:
+    def __init__(self, task: Task, critic: nn.Module, actor: nn.Module) -> None:
         super().__init__()
-        if (players := problem.n_players) > 1:
+        if (players := task.n_players) > 1:
             critic, actor = Critics.of(critic, players), Heads.of(actor, players)
-        self.problem, self.critic, self.actor = problem, critic, actor
+        self.task, self.critic, self.actor = task, critic, actor
+        self.equation = BellmanEquation.of(task)
         self._shapes: dict[str, dict[str, torch.Size]] = {}
         owners: dict[int, str] = {}
         for role, network in (("critic", critic), ("actor", actor)):
@@ -59,18 +64,22 @@ class Model(nn.Module):
             len(shapes) == players for shapes in self._shapes.values()
         )
 
+    @cached_property
+    def problem(self) -> Problem:
+        """For users' laws: the problem in deviations from the set point."""
+        return self.task.problem.for_learners()
+
     def members(self) -> list["Model"]:
         """Each critic, paired with the actor or a head. They share their modules with this."""
-        if self.problem.n_players == 1:
+        if self.task.n_players == 1:
             return [self]
-        alone = copy.copy(self.problem)
-        alone.cost = Cost(self.problem.cost.state_cost, self.problem.cost.R)
+        alone = replace(self.task, cost=Cost(self.task.cost.state_cost, self.task.cost.R))
         pairs = zip(members(self.critic), members(self.actor), strict=True)
         return [Model(alone, *pair) for pair in pairs]
 
     def by_member(self, weights: Tensor) -> Tensor:
         """(..., n_weights) to (..., members, the weights of each)."""
-        shape = self.problem.n_players, -1
+        shape = self.task.n_players, -1
         return torch.cat([part.unflatten(-1, shape) for part in weights.split(self.sizes, -1)], -1)
 
     def joined(self, by_member: Tensor) -> Tensor:
@@ -108,8 +117,8 @@ class Model(nn.Module):
 
     def actor_matrix(self, weights: Tensor) -> Tensor:
         """For linear networks: (..., n_weights) to (..., n_features, m)."""
-        own = weights.narrow(-1, self.sizes[0], self.sizes[1] // self.problem.n_players)
-        return torch.unflatten(own, -1, (-1, self.problem.n_inputs))
+        own = weights.narrow(-1, self.sizes[0], self.sizes[1] // self.task.n_players)
+        return torch.unflatten(own, -1, (-1, self.task.n_inputs))
 
     def policy(self, weights: Tensor, x: Tensor) -> Tensor:
         """nu at x, for weights (n_weights,), or for weights (B, n_weights) at x (B, P, n)."""
@@ -133,21 +142,21 @@ class Model(nn.Module):
         """For linear networks: "critic/x1^2" and the like, in the order of `coefficients`."""
         critic, actor = ([rename(n, state_names) for n in b.term_names] for b in self.bases())
         labels = [f"{name}: " for name in input_names] if len(input_names) > 1 else [""]
-        if (players := self.problem.n_players) > 1:
+        if (players := self.task.n_players) > 1:
             critic = [f"V{i + 1}: {name}" for i in range(players) for name in critic]
         return [f"critic/{n}" for n in critic] + [f"actor/{u}{n}" for n in actor for u in labels]
 
     def coefficients(self, weights: Tensor) -> Tensor:
         """For linear networks: weights (..., n_weights) in the bases' original terms."""
         critic, actor = self.bases()
-        values = weights[..., : self.sizes[0]].unflatten(-1, (self.problem.n_players, -1))
+        values = weights[..., : self.sizes[0]].unflatten(-1, (self.task.n_players, -1))
         parts = critic.to_terms(values.mT).mT, actor.to_terms(self.actor_matrix(weights))
         return torch.cat([part.flatten(-2) for part in parts], -1)
 
     def on(self, windows: Windows, *, reused: bool = True) -> Residual:
         """Unless it is `reused`, nothing is computed ahead."""
-        if self.problem.period is not None:
+        if self.task.period is not None and self.task.input_affine:
             return HeldResidual(self, windows)
-        if not (self.linear and reused) or windows.input_curvature is not None:
+        if not (self.linear and reused and self.task.input_affine):
             return Residual(self, windows)
-        return (LinearResidual if self.problem.n_players == 1 else PlayersResidual)(self, windows)
+        return (LinearResidual if self.task.n_players == 1 else PlayersResidual)(self, windows)

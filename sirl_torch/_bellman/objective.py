@@ -11,7 +11,8 @@ from sirl_torch._bellman.continuation import cost_padding
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
 
-_CREASE, OUTLIER = 0.02, 0.25
+# Where the loss of a residual turns from square to logarithm, as shares of its window's cost.
+_AT_KINKS, OUTLIER = 0.02, 0.25
 
 
 def relative(model: Model, weights: Tensor, windows: Windows, floor: float = 0.0) -> Windows:
@@ -19,17 +20,17 @@ def relative(model: Model, weights: Tensor, windows: Windows, floor: float = 0.0
 
     `floor` is added to each cost, as a share of their mean.
     """
-    windows, problem = windows.weighted(1 / windows.quadrature.sum(-1)), model.problem
+    windows, task = windows.weighted(1 / windows.quadrature.sum(-1)), model.task
     x = windows.states
     nu = model.policy(weights, x)
-    mu = problem.clip(nu, x)
+    mu = task.constrain(nu, x)
     # Far past a limit the actor's output is large, and its exact size does not matter.
-    beyond = ((nu - mu) @ problem.cost.R * (windows.inputs - mu)).abs().sum(-1)
-    size = windows.integrate(problem.cost.size(x, mu) + 2 * beyond)
+    beyond = ((nu - mu) @ task.cost.R * (windows.inputs - mu)).abs().sum(-1)
+    size = windows.integrate(task.cost.size(x, mu) + 2 * beyond)
     size = size + cost_padding(model, windows)
     # An error in the policy shows in proportion to the exploration.
     size = size.maximum(
-        (size * windows.integrate(problem.cost.input_cost(windows.inputs - mu))).sqrt()
+        (size * windows.integrate(task.cost.input_cost(windows.inputs - mu))).sqrt()
     )
     return windows.weighted(1 / (size + (floor + 1e-8) * size.mean() + tiny(size)))
 
@@ -38,8 +39,8 @@ def relative(model: Model, weights: Tensor, windows: Windows, floor: float = 0.0
 class Objective:
     """The mean Cauchy loss of the residual, on windows that are `relative`.
 
-    Where the optimal value has a crease, any smooth critic near it leaves a positive residual, and
-    squaring that would smear the crease. So positive residuals count only logarithmically from a
+    Where the optimal value has a kink, any smooth critic near it leaves a positive residual, and
+    squaring that would smear the kink. So positive residuals count only logarithmically from a
     smaller size, `crease`, than negative ones. With `moments`, (q, N), the errors are those q
     weighted sums of E.
     """
@@ -57,12 +58,12 @@ class Objective:
 
     def error(self, weights: Tensor) -> Tensor:
         residual = self.model.on(self.windows, reused=False)
-        return self._summed(residual.error(weights, self.model.problem.discount))
+        return self._summed(residual.error(weights, self.model.task.discount))
 
     def linearise(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         affordable("optimizer", self.windows.size * len(weights), "use the matrix-free one")
         residual = self.model.on(self.windows, reused=False)
-        error, regressor = residual.linearise(weights, self.model.problem.discount)
+        error, regressor = residual.linearise(weights, self.model.task.discount)
         return self._summed(error), self._summed(regressor)
 
     def loss(self, error: Tensor) -> Tensor:
@@ -77,5 +78,5 @@ class Objective:
         return rows if self.moments is None else self.moments @ rows
 
     def _scale(self, error: Tensor) -> Tensor:
-        rising = self.crease or (_CREASE if self.moments is None else OUTLIER)
+        rising = self.crease or (_AT_KINKS if self.moments is None else OUTLIER)
         return torch.where(error > 0, rising, torch.full_like(error, OUTLIER))

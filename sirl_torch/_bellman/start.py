@@ -6,12 +6,13 @@ from torch.func import jacrev, vmap
 
 from sirl_torch._base.algebra import rms, tiny
 from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._bellman.growth import GROWTH
 from sirl_torch._bellman.model import Model
 from sirl_torch._networks.deep import MLPActor, MLPCritic
-from sirl_torch._optimize.gauss_newton import Damping, gauss_newton_step
+from sirl_torch._optimize.gauss_newton import Damping, descend
 
-FIRST_RADIUS = 0.3  # of the region: where the local solution is taken to hold
-_STEPS, _STATES = 30, 400
+_STEPS, _STATES, _CLOSE = 30, 400, 1e-5  # the imitation is only a start, and may be rough
+_NEAREST = 0.05  # of the reach: nearer states would count too much, with their relative errors
 
 
 def start_at(model: Model, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
@@ -19,7 +20,7 @@ def start_at(model: Model, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
 
     P and K have a first axis for the model's members; without it, they serve all.
     """
-    players = model.problem.n_players
+    players = model.task.n_players
     local = (P.expand(players, -1, -1), K.expand(players, -1, -1))
     each = zip(model.members(), model.by_member(weights), *local, strict=True)
     return model.joined(torch.stack([_member_at(*member) for member in each]))
@@ -32,16 +33,16 @@ def _member_at(model: Model, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
     if isinstance(critic, MLPCritic) and isinstance(actor, MLPActor) and critic.holds_any_form:
         critic.become(P)
         actor.become(K)
-        return Model(model.problem, critic, actor).weights().detach()
-    x, target, size = near_origin(model, P, K, 2 * FIRST_RADIUS)
+        return Model(model.task, critic, actor).weights().detach()
+    x, target, size = near_origin(model, P, K, 2 * GROWTH.first_radius)
     return imitated(Imitation(model, x, target, size), weights, _STEPS)
 
 
 def near_origin(model: Model, P: Tensor, K: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
     """States within `reach` regions, the local value and policy there, and their usual sizes."""
     generator, count = stream(0, "start"), min(_STATES, 20_000_000 // model.n_weights + 10)
-    radius = reach * (0.05 + uniform(generator, count, 1).abs().to(P))
-    x = radius * model.problem.region.sample(count, generator)
+    radius = reach * (_NEAREST + uniform(generator, count, 1).abs().to(P))
+    x = radius * model.task.region.sample(count, generator)
     value, policy = (x @ P * x).sum(-1, keepdim=True).abs(), -x @ K.T
     target = torch.cat([value, policy], -1)
     usual = rms(target / radius, 0) + 1e-3 * rms(target) + tiny(P)
@@ -49,12 +50,10 @@ def near_origin(model: Model, P: Tensor, K: Tensor, reach: float) -> tuple[Tenso
 
 
 def imitated(imitation: "Imitation", weights: Tensor, steps: int) -> Tensor:
-    damping = Damping(weights, 1.0)
-    for _ in range(steps):
-        weights, loss = gauss_newton_step(imitation, weights, damping)
-        if loss < 1e-5:
-            break
-    return weights
+    taken = descend(
+        imitation, weights, Damping(weights, 1.0).step, steps, lambda loss: loss < _CLOSE
+    )
+    return [weights, *(step[0] for step in taken)][-1]
 
 
 class Imitation:
@@ -71,7 +70,7 @@ class Imitation:
 
     def _misses(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         outputs = self._outputs(weights, self.x)
-        applied = torch.cat([outputs[:, :1], self.model.problem.clip(outputs[:, 1:])], -1)
+        applied = torch.cat([outputs[:, :1], self.model.task.clip(outputs[:, 1:])], -1)
         counts = ((applied != self.target) | (applied == outputs)).to(outputs) / self.size
         return (outputs - self.target) * counts, counts
 
@@ -82,6 +81,9 @@ class Imitation:
         slopes = vmap(jacrev(self._outputs), (None, 0))(weights, self.x[:, None])[:, 0]
         error, counts = self._misses(weights)
         return error.flatten(), (slopes * counts[..., None]).flatten(0, 1)
+
+    def sample(self, size: int | None, generator: torch.Generator) -> "Imitation":
+        return self
 
     def loss(self, error: Tensor) -> Tensor:
         return error.square().mean()

@@ -19,7 +19,7 @@ class Windows(NamedTuple):
 
     The integral of h over a window is sum(quadrature * h), and the change in V across it is
     sum(difference * V). A taper, or a weight on the whole window, is folded into both. Where the
-    advantage is not (u - mu)'R(u - mu), `bend` holds its measured ratio to that.
+    advantage is not (u - mu)'R(u - mu), `input_curvature` holds its measured ratio to that.
     """
 
     states: Tensor  # (..., K, n)

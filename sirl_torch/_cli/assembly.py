@@ -79,7 +79,7 @@ def _problem(**keys: Any) -> Problem:
 
 
 def networks_of_run(problem: Problem, *, run: str, seed: int) -> Pair:
-    return learned_networks(*load(str(run)).networks, problem.for_learners().region)
+    return learned_networks(*load(str(run)).networks, problem.centred_region)
 
 
 def _networks(settings: Settings) -> Networks:

@@ -57,21 +57,12 @@ def _address(tensor: int) -> str:
     )
 
 
-def _needed(tape: Tape) -> list[int]:
-    nodes = tape.graph.nodes
-    needed = {node for shadow in tape.outputs for node in shadow.flatten().tolist()}
-    for index in range(len(nodes) - 1, -1, -1):
-        if index in needed and nodes[index][0] not in ("constant", "load"):
-            needed.update(nodes[index][1:])
-    return sorted(needed)
-
-
 def _source(tape: Tape, dtypes: Sequence[torch.dtype]) -> str:
     """`dtypes` are those of the arguments, the tensors that are read, and the outputs."""
     if unknown := set(dtypes) - set(_TYPES):
         raise Untraceable(f"the compiler lacks {unknown.pop()}")
     lines, names, declared = list(map(_address, range(len(dtypes)))), {}, set()
-    for i in _needed(tape):
+    for i in tape.graph.needed_for(tape.outputs):
         (operation, *operands), v = tape.graph.nodes[i], f"%v{i}"
         names[i] = v
         if operation == "constant":

@@ -1,9 +1,11 @@
 """A straight-line program on single numbers, and torch's elementwise functions in its terms."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partialmethod
 from typing import Any
+
+import numpy as np
 
 from sirl_torch._base.errors import Untraceable
 
@@ -21,6 +23,26 @@ class Graph:
         self.values: list[Number] = []
         self._known: dict[tuple[Any, ...], Number] = {}
         self._most = most
+        self.tables: list[np.ndarray] = []  # the constant matrices of "product" nodes
+
+    def operands(self, index: int) -> Sequence[int]:
+        operation, *details = self.nodes[index]
+        others = {"constant": [], "load": [], "entry": details[:1], "product": details[1:]}
+        return others.get(operation, details)
+
+    def needed_for(self, outputs: Sequence[Any]) -> list[int]:
+        """In order, the nodes on which these arrays of nodes depend."""
+        needed = {node for shadow in outputs for node in shadow.flatten().tolist()}
+        for index in reversed(range(len(self.nodes))):
+            if index in needed:
+                needed.update(self.operands(index))
+        return sorted(needed)
+
+    def product(self, row: Sequence["Number"], matrix: np.ndarray) -> list["Number"]:
+        """row @ matrix as one node, and a node for each of its entries."""
+        self.tables.append(matrix)
+        whole = self.node("product", len(self.tables) - 1, *(number.index for number in row))
+        return [self.node("entry", whole.index, j) for j in range(matrix.shape[1])]
 
     def node(self, *description: Any) -> "Number":
         if (known := self._known.get(description)) is None:

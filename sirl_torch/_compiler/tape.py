@@ -19,6 +19,7 @@ from sirl_torch._base.errors import Untraceable
 from sirl_torch._compiler.scalars import ELEMENTWISE, Graph, maximum, minimum
 
 _DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.nondeterministic_seeded}
+_SMALL = 16  # entries of a constant matrix, up to which its product is written out
 _MOVES = {
     *("view", "_unsafe_view", "expand", "permute", "transpose", "t", "squeeze", "unsqueeze"),
     *("select", "slice", "unbind", "split", "split_with_sizes", "diagonal", "unfold", "alias"),
@@ -53,8 +54,9 @@ def _each(value: Any, change: Callable[[Tensor], Any]) -> Any:
 
 
 class _Recorder(TorchDispatchMode):
-    def __init__(self, arguments: Sequence[Tensor], most: float) -> None:
+    def __init__(self, arguments: Sequence[Tensor], most: float, frozen: bool) -> None:
         super().__init__()
+        self.frozen = frozen
         self.graph, self.loaded = Graph(most), list[Tensor]()
         self.shadows: dict[int, tuple[Tensor, Tensor]] = {}  # the tensor too, so its id stays taken
         self.graph.number(0)  # node 0, so that padding and zeroing a shadow mean the same
@@ -75,7 +77,7 @@ class _Recorder(TorchDispatchMode):
     def shadow(self, tensor: Tensor) -> Tensor:
         """A tensor of floats that the function reads stays an input, so that it may change."""
         if id(tensor) not in self.shadows:
-            read = tensor.is_floating_point()
+            read = tensor.is_floating_point() and not self.frozen
             self.remember(tensor, self._loads(tensor) if read else self._constants(tensor))
         return self.shadows[id(tensor)][1]
 
@@ -125,9 +127,10 @@ class _Recorder(TorchDispatchMode):
         return made
 
     def _follow(self, func: Any, name: str, args: Any, kwargs: Any, made: Any) -> None:
+        fresh = name.startswith(("new_", "lift_")) or name.endswith("_like") or not _tensors(args)
         if name in _MOVES:
             shadow = self._moved(func, name, list(args), kwargs)
-        elif name.startswith(("new_", "lift_")) or name.endswith("_like") or not _tensors(args):
+        elif fresh or (self.frozen and not func._schema.is_mutable and self._is_fixed(args, made)):
             shadow = self._constants(made)
         else:
             shadow = self._packed(np.ravel(self._computed(name, args, kwargs, made)), made)
@@ -160,9 +163,9 @@ class _Recorder(TorchDispatchMode):
             whole = (lambda v: v.apply("ne", 0)) if kind == torch.bool else ELEMENTWISE["trunc"]
             return np.frompyfunc(whole, 1, 1)(x)
         if name in ("mm", "bmm", "mv", "dot"):
-            return self._numbers(args[0]) @ self._numbers(args[1])
+            return self._product(*args)
         if name == "addmm" and not kwargs:
-            return self._numbers(args[0]) + self._numbers(args[1]) @ self._numbers(args[2])
+            return self._numbers(args[0]) + self._product(*args[1:])
         if name == "cumsum":
             return np.cumsum(self._numbers(args[0]), args[1])
         if name == "linalg_cross":
@@ -174,9 +177,18 @@ class _Recorder(TorchDispatchMode):
             return [(row @ row).apply("sqrt") for row in rows]
         if name in _REDUCTIONS:
             return [_REDUCTIONS[name](row) for row in self._rows(*args[:2])]
-        if isinstance(made, Tensor) and all(map(self._is_constant, _tensors(args))):
+        if self._is_fixed(args, made):
             return made.flatten().tolist()
         raise Untraceable(f"the compiler lacks torch's {name}")
+
+    def _is_fixed(self, args: Any, made: Any) -> bool:
+        return isinstance(made, Tensor) and all(map(self._is_constant, _tensors(args)))
+
+    def _product(self, left: Tensor, right: Tensor) -> Any:
+        if self.frozen and right.ndim == 2 and right.numel() > _SMALL and self._is_constant(right):
+            matrix = np.array(right.tolist())
+            return np.array([self.graph.product(row, matrix) for row in self._numbers(left)])
+        return self._numbers(left) @ self._numbers(right)
 
     def _rows(self, tensor: Tensor, axes: Any = None) -> np.ndarray:
         """The entries that a reduction over `axes` joins, row by row."""
@@ -202,11 +214,18 @@ class _Escapes(TorchFunctionMode):
 
 
 def record(
-    function: Callable[..., Sequence[Tensor]], arguments: Sequence[Tensor], most: float
+    function: Callable[..., Sequence[Tensor]],
+    arguments: Sequence[Tensor],
+    most: float,
+    *,
+    frozen: bool = False,
 ) -> Tape:
-    """The tape of `function(*arguments)`, of at most `most` nodes."""
+    """The tape of `function(*arguments)`, of at most `most` nodes.
+
+    With `frozen`, every other tensor that it reads is taken as a constant.
+    """
     arguments = [argument.clone(memory_format=torch.contiguous_format) for argument in arguments]
-    recorder = _Recorder(arguments, most)
+    recorder = _Recorder(arguments, most, frozen)
     with _Escapes(), recorder:
         outputs = function(*arguments)
     shadows = [recorder.shadow(output) for output in outputs]

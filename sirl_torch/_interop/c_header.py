@@ -3,10 +3,8 @@
 import json
 import re
 
-from torch import nn
-
-from sirl_torch._control.running import MemoryController
-from sirl_torch._interop.c_code import Body, literal
+from sirl_torch._compiler.c_source import c_statements, table
+from sirl_torch._control.controller import Controller
 from sirl_torch._runs.result import Result
 
 _KEYWORDS = (
@@ -38,20 +36,15 @@ def _function(signature: str, statements: list[str]) -> list[str]:
     return [f"static inline void {signature}", "{", *(f"    {s}" for s in statements), "}\n"]
 
 
-def _static(actor: nn.Module, name: str, size: int) -> list[str]:
-    body = Body()
-    outputs = body.emit(actor, [f"x[{i}]" for i in range(size)])
-    statements = ["(void)x;", *body.lines, *(f"u[{i}] = {v};" for i, v in enumerate(outputs))]
+def _static(controller: Controller, name: str) -> list[str]:
+    statements = c_statements(controller, {"x": controller.set_point}, ["u"])
     return _function(f"{name}(const double *x, double *u)", statements)
 
 
-def _with_memory(actor: MemoryController, name: str) -> list[str]:
-    body, size, point = Body(), len(actor.update), list(map(literal, actor.set_point.tolist()))
-    memory = [f"state->memory[{i}]" for i in range(size)]
-    wanted = [f"(reference ? reference[{i}] : {value})" for i, value in enumerate(point)]
-    values = body.step(actor, [f"y[{i}]" for i in range(len(point))], wanted, memory)
-    targets = [f"u[{i}]" for i in range(len(actor.trim))] + memory
-    remark = "NULL stands for the set point" if actor.tracks else "it has no effect; pass NULL"
+def _with_memory(controller: Controller, name: str) -> list[str]:
+    size, point = controller.memory_size, controller.set_point
+    arguments = {"y": point, "reference": point, "state->memory": point.new_zeros(size)}
+    remark = "NULL stands for the set point" if controller.tracks else "it has no effect; pass NULL"
     return [
         f"typedef struct {{ double memory[{size}]; }} {name}_state;\n",
         *_function(
@@ -62,14 +55,18 @@ def _with_memory(actor: MemoryController, name: str) -> list[str]:
         *_function(
             f"{name}_step({name}_state *state, const double *y, const double *reference, "
             "double *u)",
-            [*body.lines, *(f"{t} = {v};" for t, v in zip(targets, values, strict=True))],
+            [
+                table("set_point", point.tolist()),
+                "if (!reference) reference = set_point;",
+                *c_statements(controller.step, arguments, ["u", "state->memory"]),
+            ],
         ),
     ]
 
 
-def c_header(actor: nn.Module, name: str, result: Result) -> str:
+def c_header(controller: Controller, name: str, result: Result) -> str:
     macro, measured, inputs = name.upper(), result.state_names, result.input_names
-    letter, kind = ("y", "OUTPUTS") if isinstance(actor, MemoryController) else ("x", "STATES")
+    letter, kind = ("y", "OUTPUTS") if controller.memory_size else ("x", "STATES")
     lines = [
         f"/* A controller learned by sirl-torch. Verdict: {_quoted(result.verdict)}.",
         *(f" * {letter}[{i}]: {_quoted(label)}" for i, label in enumerate(measured)),
@@ -81,11 +78,7 @@ def c_header(actor: nn.Module, name: str, result: Result) -> str:
         *[f"#define {macro}_PERIOD {result.period!r} /* seconds */"] * (result.period is not None),
         f"#define {macro}_N_{kind} {len(measured)}",
         f"#define {macro}_N_INPUTS {len(inputs)}\n",
-        *(
-            _with_memory(actor, name)
-            if isinstance(actor, MemoryController)
-            else _static(actor, name, len(measured))
-        ),
+        *(_with_memory(controller, name) if controller.memory_size else _static(controller, name)),
         "#endif\n",
     ]
     return "\n".join(lines)

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from sirl_torch._base.algebra import as_array
 from sirl_torch._base.errors import InputError, require
-from sirl_torch._control.controller import Controller
-from sirl_torch._control.running import MemoryController
 from sirl_torch._linear.memory import Memory
 from sirl_torch._problems.plants import BlackBoxPlant, LinearPlant, Plant
 from sirl_torch._runs.result import Result
@@ -51,22 +50,21 @@ def to_control(result: Result, *, plant: Any = None, name: str = "controller") -
     Examples:
         >>> controller = sirl.to_control(result)
     """
-    control, actor = require("control", "control"), result.actor
+    control, controller = require("control", "control"), result.controller
     inputs, outputs = list(result.state_names), list(result.input_names)
     reading: np.ndarray = np.eye(len(inputs))
     if plant is not None:
         reading = _reading(plant, result, control)
         inputs, outputs = plant.output_labels, plant.input_labels
-    tracks = isinstance(actor, MemoryController) and actor.tracks
+    tracks, maps = controller.tracks, controller.maps
     inputs = [*inputs, *(f"{label}_reference" for label in inputs if tracks)]
     # python-control keeps the dot for naming a system's signals from outside.
     inputs, outputs = ([label.replace(".", "_") for label in own] for own in (inputs, outputs))
     names = {"inputs": inputs, "outputs": outputs, "name": name, "dt": result.period}
     reading = np.kron(np.eye(1 + tracks), reading)
-    maps = actor.maps if isinstance(actor, MemoryController) else None
-    limited = isinstance(actor, Controller) and (actor.limits is not None or bool(actor.shield))
+    limited = controller.limits is not None or controller.safety_filter or controller.angles
     if result.is_linear and not (limited or result.set_point.any() or result.trim.any()):
-        gain = result.K.cpu().double().numpy()
+        gain = as_array(result.K)
         A, B, C, D = (maps or Memory.none(*gain.T.shape)).linear(gain)
         B, D = (part[:, : len(reading)] @ reading for part in (B, D))
         return control.ss(A, B, C, D, **names)
@@ -78,7 +76,7 @@ def to_control(result: Result, *, plant: Any = None, name: str = "controller") -
 
         y, *wanted = row(reading @ signals).chunk(1 + tracks, -1)
         reference = wanted[0] if tracks else result.set_point[None]
-        parts = [actor(y)] if maps is None else actor(y, reference, row(memory))
+        parts = controller.step(y, reference, row(memory))
         return [part[0].cpu().numpy() for part in parts]
 
     def output(t: float, memory: Any, signals: Any, params: Any) -> np.ndarray:

@@ -8,9 +8,8 @@ from pathlib import Path
 
 import torch
 
-from sirl_torch._base.errors import InputError, require
+from sirl_torch._base.errors import InputError, Untraceable, require
 from sirl_torch._base.writing import PathLike, atomic, write_text
-from sirl_torch._control.running import MemoryController
 from sirl_torch._interop.c_header import c_header, is_taken
 from sirl_torch._interop.portable import PORTABLE, atan2
 from sirl_torch._networks.bases import Formulas
@@ -56,19 +55,22 @@ def export(
             f"this run's verdict is {result.verdict} ({result.reason}); to export it all the "
             "same, pass force=True or --force",
         )
-    actor = copy.deepcopy(result.actor).cpu().eval().requires_grad_(False)
+    controller = copy.deepcopy(result.controller).cpu().eval().requires_grad_(False)
     if target.suffix == ".h":
-        write_text(target, c_header(actor, name, result))
+        try:
+            write_text(target, c_header(controller, name, result))
+        except Untraceable as reason:
+            raise InputError("format", f"C cannot hold this actor, as {reason}; use ONNX") from None
         return target
 
     x, names = result.region.points(16)[:3].cpu(), (["x"], ["u"])
     example: tuple[torch.Tensor, ...] = (x,)
-    if isinstance(actor, MemoryController):
-        example = x, x.clone(), x.new_zeros(len(x), len(actor.update))
+    if controller.memory_size:
+        example = x, x.clone(), x.new_zeros(len(x), len(controller.update))
         names = ["y", "reference", "memory"], ["u", "next_memory"]
     shapes = ({0: torch.export.Dim("batch")},) * len(example)
     if target.suffix == ".pt2":
-        program = torch.export.export(actor, example, dynamic_shapes=shapes)
+        program = torch.export.export(controller, example, dynamic_shapes=shapes)
         for node in program.graph.nodes:  # they hold paths of this machine
             node.meta.pop("stack_trace", None)
         with atomic(target) as scratch:
@@ -76,7 +78,7 @@ def export(
         return target
 
     require("onnxscript", "onnx")
-    for module in actor.modules():
+    for module in controller.modules():
         if isinstance(module, Formulas):
             module.program.substitute(PORTABLE)
         if isinstance(module, Chart):
@@ -84,7 +86,7 @@ def export(
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it lists operators that it lacks
     with warnings.catch_warnings(action="ignore"), atomic(target) as scratch:
         torch.onnx.export(
-            actor,
+            controller,
             example,
             scratch,
             input_names=names[0],

@@ -3,34 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, expm, logm, null_space, solve_discrete_are
+from scipy.linalg import block_diag, expm, logm, null_space
 
-from sirl_torch._control.controller import local_cost
 from sirl_torch._linear.memory import Memory
-from sirl_torch._linear.predictor import Predictor, symmetric
-from sirl_torch._problems.problem import Problem
+from sirl_torch._linear.predictor import Predictor
+from sirl_torch._linear.riccati import LQWeights, solve_riccati, symmetric
 
-
-@dataclass(frozen=True)
-class LQWeights:
-    """The quadratic part of a problem's cost."""
-
-    Q: np.ndarray
-    R: np.ndarray
-    discount: float
-    N: np.ndarray
-    controls: int  # further inputs are measured disturbances, too dear for any design to use
-
-    @classmethod
-    def of(cls, problem: Problem) -> "LQWeights":
-        Q, R, N = (part.detach().cpu().double().numpy().copy() for part in local_cost(problem))
-        R[problem.n_controls :] *= 1e9
-        return cls(Q, R, problem.discount, N, problem.n_controls)
-
-    @property
-    def rate(self) -> np.ndarray:
-        """Of [y, u]."""
-        return np.block([[self.Q, self.N], [self.N.T, self.R]])
+SAME_PERIOD = 0.02  # of a log's period: a clock is not known better
 
 
 @dataclass(frozen=True)
@@ -42,14 +21,10 @@ class Design:
     memory: Memory | None = None
 
 
-def _riccati(model: Predictor, stage: np.ndarray, discount: float) -> tuple[np.ndarray, ...]:
-    """P, K and the curvature in u, for the cost [x, u]' stage [x, u] in each period."""
-    n, fading = model.order, np.exp(-discount * model.period / 2)
-    A, B, unit = fading * model.A, fading * model.B, np.trace(stage[n:, n:])
-    Q, R, N = symmetric(stage[:n, :n]), symmetric(stage[n:, n:]), stage[:n, n:]
-    P = unit * solve_discrete_are(A, B, Q / unit, R / unit, s=N / unit)
-    curvature = R + B.T @ P @ B
-    return P, np.linalg.solve(curvature, B.T @ P @ A + N.T), curvature
+def _discounted_lqr(model: Predictor, stage: np.ndarray, discount: float) -> tuple[np.ndarray, ...]:
+    """P and K, for the cost [x, u]' stage [x, u] in each period."""
+    fading = np.exp(-discount * model.period / 2)
+    return solve_riccati(fading * model.A, fading * model.B, stage, sampled=True)
 
 
 def step_generator(model: Predictor) -> np.ndarray:
@@ -62,7 +37,7 @@ def over_period(
     model: Predictor, weights: LQWeights, period: float
 ) -> tuple[Predictor, np.ndarray]:
     """A model of states over `period`, and the cost of [x, u] in it, counted at the samples."""
-    (n, m), parts = model.B.shape, max(1, int(np.ceil(period / model.period - 0.02)))
+    (n, m), parts = model.B.shape, max(1, int(np.ceil(period / model.period - SAME_PERIOD)))
     step = np.block([[model.A, model.B], [np.eye(m, n + m, n)]])
     if abs(period / parts / model.period - 1) > 0.002:
         step = expm(step_generator(model) * period / parts)
@@ -76,16 +51,16 @@ def over_period(
 
 def state_feedback(model: Predictor, weights: LQWeights, period: float) -> Design:
     """The LQR of a model of states, held for `period`."""
-    P, K, _ = _riccati(*over_period(model, weights, period), weights.discount)
+    P, K = _discounted_lqr(*over_period(model, weights, period), weights.discount)
     return Design(P, K)
 
 
 def output_feedback(model: Predictor, weights: LQWeights) -> Design:
     """LQG. Its z = A x + K e is where the state is heading, given the sample just read."""
     stage = model.period * block_diag(model.C.T @ weights.Q @ model.C, weights.R)
-    P, _, curvature = _riccati(model, stage, weights.discount)
+    P = _discounted_lqr(model, stage, weights.discount)[0]
     P = P * np.exp(-weights.discount * model.period)
-    K = np.linalg.solve(curvature, model.B.T @ P)
+    K = np.linalg.solve(model.period * weights.R + model.B.T @ P @ model.B, model.B.T @ P)
     return Design(symmetric(P - P @ model.B @ K), K, memory_of(model, weights, measured=False))
 
 

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import matrix_balance, schur, solve_triangular
 
-from sirl_torch._linear.design import LQWeights, steady_state
+from sirl_torch._linear.design import steady_state
 from sirl_torch._linear.memory import Memory
-from sirl_torch._linear.predictor import Predictor, lyapunov
+from sirl_torch._linear.predictor import Predictor
+from sirl_torch._linear.riccati import LQWeights, growth_rate, lyapunov
 
 _FREQUENCIES = 400
 
@@ -40,10 +41,7 @@ class Loop:
     @cached_property
     def growth(self) -> float:
         """The real part of the rightmost pole, in 1/s."""
-        if not np.isfinite(self.A).all():
-            return np.inf
-        radius = np.abs(np.linalg.eigvals(self.A)).max()
-        return float(np.log(max(radius, 1e-300)) / self.model.period)
+        return growth_rate(self.A, self.model.period)
 
     def _padded(self, rows: np.ndarray) -> np.ndarray:
         return np.r_[rows, np.zeros((len(self.A) - len(rows), *rows.shape[1:]))]

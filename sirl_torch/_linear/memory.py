@@ -32,3 +32,9 @@ class Memory(NamedTuple):
         size, output = len(self.update), self.feedforward - gain @ self.view
         update = self.update @ np.r_[np.eye(output.shape[1]), output]
         return update[:, :size], update[:, size:], output[:, :size], output[:, size:]
+
+    def slowed(self, periods: int) -> "Memory":
+        """Updated so many times at once, while y, the reference and u stand still."""
+        size, width = self.update.shape
+        once = np.r_[self.update, np.eye(width)[size:]]
+        return self._replace(update=np.linalg.matrix_power(once, periods)[:size])

@@ -3,7 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag, matrix_balance, solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import (
+    block_diag,
+    expm,
+)
+
+from sirl_torch._linear.riccati import solve_riccati, symmetric
 
 
 @dataclass(frozen=True)
@@ -78,24 +83,15 @@ class Predictor:
         # The solver loses digits unless the noise is near 1.
         size = np.sqrt(measured.diagonal())
         C, unit = self.C / size[:, None], max(process.diagonal().max(), 1e-300) ** 0.5
-        P = unit**2 * solve_discrete_are(
-            slow.A.T,
-            unit * C.T,
-            symmetric(process) / unit**2,
-            symmetric(measured / np.outer(size, size)),
-            s=cross / size / unit,
-        )
+        units = np.r_[np.full(self.order, unit), size]
+        covariance = np.block([[process, cross], [cross.T, measured]]) / np.outer(units, units)
+        P = unit**2 * solve_riccati(slow.A.T, unit * C.T, covariance, sampled=True)[0]
         noise = symmetric(self.C @ P @ self.C.T + measured)
         K = np.linalg.solve(noise, (slow.A @ P @ self.C.T + cross).T).T
         return replace(slow, K=K, noise=noise)
 
 
-def symmetric(matrix: np.ndarray) -> np.ndarray:
-    return (matrix + matrix.T) / 2
-
-
-def lyapunov(A: np.ndarray, source: np.ndarray) -> np.ndarray:
-    """X = A X A' + source, whatever the states' units."""
-    balanced, (size, _) = matrix_balance(A, permute=False, separate=True)
-    units = np.outer(size, size)
-    return units * solve_discrete_lyapunov(balanced, source / units, method="bilinear")
+def held_step(A: np.ndarray, B: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """F and G of x+ = F x + G u, for dx/dt = A x + B u with the input held for the period."""
+    step = expm(period * np.pad(np.c_[A, B], ((0, B.shape[1]), (0, 0))))[: len(A)]
+    return step[:, : len(A)], step[:, len(A) :]

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from sirl_torch._linear.design import LQWeights, memory_of
+from sirl_torch._linear.design import memory_of
 from sirl_torch._linear.loop import Loop
 from sirl_torch._linear.memory import Memory
 from sirl_torch._linear.predictor import Predictor
+from sirl_torch._linear.riccati import LQWeights
 
 _MOST_PEAK = 1.25  # of the sensitivity, as a factor on the loop's without integral action
 

@@ -1,21 +1,22 @@
 """A linear model fitted to windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sirl_torch._base.algebra import least_squares, rms, tiny
+from sirl_torch._base.algebra import as_array, least_squares, rms, tiny
 from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.windows import Windows, collected_windows
-from sirl_torch._control.controller import local_cost
-from sirl_torch._linear.predictor import Predictor
-from sirl_torch._problems.optimum import solve_riccati
-from sirl_torch._problems.problem import Problem
-from sirl_torch._simulation.collection import simulate
+from sirl_torch._linear.predictor import Predictor, held_step
+from sirl_torch._problems.task import Task
+from sirl_torch._simulation.collection import exact_window, simulate
 from sirl_torch._simulation.exploration import RandomSteps
 from sirl_torch._simulation.probe import probe
+
+_WINDOWS = 30  # for each unknown of a row, which averages a nonlinear plant out
+_MOST_OF_BUDGET = 0.1  # a model only prepares the learning
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,11 @@ class LinearModel:
 
     def held(self, period: float) -> Predictor:
         """The map over one period of held input."""
-        n, m = self.B.shape
-        generator = torch.nn.functional.pad(torch.cat([self.A, self.B], 1), (0, 0, 0, m))
-        step = torch.linalg.matrix_exp(period * generator.detach().cpu().double()).numpy()
-        return Predictor.of_states(step[:n, :n], step[:n, n:], period)
+        return Predictor.of_states(*held_step(as_array(self.A), as_array(self.B), period), period)
 
     def sampled(self, period: float) -> Predictor:
         """The map from sample to sample, for a model that was fitted at their midpoints."""
-        A, B = (period * part.detach().cpu().double().numpy() for part in (self.A, self.B))
+        A, B = (period * as_array(part) for part in (self.A, self.B))
         inverse = np.linalg.pinv(np.eye(len(A)) - A / 2)
         return Predictor.of_states(inverse @ (np.eye(len(A)) + A / 2), inverse @ B, period)
 
@@ -45,9 +43,9 @@ class LinearModel:
         missed = change - rates * windows.quadrature.sum(-1, keepdim=True) / scale
         return bool(rms(missed) <= torch.finfo(missed.dtype).eps ** 0.45 * rms(change))
 
-    def lqr(self, problem: Problem) -> tuple[Tensor, Tensor] | None:
+    def lqr(self, task: Task) -> tuple[Tensor, Tensor] | None:
         """(P, K) for the quadratic part of the problem's cost."""
-        return solve_riccati(self.A, self.B, *local_cost(problem), problem.discount)
+        return task.local_cost.lqr(self.A, self.B)
 
 
 def fit_linear_model(windows: Windows, *, local: bool = True) -> LinearModel:
@@ -62,10 +60,11 @@ def fit_linear_model(windows: Windows, *, local: bool = True) -> LinearModel:
     return LinearModel(solution[:n].T, solution[n:].T)
 
 
-def measured_model(problem: Problem, share: float) -> tuple[LinearModel, float]:
-    """From short windows over this share of the region. Also gives the plant time that it took."""
-    near = problem.over(problem.region.scaled(share))
-    starts = near.region.sample(30 * (problem.n_states + problem.n_inputs), stream(0, "model"))
+def measured_model(task: Task, share: float) -> LinearModel:
+    """From short windows over this share of the region."""
+    near = replace(task, region=task.region.scaled(share), period=None)
+    starts = near.region.sample(_WINDOWS * (task.n_states + task.n_inputs), stream(0, "model"))
     scales = probe(near)
-    data = simulate(near, starts, None, RandomSteps(), scales)
-    return fit_linear_model(collected_windows(data), local=False), data.seconds + scales.seconds
+    window = min(exact_window(scales), _MOST_OF_BUDGET * task.budget.left / len(starts))
+    data = simulate(near, starts, None, RandomSteps(), scales, window=window)
+    return fit_linear_model(collected_windows(data), local=False)

@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._linear.design import LQWeights, steady_state
+from sirl_torch._linear.design import steady_state
 from sirl_torch._linear.predictor import Predictor
+from sirl_torch._linear.riccati import LQWeights
 from sirl_torch._models.autoregression import Autoregression, longest_past
 from sirl_torch._models.rates import Rates, fit_rates, nonlinear_terms
 from sirl_torch._models.series import Series, spread
@@ -45,7 +46,7 @@ class LogModels:
 
     @cached_property
     def with_cubic_terms(self) -> Autoregression | None:
-        """Where `long` has no nonlinear terms: the same with them, if the log shows them clearly."""
+        """Where `long` has no nonlinear terms: the same with them, if the log shows them."""
         series, long = self.series, self.long
         if long.others.size or long.is_exact or series.y.shape[1] > 4:
             return None

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sirl_torch._base.algebra import as_array
 from sirl_torch._bellman.trajectories import Trajectories
 
 _MOST_ROWS, _PARTS = 40_000, 8
@@ -24,8 +25,7 @@ class Series:
     def of(cls, data: Trajectories) -> "Series":
         """Of a long log, the parts in which the input moves most."""
         y, after, before, times = (
-            part.detach().cpu().double().numpy()
-            for part in (data.states, data.inputs, data.inputs_before, data.times)
+            as_array(part) for part in (data.states, data.inputs, data.inputs_before, data.times)
         )
         first, period = data.first.cpu().numpy().copy(), float(data.steps().median())
         last = np.roll(first, -1)

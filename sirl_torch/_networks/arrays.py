@@ -1,4 +1,4 @@
-"""Networks that take a state however it is written."""
+"""Networks that take a state as users write it: in any type, and in the plant's coordinates."""
 
 from typing import Any
 
@@ -20,3 +20,22 @@ class AcceptsArrays(nn.Module):
             return output.to(x.dtype) if x.is_floating_point() else output
         with torch.no_grad():
             return super().__call__(as_tensor("x", x, finite=False).to(own)).cpu().numpy()
+
+
+class Framed(AcceptsArrays):
+    """A `network` on deviations from `set_point`, called in the plant's own coordinates."""
+
+    set_point: Tensor
+
+    def __init__(self, network: Any, set_point: Tensor) -> None:
+        super().__init__()
+        self.network = network
+        self.register_buffer("set_point", set_point)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.network(x - self.set_point)
+
+
+def bare(module: nn.Module) -> nn.Module:
+    """The network that acts on deviations from the set point."""
+    return module.network if isinstance(module, Framed) else module

@@ -83,9 +83,20 @@ class MLPCritic(Storable, AcceptsArrays):
         return self.weights.shape[1] >= self.basis.n_states
 
     @torch.no_grad()
-    def calibrate(self, P: Tensor) -> None:
-        """Give an unset scale the size of x'Px over the region."""
-        size = (P.diagonal() * _input_scale(self.basis).square()).max()
+    def calibrate(
+        self, P: Tensor | None = None, typical_value: Any = None, *, x: Tensor | None = None
+    ) -> None:
+        """Give an unset scale the size of x'Px over the region.
+
+        As `calibrate(x, typical_value)`, make V average that value over the states x.
+        """
+        given = x if P is None else P
+        if given is None:
+            raise InputError("P", "is missing; give P, or states and a typical value")
+        if typical_value is None:
+            size = (given.diagonal() * _input_scale(self.basis).square()).max()
+        else:
+            size = self.scale * typical_value / self(given).mean()
         if not self.scale_is_set and 0 < size < torch.inf:
             self.scale.copy_(size)
             self.scale_is_set.fill_(True)

@@ -1,7 +1,7 @@
 """The networks of a game: one critic for each player, and an actor with further heads."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -14,7 +14,7 @@ from sirl_torch._networks.storage import Storable
 
 
 class Copies(nn.Module):
-    """Networks of one build. With `each`, their outputs are stacked on a last axis."""
+    """Networks of one build. With `each`, their outputs are stacked on a first axis."""
 
     def __init__(self, members: Sequence[nn.Module]) -> None:
         super().__init__()
@@ -27,14 +27,14 @@ class Copies(nn.Module):
         return cls([copy.deepcopy(network) for _ in range(size)])
 
     def stacked(self, x: Tensor) -> Tensor:
-        return torch.stack([member(x) for member in self.members], -1)
+        return torch.stack([member(x) for member in self.members])
 
 
 class Critics(Copies):
     """As one critic, it is the players' sum."""
 
     def forward(self, x: Tensor, each: bool = False) -> Tensor:
-        return self.stacked(x) if each else self.stacked(x).sum(-1)
+        return self.stacked(x) if each else self.stacked(x).sum(0)
 
 
 class Heads(Copies):
@@ -44,7 +44,7 @@ class Heads(Copies):
         return self.stacked(x) if each else self.members[0](x)
 
 
-def members(network: nn.Module) -> list[Any]:
+def members(network: Any) -> list[Any]:
     return list(network.members) if isinstance(network, Copies) else [network]
 
 
@@ -70,3 +70,8 @@ def selected(actor: nn.Module, outputs: Sequence[int]) -> nn.Module:
     if isinstance(own, MLPActor):
         own.scale = own.scale[list(outputs)]
     return own
+
+
+def for_each_player(network: nn.Module) -> Callable[[Tensor], Tensor]:
+    """The network as the Bellman equation calls it."""
+    return network.stacked if isinstance(network, Copies) else network

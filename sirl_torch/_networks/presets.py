@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError, choice
-from sirl_torch._control.controller import bare
+from sirl_torch._networks.arrays import bare
 from sirl_torch._networks.bases import Basis, Polynomial
 from sirl_torch._networks.combinators import Composed, Concatenated, Projected, whiten
 from sirl_torch._networks.deep import MLPActor, MLPCritic
@@ -55,7 +55,7 @@ def basis_networks(
         >>> critic, actor = sirl.basis_networks(problem, *bases)
     """
     if whitened:
-        region = problem.for_learners().region
+        region = problem.centred_region
         critic_basis, actor_basis = whiten(critic_basis, region), whiten(actor_basis, region)
     return (
         Critic(critic_basis, weights=critic_weights),
@@ -87,7 +87,7 @@ def networks_of_gain(P: Tensor, K: Tensor) -> Pair:
 
 def orthogonal_networks(problem: Problem, *, family: str, degree: int = 6, **options: Any) -> Pair:
     families = {"chebyshev": Chebyshev, "legendre": Legendre}
-    make, region = families[choice("family", family, families)], problem.for_learners().region
+    make, region = families[choice("family", family, families)], problem.centred_region
     return basis_networks(problem, make(region, degree), make(region, degree), **options)
 
 
@@ -102,7 +102,7 @@ def random_networks(
 ) -> Pair:
     """Quadratic and linear terms, each with `size` random features beside them."""
     families = {"rbf": RadialBasis, "fourier": FourierFeatures}
-    make, region = families[choice("family", family, families)], problem.for_learners().region
+    make, region = families[choice("family", family, families)], problem.centred_region
     linear = Periodic(region)
     quadratic = Composed(Polynomial(linear.n_features, 2, min_degree=2), Periodic(region))
     critic = Concatenated([quadratic, make(region, size, seed=2 * seed)])
@@ -114,7 +114,7 @@ def mlp_networks(
     problem: Problem, *, hidden: Sequence[int] | None = None, quadratic: bool = False, seed: int = 0
 ) -> Pair:
     """Two hidden layers that widen with the number of states, unless `hidden` is given."""
-    region = problem.for_learners().region
+    region = problem.centred_region
     if hidden is None:
         hidden = [min(14 + problem.n_states, 20)] * 2
     return (
@@ -215,7 +215,7 @@ def _check(
             f"the {role}'s basis takes {basis.n_states} states and the problem has "
             f"{problem.n_states}; choose networks that fit, such as 'quadratic'",
         )
-    points = problem.for_learners().region.points(16)[:5]
+    points = problem.centred_region.points(16)[:5]
     x = torch.stack([points, 0 * points])
     advice = f"wrap your module in {fix}(n_states, module)"
     try:

@@ -47,7 +47,7 @@ class _Recomputed(torch.autograd.Function):
 
 def checkpointed(flow: Flow) -> Advance:
     """`flow.advance`, storing only what passes from one window to the next."""
-    modules = torch.nn.ModuleList([flow.model, flow.plant, flow.problem.cost])
+    modules = torch.nn.ModuleList([flow.model, flow.plant, flow.task.cost])
     shared = [t for t in (*modules.parameters(), *modules.buffers()) if t.requires_grad]
 
     def advance(carry: Carry, drive: Drive) -> tuple[Carry, tuple[Tensor, ...]]:

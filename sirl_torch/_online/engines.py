@@ -54,8 +54,8 @@ class Engine:
 
     def _rows(self, carry: Carry) -> Tensor:
         members, plants = carry["outside"].shape
-        shape = members, *self.loop.offsets.shape, plants, self.flow.problem.n_inputs
-        return self.flow.problem.like.new_zeros(shape)
+        shape = members, *self.loop.offsets.shape, plants, self.flow.task.n_inputs
+        return self.flow.task.like.new_zeros(shape)
 
     def _of_steps(self, carry: Carry) -> Arguments:
         start, series, fixed = self.flow.step_arguments(carry, self._rows(carry))

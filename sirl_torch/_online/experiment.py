@@ -23,7 +23,6 @@ from sirl_torch._bellman.model import Model
 from sirl_torch._networks.linear import is_linear
 from sirl_torch._online.flows import Carry, Drive, Flow, HeldFlow, Outcome, SlidingFlow
 from sirl_torch._online.laws import Law, as_rate
-from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.episodes import Episodes, StateBound
 from sirl_torch._simulation.exploration import Exploration
 from sirl_torch._simulation.probe import probe
@@ -43,11 +42,10 @@ class Member:
 
 
 class Experiment:
-    """`problem` is the user's, in the plant's coordinates; the loop runs on `model.problem`."""
+    """The plant of the model's task under a tuning law, for each member of a batch."""
 
     def __init__(
         self,
-        problem: Problem,
         model: Model,
         law: Law,
         exploration: Exploration,
@@ -59,30 +57,30 @@ class Experiment:
         solver: Solver | None,
     ) -> None:
         self.model, self.law, self.members, self.episodes = model, law, members, episodes
-        self.problem, own = problem, model.problem
+        task = self.task = model.task
         explorations = [
             exploration if m.amplitude is None else exploration.with_amplitude(m.amplitude)
             for m in members
         ]
-        self.probe_seconds, automatic, speed = 0.0, own.natural_input(), 0.0
+        automatic, speed = task.natural_input(), 0.0
         if window is None or any(signal.amplitude is None for signal in explorations):
-            scales = probe(own)
-            self.probe_seconds, automatic, speed = scales.seconds, scales.amplitude, scales.rate
+            scales = probe(task)
+            automatic, speed = scales.amplitude, scales.rate
         self.window = round_nicely(0.2 / speed) if window is None else positive("window", window)
         least = exploration.steps_needed(self.window)
-        if own.shield is not None:  # the filter is the fastest part of the loop
-            least = max(least, math.ceil(float(own.shield.rate) * self.window))
+        if task.safety_filter is not None:  # the filter is the fastest part of the loop
+            least = max(least, math.ceil(float(task.safety_filter.rate) * self.window))
         self.solver = self._checked_solver(solver, speed, least)
         self.n_windows = self._count_windows(duration)
         # Long enough for the regressors of one stretch to span the weights.
         self.stretch = min(max(40, 2 * model.n_weights // episodes.parallel), 200)
-        width = max(model.n_weights, 5 * self.solver.n_steps * own.n_inputs)
+        width = max(model.n_weights, 5 * self.solver.n_steps * task.n_inputs)
         size = len(members) * episodes.parallel * self.stretch * width
         affordable("episodes.parallel", size, "use fewer members, plants or steps")
 
         self.state_bound = None
         if episodes.bound is not None:
-            self.state_bound = StateBound(problem, episodes.bound, episodes.fallback)
+            self.state_bound = StateBound(task.problem, episodes.bound, episodes.fallback)
         form = SlidingFlow if law.slides(model) else HeldFlow
         state_bound = self.state_bound if episodes.fallback else None
         self.flow: Flow = form(model, law, self.solver, self.window, state_bound)
@@ -96,7 +94,7 @@ class Experiment:
         _warn_of_few_frequencies(model, exploration, episodes)
 
     def begin(self, weights: Tensor) -> Carry:
-        own, plants = self.model.problem, self.episodes.parallel
+        task, plants = self.task, self.episodes.parallel
         x = self._restart_states("start", 1)[0]
         starts = []
         for member, drawn in zip(self.members, x, strict=True):
@@ -104,8 +102,8 @@ class Experiment:
                 starts.append(drawn if self.episodes.length or plants > 1 else 0 * drawn)
                 continue
             given = as_tensor("initial_state", member.initial_state).to(drawn)
-            shaped("initial_state", given, *[plants] * (given.ndim > 1), own.n_states)
-            starts.append((given - self.problem.set_point).expand_as(drawn))
+            shaped("initial_state", given, *[plants] * (given.ndim > 1), task.n_states)
+            starts.append((given - task.problem.set_point).expand_as(drawn))
         carry = self.flow.begin(torch.stack(starts), weights)
         if any(member.rate is not None for member in self.members):
             if "rate" not in carry:
@@ -168,13 +166,13 @@ class Experiment:
 
     def _restart_states(self, label: object, windows: int) -> Tensor:
         """(windows, B, P, n), inside the region and the bound."""
-        region, plants = self.model.problem.region, self.episodes.parallel
+        region, plants = self.task.region, self.episodes.parallel
         drawn = [
             region.sample(windows * plants, stream(member.seed, f"restart/{label}"))
             for member in self.members
         ]
         x = torch.stack(drawn).unflatten(1, (windows, plants)).transpose(0, 1)
-        x = self.model.problem.admissible(x)
+        x = self.task.admissible(x)
         return (
             x
             if self.state_bound is None
@@ -229,7 +227,7 @@ def round_nicely(value: float) -> float:
 def _warn_of_few_frequencies(model: Model, exploration: Exploration, episodes: Episodes) -> None:
     # Only for the networks of a linear problem, on one trajectory, is there such a condition.
     linear = is_linear(model.actor) and not episodes.restarts
-    frequencies = exploration.frequency_count * model.problem.n_inputs * episodes.parallel
+    frequencies = exploration.frequency_count * model.task.n_inputs * episodes.parallel
     if linear and frequencies < model.n_weights:
         warnings.warn(
             f"exploration has {frequencies} frequencies for {model.n_weights} weights, too few to "

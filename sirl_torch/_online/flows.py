@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from sirl_torch._bellman.equation import integrand_terms
+from sirl_torch._bellman.linearised import paper_terms
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import even_windows
 from sirl_torch._compiler.scan import Arguments, Scan
@@ -43,7 +43,7 @@ class Flow:
     def __init__(
         self, model: Model, law: Law, solver: Solver, window: float, state_bound: StateBound | None
     ):
-        self.model, self.problem, self.plant = model, model.problem, model.problem.simulator()
+        self.model, self.task, self.plant = model, model.task, model.task.simulator()
         self.law, self.solver, self.window, self.state_bound = law, solver, window, state_bound
         self.size = window / solver.n_steps
         # An engine may put a compiled twin here, or one for a whole stretch in `windows`.
@@ -71,10 +71,10 @@ class Flow:
         raise NotImplementedError
 
     def states(self, carry: Carry) -> Tensor:
-        return carry["y"][..., : self.problem.n_states]
+        return carry["y"][..., : self.task.n_states]
 
     def applied(self, x: Tensor, mu: Tensor, e: Tensor, outside: Tensor) -> Tensor:
-        return applied(self.problem, self.state_bound, x, mu, e, outside)
+        return applied(self.task, self.state_bound, x, mu, e, outside)
 
     def integrate(self, field: Callable[[float, Tensor], Tensor], y: Tensor) -> Tensor:
         """An adaptive window. If it fails, each member goes alone, so that one spoils no other."""
@@ -105,9 +105,9 @@ class SlidingFlow(Flow):
         self, model: Model, law: Law, solver: Solver, window: float, state_bound: StateBound | None
     ):
         super().__init__(model, law, solver, window, state_bound)
-        like, size = self.problem.like, model.n_weights
+        like, size = self.task.like, model.n_weights
         self.critic_basis, self.actor_basis = model.bases()
-        self.parts = [self.problem.n_states, size + 1, size]
+        self.parts = [self.task.n_states, size + 1, size]
         fractions = solver.fractions(inward=False)[:, :-1]
         matrix = interpolation(fractions.flatten(), solver.n_steps).to(like)
         self.lookups = matrix.unflatten(0, fractions.shape)[:, None, None]
@@ -140,17 +140,17 @@ class SlidingFlow(Flow):
         return (weights * delta).sum(-1, keepdim=True) + rho, delta
 
     def field(self, y: Tensor, e: Tensor, delayed: Tensor, gain: Tensor, outside: Tensor) -> Tensor:
-        problem = self.problem
+        task = self.task
         x, integrals, weights = y.split_with_sizes(self.parts, -1)
         phi_c, phi_a = self.critic_basis(x), self.actor_basis(x).unsqueeze(-1)
-        mu = problem.clip((phi_a * self.model.actor_matrix(weights)).sum(-2), x)
+        mu = task.constrain((phi_a * self.model.actor_matrix(weights)).sum(-2), x)
         u = self.applied(x, mu, e, outside)
-        reinforcement, slope = integrand_terms(problem, problem.cost.rest(x, u), mu, u)
+        reinforcement, slope = paper_terms(task, task.cost.rest(x, u), mu, u)
         error, delta = self.measure(self._channels(phi_c, integrals) - delayed, weights)
         tuning = self.law.flow(gain, error, delta)
         if y.shape[1] > 1:
             tuning = tuning.mean(1, keepdim=True).expand_as(weights)
-        decay = phi_c * -problem.discount if problem.discount else torch.zeros_like(phi_c)
+        decay = phi_c * -task.discount if task.discount else torch.zeros_like(phi_c)
         actor_channels = (phi_a * slope.unsqueeze(-2)).flatten(-2)
         return torch.cat(
             [self.plant(x, u), decay, actor_channels, reinforcement.unsqueeze(-1), tuning], -1
@@ -233,7 +233,7 @@ class HeldFlow(Flow):
         }
 
     def field(self, x: Tensor, e: Tensor, weights: Tensor, outside: Tensor) -> Tensor:
-        mu = self.problem.clip(self.model.policy(weights, x), x)
+        mu = self.task.constrain(self.model.policy(weights, x), x)
         return self.plant(x, self.applied(x, mu, e, outside))
 
     def step(self, y: Tensor, e: Tensor, *others: Tensor) -> list[Tensor]:
@@ -243,15 +243,15 @@ class HeldFlow(Flow):
         return [carry["y"]], [rows.transpose(0, 1)], [carry["weights"], carry["outside"]]
 
     def advance(self, carry: Carry, drive: Drive) -> tuple[Carry, tuple[Tensor, ...]]:
-        model, problem = self.model, self.problem
+        model, task = self.model, self.task
         y, weights, outside = (carry[name].contiguous() for name in self._OWN)
         if self.solver.adaptive:
             samples = self.integrate(lambda t, x: self.field(x, drive.at(t), weights, outside), y)
         else:
             samples = torch.cat([y[None], *self.steps(*self.step_arguments(carry, drive.rows))])
-        valid = problem.region.reach(samples[-1]) < ESCAPE
+        valid = task.region.reach(samples[-1]) < ESCAPE
         x = torch.where(valid[..., None, None], samples.movedim(0, 2).contiguous(), 0.0)
-        mu = problem.clip(model.policy(weights, x.flatten(1, 2)).unflatten(1, x.shape[1:3]), x)
+        mu = task.constrain(model.policy(weights, x.flatten(1, 2)).unflatten(1, x.shape[1:3]), x)
         table, held = drive.rows.permute(2, 0, 3, 1, 4), outside.unsqueeze(-1)
         after = self.applied(x[:, :, :-1], mu[:, :, :-1], table[0], held)
         before = self.applied(x[:, :, 1:], mu[:, :, 1:], table[-1], held)
@@ -259,7 +259,7 @@ class HeldFlow(Flow):
         measured = at_once(measure(model, weights, windows, valid, self.window))
         state = {name: value for name, value in carry.items() if name not in self._OWN}
         weights, state = self.law.update(model, weights, state, measured)
-        cost = windows.integrate(problem.cost(x, mu))
+        cost = windows.integrate(task.cost(x, mu))
         record = samples[-1], weights, measured.error, measured.regressor, cost
         return {**state, "y": samples[-1], "weights": weights, "outside": outside}, record
 

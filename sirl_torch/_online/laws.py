@@ -59,6 +59,7 @@ class Law:
 
     usual_windows = 4000  # the length of a run that is given no duration
     usual_steps = 8  # in a window
+    handles_every_kind = True  # and not only the paper's problem
 
     def start(self, model: Model, weights: Tensor) -> LawState:
         return {}
@@ -67,6 +68,10 @@ class Law:
         self, model: Model, weights: Tensor, state: LawState, measured: Measurement
     ) -> tuple[Tensor, LawState]:
         raise NotImplementedError
+
+    def model_use(self, model: Model) -> str:
+        """What the law knows of the plant, or fits to it. Empty if it is model-free."""
+        return ""
 
     def slides(self, model: Model) -> bool:
         """Whether the weights flow inside each window, by `flow`, instead of by `update`."""
@@ -105,9 +110,9 @@ class Gradient(Law):
     def slides(self, model: Model) -> bool:
         if self.form == "sliding":
             model.require_linear("law.form", "the sliding form")
-            if model.problem.n_players > 1:
+            if model.task.n_players > 1:
                 raise InputError("law.form", "several players need the held form; set it to auto")
-        return model.linear and self.form != "held" and model.problem.n_players == 1
+        return model.linear and self.form != "held" and model.task.n_players == 1
 
     def start(self, model: Model, weights: Tensor) -> LawState:
         return {"rate": self.rate.to(weights).expand(len(weights))}
@@ -174,9 +179,7 @@ class LeastSquares(Law):
         delta, age = measured.regressor, int(state["age"][0])
         if age < self.warm_up:
             fading = 0.5 / measured.duration * (1 - age / self.warm_up)
-            _, delta = model.on(measured.windows).linearise(
-                weights, model.problem.discount + fading
-            )
+            _, delta = model.on(measured.windows).linearise(weights, model.task.discount + fading)
         weighted = (delta / normaliser(delta).square()).mT * (span / delta.shape[1])
         information = math.exp(-lost) * state["information"] + weighted @ delta
         floor = torch.diag_embed((1 / state["rate"])[:, None].expand_as(weights))

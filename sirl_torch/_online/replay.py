@@ -10,15 +10,24 @@ from sirl_torch._base.checks import affordable, count
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.continuation import Continuation, opening_discount
+from sirl_torch._bellman.growth import GROWTH, within_radius
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.objective import OUTLIER, Objective, relative
-from sirl_torch._bellman.start import FIRST_RADIUS, start_at
+from sirl_torch._bellman.start import start_at
 from sirl_torch._bellman.windows import Windows
 from sirl_torch._models.linear_model import fit_linear_model
 from sirl_torch._online.laws import Law, LawState, Measurement
-from sirl_torch._optimize.gauss_newton import Damping, gauss_newton_step
+from sirl_torch._optimize.gauss_newton import Damping, descend
 
-_LOCAL_WINDOWS, _STEPS, _LEAST_DAMPING, _MOST_BOOST = 100, 4, 1e-10, 30.0
+_LOCAL_WINDOWS = 100  # for which deep networks follow a linear model; fewer cannot fix them
+_STEPS = 4  # of Gauss-Newton in a solve, which keeps the weights near those that made the data
+_LEAST_DAMPING = 1e-10  # one trajectory leaves some weights free
+_NEAREST = 0.3  # of the windows, which are fitted however small the radius
+_RECENT = 200  # windows, by which the exploration's size is judged
+# The exploration grows while a state moves less than the first share of the region and none more
+# than the second, and shrinks past the third.
+_TOO_LITTLE, _ENOUGH, _TOO_MUCH = 0.6, 1.5, 2.0
+_LOUDER, _SOFTER, _MOST_BOOST = 1.2, 0.9, 30.0
 _STORED = ("states", "inputs", "quadrature", "difference")
 
 
@@ -49,8 +58,8 @@ class Replay(Law):
         self.every = count("every", every)
 
     def start(self, model: Model, weights: Tensor) -> LawState:
-        problem = model.problem
-        sizes = model.n_weights // problem.n_players, problem.n_states + problem.n_inputs
+        task = model.task
+        sizes = model.n_weights // task.n_players, task.n_states + task.n_inputs
         least = 2 + sizes[not model.linear]
         if self._capacity(model) < least:
             raise InputError("law.capacity", f"must be at least {least} windows")
@@ -59,7 +68,7 @@ class Replay(Law):
         if model.linear:
             return state
         affordable("law", 4 * model.n_weights**2, "use the gradient law on so many weights")
-        starts = {"radius": FIRST_RADIUS, "damping": 1e-3, "boost": 1.0}
+        starts = {"radius": GROWTH.first_radius, "damping": 1e-3, "boost": 1.0}
         return state | {name: weights.new_full([len(weights)], v) for name, v in starts.items()}
 
     def update(
@@ -106,11 +115,14 @@ class Replay(Law):
             found = yield from _flow(model, weights, windows, state, member)
         else:
             # One short trajectory fixes a linear model sooner than it does a quadratic value.
-            design = fit_linear_model(windows).lqr(model.problem)
+            design = fit_linear_model(windows).lqr(model.task)
             found = None if design is None else start_at(model, weights, *design)
         if found is not None:
             state["solved"][member] = True
             yield found
+
+    def model_use(self, model: Model) -> str:
+        return "" if model.linear else "its first policy comes from a fitted linear model"
 
     def _capacity(self, model: Model) -> int:
         return self.capacity or max(400, 10 * model.n_weights)
@@ -120,36 +132,36 @@ def _root(
     model: Model, weights: Tensor, windows: Windows, *, nearby: bool
 ) -> Generator[None, None, Tensor | None]:
     """The stabilising root for networks that are linear in their weights, if the windows fix it."""
-    problem = model.problem
+    task = model.task
     # Every window counts alike, however large the state was at the time.
-    energy = windows.integrate((windows.states / problem.region.scale).square().sum(-1))
+    energy = windows.integrate((windows.states / task.region.scale).square().sum(-1))
     floor = (1e-2 * energy.median()).clamp_min(tiny(energy))
     windows = windows.weighted(1 / (energy + floor))
     yield
     residual = model.on(windows)
     yield
     # At the target discount a marginal plant's regressors are dependent whatever the data.
-    discount = problem.discount if nearby else opening_discount(residual)
+    discount = task.discount if nearby else opening_discount(residual)
     _, regressor = residual.linearise(weights, discount)
     yield
     if conditioning(regressor) < torch.finfo(weights.dtype).eps ** 0.65:
         return None
     yield
-    path = Continuation(residual, problem.discount, pausing=True)
+    path = Continuation(residual, task.discount, pausing=True)
     yield
     for last in (path.from_nearby if nearby else path.from_scratch)(weights):  # noqa: B007
         yield
-    return last.weights if last.discount == problem.discount else None
+    return last.weights if last.discount == task.discount else None
 
 
 def _flow(
     model: Model, weights: Tensor, windows: Windows, state: LawState, member: int
 ) -> Generator[None, None, Tensor]:
     """A few steps on a sample of the windows, and then a wider radius."""
-    region, stored = model.problem.region, int(state["stored"][member])
+    region, stored = model.task.region, int(state["stored"][member])
     x, generator = windows.states[:, 0], stream(stored, "replay")
     reach = region.reach(x)
-    inside = reach <= reach.quantile(0.3).clamp_min(state["radius"][member])
+    inside = within_radius(reach, state["radius"][member], int(_NEAREST * (len(x) - 1)))
     # A trajectory spends most of its time near the set point, which needs the fewest windows.
     chance = (inside * (0.1 + reach.clamp_max(1).square()) / reach.clamp_min(1)).cpu()
     size = min(int(inside.sum()), 2 * model.n_weights)
@@ -157,13 +169,16 @@ def _flow(
     objective = Objective(model, relative(model, weights, windows, 0.1), OUTLIER)
     damping = Damping(weights, max(float(state["damping"][member]), _LEAST_DAMPING))
     damping.least = _LEAST_DAMPING
-    for _ in range(_STEPS):
+    yield
+    for moved, *_ in descend(objective, weights, damping.step, _STEPS):
+        weights = moved
         yield
-        weights, _ = gauss_newton_step(objective, weights, damping)
     state["damping"][member] = damping.value
-    state["radius"][member] *= 1.1
-    recent = x[torch.arange(max(0, stored - 200), stored) % len(x)]
+    state["radius"][member] *= GROWTH.online_factor
+    recent = x[torch.arange(max(0, stored - _RECENT), stored) % len(x)]
     moves = rms(region.wrap(recent), 0) / region.scale
-    wanted = 1.2 if moves.min() < 0.6 and moves.max() < 1.5 else 0.9 if moves.max() > 2 else 1.0
+    wanted = _SOFTER if moves.max() > _TOO_MUCH else 1.0
+    if moves.min() < _TOO_LITTLE and moves.max() < _ENOUGH:
+        wanted = _LOUDER
     state["boost"][member] = (wanted * state["boost"][member]).clamp(1, _MOST_BOOST)
     return weights

@@ -41,10 +41,10 @@ class OnlineRun:
             "windows": torch.zeros(members, dtype=torch.long, device=weights.device),
             "alive": torch.ones(members, dtype=torch.bool, device=weights.device),
             "peak": loop.flow.states(self.carry).abs().amax(1),
-            "explored": weights.new_zeros(members, loop.model.problem.n_inputs, dtype=torch.bool),
+            "explored": weights.new_zeros(members, loop.model.task.n_inputs, dtype=torch.bool),
             "gram": weights.new_zeros(members, tracked, tracked),
         }
-        if loop.model.problem.state_limits is not None:
+        if loop.model.task.state_limits is not None:
             self.status["limit_reach"] = weights.new_zeros(members)
 
     def settings(self, member: int) -> dict[str, Any]:
@@ -83,7 +83,7 @@ class OnlineRun:
             raise InputError("resume", "that run diverged; start a new one with other settings")
         if snapshot["index"] > self.loop.n_windows:
             raise InputError("duration", "is shorter than the stored run already is; lengthen it")
-        like = self.loop.model.problem.like
+        like = self.loop.model.task.like
         self.index = snapshot["index"]
         self.carry, self.status = (
             {k: v.to(like.device, copy=True) for k, v in snapshot[part].items()}
@@ -114,7 +114,7 @@ class OnlineRun:
         size, members = outcome.error.shape[:2]
         sound = outcome.weights.isfinite().all(-1) & status["alive"]
         if loop.state_bound is None or not loop.episodes.restarts:
-            sound &= (model.problem.region.reach(outcome.states) < ESCAPE).all(-1)
+            sound &= (model.task.region.reach(outcome.states) < ESCAPE).all(-1)
         sound = sound.cumprod(0).bool()
 
         def masked(values: Tensor, fill: float) -> Tensor:
@@ -132,7 +132,7 @@ class OnlineRun:
             "explored": status["explored"] | (e != 0).any(2).any(0),
             "gram": status["gram"] + (normalised.mT @ normalised if status["gram"].numel() else 0),
         }
-        if (limits := model.problem.state_limits) is not None:
+        if (limits := model.task.state_limits) is not None:
             reach = reach_of(outcome.states, limits).nan_to_num(0.0).amax((0, 2, 3))
             self.status["limit_reach"] = status["limit_reach"].maximum(reach)
         if not sound.is_meta and not sound[-1].all():
@@ -143,7 +143,7 @@ class OnlineRun:
         nu = model.policy(outcome.weights.flatten(0, 1), x.flatten(0, 1)).unflatten(0, x.shape[:2])
         outside = torch.zeros_like(x[..., 0], dtype=torch.bool)
         outside = outside if loop.state_bound is None else loop.state_bound.outside(x, outside)
-        u = loop.flow.applied(x, model.problem.clip(nu, x), e[:, :, :1], outside)
+        u = loop.flow.applied(x, model.task.constrain(nu, x), e[:, :, :1], outside)
         series = {"states": x[:, :, 0], "inputs": u[:, :, 0], "weights": outcome.weights}
         series["bellman_error"] = outcome.error[..., 0]
         beta1, beta2 = excitation_levels(normalised, size * loop.window)

@@ -8,23 +8,23 @@ from torch import Tensor
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
 from sirl_torch._online.laws import Measurement
-from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
 from sirl_torch._simulation.episodes import StateBound
 
 
 def applied(
-    problem: Problem,
+    task: Task,
     state_bound: StateBound | None,
     x: Tensor,
     mu: Tensor,
     e: Tensor,
     outside: Tensor,
 ) -> Tensor:
-    """Policy plus exploration, or the guard's fallback where the state is `outside`."""
+    """Policy plus exploration, or the fallback where the state is `outside`."""
     u = mu + e
     if state_bound is not None:
         u = torch.where(outside.unsqueeze(-1), state_bound.fallback(x).to(u), u)
-    return problem.clip(u, x)
+    return task.constrain(u, x)
 
 
 def measure(
@@ -33,7 +33,7 @@ def measure(
     """The law's view of a window. It yields between the pieces of the work, for live loops."""
     residual = model.on(windows)
     yield
-    error, regressor = residual.linearise(weights, model.problem.discount)
+    error, regressor = residual.linearise(weights, model.task.discount)
     yield
     return Measurement(error, regressor, windows, valid, duration)
 

@@ -1,7 +1,7 @@
-"""The residual as a loss for networks that are not linear in their weights, and a step on it."""
+"""Damped Gauss-Newton steps on any least-squares loss, and the loop that takes them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import gram, tiny
 
-_BENDS = 5
+_CORRECTIONS = 5  # of one step, for the curvature of the valley that it follows
+_TRIES = 12  # at ever heavier damping, before a step is given up
 _SINGLE = 1e-5  # the least damping under which single precision serves
 
 
@@ -18,6 +19,31 @@ class Loss(Protocol):
     def linearise(self, weights: Tensor) -> tuple[Tensor, Tensor]: ...
     def loss(self, error: Tensor) -> Tensor: ...
     def influence(self, error: Tensor) -> Tensor: ...
+    def sample(self, size: int | None, generator: torch.Generator) -> "Loss": ...
+
+
+# A stepper takes (loss, weights, share of the steps that is done), and gives the new weights,
+# their loss, and what else there is to report of the step.
+Step = tuple[Tensor, float, dict[str, float]]
+Stepper = Callable[[Loss, Tensor, float], Step]
+
+
+def descend(
+    objective: Loss,
+    weights: Tensor,
+    stepper: Stepper,
+    steps: int,
+    enough: Callable[[float], bool] = lambda loss: False,
+) -> Iterator[Step]:
+    """Each step as it is taken, until the loss is low `enough`."""
+    loss = math.inf
+    for number in range(steps):
+        if enough(loss):
+            return
+        weights, loss, measures = stepper(objective, weights, number / steps)
+        if not weights.isfinite().all():
+            return
+        yield weights, loss, measures
 
 
 class Damping:
@@ -27,10 +53,15 @@ class Damping:
         self.value, self.least = value, 10 * torch.finfo(like.dtype).eps
         self.conditioning = 1.0  # of the latest step: its least Cholesky pivot over its largest
 
+    def step(self, objective: Loss, weights: Tensor, done: float) -> Step:
+        """The `Stepper` of Levenberg and Marquardt."""
+        moved, loss = gauss_newton_step(objective, weights, self)
+        return moved, loss, {"damping": self.value, "conditioning": self.conditioning}
+
     def search(
         self, objective: Loss, weights: Tensor, loss: float, propose: Callable[[float], Tensor]
     ) -> tuple[Tensor, float]:
-        for _ in range(12):
+        for _ in range(_TRIES):
             trial = weights - propose(self.value)
             reached = float(objective.loss(objective.error(trial)))
             if reached < loss:
@@ -68,7 +99,7 @@ def gauss_newton_step(objective: Loss, weights: Tensor, damping: Damping) -> tup
         ahead = rows * (objective.error(weights - h * velocity) - error)
         step = best = velocity + solve((ahead / h + jacobian @ velocity) / h)
         least = math.inf
-        for _ in range(_BENDS):
+        for _ in range(_CORRECTIONS):
             reached = objective.error(weights - step)
             if not (loss := float(objective.loss(reached))) < 0.98 * least:
                 break

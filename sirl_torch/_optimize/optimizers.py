@@ -9,13 +9,7 @@ from torch import Tensor
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.checks import affordable, count, positive
 from sirl_torch._base.errors import InputError
-from sirl_torch._bellman.objective import Objective
-from sirl_torch._optimize.gauss_newton import Damping, gauss_newton_step
-
-# A stepper takes (objective, weights, share of the round that is done), and gives the new weights,
-# their loss, and what else there is to report of the step.
-Step = tuple[Tensor, float, dict[str, float]]
-Stepper = Callable[[Objective, Tensor, float], Step]
+from sirl_torch._optimize.gauss_newton import Damping, Loss, Step, Stepper
 
 
 class Optimizer:
@@ -43,13 +37,7 @@ class LevenbergMarquardt(Optimizer):
 
     def stepper(self, weights: Tensor, generator: torch.Generator) -> Stepper:
         affordable("optimizer", 4 * len(weights) ** 2, "use the matrix-free optimiser")
-        damping = Damping(weights)
-
-        def step(objective: Objective, weights: Tensor, done: float) -> Step:
-            moved, loss = gauss_newton_step(objective, weights, damping)
-            return moved, loss, {"damping": damping.value, "conditioning": damping.conditioning}
-
-        return step
+        return Damping(weights).step
 
 
 class MatrixFree(Optimizer):
@@ -77,7 +65,7 @@ class MatrixFree(Optimizer):
         damping = Damping(weights)
 
         @torch.enable_grad()
-        def step(whole: Objective, weights: Tensor, done: float) -> Step:
+        def step(whole: Loss, weights: Tensor, done: float) -> Step:
             objective, point = whole.sample(self.batch, generator), weights.clone().requires_grad_()
             raw = objective.error(point)
             error = objective.influence(raw.detach()) * raw
@@ -162,7 +150,7 @@ class TorchOptimizer(Optimizer):
         (group,) = optimizer.param_groups
         rate = group["lr"]
 
-        def step(whole: Objective, weights: Tensor, done: float) -> Step:
+        def step(whole: Loss, weights: Tensor, done: float) -> Step:
             objective = whole.sample(self.batch, generator)
             group["lr"] = rate * self.final_rate ** max(0.0, 2 * done - 1)
             point.data.copy_(weights)

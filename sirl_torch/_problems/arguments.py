@@ -92,12 +92,3 @@ def _has_own_form(cost: Cost, x: Tensor, m: int) -> bool:
     if type(cost).forward is Cost.forward:
         raise InputError("cost", "has its own input_cost; write the whole rate as forward(x, u)")
     return True
-
-
-def refuse_mixtures(problem: Any, *further: str) -> None:
-    """Each kind of problem has its own form of the residual."""
-    keys = [*problem.kinds, *further]
-    if len(keys) > 1 and keys != ["plant", "cost"]:
-        raise InputError(keys[-1], f"cannot be combined with {problem.kinds[keys[0]]}; choose one")
-    if not problem.safety_filter and problem.state_limits is None:
-        raise InputError("safety_filter", "has no effect without state_limits; leave it out")

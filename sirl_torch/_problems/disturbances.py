@@ -61,7 +61,7 @@ class DisturbedCost(Cost):
 
     def __init__(self, cost: Cost, weights: Tensor, *, hostile: bool) -> None:
         super().__init__(None, torch.block_diag(cost.R, weights.diag()))
-        self.cost, self.hostile = cost, hostile
+        self.cost, self.hostile, self.quadratic = cost, hostile, cost.quadratic
         sign = -1 if hostile else 1
         self.register_buffer("signed", torch.block_diag(cost.R, sign * weights.diag()))
 

@@ -26,8 +26,12 @@ class PlayerCosts(GeneralCost):
         self.rates = rates
         self.register_buffer("owned", owned)
 
+    def each(self, x: Tensor, u: Tensor) -> Tensor:
+        """(players, ...)."""
+        return torch.stack([rate(x, u) for rate in self.rates])
+
     def _total(self, x: Tensor, u: Tensor) -> Tensor:
-        return torch.stack([rate(x, u) for rate in self.rates]).sum(0)
+        return self.each(x, u).sum(0)
 
 
 def player_costs(players: Any, x: Tensor, room: Tensor) -> PlayerCosts:

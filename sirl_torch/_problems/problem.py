@@ -1,29 +1,31 @@
 """A control problem: plant, cost, region and limits."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from sirl_torch._base.algebra import as_array
 from sirl_torch._base.checks import flag, positive, vector
 from sirl_torch._base.errors import InputError
+from sirl_torch._linear.riccati import LQWeights
 from sirl_torch._problems import arguments
 from sirl_torch._problems.checker import is_affine, tensor_options
 from sirl_torch._problems.costs import Cost, QuadraticCost
 from sirl_torch._problems.disturbances import DisturbedCost, disturbed
+from sirl_torch._problems.formulation import Formulation
 from sirl_torch._problems.general_cost import Rate
 from sirl_torch._problems.limits import as_limits, within
-from sirl_torch._problems.optimum import Optimum, quadratic_optimum, solve_riccati
+from sirl_torch._problems.optimum import Optimum, quadratic_optimum
 from sirl_torch._problems.plants import CentredPlant, LinearPlant, Plant
-from sirl_torch._problems.players import FacedPlant, PlayerCosts
 from sirl_torch._problems.region import Region
 
 _MOST_FOR_RICCATI = 200  # states; no learner takes more, and the solution would take minutes
 
 
-class Problem:
+class Problem(Formulation):
     """Minimise the integral of exp(-discount t) cost(x, u) from any state in the region.
 
     Region and limits are in the plant's own coordinates. Cost and optimum are functions of the
@@ -89,10 +91,7 @@ class Problem:
         self.set_point_given, self.trim_given = set_point is not None, trim is not None
         set_point, trim = (0.0 if value is None else value for value in (set_point, trim))
         self.track, self.safety_filter = flag("track", track), flag("safety_filter", safety_filter)
-        self.period: float | None = None  # for which inputs are held; `fit` sets it on its copy
-        self.shield: Any = None  # the safety filter, which the verbs design for their copy
-        self.n_disturbances = 0
-        self.attenuation: Any = None
+        self.n_disturbances, self.attenuation = 0, None
         self.set_point = vector("set_point", set_point, n).to(like)
         self.trim = vector("trim", trim, m).to(like)
         self.is_centred = not (vector("x", set_point, n).any() or vector("u", trim, m).any())
@@ -114,46 +113,25 @@ class Problem:
         self.affine = own.plant is None or is_affine(own.plant, own.region, room.clamp_max(1))
         if D is not None or k is not None or attenuation is not None:
             self._disturb(D, k, attenuation)
-        arguments.refuse_mixtures(self)
+        if not self.safety_filter and self.state_limits is None:
+            raise InputError("safety_filter", "has no effect without state_limits; leave it out")
         self.optimum = optimum or self._riccati_optimum()
 
     @property
-    def n_controls(self) -> int:
-        """The inputs that are not disturbances."""
-        return self.n_inputs - self.n_disturbances
-
-    @property
-    def n_players(self) -> int:
-        return len(self.cost.rates) if isinstance(self.cost, PlayerCosts) else 1
-
-    @property
-    def is_game(self) -> bool:
-        return self.attenuation is not None or self.n_players > 1
-
-    @property
     def curved(self) -> bool:
-        """Whether the advantage of an input is other than (u - mu)'R(u - mu)."""
-        return not (self.affine and self.cost.quadratic)
+        """The opposite of `input_affine`."""
+        return not self.input_affine
 
     @property
-    def kinds(self) -> dict[str, str]:
-        """How the problem goes beyond the paper's, by the key that says so."""
-        kinds = {
-            "attenuation": (self.attenuation is not None, "a zero-sum game"),
-            "players": (self.n_players > 1, "several players"),
-            "state_limits": (self.state_limits is not None, "state limits"),
-            "plant": (not self.affine, "a plant that is not affine in its input"),
-            "cost": (not self.cost.quadratic, "a cost that is not quadratic in the input"),
-        }
-        return {key: text for key, (holds, text) in kinds.items() if holds}
+    def centred_region(self) -> Region:
+        return self.region.shifted(-self.set_point)
 
     def for_learners(self) -> "Problem":
         """The same problem in deviations from the set point, with the optimum taken away."""
-        problem = copy.copy(self)
-        problem.optimum = None
+        problem = self.changed(optimum=None)
         if not self.is_centred:
             problem.plant = self.plant and CentredPlant(self.plant, self.set_point, self.trim)
-            problem.region = self.region.shifted(-self.set_point)
+            problem.region = self.centred_region
             if self.input_limits is not None:
                 problem.input_limits = self.input_limits - self.trim[:, None]
             if self.state_limits is not None:
@@ -164,12 +142,8 @@ class Problem:
 
     def at_level(self, attenuation: Any) -> "Problem":
         """A zero-sum game at another level."""
-        problem, inner = copy.copy(self), self.cost.get_submodule("cost")
-        weights = self.like.new_full([self.n_disturbances], attenuation**2)
-        problem.attenuation = attenuation
-        problem.cost = DisturbedCost(inner, weights, hostile=True)  # type: ignore[arg-type]
-        problem.optimum = problem._riccati_optimum()
-        return problem
+        problem = self.changed(attenuation=attenuation, cost=self._cost_at(attenuation))
+        return problem.changed(optimum=problem._riccati_optimum())
 
     def with_measured(self, names: Sequence[str], sizes: Tensor) -> "Problem":
         """With logged disturbances of these sizes: inputs that the policy must leave at zero."""
@@ -180,26 +154,9 @@ class Problem:
         problem.cost = DisturbedCost(self.cost, typical / sizes.square(), hostile=False)
         return problem
 
-    def faced_by(self, player: int, policy: Callable[[Tensor], Tensor]) -> tuple["Problem", Tensor]:
-        """One player's problem while the others keep to `policy`, and that player's inputs."""
-        costs: Any = self.cost
-        problem, own = copy.copy(self), costs.owned[player].nonzero()[:, 0]
-        problem.plant = plant = FacedPlant(self.simulator(), lambda x: self.clip(policy(x)), own)
-        problem.cost, problem.n_inputs = plant.cost(costs, player), len(own)
-        problem.trim = self.trim[own]
-        problem.input_limits = None if self.input_limits is None else self.input_limits[own]
-        return problem, own
-
     def with_trim(self, trim: Tensor) -> "Problem":
-        problem = copy.copy(self)
-        problem.trim, problem.trim_given = trim.to(self.like), True
-        problem.is_centred = not (self.set_point.any() or trim.any())
-        return problem
-
-    def over(self, region: Region) -> "Problem":
-        problem = copy.copy(self)
-        problem.region = region
-        return problem
+        centred = not (self.set_point.any() or trim.any())
+        return self.changed(trim=trim.to(self.like), trim_given=True, is_centred=centred)
 
     def allows(self, trim: Tensor) -> bool:
         """Whether the limits leave room on both sides of this input."""
@@ -212,38 +169,24 @@ class Problem:
         if not self.allows(self.trim):
             raise InputError("input_limits", "must lie on both sides of the trim input (usually 0)")
 
-    def clip(self, u: Tensor, x: Tensor | None = None) -> Tensor:
-        """u within its limits; at the states x, also within what the safety filter lets through."""
-        limits = self.input_limits
-        u = u if limits is None else torch.clamp(u, *limits.unbind(1))
-        return u if x is None or self.shield is None else self.shield(x, u)
-
     def admissible(self, x: Tensor) -> Tensor:
-        """Starting states, drawn in as far as the safety filter needs."""
-        return x if self.shield is None else self.shield.drawn_in(x)
-
-    def simulator(self) -> Plant:
-        if self.plant is None:
-            raise InputError("plant", "this needs a plant to simulate; with logs alone, use fit")
-        return self.plant
-
-    def natural_input(self) -> Tensor:
-        """For each input, the size at which it costs as much as a typical state of the region."""
-        typical = self.cost.state_cost(self.region.points(256) - self.set_point).mean()
-        return (torch.where(typical > 0, typical, 1.0) / self.cost.R.diagonal()).sqrt().detach()
+        """Any state may be a start, until a run has designed its safety filter."""
+        return x
 
     def _disturb(self, D: Any, k: Any, attenuation: Any) -> None:
         if D is None and k is None:
             raise InputError("attenuation", "needs a disturbance; give its gain as D or k")
         if attenuation is None:
             raise InputError("attenuation", "is missing; give the level to meet, or auto")
-        arguments.refuse_mixtures(self, "attenuation")
-        level = 1.0 if attenuation == "auto" else positive("attenuation", attenuation)
         self.plant = disturbed(self.plant, D, k, self.region.points(16))
         size = self.plant.n_inputs - self.n_inputs
         self._extend([f"d{i + 1}" for i in range(size)], torch.inf)
-        self.cost = DisturbedCost(self.cost, self.like.new_full([size], level**2), hostile=True)
-        self.attenuation = attenuation
+        self.cost, self.attenuation = self._cost_at(attenuation), attenuation
+
+    def _cost_at(self, attenuation: Any) -> Cost:
+        level = 1.0 if attenuation == "auto" else positive("attenuation", attenuation)
+        weights = self.like.new_full([self.n_disturbances], level**2)
+        return DisturbedCost(self.control_cost, weights, hostile=True)
 
     def _extend(self, names: Sequence[str], bound: float) -> None:
         size = self.n_disturbances = len(names)
@@ -254,8 +197,7 @@ class Problem:
             self.input_limits = torch.cat([self.input_limits, further])
 
     def _riccati_optimum(self) -> Optimum | None:
-        plant, cost = self.plant, self.cost
-        inner = cost.cost if isinstance(cost, DisturbedCost) else cost
+        plant, inner = self.plant, self.control_cost
         if type(plant) is not LinearPlant or type(inner) is not QuadraticCost:
             return None
         limited = self.input_limits is not None or self.state_limits is not None
@@ -264,5 +206,6 @@ class Problem:
         N = torch.zeros_like(plant.B)
         if inner.N is not None:
             N[:, : self.n_controls] = inner.N
-        found = solve_riccati(plant.A, plant.B, inner.Q, cost.curvature, N, self.discount)
+        Q, R, cross = map(as_array, (inner.Q, self.cost.curvature, N))
+        found = LQWeights(Q, R, cross, self.discount, self.n_controls).lqr(plant.A, plant.B)
         return found and quadratic_optimum(*found)

@@ -92,10 +92,7 @@ class Region:
 
     def wrap(self, x: Tensor) -> Tensor:
         """Bring the angles into [-pi, pi)."""
-        if not self.angles:
-            return x
-        is_angle = torch.tensor([i in self.angles for i in range(self.n_states)], device=x.device)
-        return torch.where(is_angle, torch.remainder(x + math.pi, 2 * math.pi) - math.pi, x)
+        return wrapped(x, self.angles)
 
     def reach(self, x: Tensor) -> Tensor:
         """Distance from the origin in units of the region: 1 on its outermost face."""
@@ -111,3 +108,11 @@ class Region:
 
     def __repr__(self) -> str:
         return f"Region({self.bounds.tolist()}, angles={self.angles})"
+
+
+def wrapped(x: Tensor, angles: Sequence[int]) -> Tensor:
+    """x with its entries `angles` brought into [-pi, pi)."""
+    if not angles:
+        return x
+    turns = x.new_tensor([math.tau * (i in angles) for i in range(x.shape[-1])])
+    return x - turns * torch.floor(x / x.new_tensor(math.tau) + 0.5)

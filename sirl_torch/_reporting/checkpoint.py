@@ -16,14 +16,14 @@ from sirl_torch._base.derivatives import curvature_at_origin
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.folders import CHECKPOINT, SUMMARY
 from sirl_torch._base.writing import PathLike, write_text
-from sirl_torch._control.controller import Controller, Shifted, bare
-from sirl_torch._control.running import MemoryController
+from sirl_torch._control.controller import Controller
 from sirl_torch._control.safety_filter import SafetyFilter
 from sirl_torch._linear.memory import Memory
+from sirl_torch._networks.arrays import bare
 from sirl_torch._networks.players import selected
 from sirl_torch._networks.storage import pack, unpack
 from sirl_torch._problems.region import Region
-from sirl_torch._runs.result import Result
+from sirl_torch._runs.result import Result, handed_over
 
 _NOT_PLAIN = ("critic", "critics", "actor", "disturbance", "region")
 _CHECKPOINT_ONLY = ("history", "metrics", "curves", "visited", "resume_state", "weight_names")
@@ -36,28 +36,25 @@ def _plain_fields(result: Result) -> dict[str, Any]:
 
 def save_checkpoint(result: Result, folder: Path) -> None:
     critic, actor = result.networks
-    frame, shield, worst = None, None, result.disturbance
-    if isinstance(result.actor, Controller):
-        shield = result.actor.shield and dict(result.actor.shield.state_dict())
-        frame = [result.actor.set_point, result.actor.trim, result.actor.limits]
+    controller, worst = result.controller, result.disturbance
     content = {
         "critic": pack(critic),
         "actor": pack(actor),
         "other_critics": [pack(bare(other)) for other in result.critics[1:]],
         "disturbance": None if worst is None else pack(bare(worst)),
-        "frame": frame,
-        "shield": shield,
-        "memory": _memory(result.actor),
+        "frame": [controller.set_point, controller.trim, controller.limits],
+        "shield": controller.safety_filter and dict(controller.safety_filter.state_dict()),
+        "memory": _memory(controller),
         "region": {"bounds": result.region.bounds, "angles": list(result.region.angles)},
         "result": _plain_fields(result),
     }
     write_archive(folder / CHECKPOINT, "checkpoint", content)
 
 
-def _memory(actor: nn.Module) -> dict[str, Any] | None:
-    if not isinstance(actor, MemoryController):
+def _memory(controller: Controller) -> dict[str, Any] | None:
+    if (maps := controller.maps) is None:
         return None
-    return {"maps": [torch.tensor(part) for part in actor.maps], "estimates": actor.estimates}
+    return {"maps": [torch.tensor(part) for part in maps], "estimates": controller.estimates}
 
 
 def _jsonable(value: Any) -> Any:
@@ -126,14 +123,17 @@ def _networks(stored: dict[str, Any], own_critic: Any, own_actor: Any) -> dict[s
     actor = restored(stored["actor"], "actor", own_actor)
     if stored.get("disturbance"):
         worst = restored(stored["disturbance"], "actor", own_worst)
-    if stored["frame"] is not None:
-        (set_point, trim, limits), memory = stored["frame"], stored.get("memory")
-        shield = SafetyFilter(**stored["shield"]) if stored.get("shield") else None
-        actor = Controller(actor, set_point, trim, limits, shield).to(torch.float64)
-        if memory is not None:
-            maps = Memory(*(part.numpy() for part in memory["maps"]))
-            actor = MemoryController(actor, maps, estimates=memory["estimates"])
-        if set_point.any() and not (memory and memory["estimates"]):
-            critics = [Shifted(critic, set_point.double()) for critic in critics]
-            worst = worst and Shifted(worst, set_point.double())
-    return {"critic": critics[0], "critics": critics, "actor": actor, "disturbance": worst}
+    origin, memory = 0 * stored["region"]["bounds"][:, 0], stored.get("memory")
+    set_point, trim, limits = stored["frame"] or (origin, origin.new_zeros(m), None)
+    controller = Controller(
+        actor,
+        set_point.double(),
+        trim,
+        limits=limits,
+        angles=stored["region"]["angles"],
+        memory=memory and Memory(*(part.numpy() for part in memory["maps"])),
+        estimates=bool(memory and memory["estimates"]),
+        safety_filter=SafetyFilter(**stored["shield"]) if stored.get("shield") else None,
+        period=stored["result"].get("period"),
+    )
+    return handed_over(controller.to(torch.float64), critics, worst)

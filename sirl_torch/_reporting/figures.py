@@ -16,6 +16,7 @@ from torch import Tensor
 from sirl_torch._control.controller import Controller
 from sirl_torch._networks.chart import Charted
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
 from sirl_torch._reporting.drawing import array, panels, text
 from sirl_torch._reporting.log_figures import log_figures
 from sirl_torch._runs.result import Result
@@ -163,7 +164,7 @@ def _on_states(result: Result, problem: Problem) -> Result:
         result,
         critic=critic.network,
         critics=[],
-        actor=Controller.of(actor.network, problem),
+        actor=Controller.of(Task.of(problem), actor.network),
         region=problem.region,
         state_names=problem.state_names,
         visited=visited,
@@ -191,7 +192,7 @@ def _each_figure(result: Result, problem: Problem) -> Iterator[tuple[str, Figure
         return
     x = plane(problem)
     value = torch.stack([critic(x) for critic in result.critics]).sum(0)
-    policy = Controller.of(result.networks[1], problem)(x)
+    policy = result.controller.feedback(x)
     if result.disturbance is not None:
         policy = torch.cat([policy, result.disturbance(x)], -1)
     yield "maps", maps(problem, x, value, policy)

@@ -1,5 +1,6 @@
 """A progress bar, shown only on a terminal."""
 
+import re
 from typing import Any
 
 from sirl_torch._base.progress import Progress
@@ -20,7 +21,8 @@ class ProgressBar(Callback):
         from tqdm import tqdm
 
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        self.bar = tqdm(total=1000, desc=run.method, bar_format=layout, disable=None, leave=False)
+        name = re.split("[:;]", run.method)[0]
+        self.bar = tqdm(total=1000, desc=name, bar_format=layout, disable=None, leave=False)
 
     def on_progress(self, run: Run, progress: Progress) -> None:
         if self.bar.disable:

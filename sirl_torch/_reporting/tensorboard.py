@@ -208,7 +208,7 @@ class TensorBoard(Callback):
                 self.writers[0].add_histogram(_tag(role, name), values, step, bins="sturges")
         x = figures.plane(problem, 31)
         deviation = x - problem.set_point
-        policy = problem.trim + model.problem.clip(model.policy(weights, deviation), deviation)
+        policy = problem.trim + model.task.constrain(model.policy(weights, deviation), deviation)
         image = figures.png(figures.maps(problem, x, model.value(weights, deviation), policy))
         self.add_figures(0, {"maps_over_time": image}, step)
 
@@ -216,7 +216,7 @@ class TensorBoard(Callback):
         pair = _Pair(*run.model.networks(run.model.weights()))
         try:
             with warnings.catch_warnings(action="ignore"):
-                self.writers[0].add_graph(pair, run.model.problem.region.points(16))
+                self.writers[0].add_graph(pair, run.model.task.region.points(16))
         except RuntimeError as error:  # a user's module need not be traceable
             self.writers[0].add_text("graph", f"The networks could not be traced: {error}")
 

@@ -12,7 +12,8 @@ from sirl_torch._networks.chart import Chart
 from sirl_torch._networks.presets import Pair
 from sirl_torch._problems.problem import Problem
 
-_COST_RESOLUTION, _STAND_IN_MARGIN = 5e-4, 5e-3
+_COST_RESOLUTION = 5e-4  # rollouts measure a cost no better
+_STAND_IN_MARGIN = 5e-3  # by which a linear controller must beat the networks that were asked for
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Candidate:
     @property
     def in_game(self) -> bool:
         excitation = self.evidence.excitation
-        return excitation is not None and excitation.problem.is_game
+        return excitation is not None and excitation.task.is_game
 
     @property
     def _rank(self) -> tuple[int, float]:

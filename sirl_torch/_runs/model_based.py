@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from sirl_torch._assessment.evidence import Evidence
-from sirl_torch._assessment.excitation import Excitation, independence
+from sirl_torch._assessment.excitation import of_log
 from sirl_torch._assessment.log_stability import (
     excess_of_output_feedback,
     excess_of_state_feedback,
@@ -15,8 +15,8 @@ from sirl_torch._assessment.log_stability import (
 )
 from sirl_torch._base.errors import InputError
 from sirl_torch._linear.design import (
+    SAME_PERIOD,
     Design,
-    LQWeights,
     output_feedback,
     over_period,
     state_feedback,
@@ -26,7 +26,7 @@ from sirl_torch._linear.tracking import tracking_memory
 from sirl_torch._models.log_models import LogModels
 from sirl_torch._models.subspace import identify
 from sirl_torch._networks.presets import networks_of_gain
-from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import Candidate
 from sirl_torch._sources.log import Log
 
@@ -35,19 +35,19 @@ _MOST_MODELS = 3
 _CAUTIONS = (1.0, 30.0, 500.0, 5000.0)
 
 
-def model_based_candidates(log: Log, models: LogModels) -> Iterator[Candidate]:
+def model_based_candidates(log: Log) -> Iterator[Candidate]:
     """It stops at the first success. With no design at all, the candidate does nothing."""
-    problem, designed = log.problem, False
+    task, models, designed = log.task, log.models, False
     designs = _of_states if models.whole_state else _of_outputs
-    for model, design, excess, note in designs(models, problem):
-        candidate, designed = _candidate(log, models, model, design, excess), True
+    for model, design, excess, note in designs(models, task):
+        candidate, designed = _candidate(log, model, design, excess), True
         yield replace(candidate, notes=[note])
         if candidate.evidence.stability and candidate.evidence.stability.stable:
             return
     if not designed:
-        n, m = problem.n_states, problem.n_inputs
+        n, m = task.n_states, task.n_inputs
         idle = Design(np.zeros((n, n)), np.zeros((m, n)))
-        candidate = _candidate(log, models, None, idle, np.inf)
+        candidate = _candidate(log, None, idle, np.inf)
         evidence = candidate.evidence.failing(
             "no controller stabilises a model of the log at a finite cost",
             "weigh every output that drifts in problem.Q, and check that the inputs can move it",
@@ -58,10 +58,10 @@ def model_based_candidates(log: Log, models: LogModels) -> Iterator[Candidate]:
 Designs = Iterator[tuple[Predictor, Design, float, str]]
 
 
-def _of_states(models: LogModels, problem: Problem) -> Designs:
+def _of_states(models: LogModels, task: Task) -> Designs:
     if models.rates is None:
         raise InputError("data", "too few rows to fit a model of these states; record more")
-    period, weights = problem.period or models.period, LQWeights.of(problem)
+    period, weights = task.period or models.period, task.lq_weights
     try:
         model = models.rates.sampled(models.period)
         design = state_feedback(model, weights, period)
@@ -72,9 +72,9 @@ def _of_states(models: LogModels, problem: Problem) -> Designs:
     yield over_period(model, weights, period)[0], design, excess, note
 
 
-def _of_outputs(models: LogModels, problem: Problem) -> Designs:
-    ratio, weights = (problem.period or models.period) / models.period, LQWeights.of(problem)
-    if abs(ratio - max(1, samples := round(ratio))) > 0.02:
+def _of_outputs(models: LogModels, task: Task) -> Designs:
+    ratio, weights = (task.period or models.period) / models.period, task.lq_weights
+    if abs(ratio - max(1, samples := round(ratio))) > SAME_PERIOD:
         raise InputError(
             "period", f"with data.outputs it must be a multiple of the log's, {models.period:.6g} s"
         )
@@ -87,7 +87,7 @@ def _of_outputs(models: LogModels, problem: Problem) -> Designs:
             except ValueError:
                 continue
             excess = excess_of_output_feedback(
-                models, weights, design, samples, tracks=problem.track
+                models, weights, design, samples, tracks=task.problem.track
             )
             note = (
                 f"The controller is the LQG of a predictor of order {found.order}, from "
@@ -97,29 +97,21 @@ def _of_outputs(models: LogModels, problem: Problem) -> Designs:
             yield model, design, excess, f"{note}{slowed}."
 
 
-def _candidate(
-    log: Log, models: LogModels, model: Predictor | None, design: Design, excess: float
-) -> Candidate:
-    problem, memory, weights = log.problem, design.memory, LQWeights.of(log.problem)
-    if problem.track and model is not None:
+def _candidate(log: Log, model: Predictor | None, design: Design, excess: float) -> Candidate:
+    task, memory, weights = log.task, design.memory, log.task.lq_weights
+    if task.problem.track and model is not None:
         memory = tracking_memory(model, design.K, weights, measured=design.memory is None)
-    period = problem.period or models.period
-    stability, tests = try_on_log(models, weights, design.K, memory, period)
-    P, K = (torch.tensor(part).to(problem.like) for part in (design.P, design.K))
+    period = task.period or log.models.period
+    stability, tests = try_on_log(log.models, weights, design.K, memory, period)
+    P, K = (torch.tensor(part).to(task.like) for part in (design.P, design.K))
     return Candidate(
         networks_of_gain(P, K),
         Evidence(
             stability=stability,
-            excitation=excitation_of(log),
+            excitation=of_log(log),
             log=replace(tests, excess_cost=excess),
         ),
-        method="identifier",
         period=period,
         memory=memory,
         estimates=design.memory is not None,
     )
-
-
-def excitation_of(log: Log) -> Excitation:
-    x, u = (part[:: 1 + len(part) // 5000] for part in (log.data.states, log.data.inputs))
-    return Excitation(log.problem, x, independence(log.problem, x, u), noise=0.0)

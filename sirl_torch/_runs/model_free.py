@@ -3,37 +3,22 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from sirl_torch._assessment.evidence import gain_of, on_log, on_plant
 from sirl_torch._assessment.excitation import of_samples
-from sirl_torch._base.errors import InputError
-from sirl_torch._batch.exact import ExactSolver
-from sirl_torch._batch.growth import GrowthSolver
-from sirl_torch._batch.solver import FitOptions, Round
-from sirl_torch._batch.superposition import SuperposingSolver, applies
-from sirl_torch._linear.design import LQWeights
+from sirl_torch._assessment.gathering import gain_of, on_log, on_plant
+from sirl_torch._base.budget import OutOfPlantTime
+from sirl_torch._batch.solver import BatchSolver, Round
 from sirl_torch._linear.tracking import tracking_memory
 from sirl_torch._models.linear_model import fit_linear_model
-from sirl_torch._models.log_models import LogModels
 from sirl_torch._runs.candidates import Candidate
 from sirl_torch._runs.run import Run
 from sirl_torch._sources.log import Log
-from sirl_torch._sources.simulator import OutOfPlantTime
 from sirl_torch._sources.source import Source
-
-_WORTHWHILE = 2e-3  # the least saving in closed-loop cost for which a deep round has helped
 
 
 def model_free_candidates(
-    run: Run,
-    sources: Sequence[Source],
-    options: FitOptions,
-    models: LogModels | None,
-    deep: type[GrowthSolver] = GrowthSolver,
+    run: Run, solver: BatchSolver, sources: Sequence[Source]
 ) -> Iterator[Candidate]:
-    """Unless their number is given, rounds go on for as long as they help. `survey` is of a log."""
-    exact = run.model.linear and options.optimizer is None and not run.problem.curved
-    kind = (SuperposingSolver if applies(run.model) else ExactSolver) if exact else deep
-    solver = kind(run.model, options)
+    """Unless their number is given, rounds go on for as long as they help."""
     best, linear, idle = None, None, 0
     for iterates in solver.rounds(sources):
         try:
@@ -44,20 +29,18 @@ def model_free_candidates(
             if solver.latest is None:
                 raise
         if solver.latest is None:
-            raise InputError("data", "gave no window to learn from; record longer episodes")
+            return
         if linear is None and solver.local is not None:
-            linear = replace(
-                _candidate(run, solver.local, models), method="fit, linear", stands_in=True
-            )
+            linear = replace(_candidate(run, solver.local), stands_in=True)
             yield linear
-        candidate = _candidate(run, solver.latest, models)
+        candidate = _candidate(run, solver.latest)
         run.report_round(_measures(candidate, linear))
         yield candidate
-        by_cost = not exact and candidate.evidence.returns is not None and not candidate.in_game
-        helped = best is None or candidate.beats(best, _WORTHWHILE * by_cost)
+        by_cost = candidate.evidence.returns is not None and not candidate.in_game
+        helped = best is None or candidate.beats(best, solver.worthwhile * by_cost)
         best, idle = (candidate, 0) if helped else (best, idle + 1)
         settled = candidate.judgement.verdict in ("converged", "under_excited")
-        if run.interrupted or (not options.rounds and (settled or idle >= solver.patience)):
+        if run.interrupted or (not solver.options.rounds and (settled or idle >= solver.patience)):
             return
 
 
@@ -70,32 +53,28 @@ def _measures(candidate: Candidate, linear: Candidate | None) -> dict[str, float
     return measures
 
 
-def _candidate(run: Run, found: Round, models: LogModels | None) -> Candidate:
-    budget = (run.verdict_budget - run.verdict_seconds) / 2  # the rest is for later rounds
-    model, problem, source = found.model, found.model.problem, found.source
-    data, weights = source.data, found.found.weights
-    networks, step = model.networks(weights), float(data.steps().median())
-    period, memory, notes = problem.period, None, []
-    if problem.track:
+def _candidate(run: Run, found: Round) -> Candidate:
+    model, source, weights = found.model, found.source, found.found.weights
+    task = replace(model.task, budget=run.verdict_budget.share(0.5))  # the rest is for later rounds
+    data, networks, notes = source.data, model.networks(weights), []
+    period, memory, step = task.period, None, float(data.steps().median())
+    if task.problem.track:
         period = period or step
-        local, gain = fit_linear_model(found.windows).held(period), gain_of(networks[1], problem)
-        memory = tracking_memory(local, gain, LQWeights.of(problem), measured=True)
+        local, gain = fit_linear_model(found.windows).held(period), gain_of(networks[1], task)
+        memory = tracking_memory(local, gain, task.lq_weights, measured=True)
     excitation = of_samples(model, weights, found.windows, data.states, data.inputs)
-    if isinstance(source, Log) and found.sample is not None and models is not None:
+    if isinstance(source, Log) and found.sample is not None:
         scatter = None if found.estimate is None else model.actor_matrix(found.estimate.scatter)
-        evidence = on_log(
-            source, models, networks, excitation, found.sample, scatter, memory, budget
-        )
+        evidence = on_log(task, source, networks, excitation, found.sample, scatter, memory)
     else:
-        evidence = on_plant(problem, *networks, excitation, memory, budget)
-    run.verdict_seconds += evidence.seconds
+        evidence = on_plant(task, *networks, excitation, memory)
+    if not task.region.bounds.equal(run.model.task.region.bounds):
+        notes.append("The plant is linear, and a fitted model of it set the states' scales.")
     if found.estimate is not None and found.estimate.instrumented:
         notes.append("Instrumental variables were used against the noise in the states.")
-    if found.found.discount != problem.discount and not run.interrupted:
+    if found.found.discount != task.discount and not run.interrupted:
         notes.append("Continuation found no stabilising solution at the problem's discount.")
         if evidence.from_log:
             evidence = evidence.failing("no stabilising solution fits the log")
     window = step * (found.sample.length if found.sample else data.steps_per_window or 1)
-    return Candidate(
-        networks, evidence, found.method, notes=notes, window=window, period=period, memory=memory
-    )
+    return Candidate(networks, evidence, notes=notes, window=window, period=period, memory=memory)

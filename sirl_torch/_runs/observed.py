@@ -9,11 +9,11 @@ from torch import Tensor
 
 from sirl_torch._base.errors import InputError
 from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._control.controller import local_cost
 from sirl_torch._models.observation import charted, find_chart
 from sirl_torch._problems.costs import Cost
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
+from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import Candidate, Observation
 from sirl_torch._runs.prepare import adapted_to
 from sirl_torch._simulation.collection import Policy
@@ -34,7 +34,7 @@ class Observed:
             lambda y: 0 * problem.trim[None], share * self._span, steps // 10, max(20, steps // 200)
         )
         self.chart = find_chart(first, problem.set_point)
-        if not self.chart.is_identity and local_cost(problem)[2].any():
+        if not self.chart.is_identity and Task.of(problem).local_cost.N.any():
             raise InputError("problem.N", "needs an observation that is the state; leave it out")
         self._starts, self.seen = first.states[first.first], self._centred(first)
         self.idle_gain = span.new_zeros(problem.n_inputs, self.seen.states.shape[1])

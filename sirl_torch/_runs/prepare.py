@@ -1,26 +1,69 @@
-"""The problem as it is solved: with what its data say, and with the guards of its limits."""
+"""A problem as a task: with what its data say, and with the means to keep its limits."""
 
-import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 
 from sirl_torch._base.algebra import rms
+from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import InputError
 from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._linear.design import LQWeights
 from sirl_torch._models.backup import design_safety_filter
 from sirl_torch._models.linear_model import measured_model
-from sirl_torch._models.log_models import LogModels
 from sirl_torch._problems.limits import BarrierCost
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
+from sirl_torch._problems.task import Task
 from sirl_torch._sources.log import Log
+
+# Of the region: where the filter's model is measured. Those windows have no filter yet.
+_UNFILTERED = 0.8
+
+
+class Prepared(NamedTuple):
+    task: Task
+    data: Trajectories | None = None  # in deviations
+    notes: Sequence[str] = ()
+
+
+def prepare(
+    problem: Problem,
+    data: Trajectories | None = None,
+    *,
+    period: float | None = None,
+    budget: Budget | None = None,
+) -> Prepared:
+    """The one place where a run's trim, region, barrier and safety filter are settled."""
+    budget, notes = budget or Budget(), list[str]()
+    if data is not None:
+        problem = adapted_to(problem, data)
+        if data.n_disturbances and not problem.n_disturbances:
+            problem, data = _with_disturbances(problem, data)
+        if problem.plant is None:
+            problem, notes = _at_operating_point(problem, data)
+        data = data.shifted(-problem.set_point, -problem.trim)
+        budget.spend(data.seconds)
+    else:
+        problem.check_trim()
+    task = Task.of(problem, period=period, budget=budget)
+    return Prepared(_with_state_limits(task), data, notes)
+
+
+def _with_state_limits(task: Task) -> Task:
+    if task.state_limits is None:
+        return task
+    problem, safety_filter = task.problem, None
+    if problem.safety_filter:
+        safety_filter = design_safety_filter(measured_model(task, _UNFILTERED), task)
+    problem = problem.changed(cost=BarrierCost(task.control_cost, task.state_limits, task.region))
+    task = replace(task, problem=problem, cost=problem.cost, safety_filter=safety_filter)
+    return task if task.attenuation is None else task.at_level(task.attenuation)
 
 
 def adapted_to(problem: Problem, data: Trajectories) -> Problem:
     """The problem with the data's names and, if it has neither plant nor region, their span."""
-    if not isinstance(data, Trajectories):
-        raise InputError("data", "give Trajectories, from collect, read_log or your own arrays")
     sizes = (
         data.states.shape[1],
         data.inputs.shape[1] - data.n_disturbances * (not problem.n_disturbances),
@@ -33,21 +76,21 @@ def adapted_to(problem: Problem, data: Trajectories) -> Problem:
         )
     if not data.whole_state and problem.plant is not None:
         raise InputError("data.outputs", "describe a log alone; give a problem with no plant")
-    problem = copy.copy(problem)
+    found: dict[str, Any] = {}
     if data.state_names and problem.state_names == tuple(f"x{i + 1}" for i in range(sizes[0])):
-        problem.state_names = tuple(data.state_names)
+        found["state_names"] = tuple(data.state_names)
     if data.input_names and problem.input_names == tuple(f"u{i + 1}" for i in range(sizes[1])):
-        problem.input_names = tuple(data.input_names[: sizes[1]])
+        found["input_names"] = tuple(data.input_names[: sizes[1]])
     if problem.plant is None and not problem.region_given:
         low, high = (data.states.to(problem.like) - problem.set_point).aminmax(dim=0)
         low, high = low.clamp_max(0), high.clamp_min(0)
         margin = (low == high).to(low)  # a state that never moved
         bounds = torch.stack([low - margin, high + margin], -1) + problem.set_point[:, None]
-        problem.region = Region(bounds)
-    return problem
+        found["region"] = Region(bounds)
+    return problem.changed(**found)
 
 
-def with_disturbances(problem: Problem, data: Trajectories) -> tuple[Problem, Trajectories]:
+def _with_disturbances(problem: Problem, data: Trajectories) -> tuple[Problem, Trajectories]:
     """Logged disturbances as inputs of the problem, counted from their means."""
     if problem.plant is not None or not data.whole_state:
         raise InputError("data.disturbances", "need data.states, and a problem with no plant")
@@ -60,21 +103,7 @@ def with_disturbances(problem: Problem, data: Trajectories) -> tuple[Problem, Tr
     return problem.with_measured([f"d{i + 1}" for i in range(len(sizes))], sizes), data
 
 
-def guarded(problem: Problem) -> tuple[Problem, float]:
-    """With the barrier and the filter of its state limits, and the plant time that those took."""
-    own, problem = problem.for_learners(), copy.copy(problem)
-    if own.state_limits is None:
-        return problem, 0.0
-    problem.cost = BarrierCost(own.cost, own.state_limits, own.region)
-    if not problem.safety_filter:
-        return problem, 0.0
-    # Away from the limits, since these windows have no filter yet.
-    model, seconds = measured_model(own, 0.8)
-    problem.shield = design_safety_filter(model, own)
-    return problem, seconds
-
-
-def at_operating_point(problem: Problem, data: Trajectories) -> tuple[Problem, list[str]]:
+def _at_operating_point(problem: Problem, data: Trajectories) -> tuple[Problem, list[str]]:
     """For a log alone: the problem with a trim, and a note if that was estimated."""
     low, high = data.states.aminmax(dim=0)
     away = ((low > 0) | (high < 0)).nonzero()[:, 0].tolist()
@@ -87,8 +116,8 @@ def at_operating_point(problem: Problem, data: Trajectories) -> tuple[Problem, l
         )
     if problem.trim_given:
         return problem, []
-    log = Log(problem.for_learners(), data.shifted(-problem.set_point, -problem.trim))
-    estimate, distinct = LogModels(log.data).trim(LQWeights.of(problem))
+    log = Log(Task.of(problem), data.shifted(-problem.set_point, -problem.trim))
+    estimate, distinct = log.models.trim(log.task.lq_weights)
     if not distinct and problem.allows(problem.trim):
         return problem, ["The trim is 0: the log's estimate does not differ from that."]
     estimate[problem.n_controls :] = 0

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from sirl_torch._assessment.verdict import SUCCESSES
 from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
-from sirl_torch._control.controller import Controller, bare
-from sirl_torch._control.running import MemoryController, RunningController
+from sirl_torch._control.controller import Controller
+from sirl_torch._control.running import RunningController
+from sirl_torch._networks.arrays import Framed, bare
 from sirl_torch._networks.chart import Charted
 from sirl_torch._networks.linear import Actor, Critic, is_linear
 from sirl_torch._problems.region import Region
@@ -33,7 +34,7 @@ class Result:
         verdict: converged, suboptimal, under_excited, not_stabilizing or diverged.
         reason: What the verdict rests on; `advice` and `notes` say more.
         evidence: The numbers behind it, by name.
-        method: What produced the controller.
+        method: The route that produced the controller, and whether it used a model.
         policy_error: The largest over the region; likewise `value_error`, and their relative forms.
         plant_seconds: Spent on learning; `verdict_seconds` were simulated besides.
         period: Seconds for which the controller holds its output, or None.
@@ -98,31 +99,32 @@ class Result:
         return bare(self.critic), bare(self.actor)
 
     @property
+    def controller(self) -> Controller:
+        """`actor` with every stage of the pipeline, also where those change nothing."""
+        point = torch.zeros_like(self.region.low)
+        return Controller.around(self.actor, point, len(self.input_names), self.period)
+
+    @property
     def estimates(self) -> bool:
-        return isinstance(self.actor, MemoryController) and self.actor.estimates
+        return self.controller.estimates
 
     @property
     def set_point(self) -> Tensor:
-        if isinstance(self.actor, Controller):
-            return self.actor.set_point
-        return torch.zeros_like(self.region.low)
+        return self.controller.set_point
 
     @property
     def trim(self) -> Tensor:
         """The input at the set point, as given or as estimated."""
-        if isinstance(self.actor, Controller):
-            return self.actor.trim
-        return self.region.low.new_zeros(len(self.input_names))
+        return self.controller.trim
 
     @property
     def _origin(self) -> Tensor:
-        actor = self.actor
-        size = len(actor.view) if isinstance(actor, MemoryController) else self.region.n_states
-        return self.region.low.new_zeros(size)
+        view = self.controller.view
+        return self.region.low.new_zeros(self.region.n_states if view is None else len(view))
 
     def make_controller(self) -> RunningController:
         """A fresh controller with `reset()` and `step(y, reference=None)`, on NumPy vectors."""
-        return RunningController(self.actor, self.region.n_states, self.period)
+        return RunningController(self.controller)
 
     @property
     def K(self) -> Tensor:
@@ -160,15 +162,15 @@ class Result:
                 f"V(x) = {type(critic).__name__} with {sizes[0]:,} weights\n"
                 f"u = {type(actor).__name__} with {sizes[1]:,} weights"
             )
-        frame: Any = self.actor
-        if frame is not actor and (frame.set_point.any() or frame.trim.any()):
+        controller = self.controller
+        if controller.set_point.any() or controller.trim.any():
             point, trim = ([float(f"{v:.7g}") for v in own] for own in (self.set_point, self.trim))
             text += f"\nin deviations from {point} and {trim}"
-        if frame is not actor and frame.limits is not None:
-            text += f"\nwith inputs clipped to {frame.limits.tolist()}"
-        if frame is not actor and frame.shield is not None:
+        if controller.limits is not None:
+            text += f"\nwith inputs clipped to {controller.limits.tolist()}"
+        if controller.safety_filter is not None:
             text += "\nthrough a filter that keeps the state limits"
-        if isinstance(frame, MemoryController) and frame.tracks:
+        if controller.tracks:
             text += "\nwith integral action and a reference"
         return text + ("" if self.period is None else f"\nheld for {self.period:.6g} s")
 
@@ -215,3 +217,14 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result {self.verdict}: {self.reason}>"
+
+
+def handed_over(
+    controller: Controller, critics: list[nn.Module], worst: nn.Module | None
+) -> dict[str, Any]:
+    """The networks of a `Result`, in the plant's own coordinates."""
+    if (point := controller.set_point).any() and not controller.estimates:
+        critics = [Framed(critic, point) for critic in critics]
+        worst = None if worst is None else Framed(worst, point)
+    actor = controller.simplest()
+    return {"critic": critics[0], "critics": critics, "actor": actor, "disturbance": worst}

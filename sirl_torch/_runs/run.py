@@ -1,6 +1,5 @@
 """A run in progress: what callbacks see, and the bookkeeping that the verbs share."""
 
-import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,19 +10,20 @@ import torch
 
 from sirl_torch._assessment.errors import Errors
 from sirl_torch._assessment.evidence import Evidence
-from sirl_torch._base.checks import positive
+from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.progress import Progress, deferred_interrupt
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
-from sirl_torch._control.controller import Controller, Shifted
-from sirl_torch._control.running import MemoryController
+from sirl_torch._control.controller import Controller
 from sirl_torch._networks.chart import Charted
 from sirl_torch._networks.players import members, selected
-from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.optimum import Optimum
+from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import Candidate
 from sirl_torch._runs.history import History
-from sirl_torch._runs.result import Result
+from sirl_torch._runs.result import Result, handed_over
+from sirl_torch._sources.source import Source
 
 _MOST_NAMED_WEIGHTS = 200
 
@@ -59,34 +59,33 @@ class Run:
 
     def __init__(
         self,
-        problem: Problem,
         model: Model,
-        callbacks: Sequence[Callback],
+        callbacks: Sequence[Callback] = (),
         *,
         method: str,
         seeds: Sequence[int],
         online: bool = False,
-        verdict_duration: float | None = None,
+        optimum: Optimum | None = None,
+        verdict_budget: Budget | None = None,
     ) -> None:
         if not all(isinstance(callback, Callback) for callback in callbacks):
             raise InputError("callbacks", "give a list of Callback objects")
-        self.problem, self.model, self.callbacks = problem, model, callbacks
+        problem = self.problem = model.task.problem.changed(optimum=optimum)
+        self.model, self.callbacks = model, callbacks
         self.method, self.seeds, self.online = method, list(seeds), online
         self.history, self.metrics = History(), History()
         self.latest: Progress | None = None
         self.began, self.iterations, self.interrupted = time.perf_counter(), 0, False
-        self.verdict_budget, self.verdict_seconds = math.inf, 0.0  # the latter of earlier rounds
-        if verdict_duration is not None:
-            self.verdict_budget = positive("verdict_duration", verdict_duration)
+        self.verdict_budget = verdict_budget or Budget()
         self.rounds: list[dict[str, float]] = []
         self.weight_names: list[str] = []
         if model.linear:
             names = model.term_names(problem.state_names, problem.input_names)
             self.weight_names = names if len(names) <= _MOST_NAMED_WEIGHTS else []
         self._tracked = self._errors = None
-        if problem.optimum is not None:
-            self._tracked = Errors(model, problem.optimum, 256)
-            self._errors = Errors(model, problem.optimum)
+        if optimum is not None:
+            self._tracked = Errors(model, optimum, 256)
+            self._errors = Errors(model, optimum)
 
     @contextmanager
     def started(self) -> Iterator[None]:
@@ -152,17 +151,25 @@ class Run:
     def result(self, member: int, candidate: Candidate, **facts: Any) -> Result:
         problem, gain_std = self.problem, candidate.evidence.gain_std
         judgement, evidence = candidate.judgement, candidate.evidence.measures()
+        task, (critic, actor), worst = self.model.task, candidate.networks, None
         if (seen := candidate.observation) is not None:
-            problem, gain_std = seen.problem, None
-            critic, actor = (Charted(network, seen.chart) for network in candidate.networks)
-            candidate = replace(candidate, networks=(critic, actor))
+            problem, task, gain_std = seen.problem, Task.of(seen.problem), None
+            critic, actor = (Charted(network, seen.chart) for network in (critic, actor))
         if (excitation := candidate.evidence.excitation) is not None:
             x = excitation.states if seen is None else seen.chart.observation(excitation.states)
             facts["visited"] = x + problem.set_point
             evidence["visited"] = torch.stack(facts["visited"].aminmax(dim=0), -1).tolist()
-        facts.setdefault("verdict_seconds", self.verdict_seconds or candidate.evidence.seconds)
+        facts = {
+            "plant_seconds": self.model.task.budget.spent,
+            "verdict_seconds": self.verdict_budget.spent,
+            "interrupted": self.interrupted,
+        } | facts
+        stages: Any = {"estimates": candidate.estimates, "period": candidate.period}
+        controller = Controller.of(task, actor, candidate.memory, **stages)
+        if task.attenuation is not None:
+            worst = selected(actor, range(task.n_controls, task.n_inputs))
         result = Result(
-            **_handed_over(problem, candidate),
+            **handed_over(controller, members(critic), worst),
             attenuation=problem.attenuation,
             verdict=judgement.verdict,
             reason=judgement.reason,
@@ -209,45 +216,13 @@ class Run:
         reason = "the run had not ended when this was saved"
         return replace(result, verdict="unfinished", reason=reason, advice="resume it")
 
+    def conclude(self, best: Candidate, sources: Sequence[Source], **facts: Any) -> Result:
+        """End a fit with this candidate."""
+        best = replace(best, notes=[*(note for s in sources for note in s.notes), *best.notes])
+        result = self.result(0, best, peak_state=max(source.peak for source in sources), **facts)
+        self.finish([result])
+        return result
+
     def finish(self, results: list[Result]) -> None:
         for callback in self.callbacks:
             callback.on_finish(self, results)
-
-
-def _handed_over(problem: Problem, candidate: Candidate) -> dict[str, Any]:
-    """The networks in the plant's own coordinates, with the disturbances set apart."""
-    critics, actor = members(candidate.networks[0]), members(candidate.networks[1])[0]
-    m, shifted, worst = problem.n_controls, not problem.is_centred, None
-    if problem.attenuation is not None:
-        worst = selected(actor, range(m, problem.n_inputs))
-        worst = Shifted(worst, problem.set_point) if shifted else worst
-    if shifted and not candidate.estimates:
-        critics = [Shifted(critic, problem.set_point) for critic in critics]
-    actor = selected(actor, range(m)) if problem.n_disturbances else actor
-    framed = Controller.of(actor, problem)
-    if candidate.memory is not None:
-        memory = candidate.memory.of_first(m)
-        actor = MemoryController(framed, memory, estimates=candidate.estimates)
-    elif shifted or framed.limits is not None or framed.shield is not None:
-        actor = framed
-    return {"critic": critics[0], "critics": critics, "actor": actor, "disturbance": worst}
-
-
-def check_problem(problem: Any, *, for_fit: bool = False) -> None:
-    """Only `fit` can estimate a trim, add integral action or seek an attenuation level."""
-    if not isinstance(problem, Problem):
-        raise InputError("problem", "give a Problem, such as Problem(plant) or make_problem(name)")
-    if not for_fit:
-        problem.check_trim()
-        if problem.track:
-            raise InputError("problem.track", "applies to fit alone; use method=fit or a log")
-        if problem.attenuation == "auto":
-            raise InputError("problem.attenuation", "auto applies to fit alone; give a number")
-
-
-def refuse_kinds(problem: Problem, user: str, *, allowed: Sequence[str] = ()) -> None:
-    for key, kind in problem.kinds.items():
-        if key not in allowed:
-            raise InputError(
-                f"problem.{key}", f"{user} cannot handle {kind}; use fit, on the plant's simulator"
-            )

@@ -9,7 +9,7 @@ from torch import Tensor
 from sirl_torch._base.checks import MAX_STEPS, affordable, count, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
 from sirl_torch._simulation.exploration import Exploration
 from sirl_torch._simulation.probe import Scales
 from sirl_torch._simulation.solver import Solver
@@ -32,7 +32,7 @@ def steps_for(window: float, scales: Scales) -> int:
 
 @torch.no_grad()
 def simulate(
-    problem: Problem,
+    task: Task,
     starts: Tensor,
     policy: Policy | None,
     exploration: Exploration,
@@ -47,36 +47,41 @@ def simulate(
     """One episode of `length` windows from each start, under policy plus exploration.
 
     `sizes`, (episodes,), scales the exploration of each.
-    Where the problem has a period, that is the window, and the input is held over it.
+    Where the task has a period, that is the window, and the input is held over it.
     An episode ends at its last whole window before the state escapes.
     """
-    plant, (episodes, n), m = problem.simulator(), starts.shape, problem.n_inputs
+    plant, (episodes, n), m = task.simulator(), starts.shape, task.n_inputs
     window = exact_window(scales) if window is None else positive("window", window)
-    window, acting = (window, policy) if problem.period is None else (problem.period, None)
-    needed = 1 if problem.period else exploration.steps_needed(window)
+    window = task.period or window
+    needed = 1 if task.period else exploration.steps_needed(window)
     usual = max(steps_for(window, scales), 4 * math.ceil(needed / 4))
     solver = Solver(steps=usual if steps is None else steps)
     rows = count("length", count("length", length) * solver.n_steps, most=MAX_STEPS) + 1
     affordable("episodes", episodes * rows * (n + 2 * m), "collect fewer or shorter episodes")
+    task.budget.require(episodes * length * window, f"{episodes} episodes")
+    task.budget.spend(episodes * length * window)
     signal = exploration.signal(episodes, scales.amplitude, window, seed)
     offsets, size = (
         exploration.offsets(window * solver.fractions(inward=True)),
         window / solver.n_steps,
     )
 
+    def chosen(x: Tensor, e: Tensor) -> Tensor:
+        return task.constrain(e if policy is None else policy(x) + e, x)
+
     def applied(x: Tensor, e: Tensor) -> Tensor:
-        return problem.clip(e if acting is None else acting(x) + e, x)
+        return chosen(x, e) if task.period is None else e  # the table then holds the held input
 
     def field(x: Tensor, e: Tensor) -> Tensor:
         return plant(x, applied(x, e))
 
-    path, begins, ends = [problem.admissible(starts)], [], []
+    path, begins, ends = [task.admissible(starts)], [], []
     for index in range(length):
         start = torch.tensor([index * window], dtype=torch.float64)
         table = signal(start, offsets.flatten())[0].unflatten(0, offsets.shape)
         table = table if sizes is None else table * sizes[:, None]
-        if problem.period is not None:
-            table = (table[0, 0] + (0 if policy is None else policy(path[-1]))).expand_as(table)
+        if task.period is not None:
+            table = chosen(path[-1], table[0, 0]).expand_as(table)
         for stages in table:
             path.append(solver.step(field, path[-1], size, zip(stages)))
         begins.append(table[:, 0])
@@ -88,7 +93,7 @@ def simulate(
     row = torch.arange(rows, device=starts.device)[:, None].expand(-1, episodes)
     kept: Tensor | slice = slice(None)
     if not starts.is_meta:
-        sound = (problem.region.reach(states) < ESCAPE).long().cumprod(0).sum(0)
+        sound = (task.region.reach(states) < ESCAPE).long().cumprod(0).sum(0)
         last = (sound - 1) // solver.n_steps * solver.n_steps
         kept = ((row <= last) & (last > 0)).T.flatten()
         if not kept.any():

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.errors import InputError
-from sirl_torch._bellman.equation import value_weights
+from sirl_torch._bellman.equation import BellmanEquation
 from sirl_torch._bellman.windows import Windows, collected_windows
-from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
 from sirl_torch._simulation.collection import Policy, simulate
 from sirl_torch._simulation.exploration import RandomSteps
 from sirl_torch._simulation.probe import Scales
@@ -50,15 +50,16 @@ class Trials:
 
     def __init__(
         self,
-        problem: Problem,
+        task: Task,
         critic: Policy,
         policy: Policy,
         x: Tensor,
         scales: Scales,
         window: float,
     ) -> None:
-        self.problem, self.critic, self.policy = problem, critic, policy
-        self.x, self.scales, self.window, self.seconds = x, scales, window, 0.0
+        self.task, self.critic, self.policy = task, critic, policy
+        self.x, self.scales, self.window = x, scales, window
+        self.equation = BellmanEquation.of(task)
 
     @staticmethod
     def count(n_inputs: int) -> int:
@@ -67,36 +68,35 @@ class Trials:
 
     def run(self, offset: Tensor) -> Windows:
         def acting(x: Tensor) -> Tensor:
-            return self.problem.clip(self.policy(x)) + offset
+            return self.task.constrain(self.policy(x), x) + offset
 
-        calm = RandomSteps(amplitude=0)
-        data = simulate(
-            self.problem, self.x, acting, calm, self.scales, window=self.window, steps=2
+        # A period may be long, and any other window is short enough for Simpson's rule.
+        calm, steps = RandomSteps(amplitude=0), None if self.task.period else 2
+        self.latest = simulate(
+            self.task, self.x, acting, calm, self.scales, window=self.window, steps=steps
         )
-        self.latest, self.seconds = data, self.seconds + data.seconds
-        windows = collected_windows(data)
+        windows = collected_windows(self.latest)
         if windows.size < len(self.x):
             raise InputError("plant", "escapes at once under a large input; give input_limits")
         return windows
 
     def hamiltonian(self, windows: Windows) -> Tensor:
         """Its integral over each window."""
-        x, problem = windows.states, self.problem
-        change = (value_weights(windows, problem.discount) * self.critic(x)).sum(-1)
-        return change + windows.integrate(problem.cost(x, windows.inputs))
+        return self.equation.hamiltonian(self.critic, windows, self.task.discount)
 
     def greedy(self, size: Tensor) -> Tensor:
         """The offsets that are best by the critic, within the limits."""
-        mu = self.problem.clip(self.policy(self.x))
+        mu = self.task.constrain(self.policy(self.x), self.x)
         best = search(lambda offset: self.hamiltonian(self.run(offset)), size.maximum(mu.abs()))
-        return self.problem.clip(mu + best) - mu
+        return self.task.constrain(mu + best, self.x) - mu
 
-    def bent(self, best: Tensor, exploration: Tensor) -> Windows:
+    def measured(self, best: Tensor, exploration: Tensor) -> Windows:
         """Windows that explore around the offsets `best`, with the advantage that was measured."""
-        mu = self.problem.clip(self.policy(self.x)) + best
-        blocked = (self.problem.clip(mu + exploration) - mu).abs() < exploration.abs() / 4
+        mu = self.task.constrain(self.policy(self.x), self.x) + best
+        blocked = (self.task.constrain(mu + exploration, self.x) - mu).abs() < exploration.abs() / 4
         calm, explored = self.run(best), self.run(best + exploration * (1 - 2 * blocked))
-        usual = explored.integrate(self.problem.cost.input_cost(explored.inputs - calm.inputs))
+        usual = self.task.cost.input_cost(explored.inputs - calm.inputs)
+        usual = self.equation.timing.integral(usual, explored, self.task.discount)
         advantage = (self.hamiltonian(explored) - self.hamiltonian(calm)).clamp_min(0)
         return explored._replace(
             input_curvature=(advantage / usual.clamp_min(tiny(usual))).nan_to_num()

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import InputError, require
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._bellman.trajectories import Trajectories
@@ -49,7 +50,7 @@ class Environment(Source):
         super().__init__()
         self.environment, self.problem, self.step = environment, problem, step
         self.generator, self.seed = stream(seed, "environment"), seed
-        self.episodes, self._inner = 0, inner
+        self.episodes, self._inner, self.budget = 0, inner, Budget()
 
     def run(
         self, policy: Policy, amplitude: Tensor, steps: int, longest: float = math.inf
@@ -75,6 +76,7 @@ class Environment(Source):
                 observation = None
         labels, times, states, inputs = zip(*rows, strict=True)
         data = Trajectories(times, torch.stack(states), torch.stack(inputs), episodes=labels)
+        self.budget.spend(data.seconds)
         return self.keep(data), terminations
 
     def _act(self, action: np.ndarray) -> tuple[Any, int]:

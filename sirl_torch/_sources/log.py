@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -12,11 +13,13 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import Windows, cut, window_starts
+from sirl_torch._models.log_models import LogModels
 from sirl_torch._networks.bases import Basis, Polynomial, small_polynomial
-from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
 from sirl_torch._sources.source import Source
 
-_STRETCHES = 40
+NOISY = 1e-4  # of the states: from here on, noise biases least squares
+_STRETCHES = 40  # into which a log is divided, for the bootstrap and for holding out
 _MARGIN = 50  # rows at rest that are kept on each side of a motion
 _MOST_NUMBERS = 25_000_000  # in one sample of windows, which bounds the memory of a fit
 _LENGTHS = (2, 4, 8, 16, 32, 64, 128, 256)
@@ -68,7 +71,7 @@ class Sample(NamedTuple):
 class Log(Source):
     """Sampled trajectories in deviations from the set point."""
 
-    def __init__(self, problem: Problem, data: Trajectories) -> None:
+    def __init__(self, task: Task, data: Trajectories) -> None:
         if not len(data.steps()):
             raise InputError("data", "has no episode with two samples; check the episode labels")
         super().__init__()
@@ -79,12 +82,16 @@ class Log(Source):
         if (moving := _moving_rows(data)) is not None:
             self.data = data = data.select(moving)
             self.notes.append(f"The log is mostly at rest; {len(data):,} rows that move were used.")
-        self.problem, self.first = problem, data.first
+        self.task, self.first = task, data.first
         self.step = float(data.steps().median())
         low, high = data.states.aminmax(dim=0)
         if ((low > 0) | (high < 0)).any():
             self.notes.append("The log never reaches the set point; check problem.set_point.")
         self.noise = self._noise()
+
+    @cached_property
+    def models(self) -> LogModels:
+        return LogModels(self.data)
 
     def steps_in(self, window: float | None) -> int | None:
         return None if window is None else max(1, round(window / self.step))
@@ -126,7 +133,7 @@ class Log(Source):
             starts = starts[starts * _STRETCHES % total < rows]
         if len(starts) < 5:
             raise InputError("window", "is longer than the log's unbroken stretches; shorten it")
-        width = (2 * length + 1) * (self.problem.n_states + self.problem.n_inputs + 2)
+        width = (2 * length + 1) * (self.task.n_states + self.task.n_inputs + 2)
         starts = starts[:: math.ceil(len(starts) / min(most, max(5, _MOST_NUMBERS // width)))]
         windows = cut(self.data, starts, length, taper=True)
         # Noise in the residual grows with the state; the weight evens it out.

@@ -6,8 +6,8 @@ from sirl_torch._bellman.trajectories import Trajectories
 class Source:
     """Solvers ask what a source can do, and never which kind it is.
 
-    `data` holds the latest trajectories. `seconds` is the plant time spent so far, `peak` the
-    largest deviation of any state, and `notes` what the user should know of the data.
+    `data` holds the latest trajectories, `peak` the largest deviation of any state so far, and
+    `notes` what the user should know of the data.
     """
 
     restarts = False  # whether it can run a policy from chosen states
@@ -15,12 +15,10 @@ class Source:
     data: Trajectories
 
     def __init__(self) -> None:
-        self.seconds, self.peak = 0.0, 0.0
-        self.notes: list[str] = []
+        self.peak, self.notes = 0.0, list[str]()
 
     def keep(self, data: Trajectories) -> Trajectories:
-        self.data, self.seconds = data, self.seconds + data.seconds
-        self.peak = max(self.peak, float(data.states.abs().max()))
+        self.data, self.peak = data, max(self.peak, float(data.states.abs().max()))
         self.notes += data.notes
         return data
 

@@ -1,24 +1,31 @@
 """`policy_iteration`: the paper's other methods, on the same problems and networks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from sirl_torch._assessment.evidence import Evidence, on_plant
+from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._assessment.excitation import Excitation, of_samples
+from sirl_torch._assessment.gathering import on_plant
 from sirl_torch._assessment.stability import check_stability
 from sirl_torch._base.algebra import least_squares
+from sirl_torch._base.budget import budget_of
 from sirl_torch._base.checks import affordable, count, matrix
 from sirl_torch._base.errors import choice
 from sirl_torch._baselines.policy_iteration import KNOWLEDGE, PolicyIteration
 from sirl_torch._baselines.value_iteration import ValueIteration
 from sirl_torch._bellman.model import Model
+from sirl_torch._control.controller import Controller
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._problems.problem import Problem
 from sirl_torch._runs.candidates import Candidate
+from sirl_torch._runs.plan import compared_route
+from sirl_torch._runs.prepare import prepare
+from sirl_torch._runs.refusals import features_of, refuse_unless_possible
 from sirl_torch._runs.result import Result
-from sirl_torch._runs.run import Callback, Run, check_problem, refuse_kinds
+from sirl_torch._runs.run import Callback, Run
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 
 
@@ -65,11 +72,10 @@ def policy_iteration(
         >>> sirl.policy_iteration(problem, initial_gain=[[1, 1]]).verdict
         'converged'
     """
-    check_problem(problem)
-    curved = ("plant", "cost") if method == "value_iteration" else ()
-    refuse_kinds(problem, f"method={method}", allowed=curved)
-    own = problem.for_learners()
-    model = Model(own, *resolve_networks(networks, problem, count("seed", seed, least=0)))
+    kind = "value iteration" if method == "value_iteration" else "policy iteration"
+    refuse_unless_possible({*features_of(problem), kind})
+    task = prepare(problem).task
+    model = Model(task, *resolve_networks(networks, problem, count("seed", seed, least=0)))
     size = 3 * model.n_weights if episodes is None else count("episodes", episodes, least=10)
     affordable("episodes", size * model.n_weights, "use fewer episodes or terms")
     learner = (ValueIteration if method == "value_iteration" else PolicyIteration)(
@@ -82,19 +88,22 @@ def policy_iteration(
     )
     weights, x, iterations = model.weights(), learner.states, count("iterations", iterations)
     if initial_gain is not None:
-        gain = matrix("initial_gain", initial_gain, own.n_inputs, own.n_states).to(x)
+        gain = matrix("initial_gain", initial_gain, task.n_inputs, task.n_states).to(x)
         weights[model.sizes[0] :] = least_squares(model.bases()[1](x), -x @ gain.T).flatten()
     run = Run(
-        problem,
         model,
         callbacks,
-        method=f"policy iteration, {method}" if learner.needs_admissible_start else method,
+        method=compared_route(method).described(task),
+        optimum=problem.optimum,
         seeds=[seed],
-        verdict_duration=verdict_duration,
+        verdict_budget=budget_of("verdict_duration", verdict_duration),
     )
     with run.started():
-        start = check_stability(own, model.networks(weights)[1], budget=run.verdict_budget / 2)
-        inadmissible = start.stable is False and not own.discount > 2 * max(start.growth, 0)
+        tried = replace(task, budget=run.verdict_budget)
+        start = check_stability(
+            tried.spending(0.5), Controller.of(task, model.networks(weights)[1])
+        )
+        inadmissible = start.stable is False and not task.discount > 2 * max(start.growth, 0)
         if inadmissible and learner.needs_admissible_start:
             evidence = Evidence(stability=start).failing(
                 f"the first policy is not admissible: {start.reason}",
@@ -103,21 +112,16 @@ def policy_iteration(
         else:
             run.follow(learner.iterate(weights, iterations), iterations)
             weights = weights if run.latest is None else run.latest.weights[0]
-            excitation = Excitation(own, x, x.new_ones(own.n_inputs))
+            excitation = Excitation(task, x, x.new_ones(task.n_inputs))
             if not KNOWLEDGE[method] and (windows := learner.windows) is not None:
                 excitation = of_samples(
                     model, weights, windows, windows.states[:, 0], windows.inputs[:, 0]
                 )
-            evidence = on_plant(
-                own, *model.networks(weights), excitation, budget=run.verdict_budget / 2
-            )
-            run.verdict_seconds = evidence.seconds + Evidence(stability=start).seconds
+            evidence = on_plant(tried, *model.networks(weights), excitation)
     result = run.result(
         0,
         Candidate(model.networks(weights), evidence),
-        plant_seconds=learner.plant_seconds,
         peak_state=None if learner.windows is None else float(learner.windows.states.abs().max()),
-        interrupted=run.interrupted,
         visited=x + problem.set_point,
     )
     run.finish([result])

@@ -11,8 +11,8 @@ from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._problems.checker import checked_call
 from sirl_torch._problems.problem import Problem
-from sirl_torch._runs.prepare import guarded
-from sirl_torch._runs.run import check_problem
+from sirl_torch._runs.prepare import prepare
+from sirl_torch._runs.refusals import features_of, refuse_unless_possible
 from sirl_torch._simulation.collection import simulate
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 from sirl_torch._simulation.probe import probe
@@ -54,13 +54,13 @@ def collect(
     Examples:
         >>> data = sirl.collect(problem, episodes=100)
     """
-    check_problem(problem, for_fit=True)
-    problem, spent = guarded(problem)
-    own, n, m = problem.for_learners(), problem.n_states, problem.n_inputs
+    features_of(problem)
+    refuse_unless_possible(problem.kinds)
+    task, n, m = prepare(problem).task, problem.n_states, problem.n_inputs
     if starts is None:
         size = max(2000, 3 * n * (n + 1 + 2 * m) // 2) if episodes is None else episodes
         affordable("episodes", count("episodes", size) * 5 * (n + 2 * m), "collect fewer")
-        x = own.region.sample(size, stream(seed, "collect"))
+        x = task.region.sample(size, stream(seed, "collect"))
     else:
         x = matrix("starts", starts, None, n).to(problem.like) - problem.set_point
     centred = None
@@ -70,10 +70,10 @@ def collect(
         def centred(x: Tensor) -> Tensor:
             return policy(x + problem.set_point) - problem.trim
 
-    scales, signal = probe(own, centred), as_exploration(exploration, RandomSteps())
+    scales, signal = probe(task, centred), as_exploration(exploration, RandomSteps())
     data = simulate(
-        own, x, centred, signal, scales, window=window, steps=steps, length=length, seed=seed
+        task, x, centred, signal, scales, window=window, steps=steps, length=length, seed=seed
     )
-    data.seconds += scales.seconds + spent
+    data.seconds = task.budget.spent
     data.state_names, data.input_names = problem.state_names, problem.input_names
     return data.shifted(problem.set_point, problem.trim)

@@ -10,20 +10,21 @@ from torch import Tensor, nn
 
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
-from sirl_torch._bellman.equation import residual
+from sirl_torch._bellman.equation import BellmanEquation
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import collected_windows, cut, window_starts
 from sirl_torch._compiler.scan import stay_eager
-from sirl_torch._control.controller import bare
+from sirl_torch._networks.arrays import bare
 from sirl_torch._networks.presets import Networks
 from sirl_torch._online.checkpointing import checkpointed
 from sirl_torch._online.experiment import Member
 from sirl_torch._online.laws import Gradient, Law
 from sirl_torch._online.replay import Replay
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
 from sirl_torch._runs.prepare import adapted_to
-from sirl_torch._runs.run import refuse_kinds
+from sirl_torch._runs.refusals import refuse_unless_possible
 from sirl_torch._simulation.episodes import Episodes
 from sirl_torch._simulation.solver import Solver
 from sirl_torch._sources.log import find_breaks
@@ -47,8 +48,9 @@ class BellmanLoss:
     """
 
     def __init__(self, problem: Problem, data: Trajectories, *, window: float | None = None):
-        self.problem = adapted_to(problem, data).for_learners()
-        refuse_kinds(problem, "BellmanLoss", allowed=["attenuation"])
+        refuse_unless_possible({*problem.kinds, "loss"})
+        task = Task.of(adapted_to(problem, data))
+        self.problem, self.equation = task.problem.for_learners(), BellmanEquation.of(task)
         if not data.whole_state:
             raise InputError("data", "holds outputs, and the residual needs the whole state")
         data = data.shifted(-problem.set_point, -problem.trim)
@@ -77,7 +79,7 @@ class BellmanLoss:
         """E for each window, or for those in `rows`, over the window's length: a cost rate."""
         windows = self.windows if rows is None else self.windows.select(rows)
         discount = self.problem.discount if discount is None else discount
-        error = residual(self.problem, bare(critic), bare(actor), windows, discount)
+        error = self.equation.residual(bare(critic), bare(actor), windows, discount)
         return error / windows.quadrature.sum(-1)
 
     def __call__(self, critic: nn.Module, actor: nn.Module, **options: Any) -> Tensor:
@@ -160,12 +162,12 @@ def unroll(
             "the duration, lower the rate or the amplitude, or set episodes.bound",
             stacklevel=2,
         )
-    final, shift, own = weights[-1], problem.set_point, model.problem
+    final, shift, own = weights[-1], problem.set_point, model.task
     return Unrolled(
         weights=final,
         states=states + shift,
         bellman_error=error,
         cost=cost,
         critic=lambda x: model.value(final, x - shift),
-        actor=lambda x: problem.trim + own.clip(model.policy(final, x - shift), x - shift),
+        actor=lambda x: problem.trim + own.constrain(model.policy(final, x - shift), x - shift),
     )

@@ -1,6 +1,5 @@
 """`learn_environment`: learning in a Gymnasium environment."""
 
-import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,30 +10,30 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from sirl_torch._assessment.evidence import Evidence
+from sirl_torch._assessment.excitation import of_log
 from sirl_torch._assessment.log_stability import try_on_log
+from sirl_torch._base.algebra import as_array
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
-from sirl_torch._batch.growth import GrowthSolver
 from sirl_torch._batch.solver import FitOptions
-from sirl_torch._batch.sweeps import MOST_STATES, SweepingSolver
+from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import cut, window_starts
-from sirl_torch._linear.design import LQWeights, state_feedback
+from sirl_torch._linear.design import state_feedback
 from sirl_torch._models.fitted_plant import FittedPlant
 from sirl_torch._models.linear_model import fit_linear_model
-from sirl_torch._models.log_models import LogModels
-from sirl_torch._networks.presets import Networks, networks_of_gain
+from sirl_torch._networks.presets import Networks, networks_of_gain, resolve_networks
 from sirl_torch._problems.plants import CentredPlant
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import Candidate, best_of
-from sirl_torch._runs.model_based import excitation_of
-from sirl_torch._runs.model_free import model_free_candidates
 from sirl_torch._runs.observed import Observed
+from sirl_torch._runs.plan import FIRST_POLICY, Route, candidates_of, plan, sources_of
+from sirl_torch._runs.refusals import features_of, refuse_unless_possible
 from sirl_torch._runs.result import Result
-from sirl_torch._runs.run import Callback, Run, check_problem, refuse_kinds
+from sirl_torch._runs.run import Callback, Run
 from sirl_torch._sources.environment import Environment, environment_problem, open_environment
 from sirl_torch._sources.log import Log
-from sirl_torch._verbs.fit import conclude, fit_run, sources_of
 
 _FAR_ANGLE = 1.0  # radians, past which no linear controller is trusted
 
@@ -81,8 +80,8 @@ def learn_environment(
     environment = open_environment(environment)
     try:
         problem = problem or environment_problem(environment)
-        check_problem(problem)
-        refuse_kinds(problem, "learning in an environment")
+        refuse_unless_possible({*features_of(problem), "environment"})
+        problem.check_trim()
         sizes = environment.observation_space.shape + environment.action_space.shape
         if sizes != (problem.n_states, problem.n_inputs):
             raise InputError("problem", f"must have the environment's {sizes} states and inputs")
@@ -110,16 +109,23 @@ def _from_nearby(world: Observed, networks: Networks, callbacks: Sequence[Callba
         data, terminations = world.run(functools.partial(linear, weight=-gain), world.share, length)
     # Falls take the state far out, where a quadratic critic is at its worst.
     data = data if terminations < 0.02 * len(data) else world.seen
-    problem = world.problem_over(data)
-    log = Log(problem.for_learners(), data)
+    log = Log(Task.of(world.problem_over(data), budget=world.source.budget), data)
     log.notes.append("The LQR of a linear model gave the policy under which the steps were taken.")
-    models, run = LogModels(log.data), fit_run(problem, networks, options.seed, callbacks)
+    run, routes = _planned(log.task, "log", networks, options, callbacks)
     with run.started():
-        candidates = list(model_free_candidates(run, [log], options, models))
+        candidates = candidates_of(routes, run, [log], options)
         if (design := _regulator(world, data)) is not None:
-            candidates.append(_on_log(design, log, models))
+            candidates.append(_on_log(design, log))
         best = _tried(best_of(candidates), world, run, tenth)
-    return conclude(run, world.handed_over(best), [log], world.source.seconds)
+    return run.conclude(world.handed_over(best), [log])
+
+
+def _planned(
+    task: Task, source: str, networks: Networks, options: FitOptions, callbacks: Sequence[Callback]
+) -> tuple[Run, list[Route]]:
+    model = Model(task, *resolve_networks(networks, task.problem, options.seed))
+    routes = plan({source}, model, options)
+    return Run(model, callbacks, method=routes[0].described(task), seeds=[options.seed]), routes
 
 
 def _regulator(world: Observed, data: Trajectories) -> tuple[Tensor, Tensor] | None:
@@ -127,19 +133,19 @@ def _regulator(world: Observed, data: Trajectories) -> tuple[Tensor, Tensor] | N
     step, like = float(data.steps().median()), data.states
     model = fit_linear_model(cut(data, window_starts(data.first, 1, 1), 1)).sampled(step)
     try:
-        design = state_feedback(model, LQWeights.of(world.problem_over(data)), step)
+        design = state_feedback(model, Task.of(world.problem_over(data)).lq_weights, step)
     except ValueError:
         return None
     return torch.tensor(design.P).to(like), torch.tensor(design.K).to(like)
 
 
-def _on_log(design: tuple[Tensor, Tensor], log: Log, models: LogModels) -> Candidate:
-    gain = design[1].cpu().double().numpy()
-    stability, tests = try_on_log(models, LQWeights.of(log.problem), gain, period=models.period)
+def _on_log(design: tuple[Tensor, Tensor], log: Log) -> Candidate:
+    gain, models = as_array(design[1]), log.models
+    stability, tests = try_on_log(models, log.task.lq_weights, gain, period=models.period)
     return Candidate(
         networks_of_gain(*design),
-        Evidence(stability=stability, excitation=excitation_of(log), log=tests),
-        method="linear model and LQR",
+        Evidence(stability=stability, excitation=of_log(log), log=tests),
+        method=FIRST_POLICY.described(log.task),
         stands_in=True,
         period=models.period,
     )
@@ -151,29 +157,25 @@ def _from_afar(world: Observed, networks: Networks, callbacks: Sequence[Callback
     world.run(functools.partial(linear, weight=world.idle_gain), 1.0, 3 * tenth)
     problem = world.problem_over(world.seen)
     plant = FittedPlant(problem.region, world.seen)
-    problem = copy.copy(problem)
-    problem.plant = CentredPlant(plant, 0 * problem.set_point, -problem.trim)
-    run = fit_run(problem, networks, seed, callbacks)
-    solver = SweepingSolver if problem.n_states <= MOST_STATES else GrowthSolver
+    task = Task.of(problem.changed(plant=CentredPlant(plant, 0 * problem.set_point, -problem.trim)))
+    run, routes = _planned(task, "fitted plant", networks, FitOptions(seed=seed), callbacks)
     with run.started():
         for attempt in range(2):
             options = FitOptions(seed=seed + attempt)
-            sources = sources_of(problem, None, options)
-            best = best_of(list(model_free_candidates(run, sources, options, None, solver)))
+            best = best_of(candidates_of(routes, run, sources_of(task, None, options), options))
             note = (
                 f"It was learned and judged on a model of {len(world.seen):,} steps, which misses "
                 f"a step's motion by {plant.misfit:.1%}, and then tried in the environment."
             )
             # How near it is to the model's optimum says nothing certain of the environment's.
-            evidence, method = replace(best.evidence, optimality=None), best.method or run.method
-            best = replace(best, evidence=evidence, notes=[note], method=f"{method}, on a model")
+            best = replace(best, evidence=replace(best.evidence, optimality=None), notes=[note])
             best = _tried(best, world, run, 3 * tenth)
             if best.judgement.ok or run.interrupted:
                 break
             plant.fit(world.seen)
     # What the verdict simulated was the model, and not the plant.
-    best = world.handed_over(best)
-    return conclude(run, best, [world.source], world.source.seconds, verdict_seconds=0.0)
+    seconds = {"plant_seconds": world.source.budget.spent, "verdict_seconds": 0.0}
+    return run.conclude(world.handed_over(best), [world.source], **seconds)
 
 
 def _tried(candidate: Candidate, world: Observed, run: Run, steps: int) -> Candidate:

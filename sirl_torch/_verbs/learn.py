@@ -6,8 +6,10 @@ from typing import Any
 
 import torch
 
-from sirl_torch._assessment.evidence import Evidence, on_plant
+from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._assessment.excitation import of_online_run
+from sirl_torch._assessment.gathering import on_plant
+from sirl_torch._base.budget import Budget, budget_of
 from sirl_torch._base.checks import affordable, count
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.progress import Progress
@@ -18,12 +20,15 @@ from sirl_torch._online.experiment import Experiment, Member
 from sirl_torch._online.laws import Gradient, Law
 from sirl_torch._online.replay import Replay
 from sirl_torch._online.run import OnlineRun
+from sirl_torch._problems.optimum import Optimum
 from sirl_torch._problems.problem import Problem
 from sirl_torch._runs.candidates import Candidate
 from sirl_torch._runs.history import MOST_ROWS
-from sirl_torch._runs.prepare import guarded
+from sirl_torch._runs.plan import online_route
+from sirl_torch._runs.prepare import prepare
+from sirl_torch._runs.refusals import features_of, refuse_unless_possible
 from sirl_torch._runs.result import Result
-from sirl_torch._runs.run import Callback, Run, check_problem, refuse_kinds
+from sirl_torch._runs.run import Callback, Run
 from sirl_torch._simulation.episodes import Episodes
 from sirl_torch._simulation.exploration import Sinusoids, as_exploration
 from sirl_torch._simulation.solver import Solver
@@ -77,7 +82,7 @@ def learn(
     members = [Member(count("seed", seed, least=0), initial_state=initial_state)]
     options = law, exploration, window, duration, episodes, solver
     loop = build_loop(problem, networks, members, *options)
-    return _learn(loop, engine, callbacks, resume, verdict_duration)[0]
+    return _learn(loop, problem.optimum, engine, callbacks, resume, verdict_duration)[0]
 
 
 def learn_batch(
@@ -145,7 +150,7 @@ def learn_batch(
     members = [Member(count("seed", seed, least=0), *others) for seed, *others in rows]
     options = law, exploration, window, duration, episodes, solver
     loop = build_loop(problem, networks, members, *options)
-    return _learn(loop, engine, callbacks, None, verdict_duration)
+    return _learn(loop, problem.optimum, engine, callbacks, None, verdict_duration)
 
 
 def build_loop(
@@ -161,8 +166,6 @@ def build_loop(
     *,
     share: bool = False,
 ) -> Experiment:
-    check_problem(problem)
-    refuse_kinds(problem, "online learning", allowed=("attenuation", "players", "state_limits"))
     for key, value, kind in (
         ("law", law, Law),
         ("episodes", episodes, Episodes),
@@ -170,11 +173,11 @@ def build_loop(
     ):
         if value is not None and not isinstance(value, kind):
             raise InputError(key, f"got {value!r}; give an instance of {kind.__name__}")
-    problem, spent = guarded(problem)
-    pair = resolve_networks(networks, problem, members[0].seed, share=share)
-    model = Model(problem.for_learners(), *pair)
-    loop = Experiment(
-        problem,
+    compared = {"compared law"} if law is not None and not law.handles_every_kind else set()
+    refuse_unless_possible({*features_of(problem), "online", *compared})
+    task = prepare(problem).task
+    model = Model(task, *resolve_networks(networks, task.problem, members[0].seed, share=share))
+    return Experiment(
         model,
         law or (Replay() if model.linear else Gradient()),
         as_exploration(exploration, Sinusoids()),
@@ -184,28 +187,26 @@ def build_loop(
         duration=duration,
         solver=solver,
     )
-    loop.probe_seconds += spent
-    return loop
 
 
 @torch.no_grad()
 def _learn(
     loop: Experiment,
+    optimum: Optimum | None,
     engine: str,
     callbacks: Sequence[Callback],
     resume: Result | None,
     verdict_duration: float | None,
 ) -> list[Result]:
-    problem, model, size = loop.problem, loop.model, len(loop.members)
-    method = f"online, {type(loop.law).__name__}"
+    problem, model, size = loop.task.problem, loop.model, len(loop.members)
     run = Run(
-        problem,
         model,
         callbacks,
-        method=method,
+        method=online_route(loop.law, model).described(loop.task),
+        optimum=optimum,
         seeds=[m.seed for m in loop.members],
         online=True,
-        verdict_duration=verdict_duration,
+        verdict_budget=budget_of("verdict_duration", verdict_duration),
     )
     columns = max(problem.n_states, len(run.weight_names))
     affordable("seeds", size * MOST_ROWS * columns, "use a smaller batch")
@@ -244,6 +245,7 @@ def _conclude(run: Run, online: OnlineRun, member: int) -> Result:
     seconds = int(status["windows"]) * loop.window
     visited = run.history.of(member)["states"]
     visited = visited[visited.isfinite().all(-1)]
+    task = replace(model.task, budget=Budget(run.verdict_budget.limit))  # each member has its own
     if not status["alive"] or not len(visited):
         evidence = Evidence(escaped_after=seconds)
     else:
@@ -252,13 +254,14 @@ def _conclude(run: Run, online: OnlineRun, member: int) -> Result:
         excitation = of_online_run(
             model, visited - run.problem.set_point, gram, status["explored"], rate
         )
-        evidence = on_plant(model.problem, *networks, excitation, budget=run.verdict_budget)
+        evidence = on_plant(task, *networks, excitation)
     if "limit_reach" in status:
         evidence = replace(evidence, learning_reach=float(status["limit_reach"]))
     return run.result(
         member,
         Candidate(networks, evidence, window=loop.window),
-        plant_seconds=seconds * plants + loop.probe_seconds,
+        plant_seconds=seconds * plants + model.task.budget.spent,
+        verdict_seconds=task.budget.spent,
         peak_state=float(status["peak"].max()),
         engine=online.engine.name,
         interrupted=online.interrupted,

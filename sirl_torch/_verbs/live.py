@@ -14,13 +14,15 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.writing import PathLike
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import sampled_windows
-from sirl_torch._control.controller import Controller, Shifted
+from sirl_torch._control.controller import Controller
+from sirl_torch._networks.arrays import Framed
 from sirl_torch._networks.presets import Networks, resolve_networks
 from sirl_torch._online.laws import Law
 from sirl_torch._online.replay import Replay
 from sirl_torch._online.tuning import applied, measure
 from sirl_torch._problems.problem import Problem
-from sirl_torch._runs.run import check_problem, refuse_kinds
+from sirl_torch._runs.prepare import prepare
+from sirl_torch._runs.refusals import features_of, refuse_unless_possible
 from sirl_torch._simulation.episodes import Episodes, StateBound
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 
@@ -28,7 +30,7 @@ _AHEAD = 256  # samples of exploration that are computed at once
 
 
 def _is_finite(values: Tensor) -> bool:
-    return all(map(math.isfinite, values.tolist()))  # a fifth of the time of torch's own test
+    return all(map(math.isfinite, values.tolist()))  # a fifth of the time of torch's task test
 
 
 class LiveLearner:
@@ -69,22 +71,22 @@ class LiveLearner:
         fallback: Callable[[Tensor], Tensor] | None = None,
         seed: int = 0,
     ) -> None:
-        check_problem(problem)
-        refuse_kinds(problem, "the live learner")
+        compared = {"compared law"} if law is not None and not law.handles_every_kind else set()
+        refuse_unless_possible({*features_of(problem), "live", *compared})
         Episodes(bound=bound, fallback=fallback)
         self.problem, self.period = problem, positive("period", period)
         self._steps = count("samples_per_window", samples_per_window, most=10_000)
-        own = problem.for_learners()
-        self._model = Model(own, *resolve_networks(networks, problem, seed))
+        task = prepare(problem).task
+        self._model = Model(task, *resolve_networks(networks, problem, seed))
         # Fewer stored windows and fewer solves than in a simulation, to keep every call short.
         self._law = law or Replay(capacity=max(200, 10 * self._model.n_weights), every=200)
         self._weights = self._model.weights().detach()[None]
         self._state = self._law.start(self._model, self._weights)
-        self._guard = None if bound is None else StateBound(problem, bound, fallback)
+        self._bound = None if bound is None else StateBound(problem, bound, fallback)
         self._has_fallback = fallback is not None
-        size = own.natural_input()
-        if own.input_limits is not None:
-            size = size.minimum(own.input_limits.abs().amax(-1))
+        size = task.natural_input()
+        if task.input_limits is not None:
+            size = size.minimum(task.input_limits.abs().amax(-1))
         signal = as_exploration(exploration, RandomSteps())
         self._signal = signal.signal(1, size, self._steps * self.period, seed)
         self._offsets = (torch.arange(_AHEAD, dtype=torch.float64) + 0.5) * self.period
@@ -100,11 +102,11 @@ class LiveLearner:
     @property
     def actor(self) -> nn.Module:
         """A copy of the controller as it is now, with set point and limits."""
-        return Controller.of(self._model.networks(self._weights[0])[1], self.problem)
+        return Controller.of(self._model.task, self._model.networks(self._weights[0])[1])
 
     @property
     def critic(self) -> nn.Module:
-        return Shifted(self._model.networks(self._weights[0])[0], self.problem.set_point)
+        return Framed(self._model.networks(self._weights[0])[0], self.problem.set_point)
 
     @property
     def in_fallback(self) -> bool:
@@ -145,20 +147,20 @@ class LiveLearner:
         self._buffer, self._time = [], -math.inf
 
     def _control(self, x: Tensor) -> Tensor:
-        own = self._model.problem
+        task = self._model.task
         block, row = divmod(self._calls, _AHEAD)
         self._calls += 1
         if self._table[0] != block:
             start = self._offsets.new_tensor([block * _AHEAD * self.period])
             self._table = block, self._signal(start, self._offsets)[0, :, 0]
-        mu = own.clip(self._model.policy(self._weights[0], x[None])[0])
-        if self._guard is not None:
-            self._outside = self._guard.outside(x, self._outside)
+        mu = task.clip(self._model.policy(self._weights[0], x[None])[0])
+        if self._bound is not None:
+            self._outside = self._bound.outside(x, self._outside)
         e = self._table[1][row]
-        if self._guard is None or not self._outside:
-            return applied(own, None, x, mu, e, self._outside)
-        state_bound = self._guard if self._has_fallback else None
-        return applied(own, state_bound, x[None], mu[None], 0 * e, self._outside[None])[0]
+        if self._bound is None or not self._outside:
+            return applied(task, None, x, mu, e, self._outside)
+        state_bound = self._bound if self._has_fallback else None
+        return applied(task, state_bound, x[None], mu[None], 0 * e, self._outside[None])[0]
 
     def _learn_a_little(self) -> None:
         if len(self._buffer) > self._steps:

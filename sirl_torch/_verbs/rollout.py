@@ -7,21 +7,30 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.checks import matrix, positive
+from sirl_torch._control.controller import Controller
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
 from sirl_torch._simulation.rollout import roll_out
 
 
 @torch.no_grad()
 def closed_loop_cost(
-    problem: Problem, policy: Callable[[Tensor], Tensor], starts: Any, *, duration: float
+    problem: Problem,
+    policy: Callable[[Tensor], Tensor],
+    starts: Any,
+    *,
+    duration: float,
+    period: float | None = None,
 ) -> Tensor:
     """The undiscounted cost over `duration` from each of `starts`, (N, n); infinite on escape.
 
     Args:
         problem: The problem.
-        policy: From (..., n) to (..., m), in the plant's own coordinates.
+        policy: From (..., n) to (..., m), in the plant's own coordinates. A result's actor runs
+            with its memory.
         starts: (N, n).
         duration: In seconds.
+        period: For which each input is held. By default that of a result's actor, or none.
 
     Returns:
         (N,).
@@ -30,18 +39,11 @@ def closed_loop_cost(
         >>> sirl.closed_loop_cost(problem, result.actor, [[1, 0]], duration=20).round()
         tensor([2.], dtype=torch.float64)
     """
-    own, duration = problem.for_learners(), positive("duration", duration)
-
-    def centred(x: Tensor) -> Tensor:
-        u = policy(x + problem.set_point)  # disturbances that it leaves out stay at zero
-        return torch.nn.functional.pad(u, (0, problem.n_inputs - u.shape[-1])) - problem.trim
-
+    task, period = Task.of(problem), None if period is None else positive("period", period)
+    # A trim of one zero suits a policy with or without the disturbances.
+    controller = Controller.around(policy, task.origin, 1, period)
+    x = matrix("starts", starts, None, task.n_states).to(task.like) - problem.set_point
     paths = roll_out(
-        own,
-        centred,
-        matrix("starts", starts, None, own.n_states).to(own.like) - problem.set_point,
-        duration,
-        tolerance=1e-5,
-        steps=20_000,
+        task, controller, x, positive("duration", duration), tolerance=1e-5, steps=20_000
     )
     return torch.where(paths.finished & ~paths.escaped, paths.cost, torch.inf)

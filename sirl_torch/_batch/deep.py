@@ -1,8 +1,4 @@
-"""Deep networks: from the local solution, outward over a growing region.
-
-Far from the set point the residual has many roots, and most destabilise. The right one is known
-near the set point, and each stage extends it a little, to states whose paths lead into the known.
-"""
+"""Deep networks: from the local solution, outward over a growing region."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,42 +10,56 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
+from sirl_torch._base.budget import OutOfPlantTime
 from sirl_torch._base.checks import affordable
 from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._batch import paths
 from sirl_torch._batch.exact import ExactSolver
 from sirl_torch._batch.solver import BatchSolver, FitOptions, Round
 from sirl_torch._bellman.continuation import Iterate, data_rate, orthonormal
+from sirl_torch._bellman.growth import GROWTH, within_radius
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.objective import OUTLIER, Objective, relative
-from sirl_torch._bellman.start import FIRST_RADIUS, start_at
+from sirl_torch._bellman.start import start_at
 from sirl_torch._bellman.windows import Windows, collected_windows, smooth_windows
 from sirl_torch._networks.bases import small_polynomial
 from sirl_torch._networks.deep import MLPCritic
 from sirl_torch._networks.players import members
 from sirl_torch._networks.presets import quadratic_networks
+from sirl_torch._optimize.gauss_newton import descend
 from sirl_torch._optimize.optimizers import LevenbergMarquardt, MatrixFree
-from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.costs import Cost
 from sirl_torch._problems.region import Region
+from sirl_torch._problems.task import Task
 from sirl_torch._simulation.rollout import Rollout
-from sirl_torch._sources.log import Log, Sample
-from sirl_torch._sources.simulator import OutOfPlantTime, Simulator
+from sirl_torch._sources.log import NOISY, Log, Sample
+from sirl_torch._sources.simulator import Simulator
 
 _MOST_FOR_DENSE = 3000  # weights, past which the default optimiser is matrix-free
-_LOCAL_RADIUS, _GROWTH, _RETURNING, _MOST_STAGES = 0.02, 1.36, 0.7, 10
-_CLOSE, _SOLVED = 3e-3, 1e-7  # of the cost
-_LOG_SAMPLES, _SEARCHES = 60_000, 5
+_WINDOWS, _MOST_WINDOWS = 2000, 8000  # in a stage, with two more for each weight
+_WHILE_GROWING = 0.6  # of those, for a box that is not yet the region
+_FEWEST_STORED = 200  # windows in a stage; fewer would be fitted by heart
+_BUDGET_SHARES = 0.1, 0.3  # of the plant time that is left, for a growing box and for the region
+_SEARCHES = 5  # for the best input, in a round on the whole region
+_HELD_OUT = 20  # one window in so many
+# Added to each window's cost, as shares of their mean, so that those near the set point do not
+# swamp the rest. Along paths, the cost spans orders of magnitude that must all count.
+_FLOOR_IN_BOX, _FLOOR_ON_PATHS = 0.3, 0.003
+_LEAST_EXPLORATION, _MOST_EXPLORATION = 0.1, 10.0  # for states that cost nothing, or very much
+_LOG_SAMPLES, _LOG_WINDOWS = 60_000, (500, 3000)  # these bound the work of a step on a log
+_INSTRUMENTS = 30, 15  # terms, of the kind of the critic and of the actor
+_SMOOTH = 0.02  # a window, over the time of the motion, that Simpson's rule integrates exactly
 
 
 class GrowthSolver(BatchSolver):
-    most_rounds, patience = 9, 3
+    most_rounds, patience, worthwhile = 9, 3, 2e-3
 
     def __init__(self, model: Model, options: FitOptions) -> None:
         super().__init__(model, options)
         default = LevenbergMarquardt if model.n_weights <= _MOST_FOR_DENSE else MatrixFree
         self.optimizer = options.optimizer or default()
         self.weights = model.weights().detach()
-        self.radius = FIRST_RADIUS if options.continuation else 1.0
+        self.radius = GROWTH.first_radius if options.continuation else 1.0
         self._measures: dict[str, float] = {}
         self._held_out: Objective | None = None
         self._before: Tensor | None = None  # the weights from which the latest stage began
@@ -61,7 +71,7 @@ class GrowthSolver(BatchSolver):
 
     def policy(self, x: Tensor) -> Tensor:
         # Within the limits, so that exploration can always lead back from them.
-        return self.problem.clip(self.model.policy(self.weights, x), x)
+        return self.task.constrain(self.model.policy(self.weights, x), x)
 
     def round(self, source: Any) -> Iterator[Iterate]:
         if self.latest is None and self.options.continuation:
@@ -75,9 +85,9 @@ class GrowthSolver(BatchSolver):
 
     def _start_locally(self, source: Any) -> None:
         """The model-free quadratic fit, on what the source has nearest to the set point."""
-        region, options = self.problem.region, replace(self.options, episodes=None, rounds=1)
-        near = region.scaled(_LOCAL_RADIUS) if source.restarts else region
-        solver = ExactSolver(_local_model(self.problem.over(near)), options)
+        region, options = self.task.region, replace(self.options, episodes=None, rounds=1)
+        near = region.scaled(GROWTH.local_radius) if source.restarts else region
+        solver = ExactSolver(_local_model(_as_affine(self.task.over(near))), options)
         solver.is_start = True
         if source.exact and not source.restarts:
             windows = collected_windows(source.data)
@@ -89,9 +99,9 @@ class GrowthSolver(BatchSolver):
         for _ in iterates:
             pass
         if (found := solver.latest) is not None:
-            self.local = replace(found, model=_local_model(self.problem))
+            self.local = replace(found, model=_local_model(self.task))
             pairs = zip(*map(members, found.model.networks(found.found.weights)), strict=True)
-            origin, local = self.problem.set_point, []
+            origin, local = self.task.origin, []
             for own, (critic, actor) in zip(members(self.model.critic), pairs, strict=True):
                 local.append((curvature_at_origin(critic, origin), gain_at_origin(actor, origin)))
                 if isinstance(own, MLPCritic):
@@ -100,22 +110,26 @@ class GrowthSolver(BatchSolver):
             self.weights = start_at(self.model, self.weights, P, K)
 
     def _on_simulator(self, source: Simulator) -> Iterator[Iterate]:
-        size = self.options.episodes or min(2000 + 2 * self.model.n_weights, 8000)
+        size = self.options.episodes or min(_WINDOWS + 2 * self.model.n_weights, _MOST_WINDOWS)
         affordable("episodes", size * 100, "use fewer")
-        for stage in range(1, _MOST_STAGES + 1):
+        for stages_left in reversed(range(GROWTH.most_stages)):
             whole = self.radius == 1
-            box, share = self.problem.region.scaled(self.radius), 1.0 if whole else 0.6
+            box, share = self.task.region.scaled(self.radius), 1.0 if whole else _WHILE_GROWING
             x, returning = self._states(source, box, round(share * size))
-            if not whole and (returning >= _RETURNING or stage == _MOST_STAGES - 1):
-                self.radius = 1.0 if stage == _MOST_STAGES - 1 else min(1.0, _GROWTH * self.radius)
+            if returning >= GROWTH.least_returning or stages_left == 1:
+                self.radius = 1.0 if stages_left == 1 else GROWTH.grown(self.radius)
             # Exploration in proportion to each state's cost keeps the errors relative.
-            typical = self.problem.cost.state_cost(box.points(256)).mean().clamp_min(tiny(x))
-            rate = self.problem.cost.size(x, self.policy(x)) / typical
-            sizes = (rate + 0.1 * box.reach(x).square()).sqrt().clamp_max(10)
-            if self.problem.curved:
+            typical = self.task.cost.state_cost(box.points(256)).mean().clamp_min(tiny(x))
+            rate = self.task.cost.size(x, self.policy(x)) / typical
+            sizes = (
+                (rate + _LEAST_EXPLORATION * box.reach(x).square())
+                .sqrt()
+                .clamp_max(_MOST_EXPLORATION)
+            )
+            if not self.task.input_affine:
                 yield from self._on_searches(source, x, sizes, box)
             else:
-                data = source.episodes(x, self.policy, sizes, box, 0.3 if whole else 0.1)
+                data = source.episodes(x, self.policy, sizes, box, _BUDGET_SHARES[whole])
                 yield from self._descend(source, _coarsened(collected_windows(data)), whole=whole)
             if whole:
                 return
@@ -124,17 +138,17 @@ class GrowthSolver(BatchSolver):
         self, source: Simulator, x: Tensor, sizes: Tensor, box: Region
     ) -> Iterator[Iterate]:
         """A measured advantage holds for the critic that it was measured with, so it is renewed."""
-        whole = box.scale.equal(self.problem.region.scale)
+        whole = box.scale.equal(self.task.region.scale)
         for _ in range(_SEARCHES if whole else 1):
             networks = partial(self.model.value, self.weights), self.policy
-            windows = source.searched(x, networks, sizes, box, 0.1, self.generator)
+            windows = source.searched(x, networks, sizes, box, _BUDGET_SHARES[0], self.generator)
             yield from self._descend(source, windows, whole=whole)
 
     def _states(self, source: Simulator, box: Region, size: int) -> tuple[Tensor, float]:
         """Where to put the windows, and the share of the box from which the state returns."""
         self._measures = {"radius": self.radius}
         # A box that no path leaves, and that is fitted closely, already holds every path.
-        close = self.latest is None or self.latest.found.error < _CLOSE
+        close = self.latest is None or self.latest.found.error < GROWTH.close_error
         if close and paths.keeps_in(source, self.policy, box, self.generator):
             return paths.in_box(box, size, self.generator), 1.0
         try:
@@ -157,43 +171,44 @@ class GrowthSolver(BatchSolver):
         """The policy's paths. A stage that has lost many of them is undone."""
         self._horizon = self._horizon or paths.horizon(source, self.policy, self.generator)
         found = paths.follow(source, self.policy, box, self._horizon, self.generator)
-        if found.rested.double().mean() < _RETURNING and self._before is not None:
+        if found.rested.double().mean() < GROWTH.least_returning and self._before is not None:
             latest, self.weights = self.weights, self._before
             earlier = paths.follow(source, self.policy, box, self._horizon, self.generator)
-            if earlier.rested.sum() > 1.2 * found.rested.sum():
+            if earlier.rested.sum() > paths.CLEARLY_MORE * found.rested.sum():
                 return earlier
             self.weights = latest
         return found
 
     def _stages(self, reach: Tensor) -> Iterator[tuple[Tensor, bool]]:
         """For stored data: the windows within each radius, and whether that is all of them."""
-        least = reach.sort().values[min(len(reach) - 1, 200)]
         while self.radius < 1:
             self._measures = {"radius": self.radius}
-            yield reach <= least.clamp_min(self.radius), False
-            self.radius = min(1.0, _GROWTH * self.radius)
+            yield within_radius(reach, self.radius, _FEWEST_STORED), False
+            self.radius = GROWTH.grown(self.radius)
         self._measures = {"radius": 1.0}
         yield reach < math.inf, True
 
     def _on_windows(self, source: Any, windows: Windows) -> Iterator[Iterate]:
-        for inside, whole in self._stages(self.problem.region.reach(windows.states[:, 0])):
+        for inside, whole in self._stages(self.task.region.reach(windows.states[:, 0])):
             yield from self._descend(source, windows.select(inside), whole=whole)
 
     def _on_log(self, log: Log) -> Iterator[Iterate]:
         options, size = self.options, self.model.n_weights
-        length = log.steps_in(options.window) or log.length_for_noise(50)
-        most = min(max(3000, 5 * size), max(500, _LOG_SAMPLES // (length + 1)))
+        length = log.steps_in(options.window) or log.length_for_noise(_FEWEST_STORED // 4)
+        most = min(
+            max(_LOG_WINDOWS[1], 5 * size), max(_LOG_WINDOWS[0], _LOG_SAMPLES // (length + 1))
+        )
         whole_log = log.sample(length, most=10 * most)
-        noisy = log.noise > 1e-4 if options.instruments is None else options.instruments
+        noisy = log.noise > NOISY if options.instruments is None else options.instruments
         if not noisy:
             sample = whole_log.spread_out(most)
-            for inside, whole in self._stages(self.problem.region.reach(sample.earlier)):
+            for inside, whole in self._stages(self.task.region.reach(sample.earlier)):
                 windows = sample.windows.select(inside)
                 yield from self._descend(log, windows, whole=whole, sample=whole_log)
             return
         # Noise in the states biases least squares, so only E's sums against instruments count.
-        sample, n = whole_log.thinned(2 * most), self.problem.n_states
-        bases = (small_polynomial(n, terms).to(sample.earlier.device) for terms in (30, 15))
+        sample, n = whole_log.thinned(2 * most), self.task.n_states
+        bases = (small_polynomial(n, terms).to(sample.earlier.device) for terms in _INSTRUMENTS)
         moments = orthonormal(sample.instruments(*bases)).T
         windows = sample.windows.weighted(1 / self._usual_cost(sample.windows))
         objective = Objective(self.model, windows, moments=moments / len(moments.T) ** 0.5)
@@ -210,46 +225,44 @@ class GrowthSolver(BatchSolver):
         yield from self._improve(objective, math.ceil(self.expected / 3), is_noise)
 
     def _usual_cost(self, windows: Windows) -> Tensor:
-        cost = windows.integrate(self.problem.cost.size(windows.states, windows.inputs)).mean()
+        cost = windows.integrate(self.task.cost.size(windows.states, windows.inputs)).mean()
         return cost.clamp_min(tiny(cost)).expand(windows.size)
 
     def _descend(
         self, source: Any, windows: Windows, *, whole: bool, sample: Sample | None = None
     ) -> Iterator[Iterate]:
-        # Paths change with the policy, so their windows get few steps, and further rounds.
         following, rounds = "returning" in self._measures, self.options.rounds or self.most_rounds
-        share = max(1 / 6, 2 / 3 / rounds) if following else 1.0
-        share = share if whole and not self.problem.curved else 1 / 13
-        windows = relative(self.model, self.weights, windows, 0.003 if following else 0.3)
-        held = torch.arange(windows.size) % 20 == 9
-        # Until the region is whole, a crease would be an excuse to give up on part of it.
+        # Few rounds of paths still get four times the steps of one between them.
+        share = GROWTH.path_steps * max(1, 4 / rounds) if following else 1.0
+        if not (whole and self.task.input_affine):  # these windows are soon replaced
+            share = GROWTH.growing_steps
+        windows = relative(
+            self.model, self.weights, windows, _FLOOR_ON_PATHS if following else _FLOOR_IN_BOX
+        )
+        held = torch.arange(windows.size) % _HELD_OUT == _HELD_OUT // 2 - 1
+        # The loss discounts large positive residuals so that V can have a kink. While the region
+        # grows, that would let the fit ignore the new states.
         crease = self.options.crease if whole else OUTLIER
         objective, self._before = Objective(self.model, windows.select(~held), crease), self.weights
         self.latest = Round(self.model, self._iterate(math.nan), source, windows, sample)
         self._held_out = replace(objective, windows=windows.select(held))
-        # A stage that is solved more finely than it needs bends the weights to its small box.
-        enough = _SOLVED if whole else _CLOSE / 2
+        enough = GROWTH.solved_error if whole else GROWTH.close_error / 2
         steps = math.ceil(share * self.expected)
-        yield from self._improve(objective, steps, lambda error: error < enough)
+        yield from self._improve(objective, steps, lambda loss: loss < enough**2)
 
     def _improve(
         self, objective: Objective, steps: int, enough: Callable[[float], bool]
     ) -> Iterator[Iterate]:
         # Fresh data start with heavy damping, which keeps a network from fitting them alone.
-        error, take = math.inf, self.optimizer.stepper(self.weights, self.generator)
-        for step in range(steps):
-            if enough(error):
-                return
-            moved, loss, measures = take(objective, self.weights, step / steps)
-            if not moved.isfinite().all():
-                return
-            self.weights, self._measures = moved, self._measures | measures
-            found = self._iterate(error := loss**0.5)
+        stepper = self.optimizer.stepper(self.weights, self.generator)
+        for weights, loss, measures in descend(objective, self.weights, stepper, steps, enough):
+            self.weights, self._measures = weights, self._measures | measures
+            found = self._iterate(loss**0.5)
             self.latest = self.latest and replace(self.latest, found=found)
             yield found
 
     def _iterate(self, error: float) -> Iterate:
-        return Iterate(self.weights, self.problem.discount, error, self._measured)
+        return Iterate(self.weights, self.task.discount, error, self._measured)
 
     def _measured(self) -> dict[str, float]:
         held = self._held_out
@@ -263,10 +276,16 @@ def _coarsened(windows: Windows) -> Windows:
     """Three samples of five, where the windows are so short that Simpson's rule is exact enough."""
     span, weights = windows.quadrature.sum(-1), windows.quadrature
     smooth = weights.shape[-1] == 5 and bool((weights[:, 1] > 4 * weights[:, 0]).all())
-    if not smooth or float(span.max()) * data_rate(windows) > 0.02:
+    if not smooth or float(span.max()) * data_rate(windows) > _SMOOTH:
         return windows
     return smooth_windows(windows.states[:, ::2], windows.inputs[:, ::2], span)
 
 
-def _local_model(problem: Problem) -> Model:
-    return Model(problem, *quadratic_networks(problem)).to(problem.like)
+def _local_model(task: Task) -> Model:
+    return Model(task, *quadratic_networks(task.problem)).to(task.like)
+
+
+def _as_affine(task: Task) -> Task:
+    """Near the set point, any smooth plant is affine in its input and any cost quadratic."""
+    cost = task.cost if task.cost.quadratic else Cost(task.cost.state_cost, task.cost.R)
+    return replace(task, affine=True, cost=cost)

@@ -1,0 +1,80 @@
+"""A function of tensors as C99 statements, by way of its tape."""
+
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from sirl_torch._compiler.tape import record
+
+_MOST_NODES = 2_000_000
+_INFIX = {"fadd": "+", "fsub": "-", "fmul": "*", "fdiv": "/"}
+_RELATIONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+
+
+def literal(value: float) -> str:
+    if not math.isfinite(value):
+        return {"inf": "INFINITY", "-inf": "(-INFINITY)"}.get(repr(value), "NAN")
+    return f"({value!r})" if value < 0 else repr(abs(value))
+
+
+def table(name: str, values: Sequence[float]) -> str:
+    rows = textwrap.wrap(", ".join(map(literal, values)), 90)
+    return f"static const double {name}[{len(values)}] = {{" + "\n        ".join(rows) + "};"
+
+
+def c_statements(
+    function: Callable[..., Any], arguments: dict[str, Tensor], outputs: Sequence[str]
+) -> list[str]:
+    """They read the arrays `arguments`, and only then write `outputs`, so the two may overlap."""
+
+    def listed(*rows: Tensor) -> Sequence[Tensor]:
+        made = function(*rows)
+        return [made] if isinstance(made, Tensor) else made
+
+    tape = record(listed, [row[None] for row in arguments.values()], _MOST_NODES, frozen=True)
+    graph, sources = tape.graph, list(arguments)
+    lines, names = [f"(void){source};" for source in sources], dict[int, str]()
+    for i in graph.needed_for(tape.outputs):
+        (operation, *details), given = graph.nodes[i], [names[o] for o in graph.operands(i)]
+        names[i] = f"v{i}"
+        if operation == "constant":
+            names[i] = literal(float.fromhex(details[0]))
+        elif operation == "entry":
+            names[i] = f"{given[0]}[{details[1]}]"
+        elif operation == "product":
+            lines += _product(names[i], given, graph.tables[details[0]])
+        elif operation == "load":
+            lines.append(f"const double v{i} = {sources[details[0]]}[{details[1]}];")
+        else:
+            lines.append(f"const double v{i} = {_expression(operation, given)};")
+    for target, shadow in zip(outputs, tape.outputs, strict=True):
+        lines += [f"{target}[{j}] = {names[i]};" for j, i in enumerate(shadow.flatten().tolist())]
+    return lines
+
+
+def _expression(operation: str, given: list[str]) -> str:
+    if operation in _INFIX:
+        return f" {_INFIX[operation]} ".join(given)
+    if operation in _RELATIONS:
+        same = operation == "ne" and given[0] == given[1]
+        return f"isnan({given[0]}) != 0" if same else f" {_RELATIONS[operation]} ".join(given)
+    if operation == "select":
+        return f"{given[0]} != 0 ? {given[1]} : {given[2]}"
+    return f"{operation}({', '.join(given)})"
+
+
+def _product(name: str, row: list[str], matrix: np.ndarray) -> list[str]:
+    """A loop over a table, which takes far less code than its terms written out."""
+    size, columns = matrix.shape
+    return [
+        table(f"{name}_weights", matrix.T.ravel().tolist()),
+        f"const double {name}_in[{size}] = {{{', '.join(row)}}};",
+        f"double {name}[{columns}] = {{0}};",
+        f"for (int i = 0; i < {columns}; ++i)",
+        f"    for (int j = 0; j < {size}; ++j)",
+        f"        {name}[i] += {name}_weights[{size} * i + j] * {name}_in[j];",
+    ]

@@ -1,0 +1,132 @@
+"""What does not combine, and why. The manual's table is tested against this one."""
+
+import itertools
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+from sirl_torch._base.errors import InputError
+from sirl_torch._bellman.trajectories import Trajectories
+from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.task import Task
+
+# Each feature of a request: the key that an error names, and the feature in words.
+FEATURES = {
+    "attenuation": ("problem.attenuation", "a zero-sum game"),
+    "auto": ("problem.attenuation", "attenuation=auto"),
+    "players": ("problem.players", "several players"),
+    "state_limits": ("problem.state_limits", "state limits"),
+    "plant": ("problem.plant", "a plant that is not affine in its input"),
+    "cost": ("problem.cost", "a cost that is not quadratic in the input"),
+    "cross term": ("problem.N", "a cross term"),
+    "track": ("problem.track", "integral action"),
+    "period": ("period", "a period"),
+    "no period": ("period", "a simulator with no period"),
+    "log": ("data", "a log"),
+    "outputs": ("data.outputs", "a log of outputs"),
+    "collected": ("data", "data from collect"),
+    "online": ("law", "online learning"),
+    "compared law": ("law", "a compared law"),
+    "live": ("law", "the live learner"),
+    "environment": ("gymnasium.id", "learning in an environment"),
+    "policy iteration": ("method", "policy iteration"),
+    "value iteration": ("method", "method=value_iteration"),
+    "loss": ("problem", "BellmanLoss"),
+}
+_GAMES, _NOT_AFFINE = ("attenuation", "players"), ("plant", "cost")
+_NO_SIMULATOR = "log", "live", "environment"
+_COMPARED = "compared law", "policy iteration", "value iteration"
+_NOT_FIT = "online", "live", "environment", "policy iteration", "value iteration"
+_USE_FIT = "use fit, on the plant's simulator"
+
+
+class Refusal(NamedTuple):
+    """None of `features` goes with any of `others`."""
+
+    features: Sequence[str]
+    others: Sequence[str]
+    reason: str
+
+
+REFUSALS = [
+    Refusal(
+        _NOT_AFFINE,
+        _GAMES,
+        "trials can search for a best input, but not for an equilibrium; choose one",
+    ),
+    Refusal(
+        ["players"],
+        ["attenuation"],
+        "each player would have a worst disturbance of its own; choose one",
+    ),
+    Refusal(
+        ["state_limits"],
+        ["players"],
+        "a filter that all share would tie each player's choices to the others'; choose one",
+    ),
+    Refusal(
+        ["state_limits"],
+        _NOT_AFFINE,
+        "the filter projects the input, which finds the best safe one only if the plant is affine "
+        "and the cost quadratic; choose one",
+    ),
+    Refusal(
+        _NOT_AFFINE,
+        [*_NO_SIMULATOR, "collected", "online", "policy iteration"],
+        f"the best input is found by trials that restart from the same state; {_USE_FIT}",
+    ),
+    Refusal(_GAMES, _NO_SIMULATOR, f"the verdict must try each side's best reply; {_USE_FIT}"),
+    Refusal(
+        ["state_limits"],
+        [*_NO_SIMULATOR, "collected"],
+        f"the filter is designed and tested by trials on the plant; {_USE_FIT}",
+    ),
+    Refusal(
+        [*_GAMES, "state_limits"],
+        _COMPARED,
+        "it was published for the paper's problem alone; use fit or law=replay",
+    ),
+    Refusal(["track", "auto"], _NOT_FIT, "it is designed after a whole fit; use method=fit"),
+    Refusal(["no period"], ["track"], "the integral is updated once a period; give its seconds"),
+    Refusal(
+        ["period"],
+        ["collected"],
+        "each window must be one period of held input; let fit collect the data",
+    ),
+    Refusal(["cross term"], ["outputs"], "it weighs states that are not logged; leave it out"),
+    Refusal(["players", "state_limits", *_NOT_AFFINE], ["loss"], _USE_FIT),
+]
+
+
+def features_of(problem: Any, data: Any = None, period: float | None = None) -> set[str]:
+    if not isinstance(problem, Problem):
+        raise InputError("problem", "give a Problem, such as Problem(plant) or make_problem(name)")
+    if data is not None and not isinstance(data, Trajectories):
+        raise InputError("data", "give Trajectories, from collect, read_log or your own arrays")
+    simulated = problem.plant is not None
+    collected = data is not None and simulated and bool(data.steps_per_window)
+    outputs = data is not None and not data.whole_state
+    holds = {
+        "auto": problem.attenuation == "auto",
+        "cross term": outputs and Task.of(problem).local_cost.N.any(),
+        "track": problem.track,
+        "period": period is not None,
+        "no period": period is None and simulated,
+        "log": data is not None and not collected,
+        "outputs": outputs,
+        "collected": collected,
+    }
+    return {*problem.kinds, *(name for name, yes in holds.items() if yes)}
+
+
+def refusal_of(features: Collection[str]) -> InputError | None:
+    for refusal in REFUSALS:
+        for one, other in itertools.product(refusal.features, refusal.others):
+            if one in features and other in features:
+                (key, text), (_, other_text) = FEATURES[one], FEATURES[other]
+                return InputError(key, f"{text} does not go with {other_text}: {refusal.reason}")
+    return None
+
+
+def refuse_unless_possible(features: Collection[str]) -> None:
+    if (error := refusal_of(features)) is not None:
+        raise error
