@@ -108,7 +108,7 @@ class Rig:
 
 def matrices(result):
     """(A, B, C, D) of a linear controller from y to u, at a fixed reference."""
-    if not hasattr(result.actor, "maps"):
+    if result.controller.maps is None:
         m, p = result.K.shape
         return np.zeros((0, 0)), np.zeros((0, p)), np.zeros((m, 0)), -result.K.numpy()
     A, B, C, D = result.actor.maps.linear(result.K.numpy())

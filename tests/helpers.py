@@ -113,3 +113,19 @@ class StopAfter(sirl.Callback):
     def on_progress(self, run, progress):
         self.left -= 1
         return self.left <= 0
+
+
+def run_in_c(result, folder, readings, references=None, **options):
+    """The inputs that the exported header gives for these readings, one after another."""
+    sirl.export(result, folder / "law.h", name="law", force=True, **options)
+    real = "float" if options.get("dtype") == "float32" else "double"
+    body = "(void)r; law(y, u);"
+    if result.controller.memory_size:
+        body = "static law_state s; static int on; if (!on++) law_reset(&s); law_step(&s, y, r, u);"
+    call = compiled(folder, "law.h", f"void call({real} *y, {real} *r, {real} *u) {{{body}}}").call
+    kind = np.float32 if real == "float" else np.float64
+    inputs = np.zeros((len(readings), len(result.input_names)), kind)
+    for k, y in enumerate(np.array(readings, kind)):
+        reference = None if references is None else np.array(references[k], kind).ctypes
+        call(y.ctypes, reference, inputs[k].ctypes)
+    return inputs

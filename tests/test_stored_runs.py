@@ -5,11 +5,13 @@ import json
 import numpy as np
 import onnxruntime
 import pytest
-from helpers import ROOT
+from helpers import ROOT, run_in_c
 
 import sirl_torch
 
 STORED = ROOT / "tests/stored"
+# What each controller gave in the release that stored it.
+RELEASED = json.loads((ROOT / "tests/released/inputs.json").read_text())
 
 
 @pytest.mark.parametrize(
@@ -23,8 +25,11 @@ def test_a_stored_run_opens_whole(folder, tmp_path):
     assert result.method == "identifier" or len(result.metrics["position"])
     assert len(result.critics) == len(summary.get("P_of_players", [None]))
     assert (result.disturbance is None) == (summary.get("attenuation") is None)
-    assert np.isfinite(result.make_controller().step(result.set_point + 0.01)).all()
-    assert sirl_torch.export(result, tmp_path / "law.h", force=True).stat().st_size
+    readings = result.set_point.numpy() + 0.01 * np.arange(1, 4)[:, None]
+    controller = result.make_controller()
+    inputs = [controller.step(y) for y in readings]
+    np.testing.assert_allclose(inputs, RELEASED[f"{folder.parent.name}/{folder.name}"], rtol=1e-9)
+    np.testing.assert_allclose(run_in_c(result, tmp_path, readings), inputs, rtol=1e-9)
 
 
 def test_a_stored_run_resumes(sirl):

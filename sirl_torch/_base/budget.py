@@ -3,10 +3,10 @@
 import math
 
 from sirl_torch._base.checks import positive
-from sirl_torch._base.errors import InputError
+from sirl_torch._base.errors import TrialFailed
 
 
-class OutOfPlantTime(InputError):
+class OutOfPlantTime(TrialFailed):
     def __init__(self, purpose: str) -> None:
         super().__init__("duration", f"is too short for {purpose}; lengthen it")
 

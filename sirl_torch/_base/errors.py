@@ -65,3 +65,7 @@ def choice(key: str, name: object, known: Iterable[str]) -> str:
     if not isinstance(name, str) or name not in options:
         raise InputError(key, f"unknown name {name!r}; {suggest(name, options)}")
     return name
+
+
+class TrialFailed(InputError):
+    """The plant could not be run as a solver asked. What a fit has found so far still stands."""

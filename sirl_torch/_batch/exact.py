@@ -31,8 +31,9 @@ class ExactSolver(BatchSolver):
         if source.restarts:
             self._collect(source)
         if source.exact:
-            return self.on_windows(source, collected_windows(source.data))
-        return self._on_log(source)
+            yield from self.on_windows(source, collected_windows(source.data))
+        else:
+            yield from self._on_log(source)
 
     @property
     def _start(self) -> Iterate:

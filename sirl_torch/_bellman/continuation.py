@@ -5,8 +5,8 @@ it is found there and followed down. A Gauss-Newton step is a step of policy ite
 critic is positive only if the policy before it was admissible at that discount: a critic that
 stops being positive means that the discount fell too far.
 
-On the way the state cost is padded to be definite, and the padding goes last. Without it, a mode
-that a semidefinite cost hardly sees has a wrong root right beside the right one.
+A singular Q leaves some states unpenalised, and each gives a wrong root right beside the right one.
+So a definite cost, the padding, is added to Q, and is taken away once the discount is gone.
 """
 
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -23,6 +23,7 @@ from sirl_torch._networks.generic_bases import Periodic
 from sirl_torch._networks.linear import is_linear
 
 _MOST_STAGES = 200
+_MOST_DIP = 0.05  # of the critic's largest value, however poor the fit
 # While a discounted optimum lets states flow out of the data, a nonlinear problem has a whole
 # family of roots. A heavy cost on every state keeps them in, and fades through stable loops only.
 HEAVY_PADDING = 60.0
@@ -171,7 +172,10 @@ class Continuation:
             # What the fit leaves unexplained bounds how far a semidefinite critic may dip.
             scale, left = column_scale(regressor), error - regressor @ step
             size = float((scale * weights).norm()) + tiny(weights)
-            allowed = min(0.05, max(100 * eps, 3 * float(left.norm()) / size))
+            # Without padding, V is zero in the states that the cost cannot see, and a poorly
+            # conditioned solve puts its rounding there.
+            rounding = eps**0.5 if final else 100 * eps
+            allowed = min(_MOST_DIP, max(rounding, 3 * float(left.norm()) / size))
             before, change = change, float((scale * step).norm()) / size
             done = change < (eps**0.75 if final else 1e-2) or eps**0.3 > change > before / 2
             if self.in_game:

@@ -1,7 +1,7 @@
 """The networks of a game: one critic for each player, and an actor with further heads."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -70,8 +70,3 @@ def selected(actor: nn.Module, outputs: Sequence[int]) -> nn.Module:
     if isinstance(own, MLPActor):
         own.scale = own.scale[list(outputs)]
     return own
-
-
-def for_each_player(network: nn.Module) -> Callable[[Tensor], Tensor]:
-    """The network as the Bellman equation calls it."""
-    return network.stacked if isinstance(network, Copies) else network

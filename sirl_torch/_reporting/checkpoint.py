@@ -23,7 +23,7 @@ from sirl_torch._networks.arrays import bare
 from sirl_torch._networks.players import selected
 from sirl_torch._networks.storage import pack, unpack
 from sirl_torch._problems.region import Region
-from sirl_torch._runs.result import Result, handed_over
+from sirl_torch._runs.result import Method, Result, handed_over
 
 _NOT_PLAIN = ("critic", "critics", "actor", "disturbance", "region")
 _CHECKPOINT_ONLY = ("history", "metrics", "curves", "visited", "resume_state", "weight_names")
@@ -31,7 +31,7 @@ _CHECKPOINT_ONLY = ("history", "metrics", "curves", "visited", "resume_state", "
 
 def _plain_fields(result: Result) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(result) if field.name not in _NOT_PLAIN]
-    return {name: getattr(result, name) for name in names}
+    return {name: getattr(result, name) for name in names} | {"method": str(result.method)}
 
 
 def save_checkpoint(result: Result, folder: Path) -> None:
@@ -72,6 +72,7 @@ def save_summary(result: Result, folder: Path) -> None:
     fields = {k: v for k, v in _plain_fields(result).items() if k not in _CHECKPOINT_ONLY}
     summary = {"format_version": FORMAT_VERSION, **fields, "region": result.region.bounds}
     summary |= {"formulas": result.formulas(), "K": result.K, "P": result.P}
+    summary |= {"method": Method(result.method).name, "route": str(result.method)}
     summary |= {"set_point": result.set_point, "trim": result.trim}
     if len(result.critics) > 1:
         origin = 0 * result.set_point

@@ -1,10 +1,9 @@
 """A progress bar, shown only on a terminal."""
 
-import re
 from typing import Any
 
 from sirl_torch._base.progress import Progress
-from sirl_torch._runs.result import Result
+from sirl_torch._runs.result import Method, Result
 from sirl_torch._runs.run import Callback, Run
 
 
@@ -21,7 +20,7 @@ class ProgressBar(Callback):
         from tqdm import tqdm
 
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        name = re.split("[:;]", run.method)[0]
+        name = Method(run.method).name
         self.bar = tqdm(total=1000, desc=name, bar_format=layout, disable=None, leave=False)
 
     def on_progress(self, run: Run, progress: Progress) -> None:

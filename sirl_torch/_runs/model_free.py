@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from sirl_torch._assessment.excitation import of_samples
 from sirl_torch._assessment.gathering import gain_of, on_log, on_plant
-from sirl_torch._base.budget import OutOfPlantTime
+from sirl_torch._base.errors import TrialFailed
 from sirl_torch._batch.solver import BatchSolver, Round
 from sirl_torch._linear.tracking import tracking_memory
 from sirl_torch._models.linear_model import fit_linear_model
@@ -23,7 +23,7 @@ def model_free_candidates(
     for iterates in solver.rounds(sources):
         try:
             run.follow(iterates, solver.expected, every=1 + solver.expected // 300)
-        except OutOfPlantTime:
+        except TrialFailed:
             if best is not None:
                 return
             if solver.latest is None:

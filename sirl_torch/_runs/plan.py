@@ -46,28 +46,28 @@ class Route:
         return f"{self.method}; {self.model_use or 'model-free' + aside}"
 
 
-_EXACT = "fit: the Bellman equation is solved exactly"
-_DEEP = "fit: descent on the Bellman residual over a growing region"
+_EXACT = "the Bellman equation is solved exactly"
+_DEEP = "descent on the Bellman residual over a growing region"
 # The first route whose needs are met runs. If it finds nothing, the next one does.
 ROUTES = [
     Route({"log", "outputs"}, "identifier: LQG on a predictor of the outputs", _BY_MODEL),
     Route({"log", "period"}, "identifier: the sampled LQR of a linear model", _BY_MODEL),
-    Route({"fitted plant", "exact"}, _EXACT, _BY_MODEL, ExactSolver),
+    Route({"fitted plant", "exact"}, f"fit, on a model: {_EXACT}", _BY_MODEL, ExactSolver),
     Route(
         {"fitted plant", "few states"},
-        "value iteration: on a cloud of states",
+        "value iteration, on a model: over a cloud of states",
         _BY_MODEL,
         SweepingSolver,
     ),
-    Route({"fitted plant"}, _DEEP, _BY_MODEL, GrowthSolver),
+    Route({"fitted plant"}, f"fit, on a model: {_DEEP}", _BY_MODEL, GrowthSolver),
     Route(
         {"exact", "large quadratic"},
         "fit, by superposition: the Riccati equation of the windows' linear map",
         _BY_MODEL,
         SuperposingSolver,
     ),
-    Route({"exact"}, _EXACT, solver=ExactSolver),
-    Route(set(), _DEEP, solver=GrowthSolver),
+    Route({"exact"}, f"fit: {_EXACT}", solver=ExactSolver),
+    Route(set(), f"fit: {_DEEP}", solver=GrowthSolver),
 ]
 # Linear controllers that are found on the way, and that compete with what was asked for.
 LOCAL_SOLUTION = "fit, linear: the Bellman equation is solved near the set point"

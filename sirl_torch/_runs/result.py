@@ -1,5 +1,6 @@
 """What the verbs return."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,23 @@ from sirl_torch._problems.region import Region
 _MOST_PRINTED_TERMS = 30
 
 
+class Method(str):
+    """A route in words: "name: how; which model". It also equals its name, for programs to test."""
+
+    @property
+    def name(self) -> str:
+        return re.split("[:;]", self)[0]
+
+    def __eq__(self, other: object) -> bool:
+        return other in (str(self), self.name)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+
 @dataclass(repr=False, kw_only=True)
 class Result:
     """A learned controller, and how far to trust it.
@@ -34,7 +52,8 @@ class Result:
         verdict: converged, suboptimal, under_excited, not_stabilizing or diverged.
         reason: What the verdict rests on; `advice` and `notes` say more.
         evidence: The numbers behind it, by name.
-        method: The route that produced the controller, and whether it used a model.
+        method: The route that produced the controller, and whether it used a model. It also
+            compares equal to the name with which it begins.
         policy_error: The largest over the region; likewise `value_error`, and their relative forms.
         plant_seconds: Spent on learning; `verdict_seconds` were simulated besides.
         period: Seconds for which the controller holds its output, or None.
@@ -86,7 +105,7 @@ class Result:
     resume_state: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        self.critics = self.critics or [self.critic]
+        self.critics, self.method = self.critics or [self.critic], Method(self.method)
 
     @property
     def ok(self) -> bool:
@@ -198,7 +217,7 @@ class Result:
         lines = [f"{self.verdict}: {self.reason}"]
         lines += [f"advice: {self.advice}"] * bool(self.advice)
         lines += [f"note: {note}" for note in self.notes]
-        lines.append(self.formulas())
+        lines += [f"method: {self.method}", self.formulas()]
         if self.value_error is not None:
             lines.append(
                 f"value error {self.value_error:.2e}, policy error {self.policy_error:.2e}"

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sirl_torch._base.checks import MAX_STEPS, affordable, count, positive
-from sirl_torch._base.errors import InputError
+from sirl_torch._base.checks import MAX_STEPS, MAX_STEPS_PER_WINDOW, affordable, count, positive
+from sirl_torch._base.errors import TrialFailed
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._problems.task import Task
 from sirl_torch._simulation.exploration import Exploration
@@ -55,6 +55,9 @@ def simulate(
     window = task.period or window
     needed = 1 if task.period else exploration.steps_needed(window)
     usual = max(steps_for(window, scales), 4 * math.ceil(needed / 4))
+    if steps is None and usual > MAX_STEPS_PER_WINDOW:
+        key = "period" if task.period else "window"
+        raise TrialFailed(key, "is far longer than the plant's fastest motion; shorten it")
     solver = Solver(steps=usual if steps is None else steps)
     rows = count("length", count("length", length) * solver.n_steps, most=MAX_STEPS) + 1
     affordable("episodes", episodes * rows * (n + 2 * m), "collect fewer or shorter episodes")
@@ -97,7 +100,7 @@ def simulate(
         last = (sound - 1) // solver.n_steps * solver.n_steps
         kept = ((row <= last) & (last > 0)).T.flatten()
         if not kept.any():
-            raise InputError("window", "every episode escapes in its first window; shorten it")
+            raise TrialFailed("window", "every episode escapes in its first window; shorten it")
 
     def flat(values: Tensor) -> Tensor:
         return values.transpose(0, 1).flatten(0, 1)[kept]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
-from sirl_torch._base.errors import InputError
+from sirl_torch._base.errors import TrialFailed
 from sirl_torch._bellman.equation import BellmanEquation
 from sirl_torch._bellman.windows import Windows, collected_windows
 from sirl_torch._problems.task import Task
@@ -77,7 +77,7 @@ class Trials:
         )
         windows = collected_windows(self.latest)
         if windows.size < len(self.x):
-            raise InputError("plant", "escapes at once under a large input; give input_limits")
+            raise TrialFailed("plant", "escapes at once under a large input; give input_limits")
         return windows
 
     def hamiltonian(self, windows: Windows) -> Tensor:

@@ -1,3 +1,5 @@
+import re
+
 import campaign
 import pytest
 import torch
@@ -84,4 +86,6 @@ def test_no_success_without_a_passed_stability_test(stability):
 def test_an_environment_that_no_linear_law_holds_is_no_success():
     cost = sirl.QuadraticCost([1, 1, 0.1], [0.01])
     problem = sirl.Problem(None, cost, set_point=[1, 0, 0], input_limits=2)
-    assert not sirl.learn_environment("Pendulum-v1", problem, networks="quadratic").ok
+    result = sirl.learn_environment("Pendulum-v1", problem, networks="quadratic")
+    assert result.verdict == "not_stabilizing"
+    assert re.search("do not return|stayed away", result.reason)

@@ -1,4 +1,5 @@
 import hard
+import numpy as np
 import pytest
 import torch
 from helpers import A3, B3, fit_log, linear_log, relative, riccati_gain, tensor, weights_of
@@ -36,15 +37,29 @@ def test_trained_layers_serve_as_a_basis_on_a_changed_plant(trained):
 def test_a_very_unstable_plant_with_a_weak_input():
     plant = sirl.FormulaPlant(["x2", "5*x1 + x1**3 + x2"], [["0"], ["0.5 + 0.2*cos(x1)"]])
     problem = sirl.Problem(plant, sirl.QuadraticCost([1, 0.1], [0.5]))
-    assert sirl.fit(problem, networks="mlp").verdict == "converged"
+    result = sirl.fit(problem, networks="mlp")
+    assert result.verdict == "converged"
+    assert (
+        relative(result.K, riccati_gain([[0, 1], [5, 1]], [[0], [0.7]], np.diag([1, 0.1]), [[0.5]]))
+        < 0.02
+    )
 
 
 def test_the_papers_flow_tunes_every_parameter():
     networks = sirl.make_networks(BENCHMARK, "mlp", hidden=[4])
-    result = sirl.learn(BENCHMARK, networks=networks, window=0.02, duration=0.2)
+    result = sirl.learn(
+        BENCHMARK,
+        networks=networks,
+        law=sirl.Gradient(),
+        episodes=sirl.Episodes(length=1, parallel=20),
+        window=0.02,
+        duration=2,
+    )
     for before, after in zip(networks, result.networks, strict=True):
         pairs = zip(before.parameters(), after.parameters(), strict=True)
-        assert all((old != new).any() for old, new in pairs)
+        assert all((old != new).all() for old, new in pairs)
+    loss = sirl.BellmanLoss(BENCHMARK, sirl.collect(BENCHMARK, episodes=200))
+    assert loss(*result.networks) < loss(*networks) / 2
 
 
 @pytest.mark.parametrize(
@@ -116,8 +131,10 @@ def test_a_hundred_thousand_weights_train_without_a_jacobian():
     with pytest.raises(sirl.InputError, match="matrix-free"):
         sirl.fit(BENCHMARK, optimizer=sirl.LevenbergMarquardt(), **options)
     optimizer = sirl.MatrixFree(iterations=6, inner_steps=5)
-    errors = sirl.fit(BENCHMARK, optimizer=optimizer, continuation=False, **options).metrics
-    assert errors["fit/training_residual"].diff().max() < 0
+    result = sirl.fit(BENCHMARK, optimizer=optimizer, continuation=False, **options)
+    assert result.metrics["fit/training_residual"].diff().max() < 0
+    loss = sirl.BellmanLoss(BENCHMARK, sirl.collect(BENCHMARK, episodes=100, seed=1))
+    assert loss(*result.networks) < loss(*networks) / 10
 
 
 class Residual(nn.Module):

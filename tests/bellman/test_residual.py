@@ -1,15 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from helpers import A3, B3, NONLINEAR, generator, paper_networks, riccati_gain, tensor
+from helpers import A3, B3, NONLINEAR, paper_networks, riccati_gain, tensor
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import solve_continuous_are
 
 import sirl_torch as sirl
-from sirl_torch._bellman.linearised import Residual
-from sirl_torch._bellman.model import Model
-from sirl_torch._bellman.windows import collected_windows, newton_cotes
+from sirl_torch._bellman.windows import newton_cotes
 
 
 @pytest.mark.parametrize("name", [*NONLINEAR, "power_system"])
@@ -28,21 +26,6 @@ def test_the_residual_vanishes_at_the_optimum_under_any_input(name, amplitude, f
     loss, best = sirl.BellmanLoss(problem, data), problem.optimum
     assert loss.residual(best.value, best.policy).abs().max() < 1e-5
     assert loss.residual(best.value, lambda x: best.policy(x) + x[..., :1]).abs().max() > 1e-2
-
-
-@pytest.mark.parametrize("changes", [{}, {"discount": 0.7}, {"input_limits": 0.4}])
-def test_the_closed_form_regressor_is_the_gradient_of_the_residual(changes):
-    problem = sirl.make_problem("rigid_body", **changes)
-    model = Model(problem, *sirl.make_networks(problem, "polynomial", degree=3))
-    windows = collected_windows(sirl.collect(problem, episodes=12))
-    weights = torch.randn(model.n_weights, dtype=torch.float64, generator=generator())
-    generic = Residual(model, windows)
-    error, regressor = model.on(windows).linearise(weights, problem.discount)
-    by_autograd = torch.autograd.functional.jacobian(
-        lambda w: generic.error(w, problem.discount), weights
-    )
-    torch.testing.assert_close(regressor, by_autograd, rtol=1e-9, atol=1e-14)
-    torch.testing.assert_close(generic.linearise(weights, problem.discount), (error, regressor))
 
 
 @pytest.mark.parametrize("steps", range(1, 14))

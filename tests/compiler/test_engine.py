@@ -12,6 +12,7 @@ from sirl_torch._compiler.compiled import CompiledScan, trace
 from sirl_torch._compiler.scalars import LIBRARY
 from sirl_torch._compiler.scan import Scan
 from sirl_torch._networks.presets import resolve_networks
+from sirl_torch._problems.task import Task
 
 BENCHMARK = sirl.make_problem("benchmark")
 
@@ -172,6 +173,6 @@ def test_the_closed_loop_leaves_no_tensor_behind_on_the_cpu(law, preset):
 def test_collection_and_the_regressor_stay_on_the_device(preset):
     problem = sirl.make_problem("pendulum_swing_up", device="meta")
     data = sirl.collect(problem, episodes=5)
-    model = Model(problem, *resolve_networks(preset, problem, 0))
+    model = Model(Task.of(problem), *resolve_networks(preset, problem, 0))
     windows = smooth_windows(data.states.view(5, 5, 2), data.inputs.view(5, 5, 1), data.times[:5])
     assert all(part.is_meta for part in model.on(windows).linearise(model.weights(), 0.5))

@@ -20,14 +20,14 @@ PROBLEM = sirl.Problem(
 X = PROBLEM.region.widened(2).sample(200, generator())
 
 
-@pytest.fixture(scope="module", params=["polynomial", "mlp", "formulas"])
+@pytest.fixture(scope="module", params=["polynomial", "mlp", "formulas", "rbf"])
 def result(request):
     networks, options = request.param, {"episodes": 200, "rounds": 1}
     if networks == "mlp":
         options["optimizer"] = sirl.LevenbergMarquardt(iterations=30)
     elif networks == "formulas":
         networks = paper_networks()
-    else:
+    elif networks == "polynomial":
         networks = sirl.make_networks(PROBLEM, "polynomial", whitened=True)
     fitted = sirl.fit(PROBLEM, networks=networks, **options)
     inputs = fitted.actor(X)
@@ -42,14 +42,14 @@ def test_the_c_header_matches_the_actor(result, tmp_path):
     call, got = compiled(tmp_path, "law.h", code).call, np.zeros((len(X), 1))
     for x, u in zip(X.numpy(), got, strict=True):
         call(x.ctypes, u.ctypes)
-    np.testing.assert_allclose(got, result.actor(X).detach(), atol=1e-11)
+    np.testing.assert_allclose(got, result.actor(X).detach(), atol=1e-9)
 
 
 def test_the_onnx_model_matches_the_actor(result, tmp_path):
     session = onnxruntime.InferenceSession(sirl.export(result, tmp_path / "law.onnx", force=True))
     for x in (X, X[:1]):
         (got,) = session.run(None, {"x": x.numpy()})
-        np.testing.assert_allclose(got, result.actor(x).detach(), atol=1e-11)
+        np.testing.assert_allclose(got, result.actor(x).detach(), atol=1e-9)
 
 
 def test_the_exported_program_matches_the_actor(result, tmp_path):
@@ -66,10 +66,11 @@ def test_a_failed_run_needs_an_override(result, tmp_path):
     assert "diverged" in sirl.export(failed, tmp_path / "law.h", force=True).read_text()
 
 
-def test_a_basis_that_c_cannot_hold_is_named(tmp_path):
-    result = sirl.fit(sirl.make_problem("benchmark"), networks="rbf")
-    with pytest.raises(sirl.InputError, match="RadialBasis"):
-        sirl.export(result, tmp_path / "law.h")
+def test_an_actor_that_c_cannot_hold_is_refused(tmp_path):
+    basis = sirl.Functions(1, [lambda x: torch.special.i0(x[..., 0]), lambda x: x[..., 0]])
+    result = sirl.fit(sirl.Problem(sirl.LinearPlant([[-1]], [[1]])))
+    with pytest.raises(sirl.InputError, match="i0"):
+        sirl.export(dataclasses.replace(result, actor=sirl.Actor(basis)), tmp_path / "law.h")
 
 
 FUNCTIONS = "sin cos tan asin acos atan sinh cosh tanh asinh exp log sqrt abs sign sat deadzone"

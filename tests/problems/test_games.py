@@ -10,8 +10,6 @@ from scipy.signal import cont2discrete
 from torch import nn
 
 import sirl_torch as sirl
-from sirl_torch._bellman.model import Model
-from sirl_torch._bellman.windows import collected_windows
 
 F16 = sirl.make_problem("f16_zero_sum")
 N3 = np.array([[0.3], [0.2], [-0.4]])
@@ -125,15 +123,6 @@ def test_a_log_with_a_cross_term_a_disturbance_and_a_period():
     assert result.make_controller().step([0.1, 0, 0]).shape == (1,)
 
 
-def test_the_players_closed_form_regressor_is_the_gradient():
-    problem = two_players(input_limits=0.8)
-    model = Model(problem, *sirl.make_networks(problem, "polynomial", degree=3))
-    windows = collected_windows(sirl.collect(problem, episodes=12))
-    weights = torch.linspace(-1, 1, model.n_weights, dtype=torch.float64).sin()
-    closed, general = (model.on(windows, reused=r).linearise(weights, 0.3) for r in (True, False))
-    torch.testing.assert_close(closed, general)
-
-
 def test_each_player_has_its_own_value():
     result = sirl.fit(two_players())
     x = tensor([[0.4, -0.7]])
@@ -199,12 +188,11 @@ def test_a_users_own_actor_gives_the_disturbance_too(tmp_path):
         (lambda: sirl.make_problem("f16", N=[2, 0, 0]), "N"),
         (lambda: sirl.make_problem("f16", D=[1, 0, 0]), "attenuation"),
         (lambda: sirl.make_problem("f16", attenuation=2), "attenuation"),
-        (lambda: sirl.make_problem("f16_zero_sum", state_limits=2), "attenuation"),
         (lambda: sirl.make_problem("f16", cost="x1**2", Q=1), "cost"),
         (lambda: sirl.make_problem("f16", cost="x1**2"), "cost"),
         (lambda: two_players(players=[PLAYERS[0]] * 2), "players"),
         (lambda: two_players(players=[PLAYERS[0], {"inputs": [1], "cost": "u2**4"}]), "players"),
-        (lambda: sirl.fit(two_players(), period=0.1), "problem.players"),
+        (lambda: sirl.fit(two_players(state_limits=2)), "problem.state_limits"),
         (lambda: sirl.learn(sirl.make_problem("cubic_input")), "problem.plant"),
         (lambda: sirl.policy_iteration(F16), "problem.attenuation"),
     ],
