@@ -27,6 +27,10 @@ threads: null        # null is torch's choice, or 1 in a parallel sweep
 figures: null        # null draws them, except in a batch of more than 8
 resume: null         # a run folder
 
+networks:            # each may name a module by _target_, in place of the chosen preset's
+  critic: null
+  actor: null
+
 solver:
   method: rk4
   steps: null        # in each window

@@ -30,16 +30,18 @@ from ._networks.generic_bases import Legendre as Legendre
 from ._networks.generic_bases import MLPFeatures as MLPFeatures
 from ._networks.generic_bases import Periodic as Periodic
 from ._networks.generic_bases import RadialBasis as RadialBasis
+from ._networks.learned import learned_networks as learned_networks
 from ._networks.linear import Actor as Actor
 from ._networks.linear import Critic as Critic
 from ._networks.presets import basis_networks as basis_networks
-from ._networks.presets import learned_networks as learned_networks
 from ._networks.presets import make_networks as make_networks
-from ._online.laws import Gradient as Gradient
+from ._online.closed_loop import ClosedLoop as ClosedLoop
 from ._online.laws import Law as Law
 from ._online.laws import LeastSquares as LeastSquares
 from ._online.laws import Measurement as Measurement
 from ._online.replay import Replay as Replay
+from ._online.tuning_flow import Gradient as Gradient
+from ._online.tuning_flow import TuningFlow as TuningFlow
 from ._optimize.optimizers import LevenbergMarquardt as LevenbergMarquardt
 from ._optimize.optimizers import MatrixFree as MatrixFree
 from ._optimize.optimizers import TorchOptimizer as TorchOptimizer
@@ -69,15 +71,16 @@ from ._simulation.exploration import Exploration as Exploration
 from ._simulation.exploration import RandomSteps as RandomSteps
 from ._simulation.exploration import Sinusoids as Sinusoids
 from ._simulation.solver import Solver as Solver
+from ._verbs.assess import assess as assess
 from ._verbs.classical import policy_iteration as policy_iteration
 from ._verbs.collect import collect as collect
-from ._verbs.differentiable import BellmanLoss as BellmanLoss
-from ._verbs.differentiable import unroll as unroll
 from ._verbs.environment import learn_environment as learn_environment
 from ._verbs.fit import fit as fit
 from ._verbs.learn import learn as learn
 from ._verbs.learn import learn_batch as learn_batch
 from ._verbs.live import LiveLearner as LiveLearner
+from ._verbs.loss import BellmanLoss as BellmanLoss
 from ._verbs.rollout import closed_loop_cost as closed_loop_cost
+from ._verbs.unroll import unroll as unroll
 
 __version__: str

@@ -1,7 +1,7 @@
 """What was measured about a controller. Nothing here reads a known optimum."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -50,11 +50,16 @@ class Evidence:
         growth = math.nan if self.stability is None else self.stability.growth
         return replace(self, stability=Stability(False, growth, reason, advice))
 
+    def curves(self) -> dict[str, Tensor]:
+        found = None if self.optimality is None else self.optimality.by_state
+        curves = {} if self.log is None else self.log.curves
+        return curves if found is None else curves | {"residual/by_state": found}
+
     def measures(self) -> dict[str, Any]:
         """As plain values, for `Result.evidence`."""
         found: dict[str, Any] = {}
         if self.optimality is not None:
-            measures = asdict(self.optimality)
+            measures = self.optimality.measures()
             found["held_out_residual"] = measures.pop("residual")
             found |= {"estimated_policy_error": measures.pop("policy_error"), **measures}
         if self.stability is not None:

@@ -61,7 +61,7 @@ def _optimality(
     try:
         return optimality.from_trials(task, critic, actor, x)
     except InputError:  # the policy is too wild for a whole window, or there is no time for one
-        return Optimality(*[math.inf] * 5)
+        return Optimality(math.inf, math.inf, math.inf, math.inf, math.inf)
 
 
 def _under_worst_disturbance(

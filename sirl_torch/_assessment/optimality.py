@@ -5,25 +5,20 @@ estimates the policy's error whatever the networks are.
 """
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from sirl_torch._assessment.correction import Correction
 from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._batch.bootstrap import step_and_scatter
 from sirl_torch._batch.superposition import LARGE
 from sirl_torch._bellman.equation import BellmanEquation
-from sirl_torch._bellman.linearised import LinearResidual
-from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows, collected_windows, join
-from sirl_torch._networks.bases import Polynomial
-from sirl_torch._networks.combinators import Composed
-from sirl_torch._networks.generic_bases import Periodic
-from sirl_torch._networks.linear import Actor, Critic
 from sirl_torch._networks.players import Selected, members
 from sirl_torch._problems.general_cost import GeneralCost
 from sirl_torch._problems.task import Task
@@ -33,7 +28,6 @@ from sirl_torch._simulation.greedy import RESOLUTION, Trials
 from sirl_torch._simulation.probe import Scales, probe
 from sirl_torch._sources.log import NOISY, Sample
 
-_SAMPLES_AT_ONCE = 50_000  # bounds the memory
 _MOST_WEIGHTS, _MOST_ON_LOG = 90, 60  # of a correction; more would cost more than a fit
 _WINDOWS_FOR_A_WEIGHT = 20  # on a log, so that the correction does not fit the noise
 _FEWEST_STATES = 150  # at which a plant is tried
@@ -51,40 +45,10 @@ class Optimality:
     negativity: float  # the critic's lowest value, relative to its largest
     rising: float  # the share of held-out windows on which the policy raises V
     value_gap: float = 0.0  # between V and the measured cost of rollouts, relative to that cost
+    by_state: Tensor | None = None  # (N, n + 1): the held-out windows' states, and their residuals
 
-
-class _Correction:
-    """Polynomials added to critic and actor, of the highest degree within `most` weights."""
-
-    def __init__(self, task: Task, critic: nn.Module, actor: nn.Module, most: int) -> None:
-        self.task, self.critic, self.actor = task, critic, actor
-        coordinates = Periodic(task.region)
-        n, m = coordinates.n_features, task.n_inputs
-        fitting = [
-            d for d in (3, 4, 6) if math.comb(n + d, d) + m * math.comb(n + d - 1, n) <= most
-        ]
-        degree = max(fitting, default=2)
-        self.model = Model(
-            task,
-            Critic(Composed(Polynomial(n, degree, min_degree=2), coordinates)),
-            Actor(Composed(Polynomial(n, degree - 1), coordinates), m),
-        ).to(task.like)
-
-    def linearise(self, windows: Windows) -> tuple[Tensor, Tensor]:
-        rows = max(1, _SAMPLES_AT_ONCE // windows.quadrature.shape[1])
-        parts = [self._linearise(part) for part in windows.split(rows)]
-        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
-
-    def _linearise(self, windows: Windows) -> tuple[Tensor, Tensor]:
-        task, linear = self.task, LinearResidual(self.model, windows)
-        _, slope = linear.policy_part(self.actor(windows.states))
-        error = _residual(task, self.critic, self.actor, windows)
-        return error, linear.regressor(task.discount, slope)
-
-    def change(self, step: Tensor, x: Tensor) -> Tensor:
-        """What a step, or each of several, does to the applied input at x."""
-        nu, clip = self.actor(x), self.task.constrain
-        return clip(nu + self.model.policy(step, x), x) - clip(nu, x)
+    def measures(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "by_state"}
 
 
 class _FullSteps(Exploration):
@@ -104,7 +68,7 @@ def from_trials(
         return _of_players(task, critic, actor, x)
     # With many states, even a quadratic correction is too large, and single states must tell.
     region, small = task.region, math.comb(task.n_states + 1, 2) <= LARGE
-    correction = _Correction(task, critic, actor, _MOST_WEIGHTS) if small else None
+    correction = Correction(task, critic, actor, _MOST_WEIGHTS) if small else None
     size = (
         5 * task.n_states if correction is None else max(_FEWEST_STATES, correction.model.n_weights)
     )
@@ -152,7 +116,8 @@ def _of_players(task: Task, critic: nn.Module, actor: nn.Module, x: Tensor | Non
             found.append(from_trials(faced, own, Selected(actor, inputs.tolist()), x))
         else:
             found.append(_held_player(share, player, own, actor, x))
-    return Optimality(*map(max, zip(*map(astuple, found), strict=True)))
+    worst = {name: max(vars(own)[name] for own in found) for name in found[0].measures()}
+    return replace(max(found, key=lambda own: own.residual), **worst)
 
 
 def _held_player(
@@ -233,11 +198,11 @@ def from_samples(
     `scatter` holds resampled changes of a linear actor's weights, (resamples, features, m).
     """
 
-    def solve(correction: _Correction) -> tuple[Tensor, Tensor]:
+    def solve(correction: Correction) -> tuple[Tensor, Tensor]:
         instruments = sample.instruments(*correction.model.bases()) if noise > NOISY else None
         return step_and_scatter(*correction.linearise(sample.windows), sample.stretch, instruments)
 
-    rich = _Correction(
+    rich = Correction(
         task, critic, actor, min(_MOST_ON_LOG, sample.windows.size // _WINDOWS_FOR_A_WEIGHT)
     )
     step, varied = solve(rich)
@@ -249,7 +214,7 @@ def from_samples(
 
     basis: nn.Module
     if scatter is None:
-        plain = _Correction(task, critic, actor, 0)
+        plain = Correction(task, critic, actor, 0)
         basis, scatter = plain.model.bases()[1], plain.model.actor_matrix(solve(plain)[1])
     else:
         basis = actor.get_submodule("basis")
@@ -288,4 +253,5 @@ def _summary(
         negativity=max(0.0, float(-values.min() / values.abs().max().clamp_min(tiny(x)))),
         # Under the policy, the discounted V changes by the residual less the cost.
         rising=float((error - cost > _RISE * size).double().mean()),
+        by_state=torch.column_stack([states[:, 0], error / size])[:: 1 + len(error) // 2000],
     )

@@ -10,7 +10,7 @@ import torch
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.writing import PathLike, atomic
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _plain(value: Any) -> Any:

@@ -23,11 +23,12 @@ from sirl_torch._bellman.objective import OUTLIER, Objective, relative
 from sirl_torch._bellman.start import start_at
 from sirl_torch._bellman.windows import Windows, collected_windows, smooth_windows
 from sirl_torch._networks.bases import small_polynomial
+from sirl_torch._networks.corners import WIDTHS, has_corners
 from sirl_torch._networks.deep import MLPCritic
 from sirl_torch._networks.players import members
 from sirl_torch._networks.presets import quadratic_networks
 from sirl_torch._optimize.gauss_newton import descend
-from sirl_torch._optimize.optimizers import LevenbergMarquardt, MatrixFree
+from sirl_torch._optimize.optimizers import MOST_FOR_DENSE, LevenbergMarquardt, MatrixFree
 from sirl_torch._problems.costs import Cost
 from sirl_torch._problems.region import Region
 from sirl_torch._problems.task import Task
@@ -35,7 +36,6 @@ from sirl_torch._simulation.rollout import Rollout
 from sirl_torch._sources.log import NOISY, Log, Sample
 from sirl_torch._sources.simulator import Simulator
 
-_MOST_FOR_DENSE = 3000  # weights, past which the default optimiser is matrix-free
 _WINDOWS, _MOST_WINDOWS = 2000, 8000  # in a stage, with two more for each weight
 _WHILE_GROWING = 0.6  # of those, for a box that is not yet the region
 _FEWEST_STORED = 200  # windows in a stage; fewer would be fitted by heart
@@ -56,7 +56,7 @@ class GrowthSolver(BatchSolver):
 
     def __init__(self, model: Model, options: FitOptions) -> None:
         super().__init__(model, options)
-        default = LevenbergMarquardt if model.n_weights <= _MOST_FOR_DENSE else MatrixFree
+        default = LevenbergMarquardt if model.n_weights <= MOST_FOR_DENSE else MatrixFree
         self.optimizer = options.optimizer or default()
         self.weights = model.weights().detach()
         self.radius = GROWTH.first_radius if options.continuation else 1.0
@@ -74,14 +74,21 @@ class GrowthSolver(BatchSolver):
         return self.task.constrain(self.model.policy(self.weights, x), x)
 
     def round(self, source: Any) -> Iterator[Iterate]:
-        if self.latest is None and self.options.continuation:
-            self._start_locally(source)
-        if source.restarts:
-            yield from self._on_simulator(source)
-        elif source.exact:
-            yield from self._on_windows(source, _coarsened(collected_windows(source.data)))
-        else:
-            yield from self._on_log(source)
+        model, first = self.model, self.latest is None and self.options.continuation
+        cornered = first and has_corners((model.critic, model.actor), self.task.origin[None])
+        try:
+            for number, width in enumerate(WIDTHS if cornered else [0.0]):
+                model.rounding = width
+                if first and not number:
+                    self._start_locally(source)
+                if source.restarts:
+                    yield from self._on_simulator(source)
+                elif source.exact:
+                    yield from self._on_windows(source, _coarsened(collected_windows(source.data)))
+                else:
+                    yield from self._on_log(source)
+        finally:
+            model.rounding = 0.0
 
     def _start_locally(self, source: Any) -> None:
         """The model-free quadratic fit, on what the source has nearest to the set point."""

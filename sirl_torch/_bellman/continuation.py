@@ -22,6 +22,7 @@ from sirl_torch._bellman.windows import Windows
 from sirl_torch._networks.generic_bases import Periodic
 from sirl_torch._networks.linear import is_linear
 
+OPENING = 4.0  # the first discount over the rate of the data; it must pass twice any growth
 _MOST_STAGES = 200
 _MOST_DIP = 0.05  # of the critic's largest value, however poor the fit
 # While a discounted optimum lets states flow out of the data, a nonlinear problem has a whole
@@ -52,7 +53,7 @@ def data_rate(windows: Windows) -> float:
 
 def opening_discount(residual: Residual) -> float:
     """A discount at which doing nothing is admissible, unless the plant is very unstable."""
-    return residual.model.task.discount + 4 * data_rate(residual.windows)
+    return residual.model.task.discount + OPENING * data_rate(residual.windows)
 
 
 def cost_padding(model: Model, windows: Windows) -> Tensor:

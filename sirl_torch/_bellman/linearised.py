@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch.func import functional_call, grad, jacrev, vjp, vmap
+from torch.func import grad, jacrev, vjp, vmap
 
 from sirl_torch._base.algebra import least_squares
 from sirl_torch._bellman.equation import value_weights
@@ -42,17 +42,12 @@ class Residual:
         self.equation = model.equation
 
     def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
-        return self._rows(self._error(self._parts(weights), self.windows, discount), offset)
+        return self._rows(self._error(self.model.parts(weights), self.windows, discount), offset)
 
-    def _parts(self, weights: Tensor) -> list[dict[str, Tensor]]:
-        return [self.model.parameters_of(role, weights) for role in ("critic", "actor")]
-
-    def _error(self, parts: list[dict[str, Tensor]], windows: Windows, discount: float) -> Tensor:
-        model = self.model
-        options = {"each": True} if model.task.n_players > 1 else {}
+    def _error(self, parts: list[Tensor], windows: Windows, discount: float) -> Tensor:
+        options = {"each": True} if self.model.task.n_players > 1 else {}
         critic, actor = (
-            partial(functional_call, network, own, kwargs=options)
-            for network, own in zip((model.critic, model.actor), parts, strict=True)
+            partial(self.model.call, role, parts, **options) for role in ("critic", "actor")
         )
         return self.equation.residual(critic, actor, windows, discount)
 
@@ -74,19 +69,17 @@ class Residual:
         model = self.model
 
         # By each parameter, since the way back through one flat vector copies it many times over.
-        def twice(parts: list[dict[str, Tensor]], window: list[Tensor]) -> tuple[Tensor, Tensor]:
+        def twice(parts: list[Tensor], window: list[Tensor]) -> tuple[Tensor, Tensor]:
             error = self._error(parts, Windows(*window), discount)
             return error, error
 
         derivative = grad if model.task.n_players == 1 else jacrev
-        each, parts = vmap(derivative(twice, has_aux=True), (None, 0)), self._parts(weights)
+        each, parts = vmap(derivative(twice, has_aux=True), (None, 0)), self.model.parts(weights)
         size, errors, rows = max(self.windows.quadrature.shape[-1] * 30, model.n_weights), [], []
         for chunk in self.windows.split(1 + _NUMBERS_AT_ONCE // size):
             slopes, value = each(parts, chunk.parts)
             errors.append(value)
-            rows.append(
-                torch.cat([s.reshape(value.numel(), -1) for own in slopes for s in own.values()], 1)
-            )
+            rows.append(torch.cat([s.reshape(value.numel(), -1) for s in slopes], 1))
         return self._rows(torch.cat(errors).movedim(0, -1), offset), torch.cat(rows)
 
 

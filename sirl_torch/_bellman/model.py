@@ -1,9 +1,11 @@
 """Critic and actor as functions of one flat vector of weights."""
 
+import contextlib
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,10 +16,12 @@ from sirl_torch._bellman.equation import BellmanEquation
 from sirl_torch._bellman.linearised import HeldResidual, LinearResidual, PlayersResidual, Residual
 from sirl_torch._bellman.windows import Windows
 from sirl_torch._networks.bases import Basis
+from sirl_torch._networks.checking import resolve_networks
 from sirl_torch._networks.combinators import rename
+from sirl_torch._networks.corners import Rounded
 from sirl_torch._networks.linear import Actor, Critic
-from sirl_torch._networks.players import Critics, Heads, members
-from sirl_torch._networks.presets import Pair
+from sirl_torch._networks.players import Copies, Critics, Heads, members
+from sirl_torch._networks.presets import Networks, Pair
 from sirl_torch._problems.costs import Cost
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.task import Task
@@ -27,7 +31,7 @@ def _tuned(module: nn.Module, prefix: str = "", tune: bool = True) -> Iterator[t
     """The parameters that learning changes: all but those of frozen bases and layers."""
     tune = module.trainable if isinstance(module, Basis) else tune
     for name, parameter in module.named_parameters(recurse=False):
-        if tune and (parameter.requires_grad or isinstance(module, Critic | Actor)):
+        if tune and parameter.requires_grad:
             yield prefix + name, parameter
     for name, child in module.named_children():
         yield from _tuned(child, f"{prefix}{name}.", tune)
@@ -36,33 +40,51 @@ def _tuned(module: nn.Module, prefix: str = "", tune: bool = True) -> Iterator[t
 class Model(nn.Module):
     """The weights W are the critic's followed by the actor's, as in the paper.
 
+    A parameter that both hold counts as the critic's.
     For several players, the networks are copied: a critic for each, and the actor with its heads.
     """
 
     def __init__(self, task: Task, critic: nn.Module, actor: nn.Module) -> None:
         super().__init__()
-        if (players := task.n_players) > 1:
-            critic, actor = Critics.of(critic, players), Heads.of(actor, players)
+        if (players := task.n_players) > 1 and not isinstance(critic, Critics):
+            critics, heads = zip(
+                *(copy.deepcopy((critic, actor)) for _ in range(players)), strict=True
+            )
+            critic, actor = Critics(critics), Heads(heads)
         self.task, self.critic, self.actor = task, critic, actor
         self.equation = BellmanEquation.of(task)
-        self._shapes: dict[str, dict[str, torch.Size]] = {}
-        owners: dict[int, str] = {}
-        for role, network in (("critic", critic), ("actor", actor)):
-            self._shapes[role] = {}
+        self.rounding = 0.0  # of the corners of ReLU networks, while a fit sharpens them
+        # For each role and name, the parameter's number among the distinct ones.
+        self._slots: dict[str, dict[str, int]] = {}
+        self._shapes: list[torch.Size] = []
+        self.sizes, numbers = [0, 0], dict[int, int]()
+        for i, (role, network) in enumerate((("critic", critic), ("actor", actor))):
+            self._slots[role] = {}
             for name, parameter in _tuned(network):
-                if id(parameter) not in owners:
-                    self._shapes[role][name] = parameter.shape
-                if owners.setdefault(id(parameter), role) != role:
-                    raise InputError("networks", "critic and actor share a trained layer; copy it")
-            if not self._shapes[role]:
-                raise InputError("networks", f"the {role} has no parameter to learn; unfreeze one")
-        self.sizes = [sum(s.numel() for s in shapes.values()) for shapes in self._shapes.values()]
+                if id(parameter) not in numbers:
+                    numbers[id(parameter)] = len(numbers)
+                    self._shapes.append(parameter.shape)
+                    self.sizes[i] += parameter.numel()
+                if numbers[id(parameter)] not in self._slots[role].values():
+                    self._slots[role][name] = numbers[id(parameter)]
         self.n_weights = sum(self.sizes)
         # Linear in the weights: the regressor has a closed form.
-        kinds = type(members(critic)[0]), type(members(actor)[0])
-        self.linear = kinds == (Critic, Actor) and all(
-            len(shapes) == players for shapes in self._shapes.values()
+        self.linear = all(
+            type(own) is kind and [name for name, _ in _tuned(own)] == ["weights"]
+            for network, kind in ((critic, Critic), (actor, Actor))
+            for own in members(network)
         )
+
+    @classmethod
+    def to_learn(
+        cls, task: Task, networks: Networks, seed: int, *, linked: bool = False
+    ) -> "Model":
+        """On copies of the user's networks."""
+        model = cls(task, *resolve_networks(networks, task.problem, seed, linked=linked))
+        for role, slots in model._slots.items():
+            if not slots:
+                raise InputError("networks", f"the {role} has no parameter to learn; unfreeze one")
+        return model
 
     @cached_property
     def problem(self) -> Problem:
@@ -99,21 +121,31 @@ class Model(nn.Module):
 
     def weights(self) -> Tensor:
         """The networks' present weights; gradients flow back to them."""
-        return torch.cat(
-            [
-                self.get_parameter(f"{role}.{name}").flatten()
-                for role, shapes in self._shapes.items()
-                for name in shapes
-            ]
-        )
+        found: dict[int, Tensor] = {}
+        for role, slots in self._slots.items():
+            own = dict(getattr(self, role).named_parameters(remove_duplicate=False))
+            found |= {number: own[name].flatten() for name, number in slots.items()}
+        like = self.task.like
+        return torch.cat([like, *(found[number].to(like) for number in range(len(found)))])
+
+    def parts(self, weights: Tensor) -> list[Tensor]:
+        """The distinct parameters."""
+        parts = weights.split([shape.numel() for shape in self._shapes])
+        return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+    def named(self, role: str, parts: list[Tensor]) -> dict[str, Tensor]:
+        return {name: parts[number] for name, number in self._slots[role].items()}
 
     def parameters_of(self, role: str, weights: Tensor) -> dict[str, Tensor]:
-        shapes, own = self._shapes[role], weights.split(self.sizes)[role == "actor"]
-        parts = own.split([shape.numel() for shape in shapes.values()])
-        return {name: part.view(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
+        return self.named(role, self.parts(weights))
+
+    def call(self, role: str, parts: list[Tensor], x: Tensor, **options: Any) -> Tensor:
+        """The critic or the actor at x, with these parameters."""
+        with Rounded(self.rounding) if self.rounding else contextlib.nullcontext():
+            return functional_call(getattr(self, role), self.named(role, parts), (x,), options)
 
     def value(self, weights: Tensor, x: Tensor) -> Tensor:
-        return functional_call(self.critic, self.parameters_of("critic", weights), (x,))
+        return self.call("critic", self.parts(weights), x)
 
     def actor_matrix(self, weights: Tensor) -> Tensor:
         """For linear networks: (..., n_weights) to (..., n_features, m)."""
@@ -125,15 +157,15 @@ class Model(nn.Module):
         if self.linear:
             return self.bases()[1](x) @ self.actor_matrix(weights)
         if weights.ndim == 1:
-            return functional_call(self.actor, self.parameters_of("actor", weights), (x,))
+            return self.call("actor", self.parts(weights), x)
         if len(weights) == 1:
             return self.policy(weights[0], x)
         return vmap(self.policy)(weights, x)
 
     def networks(self, weights: Tensor) -> Pair:
         """Copies of critic and actor that hold these weights."""
-        pair = copy.deepcopy(self.critic), copy.deepcopy(self.actor)
-        for role, network in zip(self._shapes, pair, strict=True):
+        pair = copy.deepcopy((self.critic, self.actor))
+        for role, network in zip(self._slots, pair, strict=True):
             for name, value in self.parameters_of(role, weights.detach()).items():
                 network.get_parameter(name).data.copy_(value)
         return pair
@@ -152,6 +184,13 @@ class Model(nn.Module):
         values = weights[..., : self.sizes[0]].unflatten(-1, (self.task.n_players, -1))
         parts = critic.to_terms(values.mT).mT, actor.to_terms(self.actor_matrix(weights))
         return torch.cat([part.flatten(-2) for part in parts], -1)
+
+    def residual(self, windows: Windows, discount: float) -> Tensor:
+        """E at the networks' present weights. Several players have a first axis."""
+        critic, actor = (
+            n.stacked if isinstance(n, Copies) else n for n in (self.critic, self.actor)
+        )
+        return self.equation.residual(critic, actor, windows, discount)
 
     def on(self, windows: Windows, *, reused: bool = True) -> Residual:
         """Unless it is `reused`, nothing is computed ahead."""

@@ -30,7 +30,13 @@ def _member_at(model: Model, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
     if not (P.isfinite().all() and K.isfinite().all() and P.diagonal().max() > 0):
         return weights
     critic, actor = model.networks(weights)
-    if isinstance(critic, MLPCritic) and isinstance(actor, MLPActor) and critic.holds_any_form:
+    free = all(p.requires_grad for p in (*critic.parameters(), *actor.parameters()))
+    if (
+        free
+        and isinstance(critic, MLPCritic)
+        and isinstance(actor, MLPActor)
+        and critic.holds_any_form
+    ):
         critic.become(P)
         actor.become(K)
         return Model(model.task, critic, actor).weights().detach()

@@ -15,11 +15,15 @@ from hydra.utils import instantiate
 from sirl_torch._base.checks import count, flag
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._baselines.policy_iteration import KNOWLEDGE
+from sirl_torch._cli.job import user_folders
+from sirl_torch._cli.networks import ROLES, load_with_own_code, networks_from, seeded
 from sirl_torch._cli.unused import reads, refuse_unused
 from sirl_torch._compiler.scan import ENGINES
 from sirl_torch._interop.fmu import FmuPlant
 from sirl_torch._interop.logs import read_log
-from sirl_torch._networks.presets import Networks, Pair, learned_networks, resolve_networks
+from sirl_torch._networks.checking import resolve_networks
+from sirl_torch._networks.learned import learned_networks
+from sirl_torch._networks.presets import Networks, Pair
 from sirl_torch._problems.catalog import build_problem
 from sirl_torch._problems.problem import Problem
 from sirl_torch._reporting.checkpoint import load
@@ -64,7 +68,7 @@ def build(settings: Settings, group: str, make: Callable[..., Any] | None = None
     node = settings.get(group)
     if node is not None and not isinstance(node, dict):
         raise InputError(group, f"got {node!r}; set its keys one by one, as {group}.KEY=VALUE")
-    with under(group):
+    with under(group), seeded(settings["seed"], group):
         built = node and instantiate(node, _convert_="all")
         return make(**built) if make is not None and isinstance(built, dict) else built
 
@@ -79,18 +83,21 @@ def _problem(**keys: Any) -> Problem:
 
 
 def networks_of_run(problem: Problem, *, run: str, seed: int) -> Pair:
-    return learned_networks(*load(str(run)).networks, problem.centred_region)
+    return learned_networks(
+        *load_with_own_code(Path(str(run)), user_folders()).trained_networks, problem.centred_region
+    )
 
 
 def _networks(settings: Settings) -> Networks:
-    node = dict(settings["networks"])
-    only_for, _ = node.pop("only_for", None), node.pop("far", None)
-    if only_for not in (None, settings["problem"].get("name")):
-        return "quadratic"
+    node = settings["networks"]
+    if node.get("only_for") not in (None, settings["problem"].get("name")):
+        node = {"_target_": "sirl_torch.make_networks", "preset": "quadratic"} | {
+            role: node.get(role) for role in ROLES
+        }
 
     def make(problem: Problem, seed: int) -> Pair:
         with under("networks"):
-            return instantiate(node, _convert_="all", _partial_=True)(problem, seed=seed)
+            return networks_from(node, problem, seed)
 
     return make
 

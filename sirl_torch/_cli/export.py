@@ -1,6 +1,7 @@
 """The `sirl-export` command."""
 
 import argparse
+from pathlib import Path
 
 from sirl_torch._base.errors import InputError, MissingExtraError
 
@@ -15,13 +16,20 @@ def main() -> None:
     parser.add_argument("output", help="a .h (C99), .onnx or .pt2 (torch.export) file")
     parser.add_argument("--name", default="sirl_controller", help="the C function's name")
     parser.add_argument("--force", action="store_true", help="export even a failed run")
+    parser.add_argument(
+        "--config-dir",
+        type=Path,
+        action="append",
+        default=[],
+        help="a folder with the classes that the run's config names",
+    )
     arguments = parser.parse_args()
 
+    from sirl_torch._cli.networks import load_with_own_code
     from sirl_torch._interop.export import export
-    from sirl_torch._reporting.checkpoint import load
 
     try:
-        result = load(arguments.run)
+        result = load_with_own_code(Path(arguments.run), [*arguments.config_dir, Path.cwd()])
         path = export(result, arguments.output, name=arguments.name, force=arguments.force)
     except (InputError, MissingExtraError, OSError) as error:
         parser.exit(2, f"sirl-export: {error}\n")

@@ -39,7 +39,8 @@ def refuse_unused(given: Iterable[str], settings: dict[str, Any], method: str) -
         if not unset and not reads(method, key):
             raise InputError(key, f"has no effect on this run ({method}); leave it out")
     only_for = settings["networks"].get("only_for")
-    chosen = any(key.partition(".")[0] == "networks" for key in given)
+    own = "networks.critic", "networks.actor"
+    chosen = any(key.partition(".")[0] == "networks" and not key.startswith(own) for key in given)
     if chosen and only_for not in (None, settings["problem"].get("name")):
         raise InputError(
             "networks", f"these are for problem={only_for} alone; choose networks=quadratic"

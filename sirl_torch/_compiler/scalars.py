@@ -183,4 +183,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "gelu": _gelu,
     "elu": _elu,
     "softplus": _softplus,
+    # The regressor of a deep network needs the derivatives of its activations.
+    "tanh_backward": lambda slope, y: slope * (1 - y * y),
+    "sigmoid_backward": lambda slope, y: slope * y * (1 - y),
 }

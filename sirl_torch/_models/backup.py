@@ -1,5 +1,6 @@
 """The safety filter's backup controller, and the states from which it keeps the limits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._control.safety_filter import LEVEL, SafetyFilter
 from sirl_torch._linear.predictor import held_step
 from sirl_torch._linear.riccati import lyapunov, solve_riccati
-from sirl_torch._models.linear_model import LinearModel
+from sirl_torch._models.linear_model import LinearModel, measured_model
+from sirl_torch._problems.limits import BarrierCost
 from sirl_torch._problems.task import Task
 
 _TIMES = 40  # at which the backup's predicted path is held to the limits
@@ -23,6 +25,8 @@ _TARGET = 0.93  # of each limit: below the filter's level, so that the region ha
 # of rest near the limits, where a controller may be started or sent.
 _FOR_REGION, _FOR_REST = 30.0, 10.0
 _UNSTABLE = 1e9
+# Of the region: where the filter's model is measured. Those windows have no filter yet.
+_UNFILTERED = 0.8
 
 
 class _Backups:
@@ -137,3 +141,15 @@ def design_safety_filter(model: LinearModel, task: Task) -> SafetyFilter:
         "rate": np.array(rate),
     }
     return SafetyFilter(**{name: torch.tensor(part).to(task.like) for name, part in parts.items()})
+
+
+def with_state_limits(task: Task) -> Task:
+    """The task with the barrier in its cost, and with its safety filter."""
+    if task.state_limits is None:
+        return task
+    problem, safety_filter = task.problem, None
+    if problem.safety_filter:
+        safety_filter = design_safety_filter(measured_model(task, _UNFILTERED), task)
+    problem = problem.changed(cost=BarrierCost(task.control_cost, task.state_limits, task.region))
+    task = replace(task, problem=problem, cost=problem.cost, safety_filter=safety_filter)
+    return task if task.attenuation is None else task.at_level(task.attenuation)

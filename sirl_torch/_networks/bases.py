@@ -3,15 +3,17 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 
 from sirl_torch._base.checks import MAX_TERMS, count, matrix
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.formula import Program
+from sirl_torch._networks.calling import evaluating
 from sirl_torch._networks.storage import Storable
 from sirl_torch._problems.checker import checked_call, tensor_options
 
@@ -19,7 +21,8 @@ from sirl_torch._problems.checker import checked_call, tensor_options
 class Basis(Storable):
     """Features phi: (..., n_states) to (..., n_features), with phi(0) = 0 and a name for each.
 
-    Learning tunes a basis's own parameters only if it is `trainable`.
+    Its own parameters are tuned, and get gradients, only if it is `trainable`. `unroll` alone also
+    differentiates a frozen one, so that a basis can be trained for how well learning goes on it.
 
     Args:
         n_states: n.
@@ -33,11 +36,20 @@ class Basis(Storable):
         >>> basis = States(2, ["x1", "x2"])
     """
 
+    in_unroll = False
+
     def __init__(self, n_states: int, names: Sequence[str], *, trainable: bool = False) -> None:
         super().__init__()
         self.n_states, self.names = count("n_states", n_states), [str(name) for name in names]
         self.n_features = count("basis terms", len(names), most=MAX_TERMS)
         self.trainable = trainable
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if torch.is_grad_enabled() and not (self.trainable or self.in_unroll):
+            frozen = {name: p.detach() for name, p in own_parameters(self) if p.requires_grad}
+            if frozen:
+                return functional_call(self, frozen, arguments, options)
+        return super().__call__(*arguments, **options)
 
     def freeze(self, frozen: bool = True) -> Self:
         for module in self.modules():
@@ -57,6 +69,14 @@ class Basis(Storable):
     @property
     def term_names(self) -> list[str]:
         return self.names
+
+
+def own_parameters(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
+    """All but those of the bases inside it."""
+    yield from ((prefix + name, p) for name, p in module._parameters.items() if p is not None)
+    for name, child in module._modules.items():
+        if child is not None and not isinstance(child, Basis):
+            yield from own_parameters(child, f"{prefix}{name}.")
 
 
 def monomials(n_states: int, degree: int, min_degree: int) -> list[list[int]]:
@@ -208,22 +228,19 @@ class Anchored(nn.Module):
         super().__init__()
         if not isinstance(module, nn.Module):
             raise InputError("module", f"got {type(module).__name__}; give an nn.Module")
-        self.module = module.eval()
-
-    def train(self, mode: bool = True) -> Self:
-        # Dropout and batch statistics would make V differ between the two ends of a window.
-        return super().train(False)
+        self.module = module
 
     def forward(self, x: Tensor) -> Tensor:
         rows = x.reshape(-1, x.shape[-1])
-        output = self.module(rows) - self.module(torch.zeros_like(rows[:1]))
+        with evaluating(self.module):
+            output = self.module(rows) - self.module(torch.zeros_like(rows[:1]))
         return output.reshape(*x.shape[:-1], -1)
 
     def width(self, n_states: int) -> int:
         """The number of outputs, once their shape is checked."""
         rows = tensor_options(self.module).new_zeros(n_states + 5, n_states)
         try:
-            with torch.no_grad():
+            with torch.no_grad(), evaluating(self.module):
                 shape = tuple(self.module(rows).shape)
         except Exception as error:
             raise InputError(

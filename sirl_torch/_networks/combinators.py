@@ -10,6 +10,7 @@ from sirl_torch._base.algebra import column_scale, least_squares
 from sirl_torch._base.checks import affordable
 from sirl_torch._base.errors import InputError
 from sirl_torch._networks.bases import Basis
+from sirl_torch._problems.arguments import moved
 from sirl_torch._problems.region import Region
 
 
@@ -107,7 +108,8 @@ def whiten(basis: Basis, region: Region, *, cutoff: float = 1e-7) -> Projected:
     size = max(4096, 4 * basis.n_features)
     affordable("basis", size * basis.n_features * (4 + region.n_states), "use fewer features")
     points = region.points(size)
-    features = basis.to(points)(points) / len(points) ** 0.5
+    basis = moved(basis, points)
+    features = basis(points) / len(points) ** 0.5
     scale = column_scale(features)
     _, sizes, directions = torch.linalg.svd(features / scale, full_matrices=False)
     kept = sizes > max(cutoff, 10 * torch.finfo(sizes.dtype).eps) * sizes[0]

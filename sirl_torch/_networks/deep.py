@@ -189,12 +189,25 @@ class PositiveCritic(Storable, AcceptsArrays):
         width = self.anchored.width(n_states)
         if width < n_states:
             raise InputError(
-                "module", f"has {width} outputs; give it at least {n_states}, or V is not definite"
+                "module",
+                f"has {width} outputs; give it at least {n_states}, or V is not definite. A module "
+                "whose one output is V needs no wrapper",
             )
         self.arguments = {"n_states": n_states, "module": module}
 
     def forward(self, x: Tensor) -> Tensor:
         return self.anchored(x).square().sum(-1)
+
+
+class ScalarCritic(Storable, AcceptsArrays):
+    """V(x) = h(x) - h(0), for the usual value network h from (batch, n) to (batch, 1)."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.anchored, self.arguments = Anchored(module), {"module": module}
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.anchored(x).squeeze(-1)
 
 
 class AnchoredActor(Storable, AcceptsArrays):

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,12 +19,6 @@ class Copies(nn.Module):
     def __init__(self, members: Sequence[nn.Module]) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
-
-    @classmethod
-    def of(cls, network: nn.Module, size: int) -> Self:
-        if isinstance(network, cls):
-            return network
-        return cls([copy.deepcopy(network) for _ in range(size)])
 
     def stacked(self, x: Tensor) -> Tensor:
         return torch.stack([member(x) for member in self.members])

@@ -1,16 +1,14 @@
 """Ready-made pairs of critic and actor."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from sirl_torch._base.errors import InputError, choice
-from sirl_torch._networks.arrays import bare
+from sirl_torch._base.errors import choice
 from sirl_torch._networks.bases import Basis, Polynomial
-from sirl_torch._networks.combinators import Composed, Concatenated, Projected, whiten
+from sirl_torch._networks.combinators import Composed, Concatenated, whiten
 from sirl_torch._networks.deep import MLPActor, MLPCritic
 from sirl_torch._networks.generic_bases import (
     Chebyshev,
@@ -20,9 +18,7 @@ from sirl_torch._networks.generic_bases import (
     RadialBasis,
 )
 from sirl_torch._networks.linear import Actor, Critic
-from sirl_torch._problems.checker import checked_call
 from sirl_torch._problems.problem import Problem
-from sirl_torch._problems.region import Region
 
 Pair = tuple[nn.Module, nn.Module]
 # A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that makes one.
@@ -123,38 +119,6 @@ def mlp_networks(
     )
 
 
-@torch.no_grad()
-def learned_networks(
-    critic: nn.Module, actor: nn.Module, region: Region, *, cutoff: float = 1e-5
-) -> Pair:
-    """Trained MLPs as frozen, whitened bases, with last layers that start where training ended.
-
-    Each basis is the network's last hidden layer. The critic's also has the pairwise products of
-    its outputs h, so that it can hold the trained V exactly.
-
-    Args:
-        critic: A trained `MLPCritic`.
-        actor: A trained `MLPActor`.
-        region: The box that sets the states' scales, in deviations from the set point.
-        cutoff: As for `whiten`.
-
-    Examples:
-        >>> pair = sirl.learned_networks(*sirl.make_networks(problem, "mlp"), problem.region)
-    """
-    critic, actor = copy.deepcopy(bare(critic)), copy.deepcopy(bare(actor))
-    if not (isinstance(critic, MLPCritic) and isinstance(actor, MLPActor)):
-        raise InputError("networks", "learned bases come from a run with networks=mlp")
-    outputs = Projected(critic.basis.freeze(), critic.embedding())
-    products = Composed(Polynomial(outputs.n_features, 2, min_degree=2), outputs)
-    features = Concatenated([products, copy.deepcopy(critic.basis)])
-    new_critic = Critic(whiten(features, region, cutoff=cutoff))
-    new_actor = Actor(whiten(actor.basis.freeze(), region, cutoff=cutoff), len(actor.scale))
-    x = region.points()
-    new_critic.project(x, critic.to(x)(x)[:, None])
-    new_actor.project(x, actor.to(x)(x))
-    return new_critic, new_actor
-
-
 _PRESETS: dict[str, tuple[Callable[..., Pair], dict[str, str]]] = {
     "quadratic": (quadratic_networks, {}),
     "polynomial": (polynomial_networks, {}),
@@ -181,55 +145,3 @@ def make_networks(problem: Problem, preset: str, *, seed: int = 0, **options: An
     """
     make, fixed = _PRESETS[choice("networks", preset, _PRESETS)]
     return make(problem, seed=seed, **fixed, **options)
-
-
-def resolve_networks(
-    networks: Networks, problem: Problem, seed: int, *, share: bool = False
-) -> Pair:
-    """Checked networks on the problem's dtype and device: copies, unless `share` is set."""
-    if isinstance(networks, str):
-        networks = make_networks(problem, networks, seed=seed)
-    elif callable(networks) and not isinstance(networks, nn.Module):
-        networks = networks(problem, seed=seed)
-    if not isinstance(networks, tuple | list) or not (
-        len(networks) == 2 and all(isinstance(network, nn.Module) for network in networks)
-    ):
-        raise InputError("networks", "give a preset's name, or a (critic, actor) pair of modules")
-    critic, actor = (
-        (bare(network) if share else copy.deepcopy(bare(network))).to(problem.like).eval()
-        for network in networks
-    )
-    _check("critic", critic, (), "PositiveCritic", problem)
-    _check("actor", actor, (problem.n_inputs,), "AnchoredActor", problem)
-    return critic, actor
-
-
-@torch.no_grad()
-def _check(
-    role: str, network: nn.Module, tail: tuple[int, ...], fix: str, problem: Problem
-) -> None:
-    basis = getattr(network, "basis", None)
-    if isinstance(basis, Basis) and basis.n_states != problem.n_states:
-        raise InputError(
-            "networks",
-            f"the {role}'s basis takes {basis.n_states} states and the problem has "
-            f"{problem.n_states}; choose networks that fit, such as 'quadratic'",
-        )
-    points = problem.centred_region.points(16)[:5]
-    x = torch.stack([points, 0 * points])
-    advice = f"wrap your module in {fix}(n_states, module)"
-    try:
-        output = checked_call("networks", f"the {role}", network, (*x.shape[:2], *tail), x)
-    except InputError as error:
-        raise InputError("networks", f"{error.detail}; or {advice}") from error
-    if x.is_meta:
-        return
-    tolerance = torch.finfo(x.dtype).eps ** 0.5 * output.abs().max()
-    if (network(x[:1, :2]) - output[:1, :2]).abs().max() > tolerance:
-        raise InputError(
-            "networks",
-            f"the {role}'s output is random or depends on the rest of the batch; remove dropout "
-            "and batch statistics that stay on in evaluation mode",
-        )
-    if output[1].abs().max() > tolerance:
-        raise InputError("networks", f"the {role} is not 0 at the origin; {advice}")

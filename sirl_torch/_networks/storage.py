@@ -24,6 +24,10 @@ class Storable(nn.Module):
             _BUILT_IN[cls.__name__] = cls
 
 
+class NeedsOwnCode(InputError):
+    """A stored network cannot be rebuilt without the user's classes."""
+
+
 def _describe(value: Any) -> Any:
     if isinstance(value, Region):
         return {"region": value.bounds.tolist(), "angles": list(value.angles)}
@@ -47,7 +51,7 @@ def _build(description: Any, role: str) -> Any:
     if "region" in description:
         return Region(description["region"], angles=description["angles"])
     if "foreign" in description:
-        raise InputError(
+        raise NeedsOwnCode(
             role,
             f"was built on your own code ({description['foreign']}), which is never stored; "
             f"build the same {role} and pass it as {role}=...",
@@ -56,16 +60,30 @@ def _build(description: Any, role: str) -> Any:
     return _BUILT_IN[description["type"]](**arguments)
 
 
+def all_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """Weights and buffers, also those that a state dict leaves out."""
+    return {**dict(module.named_buffers()), **module.state_dict()}
+
+
 def pack(module: nn.Module) -> dict[str, Any]:
-    state = {key: value.detach().cpu().clone() for key, value in module.state_dict().items()}
-    return {"description": _describe(module), "state": state}
+    tensors = {key: value.detach().cpu().clone() for key, value in all_tensors(module).items()}
+    state = {key: tensors.pop(key) for key in module.state_dict()}
+    return {"description": _describe(module), "state": state, "buffers": tensors}
 
 
-def unpack(packed: dict[str, Any], role: str, module: nn.Module | None = None) -> nn.Module:
-    """Rebuild a packed network in float64, or fill the user's own `module`."""
-    module = _build(packed["description"], role) if module is None else module
+def unpack(packed: dict[str, Any], role: str, own: nn.Module | None = None) -> nn.Module:
+    """Rebuild a packed network in float64. One that holds the user's code fills `own`."""
+    try:
+        module = _build(packed["description"], role)
+    except NeedsOwnCode:
+        if own is None:
+            raise
+        scalar = packed["description"].get("type") == "ScalarCritic" != type(own).__name__
+        module = _BUILT_IN["ScalarCritic"](own) if scalar else own
     try:
         module.to(torch.float64).load_state_dict(packed["state"])
-    except RuntimeError as error:
+        for name, buffer in packed.get("buffers", {}).items():
+            module.get_buffer(name).copy_(buffer)
+    except (RuntimeError, AttributeError) as error:
         raise InputError(role, f"is not built like the stored one: {error}") from error
     return module.eval()

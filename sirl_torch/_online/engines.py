@@ -8,7 +8,8 @@ from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._compiler.scalars import TooLarge
 from sirl_torch._compiler.scan import Arguments, Scan, agree, lean, stay_eager
 from sirl_torch._online.experiment import Experiment
-from sirl_torch._online.flows import Carry, SlidingFlow
+from sirl_torch._online.flows import Carry
+from sirl_torch._online.sliding import SlidingFlow
 
 _NODES_FOR_A_STEP = 10  # that compile in the time of one eager step
 _FEWEST_STEPS, _MOST_NODES, _MOST_FOR_A_WINDOW = 500, 1_000_000, 30_000

@@ -21,8 +21,9 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.model import Model
 from sirl_torch._networks.linear import is_linear
-from sirl_torch._online.flows import Carry, Drive, Flow, HeldFlow, Outcome, SlidingFlow
+from sirl_torch._online.flows import Carry, Drive, Flow, HeldFlow, Outcome
 from sirl_torch._online.laws import Law, as_rate
+from sirl_torch._online.sliding import SlidingFlow
 from sirl_torch._simulation.episodes import Episodes, StateBound
 from sirl_torch._simulation.exploration import Exploration
 from sirl_torch._simulation.probe import probe
@@ -66,7 +67,7 @@ class Experiment:
         if window is None or any(signal.amplitude is None for signal in explorations):
             scales = probe(task)
             automatic, speed = scales.amplitude, scales.rate
-        self.window = round_nicely(0.2 / speed) if window is None else positive("window", window)
+        self.window = scales.online_window if window is None else positive("window", window)
         least = exploration.steps_needed(self.window)
         if task.safety_filter is not None:  # the filter is the fastest part of the loop
             least = max(least, math.ceil(float(task.safety_filter.rate) * self.window))
@@ -180,10 +181,11 @@ class Experiment:
         )
 
     def _checked_solver(self, solver: Solver | None, speed: float, least: int) -> Solver:
-        rates = [getattr(self.law, "rate", 1.0) if m.rate is None else m.rate for m in self.members]
-        # The sliding flow decays at up to a quarter of its rate.
-        decay = max(float(as_rate(rate).detach()) for rate in rates) / 4 * self.window
-        decay = decay if self.law.slides(self.model) else 0.0
+        rates = [as_rate(member.rate) for member in self.members if member.rate is not None]
+        decay = 0.0
+        if self.law.slides(self.model):
+            weights = self.model.weights().detach()
+            decay = self.window * self.law.fastest_decay(weights, max(rates, default=None))
         solver = solver or Solver()
         if solver.steps is None:
             needed = max(0 if solver.adaptive else decay, 4 * math.ceil(speed * self.window))
@@ -216,12 +218,6 @@ class Experiment:
         if windows < 1 - 1e-9:
             raise InputError("duration", f"is shorter than the window, {self.window}; lengthen it")
         return math.floor(windows + 1e-6)
-
-
-def round_nicely(value: float) -> float:
-    """The largest of 1, 2, 2.5 and 5 times a power of ten that is not above `value`."""
-    power = 10.0 ** math.floor(math.log10(value))
-    return power * max(step for step in (1, 2, 2.5, 5) if step <= max(value / power, 1))
 
 
 def _warn_of_few_frequencies(model: Model, exploration: Exploration, episodes: Episodes) -> None:

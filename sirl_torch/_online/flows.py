@@ -1,20 +1,20 @@
 """The closed loop over one window. Shapes: B members, P plants for each, and N weights."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from sirl_torch._bellman.linearised import paper_terms
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import even_windows
 from sirl_torch._compiler.scan import Arguments, Scan
+from sirl_torch._online.closed_loop import ClosedLoop
 from sirl_torch._online.laws import Law
 from sirl_torch._online.tuning import applied, at_once, measure
 from sirl_torch._simulation.collection import ESCAPE
 from sirl_torch._simulation.episodes import StateBound
-from sirl_torch._simulation.solver import Solver, interpolation
+from sirl_torch._simulation.solver import Solver
 
 # All that a run carries from one window to the next. The first axis of each entry is the member.
 Carry = dict[str, Tensor]
@@ -43,9 +43,10 @@ class Flow:
     def __init__(
         self, model: Model, law: Law, solver: Solver, window: float, state_bound: StateBound | None
     ):
-        self.model, self.task, self.plant = model, model.task, model.task.simulator()
+        self.model, self.task = model, model.task
         self.law, self.solver, self.window, self.state_bound = law, solver, window, state_bound
         self.size = window / solver.n_steps
+        self.loop = ClosedLoop(model.task, model.critic, model.actor, regressor=True)
         # An engine may put a compiled twin here, or one for a whole stretch in `windows`.
         self.steps = Scan(self.step)
         self.windows: Scan | None = None
@@ -90,134 +91,6 @@ class Flow:
         return path
 
 
-class SlidingFlow(Flow):
-    """The paper's delay differential equation, by the method of steps.
-
-    y = [x, integrals, W]. The channels are [phi_c - gamma int phi_c, int 2 phi_a (x) R e, int r],
-    so that [delta, rho] is the channels now less the channels one window ago. Those are
-    interpolated, rather than the state: their weighted sum is constant at the optimum, so
-    interpolation adds no bias there.
-    """
-
-    _CHANGING = ("y", "start", "history", "gain")
-
-    def __init__(
-        self, model: Model, law: Law, solver: Solver, window: float, state_bound: StateBound | None
-    ):
-        super().__init__(model, law, solver, window, state_bound)
-        like, size = self.task.like, model.n_weights
-        self.critic_basis, self.actor_basis = model.bases()
-        self.parts = [self.task.n_states, size + 1, size]
-        fractions = solver.fractions(inward=False)[:, :-1]
-        matrix = interpolation(fractions.flatten(), solver.n_steps).to(like)
-        self.lookups = matrix.unflatten(0, fractions.shape)[:, None, None]
-        self.clear = torch.cat([like.new_full([n], i != 1) for i, n in enumerate(self.parts)])
-
-    def begin(self, x: Tensor, weights: Tensor) -> Carry:
-        integrals = x.new_zeros(*x.shape[:2], self.parts[1])
-        y = torch.cat([x, integrals, weights[:, None].expand(-1, x.shape[1], -1)], -1)
-        return {
-            **self.law.start(self.model, weights),
-            "y": y,
-            "start": self.channels(y),
-            "history": x.new_zeros(*x.shape[:2], self.solver.n_steps + 1, self.parts[1]),
-            # The rate, or 0 until a whole window has passed since the plant's start.
-            "gain": x.new_zeros(*x.shape[:2], 1),
-            "outside": torch.zeros_like(x[..., 0], dtype=torch.bool),
-        }
-
-    def channels(self, y: Tensor) -> Tensor:
-        x, integrals, _ = y.split_with_sizes(self.parts, -1)
-        return self._channels(self.critic_basis(x), integrals)
-
-    def _channels(self, features: Tensor, integrals: Tensor) -> Tensor:
-        return integrals + torch.constant_pad_nd(features, (0, self.model.sizes[1] + 1))
-
-    @staticmethod
-    def measure(change: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """E = W' delta + rho, and delta."""
-        delta, rho = change.split_with_sizes([change.shape[-1] - 1, 1], -1)
-        return (weights * delta).sum(-1, keepdim=True) + rho, delta
-
-    def field(self, y: Tensor, e: Tensor, delayed: Tensor, gain: Tensor, outside: Tensor) -> Tensor:
-        task = self.task
-        x, integrals, weights = y.split_with_sizes(self.parts, -1)
-        phi_c, phi_a = self.critic_basis(x), self.actor_basis(x).unsqueeze(-1)
-        mu = task.constrain((phi_a * self.model.actor_matrix(weights)).sum(-2), x)
-        u = self.applied(x, mu, e, outside)
-        reinforcement, slope = paper_terms(task, task.cost.rest(x, u), mu, u)
-        error, delta = self.measure(self._channels(phi_c, integrals) - delayed, weights)
-        tuning = self.law.flow(gain, error, delta)
-        if y.shape[1] > 1:
-            tuning = tuning.mean(1, keepdim=True).expand_as(weights)
-        decay = phi_c * -task.discount if task.discount else torch.zeros_like(phi_c)
-        actor_channels = (phi_a * slope.unsqueeze(-2)).flatten(-2)
-        return torch.cat(
-            [self.plant(x, u), decay, actor_channels, reinforcement.unsqueeze(-1), tuning], -1
-        )
-
-    def step(self, y: Tensor, e: Tensor, *others: Tensor) -> list[Tensor]:
-        lookup, history, gain, outside = others
-        delayed = (lookup @ history).unbind(-2)
-        drives = [(*stage, gain, outside) for stage in zip(e.unbind(1), delayed, strict=False)]
-        y = self.solver.step(self.field, y, self.size, drives)
-        return [y, self.channels(y)]
-
-    def step_arguments(self, carry: Carry, rows: Tensor) -> Arguments:
-        series = rows.transpose(0, 1), self.lookups.expand(-1, len(rows), -1, -1, -1)
-        return [carry["y"]], series, [carry["history"], carry["gain"], carry["outside"]]
-
-    def advance(self, carry: Carry, drive: Drive) -> tuple[Carry, tuple[Tensor, ...]]:
-        history, gain, outside = carry["history"], carry["gain"], carry["outside"]
-        if self.solver.adaptive:
-
-            def field(t: float, y: Tensor) -> Tensor:
-                lookup = interpolation(
-                    torch.tensor([t / self.window], dtype=torch.float64), self.solver.n_steps
-                )
-                return self.field(y, drive.at(t), lookup[0].to(y) @ history, gain, outside)
-
-            path = self.integrate(field, carry["y"])
-            samples = self.channels(path)
-        else:
-            path, later = self.steps(*self.step_arguments(carry, drive.rows))
-            samples = torch.cat([carry["start"][None], later])
-        # The integrals restart from zero in each window, so that they keep their precision.
-        y = path[-1]
-        history = samples.movedim(0, 2) - y.narrow(-1, *self.parts[:2]).unsqueeze(2)
-        gain = carry["rate"].view(-1, 1, 1).expand_as(gain).contiguous()
-        changed = y * self.clear, history.select(2, -1), history.contiguous(), gain
-        return carry | dict(zip(self._CHANGING, changed, strict=True)), (y, samples[0], samples[-1])
-
-    def window_arguments(self, carry: Carry, table: Tensor) -> Arguments:
-        return [carry[name] for name in self._CHANGING], [table], [carry["rate"], carry["outside"]]
-
-    def window_of(self, *tensors: Tensor) -> list[Tensor]:
-        """`advance` as the body of a scan, for a fixed step."""
-        carry = dict(zip((*self._CHANGING, "rows", "rate", "outside"), tensors, strict=True))
-        carry, record = self.advance(carry, Drive(carry["rows"]))
-        return [*(carry[name] for name in self._CHANGING), *record]
-
-    def advance_all(self, carry: Carry, table: Tensor) -> tuple[Carry, Sequence[Tensor]]:
-        scan = self.windows or Scan(self.window_of)
-        outputs, size = scan(*self.window_arguments(carry, table)), len(self._CHANGING)
-        later = {name: rows[-1] for name, rows in zip(self._CHANGING, outputs, strict=False)}
-        return carry | later, outputs[size:]
-
-    def outcome(self, *records: Tensor) -> Outcome:
-        y, first, last = records
-        x, _, weights = y.split(self.parts, -1)
-        error, delta = self.measure(last - first, weights)
-        return Outcome(x, weights[:, :, 0], error[..., 0], delta, (last - first)[..., -1])
-
-    def restart(self, carry: Carry, chosen: Tensor, x: Tensor) -> Carry:
-        fresh, carry = self.begin(x, carry["y"][:, 0, -self.parts[2] :]), dict(carry)
-        for name in self._CHANGING:
-            mask = chosen.view(*chosen.shape, *[1] * (fresh[name].ndim - 2))
-            carry[name] = torch.where(mask, fresh[name], carry[name]).contiguous()
-        return carry
-
-
 class HeldFlow(Flow):
     """The weights stand still while the plant runs a window; then the law changes them. y = x."""
 
@@ -234,7 +107,7 @@ class HeldFlow(Flow):
 
     def field(self, x: Tensor, e: Tensor, weights: Tensor, outside: Tensor) -> Tensor:
         mu = self.task.constrain(self.model.policy(weights, x), x)
-        return self.plant(x, self.applied(x, mu, e, outside))
+        return self.loop.plant(x, self.applied(x, mu, e, outside))
 
     def step(self, y: Tensor, e: Tensor, *others: Tensor) -> list[Tensor]:
         return [self.solver.step(self.field, y, self.size, [(row, *others) for row in e.unbind(1)])]

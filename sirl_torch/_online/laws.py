@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from sirl_torch._base.algebra import tiny
 from sirl_torch._base.checks import affordable, as_tensor, count, positive, shaped
-from sirl_torch._base.errors import InputError, choice
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows
 
@@ -82,57 +80,21 @@ class Law:
         """dW/dt from E, (..., 1), and delta, (..., N)."""
         raise NotImplementedError
 
+    def velocity(
+        self, rate: Tensor, t: Tensor, weights: Tensor, state: Tensor, error: Tensor, delta: Tensor
+    ) -> Tensor:
+        """For a sliding run: the rates of the weights and of the law's flowing state."""
+        return self.flow(rate, error, delta)
+
+    def fastest_decay(self, weights: Tensor, rate: Tensor | None = None) -> float:
+        """Of the flow, in 1/s. The paper's decays at up to a quarter of its rate."""
+        return float(as_rate(getattr(self, "rate", 1.0) if rate is None else rate).detach()) / 4
+
 
 def as_rate(value: Any) -> Tensor:
     rate = shaped("rate", as_tensor("rate", value))
     positive("rate", float(rate.detach()))
     return rate
-
-
-class Gradient(Law):
-    """The paper's law: dW/dt = -rate delta E / (1 + delta' delta)^2, with `rate` its alpha.
-
-    `form="sliding"` is the delay differential equation of the paper. "held" keeps delta and rho
-    fixed over each window and solves that linear flow exactly, so it is stable at any rate.
-    "auto" slides unless the networks are deep. Parallel plants are averaged.
-
-    Args:
-        rate: A number, or a tensor that carries a gradient.
-        form: "auto", "sliding" or "held".
-
-    Examples:
-        >>> law = sirl.Gradient(rate=300, form="held")
-    """
-
-    def __init__(self, *, rate: Any = 1000.0, form: str = "auto") -> None:
-        self.rate, self.form = as_rate(rate), choice("form", form, ("auto", "sliding", "held"))
-
-    def slides(self, model: Model) -> bool:
-        if self.form == "sliding":
-            model.require_linear("law.form", "the sliding form")
-            if model.task.n_players > 1:
-                raise InputError("law.form", "several players need the held form; set it to auto")
-        return model.linear and self.form != "held" and model.task.n_players == 1
-
-    def start(self, model: Model, weights: Tensor) -> LawState:
-        return {"rate": self.rate.to(weights).expand(len(weights))}
-
-    @staticmethod
-    def flow(rate: Tensor, error: Tensor, regressor: Tensor) -> Tensor:
-        size = normaliser(regressor)
-        return regressor * (-rate * error / (size * size))
-
-    def update(
-        self, model: Model, weights: Tensor, state: LawState, measured: Measurement
-    ) -> tuple[Tensor, LawState]:
-        delta, rate = measured.regressor, state["rate"][:, None, None]
-        # The flow moves along delta only, so E decays exponentially, by this much in a window.
-        decay = -measured.duration * (delta * self.flow(rate, delta.new_ones(()), delta)).sum(-1)
-        decay = decay.clamp_min(tiny(decay)).unsqueeze(-1)
-        velocity = self.flow(rate, measured.error.unsqueeze(-1), delta)
-        return weights + (velocity * measured.duration * -torch.expm1(-decay) / decay).mean(
-            1
-        ), state
 
 
 class LeastSquares(Law):

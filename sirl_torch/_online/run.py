@@ -15,6 +15,7 @@ from sirl_torch._problems.limits import reach_of
 from sirl_torch._simulation.collection import ESCAPE
 
 _MOST_TRACKED = 500  # weights, for the regressor's Gram matrix over the whole run
+_MOST_RECORDED = 2000  # weights of all members, for the regressor in the history: 64 MB at the most
 
 
 def excitation_levels(regressor: Tensor, duration: float) -> tuple[Tensor, Tensor]:
@@ -85,10 +86,13 @@ class OnlineRun:
             raise InputError("duration", "is shorter than the stored run already is; lengthen it")
         like = self.loop.model.task.like
         self.index = snapshot["index"]
-        self.carry, self.status = (
+        carry, self.status = (
             {k: v.to(like.device, copy=True) for k, v in snapshot[part].items()}
             for part in ("carry", "status")
         )
+        if "count" in self.carry:  # formats 1 and 2 did not keep the time
+            carry.setdefault("count", self.carry["count"] + self.index)
+        self.carry = carry
         if self.wanted == "auto":  # the engines may round differently
             self.wanted = snapshot["engine"]
 
@@ -145,15 +149,25 @@ class OnlineRun:
         outside = outside if loop.state_bound is None else loop.state_bound.outside(x, outside)
         u = loop.flow.applied(x, model.task.constrain(nu, x), e[:, :, :1], outside)
         series = {"states": x[:, :, 0], "inputs": u[:, :, 0], "weights": outcome.weights}
-        series["bellman_error"] = outcome.error[..., 0]
+        series["bellman_error"], series["exploration"] = outcome.error[..., 0], e[:, :, 0]
+        if members * model.n_weights <= _MOST_RECORDED:
+            series["regressor"] = outcome.regressor[:, :, 0]
         beta1, beta2 = excitation_levels(normalised, size * loop.window)
         first, self.index = self.index, self.index + size
+        gradient = (outcome.regressor * outcome.error[..., None]).mean(2)
+        means = {
+            "norms/regressor": outcome.regressor.norm(dim=-1).mean(2),
+            "norms/gradient": gradient.norm(dim=-1),
+            "norms/update": weights.diff(dim=0).norm(dim=-1) / loop.window,
+            "cost/running": model.task.cost(x, u)[..., 0],
+        }
         return Progress(
             fraction=self.index / loop.n_windows,
             position=torch.arange(first + 1, self.index + 1, dtype=torch.float64) * loop.window,
             weights=self.status["weights"],
             series={name: masked(values, torch.nan) for name, values in series.items()},
-            metrics={"excitation/beta1": beta1, "excitation/beta2": beta2},
+            metrics={"excitation/beta1": beta1, "excitation/beta2": beta2}
+            | {name: masked(values, torch.nan).mean(0) for name, values in means.items()},
             snapshot=self.snapshot,
         )
 
@@ -161,6 +175,6 @@ class OnlineRun:
         """Rest diverged members at the origin, where they cost the others nothing."""
         self.loop.silenced = failed
         for name, value in self.carry.items():
-            if value.is_floating_point() and name != "rate":
+            if value.is_floating_point() and name not in ("rate", "count", "time"):
                 mask = failed.view(-1, *[1] * (value.ndim - 1))
                 self.carry[name] = torch.where(mask, 0.0, value).contiguous()

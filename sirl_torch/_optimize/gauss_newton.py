@@ -51,12 +51,12 @@ class Damping:
 
     def __init__(self, like: Tensor, value: float = 1e-3) -> None:
         self.value, self.least = value, 10 * torch.finfo(like.dtype).eps
-        self.conditioning = 1.0  # of the latest step: its least Cholesky pivot over its largest
+        self.measures: dict[str, float] = {}  # of the latest step
 
     def step(self, objective: Loss, weights: Tensor, done: float) -> Step:
         """The `Stepper` of Levenberg and Marquardt."""
         moved, loss = gauss_newton_step(objective, weights, self)
-        return moved, loss, {"damping": self.value, "conditioning": self.conditioning}
+        return moved, loss, {"damping": self.value, **self.measures}
 
     def search(
         self, objective: Loss, weights: Tensor, loss: float, propose: Callable[[float], Tensor]
@@ -76,6 +76,8 @@ def gauss_newton_step(objective: Loss, weights: Tensor, damping: Damping) -> tup
     error, regressor = objective.linearise(weights)
     rows = objective.influence(error)
     jacobian = regressor.mul_(rows[:, None]).nan_to_num_(0.0, 0.0, 0.0)
+    damping.measures["regressor_norm"] = float(jacobian.norm()) / len(jacobian) ** 0.5
+    damping.measures["gradient_norm"] = float(((rows * error) @ jacobian).norm()) / len(jacobian)
     wide = len(jacobian) < len(weights)  # the smaller of the two Gram matrices serves
     # Heavy damping hides the rounding of single precision, which is twice as fast.
     rough = jacobian.float() if damping.value > _SINGLE and len(weights) > 500 else jacobian
@@ -86,7 +88,7 @@ def gauss_newton_step(objective: Loss, weights: Tensor, damping: Damping) -> tup
         damped = normal.clone()
         damped.diagonal().add_(level * unit)
         factor, _ = torch.linalg.cholesky_ex(damped)
-        damping.conditioning = float(factor.diagonal().min() / factor.diagonal().max())
+        damping.measures["conditioning"] = float(factor.diagonal().min() / factor.diagonal().max())
 
         def solve(target: Tensor) -> Tensor:
             if wide:

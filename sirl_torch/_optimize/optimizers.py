@@ -11,6 +11,8 @@ from sirl_torch._base.checks import affordable, count, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._optimize.gauss_newton import Damping, Loss, Step, Stepper
 
+MOST_FOR_DENSE = 3000  # weights, past which a Jacobian takes too much time and memory
+
 
 class Optimizer:
     """`iterations` is for a round on fixed data; one that follows paths takes a sixth of it."""

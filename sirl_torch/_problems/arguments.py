@@ -11,7 +11,7 @@ from sirl_torch._base.checks import shaped
 from sirl_torch._base.errors import InputError
 from sirl_torch._problems.checker import checked_call
 from sirl_torch._problems.costs import Cost, QuadraticCost, quadratic_cost
-from sirl_torch._problems.general_cost import GeneralCost, as_rate, input_weight
+from sirl_torch._problems.general_cost import GeneralCost, checked_rate, input_weight
 from sirl_torch._problems.plants import Plant
 from sirl_torch._problems.players import player_costs
 from sirl_torch._problems.region import Region
@@ -69,7 +69,7 @@ def checked_cost(cost: Any, players: Any, region: Region, room: Tensor) -> Cost:
     if players is not None:
         cost = player_costs(players, x, room)
     elif not isinstance(cost, Cost) or _has_own_form(cost, x, m):
-        rate = as_rate("cost", cost, x, m)
+        rate = checked_rate("cost", cost, x, m)
         R, quadratic = input_weight("cost", rate, x, room, range(m))
         cost = GeneralCost(rate, R, quadratic=quadratic)
     S = checked_call("cost", "S(x)", cost.state_cost, (1, len(x)), x[None])[0].detach()

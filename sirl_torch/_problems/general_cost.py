@@ -32,7 +32,7 @@ class GeneralCost(Cost):
         return self.rate(x, u)
 
 
-def as_rate(key: str, cost: Any, x: Tensor, n_inputs: int) -> Rate:
+def checked_rate(key: str, cost: Any, x: Tensor, n_inputs: int) -> Rate:
     """A formula or a function, checked at the states x, (N, n)."""
     if isinstance(cost, str):
         cost = Scalar(key, cost, x.shape[-1], n_inputs)

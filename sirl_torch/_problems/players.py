@@ -9,7 +9,7 @@ from torch import Tensor
 from sirl_torch._base.checks import count
 from sirl_torch._base.errors import InputError
 from sirl_torch._problems.costs import Cost
-from sirl_torch._problems.general_cost import GeneralCost, Rate, as_rate, input_weight
+from sirl_torch._problems.general_cost import GeneralCost, Rate, checked_rate, input_weight
 from sirl_torch._problems.plants import Plant
 
 
@@ -45,7 +45,7 @@ def player_costs(players: Any, x: Tensor, room: Tensor) -> PlayerCosts:
         if not (whole and isinstance(player["inputs"], list | tuple) and player["inputs"]):
             raise InputError("players", f"entry {i} is {str(player)[:60]}; {form}")
         own = sorted({count("players", j, least=0, most=m - 1) for j in player["inputs"]})
-        rate = as_rate("players", player["cost"], x, m)
+        rate = checked_rate("players", player["cost"], x, m)
         weight, quadratic = input_weight("players", rate, x, room, own)
         if not quadratic:
             raise InputError(

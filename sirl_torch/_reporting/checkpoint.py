@@ -1,5 +1,6 @@
 """A result as `checkpoint.pt` and `result.json`."""
 
+import contextlib
 import copy
 import dataclasses
 import json
@@ -21,11 +22,11 @@ from sirl_torch._control.safety_filter import SafetyFilter
 from sirl_torch._linear.memory import Memory
 from sirl_torch._networks.arrays import bare
 from sirl_torch._networks.players import selected
-from sirl_torch._networks.storage import pack, unpack
+from sirl_torch._networks.storage import NeedsOwnCode, pack, unpack
 from sirl_torch._problems.region import Region
 from sirl_torch._runs.result import Method, Result, handed_over
 
-_NOT_PLAIN = ("critic", "critics", "actor", "disturbance", "region")
+_NOT_PLAIN = ("critic", "critics", "actor", "disturbance", "outdone", "region")
 _CHECKPOINT_ONLY = ("history", "metrics", "curves", "visited", "resume_state", "weight_names")
 
 
@@ -42,6 +43,7 @@ def save_checkpoint(result: Result, folder: Path) -> None:
         "actor": pack(actor),
         "other_critics": [pack(bare(other)) for other in result.critics[1:]],
         "disturbance": None if worst is None else pack(bare(worst)),
+        "outdone": result.outdone and list(map(pack, result.outdone)),
         "frame": [controller.set_point, controller.trim, controller.limits],
         "shield": controller.safety_filter and dict(controller.safety_filter.state_dict()),
         "memory": _memory(controller),
@@ -108,7 +110,7 @@ def load(
 
 
 def _networks(stored: dict[str, Any], own_critic: Any, own_actor: Any) -> dict[str, Any]:
-    """Format 1 has no memory, further critics, disturbance or shield."""
+    """Format 1 has no memory, further critics, disturbance or filter, and 2 nothing outdone."""
 
     def restored(packed: dict[str, Any], role: str, own: Any) -> nn.Module:
         return unpack(packed, role, None if own is None else copy.deepcopy(bare(own)))
@@ -116,6 +118,12 @@ def _networks(stored: dict[str, Any], own_critic: Any, own_actor: Any) -> dict[s
     packed = [stored["critic"], *stored.get("other_critics", [])]
     critics, worst = [restored(each, "critic", own_critic) for each in packed], None
     own_worst, m = None, len(stored["result"]["input_names"])
+    outdone = None
+    with contextlib.suppress(NeedsOwnCode):  # the result itself does not need them
+        roles = zip(
+            stored.get("outdone") or (), ("critic", "actor"), (own_critic, own_actor), strict=False
+        )
+        outdone = tuple(restored(*role) for role in roles) or None
     if own_actor is not None:  # as it was built, it also gives any disturbances
         x = stored["region"]["bounds"][None, :, 0]
         whole = copy.deepcopy(bare(own_actor)).to(x)
@@ -137,4 +145,4 @@ def _networks(stored: dict[str, Any], own_critic: Any, own_actor: Any) -> dict[s
         safety_filter=SafetyFilter(**stored["shield"]) if stored.get("shield") else None,
         period=stored["result"].get("period"),
     )
-    return handed_over(controller.to(torch.float64), critics, worst)
+    return handed_over(controller.to(torch.float64), critics, worst) | {"outdone": outdone}

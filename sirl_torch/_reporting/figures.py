@@ -27,6 +27,7 @@ _PANELS = {
     "error": "^error/",
     "share": "radius|returning",
     "excitation": "^excitation/",
+    "norms": "^norms/|_norm$",
     "discount": "discount",
     "step": "conditioning|damping",
 }
@@ -87,6 +88,27 @@ def maps(problem: Problem, x: Tensor, value: Tensor, policy: Tensor) -> Figure:
         mesh = array(x[..., 0]), array(x[..., 1]), array(values.nan_to_num())
         figure.colorbar(own.contourf(*mesh, levels=20, cmap=colours), ax=own)
         own.set_ylabel(names[1])
+    return figure
+
+
+def _residual(problem: Problem, rows: Tensor) -> Figure:
+    x, values = array(rows[:, :-1] + problem.set_point), array(rows[:, -1])
+    figure, (axes,) = panels()
+    names, label = [text(name) for name in problem.state_names], "residual over the usual cost"
+    if problem.n_states == 1:
+        axes.plot(x[:, 0], values, ".")
+    else:
+        size = float(rows[:, -1].nan_to_num(0.0, 0.0, 0.0).abs().max()) or 1.0
+        style = {
+            "cmap": "RdBu_r",
+            "vmin": -size,
+            "vmax": size,
+            "edgecolors": "0.6",
+            "linewidths": 0.3,
+        }
+        figure.colorbar(axes.scatter(x[:, 0], x[:, 1], c=values, **style), ax=axes, label=label)
+    title = "Bellman residual on held-out windows"
+    axes.set(title=title, xlabel=names[0], ylabel=[*names, label][1])
     return figure
 
 
@@ -196,6 +218,8 @@ def _each_figure(result: Result, problem: Problem) -> Iterator[tuple[str, Figure
     if result.disturbance is not None:
         policy = torch.cat([policy, result.disturbance(x)], -1)
     yield "maps", maps(problem, x, value, policy)
+    if "residual/by_state" in result.curves:
+        yield "residual", _residual(problem, result.curves["residual/by_state"])
     if problem.optimum is not None:
         deviation = x - problem.set_point
         gap = policy - problem.trim - problem.optimum.policy(deviation)

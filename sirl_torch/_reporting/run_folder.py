@@ -11,7 +11,7 @@ from sirl_torch._base.folders import CHECKPOINT, CONFIG, refuse_if_used
 from sirl_torch._base.progress import Progress
 from sirl_torch._base.writing import PathLike, atomic, write_text
 from sirl_torch._reporting.checkpoint import save_checkpoint, save_summary
-from sirl_torch._reporting.tensorboard import TensorBoard, member_folder
+from sirl_torch._reporting.tensorboard import TensorBoard, member_folder, warning_on_failure
 from sirl_torch._runs.result import Result
 from sirl_torch._runs.run import Callback, Run
 
@@ -36,6 +36,8 @@ class RunFolder(Callback):
     Examples:
         >>> result = sirl.fit(problem, callbacks=[sirl.RunFolder("runs/first", figures=False)])
     """
+
+    records = True
 
     def __init__(
         self,
@@ -112,6 +114,7 @@ class RunFolder(Callback):
         self.lock.release()
         Path(self.lock.lock_file).unlink(missing_ok=True)
 
+    @warning_on_failure
     def _draw(self, run: Run, member: int, result: Result) -> None:
         from sirl_torch._reporting.figures import draw
 

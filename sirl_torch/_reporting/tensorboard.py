@@ -1,11 +1,11 @@
 """TensorBoard events, written while the run goes on."""
 
-import math
+import functools
 import re
 import struct
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,18 +21,24 @@ _POINTS = 500  # on each curve, for one run
 _MAPS = 8  # over a deep run
 _MOST_CURVES = 64  # in each group
 
-# TensorBoard sorts groups by name, and opens the first. Its axes are linear, so what spans decades
-# is shown as a logarithm. Online steps are milliseconds, so those curves have names of their own.
-_OVERVIEW = {
-    "fit/training_residual": "log10 training residual",
-    "fit/held_out_residual": "log10 held-out residual",
-    "fit/conditioning": "log10 step conditioning",
-    "fit/radius": "region reached",
-    "fit/returning": "share of paths that return",
-    "bellman/error": "log10 Bellman error",
-    "excitation/beta1": "log10 weakest excitation",
-    "error/policy": "log10 policy error",
-}
+_LARGEST = 1e18  # TensorBoard's histograms end here
+_NAMED_SERIES = {"bellman_error": ["bellman/error"], "regressor": []}
+
+
+def warning_on_failure(method: Callable[..., None]) -> Callable[..., None]:
+    """What was learned must not be lost to a plot."""
+
+    @functools.wraps(method)
+    def attempt(self: Any, *arguments: Any) -> None:
+        try:
+            method(self, *arguments)
+        except Exception as error:
+            failed = vars(self).setdefault("_failed", set())
+            if method not in failed:
+                failed.add(method)
+                warnings.warn(f"part of the run was not logged: {error!r}", stacklevel=2)
+
+    return attempt
 
 
 def member_folder(folder: Path, member: int, members: int) -> Path:
@@ -41,7 +47,8 @@ def member_folder(folder: Path, member: int, members: int) -> Path:
 
 def _tag(group: str, name: str) -> str:
     # A slash would start another group.
-    return f"{group}/{name.replace('/', chr(0x2215))}"
+    # A slash would start another group, and an overlay stays blank if a tag holds a parenthesis.
+    return f"{group}/{name.translate(str.maketrans('/()', chr(0x2215) + '[]'))}"
 
 
 class _Pair(nn.Module):
@@ -67,10 +74,13 @@ class TensorBoard(Callback):
         >>> result = sirl.fit(problem, callbacks=[sirl.TensorBoard("runs/events")])
     """
 
+    records = True
+
     def __init__(self, folder: PathLike, *, hparams: Any = None) -> None:
         self.folder, self.hparams = Path(folder), hparams or {}
         self.writers: list[Any] = []
 
+    @warning_on_failure
     def on_start(self, run: Run) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
@@ -83,7 +93,8 @@ class TensorBoard(Callback):
             "states": [_tag("states", name) for name in problem.state_names],
             "inputs": [_tag("inputs", name) for name in problem.input_names],
             "weights": [_tag(*f"{kind}{name}".split("/", 1)) for name in run.weight_names],
-            "bellman_error": ["bellman/error"],
+            "exploration": [_tag("exploration", name) for name in problem.input_names],
+            **_NAMED_SERIES,
         }
         self.points = max(20, _POINTS // members)
         self.done, self.written, self.maps_drawn, self.flushed = 0.0, 0, 0, 0.0
@@ -91,22 +102,15 @@ class TensorBoard(Callback):
             group: [t for tags in self.tags.values() for t in tags if t.startswith(group)]
             for group in (f"{kind}critic/", f"{kind}actor/", "states/", "inputs/")
         }
-        # An overlay stays blank if a tag holds a parenthesis, so such a curve is written twice.
-        self.twins = {
-            tag: _tag("overlays", tag.replace("/", ": ").replace("(", "[").replace(")", "]"))
-            for tags in groups.values()
-            for tag in tags
-            if "(" in tag
-        }
         charts = {
             group[:-1]: [
                 "Multiline",
-                [re.escape(self.twins.get(t, t)) + "$" for t in tags[:_MOST_CURVES]],
+                [re.escape(t) + "$" for t in tags[:_MOST_CURVES]],
             ]
             for group, tags in groups.items()
             if tags and (run.online or group.startswith(kind))
         }
-        charts["errors"] = ["Multiline", ["0_.*/log10 .*(error|residual)"]]
+        charts["errors"] = ["Multiline", ["error/", "fit/.*residual"]]
         if not run.online:
             charts["closed-loop cost"] = ["Multiline", ["rounds/.*closed_loop_cost"]]
         for writer in self.writers:
@@ -114,6 +118,7 @@ class TensorBoard(Callback):
         if not run.model.linear and members == 1:
             self._add_graph(run)
 
+    @warning_on_failure
     def on_progress(self, run: Run, progress: Progress) -> None:
         rows = len(progress.position)
         due = int(progress.fraction * self.points) - self.written if run.online else 1
@@ -124,20 +129,19 @@ class TensorBoard(Callback):
         steps = (progress.position[picked] * (1000 if run.online else 1)).round().long().tolist()
         tags, columns = [], []
         for name, values in progress.series.items():
-            tags += self.tags[name][: 2 * _MOST_CURVES]
+            own = self.tags.get(name, [])[: 2 * _MOST_CURVES]
+            tags += own
             columns.append(
-                values[picked].reshape(len(picked), len(self.writers), -1)[..., : 2 * _MOST_CURVES]
+                values[picked].reshape(len(picked), len(self.writers), -1)[..., : len(own)]
             )
         table = torch.cat(columns, -1).tolist() if columns else [[[] for _ in self.writers]]
         metrics = torch.stack(list(progress.metrics.values()), -1).tolist()
-        names = [n if run.online else n.replace("error/", "fit_error/") for n in progress.metrics]
+        names = [n if run.online else re.sub("^error/", "fit_error/", n) for n in progress.metrics]
         for member, writer in enumerate(self.writers):
             for step, row in zip(steps, table, strict=True):
                 pairs = list(zip(tags, row[member], strict=True))
-                pairs += [(self.twins[tag], value) for tag, value in pairs if tag in self.twins]
                 if step == steps[-1]:
                     pairs += zip(names, metrics[member], strict=True)
-                pairs += _overview(dict(pairs), online=run.online)
                 _add_scalars(writer, pairs, step)
         if not run.model.linear and len(self.writers) == 1:
             self._add_deep(run, progress, steps[-1])
@@ -146,12 +150,13 @@ class TensorBoard(Callback):
             for writer in self.writers:
                 writer.flush()
 
+    @warning_on_failure
     def on_round(self, run: Run, measures: dict[str, float]) -> None:
         pairs = [(f"rounds/{name}", value) for name, value in measures.items()]
         # Costs compare only over the same starts.
         if measures.get("returning") == 1 == measures.get("linear_returning"):
             ratio = measures["closed_loop_cost"] / measures["linear_closed_loop_cost"]
-            pairs.append(("0_fit/cost over the linear controller's", ratio))
+            pairs.append(("rounds/cost over the linear controller's", ratio))
         _add_scalars(self.writers[0], pairs, run.iterations)
 
     def add_figures(self, member: int, figures: Mapping[str, bytes], step: int = 0) -> None:
@@ -167,6 +172,11 @@ class TensorBoard(Callback):
         self.writers[member].file_writer.add_summary(summary, step)
 
     def on_finish(self, run: Run, results: list[Result]) -> None:
+        self._add_results(results)
+        self.close()
+
+    @warning_on_failure
+    def _add_results(self, results: list[Result]) -> None:
         for member, (writer, result) in enumerate(zip(self.writers, results, strict=True)):
             given = self.hparams if isinstance(self.hparams, Mapping) else self.hparams[member]
             settings = {
@@ -187,15 +197,16 @@ class TensorBoard(Callback):
             writer.add_text(
                 "summary", "\n".join(f"    {line}" for line in str(result).splitlines())
             )
-        self.close()
 
     def on_error(self, run: Run, error: BaseException) -> None:
         self.close()
 
+    @warning_on_failure
     def close(self) -> None:
         for writer in self.writers:
             writer.close()
 
+    @warning_on_failure
     def _add_deep(self, run: Run, progress: Progress, step: int) -> None:
         from sirl_torch._reporting import figures
 
@@ -205,13 +216,15 @@ class TensorBoard(Callback):
         self.maps_drawn, weights, model, problem = mark, progress.weights[0], run.model, run.problem
         for role in ("critic", "actor"):
             for name, values in model.parameters_of(role, weights).items():
-                self.writers[0].add_histogram(_tag(role, name), values, step, bins="sturges")
+                values = values.nan_to_num(0.0).clamp(-_LARGEST, _LARGEST)
+                self.writers[0].add_histogram(_tag(role, name), values, step, max_bins=40)
         x = figures.plane(problem, 31)
         deviation = x - problem.set_point
         policy = problem.trim + model.task.constrain(model.policy(weights, deviation), deviation)
         image = figures.png(figures.maps(problem, x, model.value(weights, deviation), policy))
         self.add_figures(0, {"maps_over_time": image}, step)
 
+    @warning_on_failure
     def _add_graph(self, run: Run) -> None:
         pair = _Pair(*run.model.networks(run.model.weights()))
         try:
@@ -219,16 +232,6 @@ class TensorBoard(Callback):
                 self.writers[0].add_graph(pair, run.model.task.region.points(16))
         except RuntimeError as error:  # a user's module need not be traceable
             self.writers[0].add_text("graph", f"The networks could not be traced: {error}")
-
-
-def _overview(values: dict[str, float], *, online: bool) -> list[tuple[str, float]]:
-    pairs = []
-    for tag, value in values.items():
-        name = _OVERVIEW.get(tag.removeprefix("fit_"))
-        if name is not None and (value or not name.startswith("log10")):
-            shown = math.log10(abs(value)) if name.startswith("log10") else value
-            pairs.append((f"0_{'online' if online else 'fit'}/{name}", shown))
-    return pairs
 
 
 def _add_scalars(writer: Any, pairs: list[tuple[str, float]], step: int) -> None:

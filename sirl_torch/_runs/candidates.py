@@ -36,6 +36,7 @@ class Candidate:
     memory: Memory | None = None
     estimates: bool = False  # whether the networks act on a state that the memory estimates
     observation: Observation | None = None
+    trained: Pair | None = None  # the networks that were asked for, where this stands in
 
     @property
     def judgement(self) -> Judgement:
@@ -80,4 +81,6 @@ def best_of(candidates: Sequence[Candidate]) -> Candidate:
         return winner
     lost = winner.judgement
     note = f"This is a linear controller; it did better than the fit, which was {lost.verdict}: "
-    return replace(standby, notes=[*standby.notes, f"{note}{lost.reason}."])
+    return replace(
+        standby, notes=[*standby.notes, f"{note}{lost.reason}."], trained=winner.networks
+    )

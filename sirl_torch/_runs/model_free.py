@@ -3,12 +3,16 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from torch import nn
+
 from sirl_torch._assessment.excitation import of_samples
 from sirl_torch._assessment.gathering import gain_of, on_log, on_plant
 from sirl_torch._base.errors import TrialFailed
 from sirl_torch._batch.solver import BatchSolver, Round
+from sirl_torch._linear.memory import Memory
 from sirl_torch._linear.tracking import tracking_memory
-from sirl_torch._models.linear_model import fit_linear_model
+from sirl_torch._models.linear_model import LinearModel, fit_linear_model
+from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import Candidate
 from sirl_torch._runs.run import Run
 from sirl_torch._sources.log import Log
@@ -31,9 +35,9 @@ def model_free_candidates(
         if solver.latest is None:
             return
         if linear is None and solver.local is not None:
-            linear = replace(_candidate(run, solver.local), stands_in=True)
+            linear = replace(candidate_of(run, solver.local), stands_in=True)
             yield linear
-        candidate = _candidate(run, solver.latest)
+        candidate = candidate_of(run, solver.latest)
         run.report_round(_measures(candidate, linear))
         yield candidate
         by_cost = candidate.evidence.returns is not None and not candidate.in_game
@@ -53,15 +57,14 @@ def _measures(candidate: Candidate, linear: Candidate | None) -> dict[str, float
     return measures
 
 
-def _candidate(run: Run, found: Round) -> Candidate:
+def candidate_of(run: Run, found: Round) -> Candidate:
     model, source, weights = found.model, found.source, found.found.weights
     task = replace(model.task, budget=run.verdict_budget.share(0.5))  # the rest is for later rounds
     data, networks, notes = source.data, model.networks(weights), []
     period, memory, step = task.period, None, float(data.steps().median())
     if task.problem.track:
         period = period or step
-        local, gain = fit_linear_model(found.windows).held(period), gain_of(networks[1], task)
-        memory = tracking_memory(local, gain, task.lq_weights, measured=True)
+        memory = integral_action(task, fit_linear_model(found.windows), networks[1], period)
     excitation = of_samples(model, weights, found.windows, data.states, data.inputs)
     if isinstance(source, Log) and found.sample is not None:
         scatter = None if found.estimate is None else model.actor_matrix(found.estimate.scatter)
@@ -78,3 +81,7 @@ def _candidate(run: Run, found: Round) -> Candidate:
             evidence = evidence.failing("no stabilising solution fits the log")
     window = step * (found.sample.length if found.sample else data.steps_per_window or 1)
     return Candidate(networks, evidence, notes=notes, window=window, period=period, memory=memory)
+
+
+def integral_action(task: Task, model: LinearModel, actor: nn.Module, period: float) -> Memory:
+    return tracking_memory(model.held(period), gain_of(actor, task), task.lq_weights, measured=True)

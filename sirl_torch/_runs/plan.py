@@ -16,6 +16,7 @@ from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._networks.linear import is_linear
 from sirl_torch._online.laws import Law
+from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import Candidate
 from sirl_torch._runs.model_based import model_based_candidates
@@ -71,6 +72,7 @@ ROUTES = [
 ]
 # Linear controllers that are found on the way, and that compete with what was asked for.
 LOCAL_SOLUTION = "fit, linear: the Bellman equation is solved near the set point"
+GIVEN = Route(set(), "assess: the networks are judged as they were given", "nothing is learned")
 FIRST_POLICY = Route(set(), "linear model and LQR: the policy that took the steps", _BY_MODEL)
 
 
@@ -130,3 +132,24 @@ def online_route(law: Law, model: Model) -> Route:
 def compared_route(method: str) -> Route:
     name = method if method == "value_iteration" else f"policy iteration, {method}"
     return Route(set(), name, reading(KNOWLEDGE[method]))
+
+
+def features_of(problem: Any, data: Any = None, period: float | None = None) -> set[str]:
+    if not isinstance(problem, Problem):
+        raise InputError("problem", "give a Problem, such as Problem(plant) or make_problem(name)")
+    if data is not None and not isinstance(data, Trajectories):
+        raise InputError("data", "give Trajectories, from collect, read_log or your own arrays")
+    simulated = problem.plant is not None
+    collected = data is not None and simulated and bool(data.steps_per_window)
+    outputs = data is not None and not data.whole_state
+    holds = {
+        "auto": problem.attenuation == "auto",
+        "cross term": outputs and Task.of(problem).local_cost.N.any(),
+        "track": problem.track,
+        "period": period is not None,
+        "no period": period is None and simulated,
+        "log": data is not None and not collected,
+        "outputs": outputs,
+        "collected": collected,
+    }
+    return {*problem.kinds, *(name for name, yes in holds.items() if yes)}

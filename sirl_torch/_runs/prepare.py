@@ -1,7 +1,6 @@
 """A problem as a task: with what its data say, and with the means to keep its limits."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -10,16 +9,11 @@ from sirl_torch._base.algebra import rms
 from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import InputError
 from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._models.backup import design_safety_filter
-from sirl_torch._models.linear_model import measured_model
-from sirl_torch._problems.limits import BarrierCost
+from sirl_torch._models.backup import with_state_limits
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.region import Region
 from sirl_torch._problems.task import Task
 from sirl_torch._sources.log import Log
-
-# Of the region: where the filter's model is measured. Those windows have no filter yet.
-_UNFILTERED = 0.8
 
 
 class Prepared(NamedTuple):
@@ -48,18 +42,7 @@ def prepare(
     else:
         problem.check_trim()
     task = Task.of(problem, period=period, budget=budget)
-    return Prepared(_with_state_limits(task), data, notes)
-
-
-def _with_state_limits(task: Task) -> Task:
-    if task.state_limits is None:
-        return task
-    problem, safety_filter = task.problem, None
-    if problem.safety_filter:
-        safety_filter = design_safety_filter(measured_model(task, _UNFILTERED), task)
-    problem = problem.changed(cost=BarrierCost(task.control_cost, task.state_limits, task.region))
-    task = replace(task, problem=problem, cost=problem.cost, safety_filter=safety_filter)
-    return task if task.attenuation is None else task.at_level(task.attenuation)
+    return Prepared(with_state_limits(task), data, notes)
 
 
 def adapted_to(problem: Problem, data: Trajectories) -> Problem:

@@ -48,6 +48,7 @@ class Result:
     Attributes:
         critics: One critic for each player; `critic` is the first.
         disturbance: In a zero-sum game, the worst one: (..., n) to (..., q).
+        outdone: The trained critic and actor, if a linear controller did better and is the result.
         attenuation: That game's level.
         verdict: converged, suboptimal, under_excited, not_stabilizing or diverged.
         reason: What the verdict rests on; `advice` and `notes` say more.
@@ -69,6 +70,7 @@ class Result:
     actor: nn.Module
     critics: list[nn.Module] = field(default_factory=list)  # one for each player
     disturbance: nn.Module | None = None  # the worst one, (..., n) to (..., q)
+    outdone: tuple[nn.Module, nn.Module] | None = None
     attenuation: float | None = None
     verdict: str
     reason: str
@@ -98,7 +100,8 @@ class Result:
     history: dict[str, Tensor] = field(default_factory=dict)
     metrics: dict[str, Tensor] = field(default_factory=dict)
     rounds: list[dict[str, float]] = field(default_factory=list)  # of a fit, as each was measured
-    # For a log: the held-out prediction, the predicted step and the loop's frequency response.
+    # The residual by state. For a log also the held-out prediction,
+    # the predicted step and the loop's frequency response.
     curves: dict[str, Tensor] = field(default_factory=dict)
     visited: Tensor | None = None  # a sample of the states that the data held
     gain_std: Tensor | None = None  # of K, for a log
@@ -116,6 +119,11 @@ class Result:
     def networks(self) -> tuple[nn.Module, nn.Module]:
         """Critic and actor on deviations from the set point, to start another run from."""
         return bare(self.critic), bare(self.actor)
+
+    @property
+    def trained_networks(self) -> tuple[nn.Module, nn.Module]:
+        """Those that were asked for, as training left them, whichever controller won."""
+        return self.outdone or self.networks
 
     @property
     def controller(self) -> Controller:

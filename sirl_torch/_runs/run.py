@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from sirl_torch._assessment.errors import Errors
 from sirl_torch._assessment.evidence import Evidence
@@ -31,11 +32,15 @@ _MOST_NAMED_WEIGHTS = 200
 class Callback:
     """Watches a run. Subclasses write the hooks that they need.
 
+    A number that `on_progress` puts into `progress.metrics` goes into the result and TensorBoard.
+
     Examples:
         >>> class StopHalfway(sirl.Callback):
         ...     def on_progress(self, run, progress):
         ...         return progress.fraction > 0.5
     """
+
+    records = False  # whether it writes the run down, and so hears of progress after the others
 
     def on_start(self, run: "Run") -> None:
         """Called once the input has been checked."""
@@ -114,9 +119,12 @@ class Run:
             errors = self._tracked.absolute(progress.weights)
             progress.metrics["error/value"], progress.metrics["error/policy"] = errors
         self.history.add(progress.position, series)
+        self.latest, like = progress, progress.weights[:, 0]
+        stops = [c.on_progress(self, progress) for c in self.callbacks if not c.records]
+        for name, value in progress.metrics.items():  # a callback may have added plain numbers
+            progress.metrics[name] = _for_each_member(name, value, like)
         self.metrics.add(progress.position[-1:], {k: v[None] for k, v in progress.metrics.items()})
-        self.latest = progress
-        return any([callback.on_progress(self, progress) for callback in self.callbacks])  # noqa: C419
+        return any(stops + [c.on_progress(self, progress) for c in self.callbacks if c.records])
 
     def follow(self, iterates: Iterator[Iterate], expected: int, every: int = 1) -> None:
         """Report a batch method's iterates, until they end or the run is stopped."""
@@ -133,6 +141,8 @@ class Run:
         weights = iterate.weights[None]
         metrics = {"training_residual": iterate.error, "discount": iterate.discount}
         metrics |= iterate.measures()
+        if self.latest is not None and self.latest.weights.shape == weights.shape:
+            metrics["update_norm"] = float((weights - self.latest.weights).norm())
         return self.report(
             Progress(
                 fraction=fraction,
@@ -170,6 +180,8 @@ class Run:
             worst = selected(actor, range(task.n_controls, task.n_inputs))
         result = Result(
             **handed_over(controller, members(critic), worst),
+            outdone=candidate.trained
+            and (members(candidate.trained[0])[0], members(candidate.trained[1])[0]),
             attenuation=problem.attenuation,
             verdict=judgement.verdict,
             reason=judgement.reason,
@@ -180,7 +192,7 @@ class Run:
             notes=list(candidate.notes),
             window=candidate.window,
             period=candidate.period,
-            curves={} if candidate.evidence.log is None else candidate.evidence.log.curves,
+            curves=candidate.evidence.curves(),
             seed=self.seeds[member],
             wall_seconds=time.perf_counter() - self.began,
             region=problem.region,
@@ -226,3 +238,10 @@ class Run:
     def finish(self, results: list[Result]) -> None:
         for callback in self.callbacks:
             callback.on_finish(self, results)
+
+
+def _for_each_member(name: str, value: Any, like: Tensor) -> Tensor:
+    values = torch.as_tensor(value, dtype=like.dtype)
+    if values.numel() not in (1, len(like)):
+        raise InputError(name, f"is no metric; give one number, or {len(like)} for the members")
+    return values.detach().to(like).flatten().expand_as(like)

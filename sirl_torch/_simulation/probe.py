@@ -1,5 +1,6 @@
 """Short trials that find a plant's time scale and the size of input that moves it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import repeat
@@ -22,6 +23,11 @@ _SOLVER = Solver(method="midpoint")
 class Scales:
     rate: float  # the fastest motion seen, in regions per second
     amplitude: Tensor  # (m,)
+
+    @property
+    def online_window(self) -> float:
+        """Long enough for the state to move well above noise, and short beside its motion."""
+        return _round_nicely(0.2 / self.rate)
 
 
 @torch.no_grad()
@@ -61,3 +67,9 @@ def probe(task: Task, policy: Callable[[Tensor], Tensor] | None = None) -> Scale
         amplitude = amplitude.minimum(0.5 / (effect * task.period))
     rate = max(float(speeds[[0, -1]].max()), float((effect * amplitude).max()))
     return Scales(rate, amplitude)
+
+
+def _round_nicely(value: float) -> float:
+    """The largest of 1, 2, 2.5 and 5 times a power of ten that is not above `value`."""
+    power = 10.0 ** math.floor(math.log10(value))
+    return power * max(step for step in (1, 2, 2.5, 5) if step <= max(value / power, 1))

@@ -18,12 +18,12 @@ from sirl_torch._baselines.policy_iteration import KNOWLEDGE, PolicyIteration
 from sirl_torch._baselines.value_iteration import ValueIteration
 from sirl_torch._bellman.model import Model
 from sirl_torch._control.controller import Controller
-from sirl_torch._networks.presets import Networks, resolve_networks
+from sirl_torch._networks.presets import Networks
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.refusals import refuse_unless_possible
 from sirl_torch._runs.candidates import Candidate
-from sirl_torch._runs.plan import compared_route
+from sirl_torch._runs.plan import compared_route, features_of
 from sirl_torch._runs.prepare import prepare
-from sirl_torch._runs.refusals import features_of, refuse_unless_possible
 from sirl_torch._runs.result import Result
 from sirl_torch._runs.run import Callback, Run
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
@@ -75,7 +75,7 @@ def policy_iteration(
     kind = "value iteration" if method == "value_iteration" else "policy iteration"
     refuse_unless_possible({*features_of(problem), kind})
     task = prepare(problem).task
-    model = Model(task, *resolve_networks(networks, problem, count("seed", seed, least=0)))
+    model = Model.to_learn(task, networks, count("seed", seed, least=0))
     size = 3 * model.n_weights if episodes is None else count("episodes", episodes, least=10)
     affordable("episodes", size * model.n_weights, "use fewer episodes or terms")
     learner = (ValueIteration if method == "value_iteration" else PolicyIteration)(

@@ -11,8 +11,9 @@ from sirl_torch._base.randomness import stream
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._problems.checker import checked_call
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.refusals import refuse_unless_possible
+from sirl_torch._runs.plan import features_of
 from sirl_torch._runs.prepare import prepare
-from sirl_torch._runs.refusals import features_of, refuse_unless_possible
 from sirl_torch._simulation.collection import simulate
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 from sirl_torch._simulation.probe import probe

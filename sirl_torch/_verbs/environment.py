@@ -22,14 +22,14 @@ from sirl_torch._bellman.windows import cut, window_starts
 from sirl_torch._linear.design import state_feedback
 from sirl_torch._models.fitted_plant import FittedPlant
 from sirl_torch._models.linear_model import fit_linear_model
-from sirl_torch._networks.presets import Networks, networks_of_gain, resolve_networks
+from sirl_torch._networks.presets import Networks, networks_of_gain
 from sirl_torch._problems.plants import CentredPlant
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.refusals import refuse_unless_possible
 from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import Candidate, best_of
 from sirl_torch._runs.observed import Observed
-from sirl_torch._runs.plan import FIRST_POLICY, Route, candidates_of, plan, sources_of
-from sirl_torch._runs.refusals import features_of, refuse_unless_possible
+from sirl_torch._runs.plan import FIRST_POLICY, Route, candidates_of, features_of, plan, sources_of
 from sirl_torch._runs.result import Result
 from sirl_torch._runs.run import Callback, Run
 from sirl_torch._sources.environment import Environment, environment_problem, open_environment
@@ -123,7 +123,7 @@ def _from_nearby(world: Observed, networks: Networks, callbacks: Sequence[Callba
 def _planned(
     task: Task, source: str, networks: Networks, options: FitOptions, callbacks: Sequence[Callback]
 ) -> tuple[Run, list[Route]]:
-    model = Model(task, *resolve_networks(networks, task.problem, options.seed))
+    model = Model.to_learn(task, networks, options.seed)
     routes = plan({source}, model, options)
     return Run(model, callbacks, method=routes[0].described(task), seeds=[options.seed]), routes
 

@@ -11,15 +11,15 @@ from sirl_torch._base.checks import positive
 from sirl_torch._batch.solver import FitOptions
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._networks.presets import Networks, resolve_networks
+from sirl_torch._networks.presets import Networks
 from sirl_torch._optimize.optimizers import Optimizer
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.refusals import refuse_unless_possible
 from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import best_of
 from sirl_torch._runs.levels import at_least_level
-from sirl_torch._runs.plan import candidates_of, plan, sources_of
+from sirl_torch._runs.plan import candidates_of, features_of, plan, sources_of
 from sirl_torch._runs.prepare import prepare
-from sirl_torch._runs.refusals import features_of, refuse_unless_possible
 from sirl_torch._runs.result import Result
 from sirl_torch._runs.run import Callback, Run
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
@@ -105,7 +105,7 @@ def fit(
     task, data, notes = prepare(problem, data, period=period, budget=budget)
 
     def solved(task: Task, **watching: Any) -> Result:
-        model = Model(task, *resolve_networks(networks, task.problem, seed))
+        model = Model.to_learn(task, networks, seed)
         routes, sources = plan(features, model, options), sources_of(task, data, options)
         run = Run(model, method=routes[0].described(task), seeds=[seed], **watching)
         with run.started():

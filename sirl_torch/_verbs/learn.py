@@ -15,18 +15,23 @@ from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.progress import Progress
 from sirl_torch._bellman.model import Model
 from sirl_torch._compiler.scan import ENGINES
-from sirl_torch._networks.presets import Networks, resolve_networks
+from sirl_torch._networks import players
+from sirl_torch._networks.players import Selected
+from sirl_torch._networks.presets import Networks
+from sirl_torch._networks.storage import all_tensors
 from sirl_torch._online.experiment import Experiment, Member
-from sirl_torch._online.laws import Gradient, Law
+from sirl_torch._online.laws import Law
 from sirl_torch._online.replay import Replay
 from sirl_torch._online.run import OnlineRun
+from sirl_torch._online.tuning_flow import Gradient
+from sirl_torch._optimize.optimizers import MOST_FOR_DENSE
 from sirl_torch._problems.optimum import Optimum
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.refusals import refuse_unless_possible
 from sirl_torch._runs.candidates import Candidate
 from sirl_torch._runs.history import MOST_ROWS
-from sirl_torch._runs.plan import online_route
+from sirl_torch._runs.plan import features_of, online_route
 from sirl_torch._runs.prepare import prepare
-from sirl_torch._runs.refusals import features_of, refuse_unless_possible
 from sirl_torch._runs.result import Result
 from sirl_torch._runs.run import Callback, Run
 from sirl_torch._simulation.episodes import Episodes
@@ -59,7 +64,7 @@ def learn(
         problem: The problem.
         networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
             makes one. They are copied.
-        law: The tuning law: by default `Replay`, or `Gradient` for deep networks.
+        law: The tuning law: by default `Replay`, or `Gradient` past 3,000 weights of deep networks.
         exploration: An `Exploration`, or any function of time.
         window: The paper's T, in seconds. None is chosen for the plant.
         duration: Seconds of plant time. None suits the law.
@@ -80,8 +85,17 @@ def learn(
         'converged'
     """
     members = [Member(count("seed", seed, least=0), initial_state=initial_state)]
+    if resume is not None:
+        if not isinstance(resume, Result) or resume.resume_state is None:
+            raise InputError(
+                "resume", "give the result of an online run; a fit is simply run again"
+            )
+        if law is None and resume.resume_state["settings"]["law"].startswith("Gradient "):
+            law = Gradient()
     options = law, exploration, window, duration, episodes, solver
     loop = build_loop(problem, networks, members, *options)
+    if resume is not None:
+        _take_over(loop.model, resume)
     return _learn(loop, problem.optimum, engine, callbacks, resume, verdict_duration)[0]
 
 
@@ -116,7 +130,7 @@ def learn_batch(
         initial_states: Each (n,).
         networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
             makes one. They are copied.
-        law: The tuning law: by default `Replay`, or `Gradient` for deep networks.
+        law: The tuning law: by default `Replay`, or `Gradient` past 3,000 weights of deep networks.
         exploration: An `Exploration`, or any function of time.
         window: The paper's T, in seconds. None is chosen for the plant.
         duration: Seconds of plant time. None suits the law.
@@ -153,6 +167,14 @@ def learn_batch(
     return _learn(loop, problem.optimum, engine, callbacks, None, verdict_duration)
 
 
+def _usual_law(model: Model, members: list[Member]) -> Law:
+    """Replay finds the solution, where the paper's law only tracks it. But it has no rate."""
+    rated = any(member.rate is not None for member in members)
+    return (
+        Replay() if model.linear or not (rated or model.n_weights > MOST_FOR_DENSE) else Gradient()
+    )
+
+
 def build_loop(
     problem: Problem,
     networks: Networks,
@@ -164,7 +186,7 @@ def build_loop(
     episodes: Episodes | None,
     solver: Solver | None,
     *,
-    share: bool = False,
+    linked: bool = False,
 ) -> Experiment:
     for key, value, kind in (
         ("law", law, Law),
@@ -176,10 +198,10 @@ def build_loop(
     compared = {"compared law"} if law is not None and not law.handles_every_kind else set()
     refuse_unless_possible({*features_of(problem), "online", *compared})
     task = prepare(problem).task
-    model = Model(task, *resolve_networks(networks, task.problem, members[0].seed, share=share))
+    model = Model.to_learn(task, networks, members[0].seed, linked=linked)
     return Experiment(
         model,
-        law or (Replay() if model.linear else Gradient()),
+        law or _usual_law(model, members),
         as_exploration(exploration, Sinusoids()),
         members,
         episodes=episodes or Episodes(),
@@ -211,11 +233,7 @@ def _learn(
     columns = max(problem.n_states, len(run.weight_names))
     affordable("seeds", size * MOST_ROWS * columns, "use a smaller batch")
     online = OnlineRun(loop, model.weights().repeat(size, 1), choice("engine", engine, ENGINES))
-    if resume is not None:
-        if not isinstance(resume, Result) or resume.resume_state is None:
-            raise InputError(
-                "resume", "give the result of an online run; a fit is simply run again"
-            )
+    if resume is not None and resume.resume_state is not None:
         online.restore(resume.resume_state)
         counters, device = resume.resume_state["counters"], problem.like.device
         run.history.restore(resume.history, counters["history"], device)
@@ -236,6 +254,23 @@ def _learn(
         results[0].resume_state = resume.resume_state
     run.finish(results)
     return results
+
+
+@torch.no_grad()
+def _take_over(model: Model, stored: Result) -> None:
+    """The frozen weights and the buffers of a stored run. The tuned ones are in its snapshot."""
+    for network, source in zip((model.critic, model.actor), stored.networks, strict=True):
+        tensors = all_tensors(source.network if isinstance(source, Selected) else source)
+        for own in map(all_tensors, players.members(network)):
+            # A game's stored actor lacks the outputs of the disturbances.
+            whole = {k for k in own if k in tensors and own[k].shape == tensors[k].shape}
+            cut = {"weights", "scale"} if model.task.n_disturbances else set()
+            if missing := sorted((own.keys() | tensors.keys()) - whole - cut):
+                raise InputError(
+                    "resume", f"the stored networks differ in {missing[0]}; give the same"
+                )
+            for name in whole:
+                own[name].copy_(tensors[name])
 
 
 def _conclude(run: Run, online: OnlineRun, member: int) -> Result:

@@ -16,13 +16,14 @@ from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import sampled_windows
 from sirl_torch._control.controller import Controller
 from sirl_torch._networks.arrays import Framed
-from sirl_torch._networks.presets import Networks, resolve_networks
+from sirl_torch._networks.presets import Networks
 from sirl_torch._online.laws import Law
 from sirl_torch._online.replay import Replay
 from sirl_torch._online.tuning import applied, measure
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.refusals import refuse_unless_possible
+from sirl_torch._runs.plan import features_of
 from sirl_torch._runs.prepare import prepare
-from sirl_torch._runs.refusals import features_of, refuse_unless_possible
 from sirl_torch._simulation.episodes import Episodes, StateBound
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 
@@ -77,9 +78,9 @@ class LiveLearner:
         self.problem, self.period = problem, positive("period", period)
         self._steps = count("samples_per_window", samples_per_window, most=10_000)
         task = prepare(problem).task
-        self._model = Model(task, *resolve_networks(networks, problem, seed))
+        self._model = Model.to_learn(task, networks, seed)
         # Fewer stored windows and fewer solves than in a simulation, to keep every call short.
-        self._law = law or Replay(capacity=max(200, 10 * self._model.n_weights), every=200)
+        self._law: Any = law or Replay(capacity=max(200, 10 * self._model.n_weights), every=200)
         self._weights = self._model.weights().detach()[None]
         self._state = self._law.start(self._model, self._weights)
         self._bound = None if bound is None else StateBound(problem, bound, fallback)
@@ -98,6 +99,8 @@ class LiveLearner:
         self._work: Iterator[object] = iter(())
         self._solving: Iterator[Tensor | None] = iter(())
         self._due = False
+        # Replay's update is done in pieces, unless a subclass has written its own.
+        self._spreads = type(self._law).update is Replay.update
 
     @property
     def actor(self) -> nn.Module:
@@ -172,7 +175,7 @@ class LiveLearner:
         found = next(self._solving, False)
         if isinstance(found, Tensor):
             self._accept(found[None], self._state)
-        elif found is False and self._due and isinstance(self._law, Replay):
+        elif found is False and self._due and self._spreads:
             self._due = False
             self._solving = self._law.solve(self._model, self._weights[0], self._state, 0)
 
@@ -187,7 +190,7 @@ class LiveLearner:
         measured = yield from measure(model, self._weights, windows, valid, times[-1] - times[0])
         if not (measured.error + measured.regressor.square().sum(-1)).isfinite():
             return
-        if not isinstance(self._law, Replay):
+        if not self._spreads:
             self._accept(*self._law.update(model, self._weights, self._state, measured))
         elif self._table[1].any():  # held inputs differ from mu even when exploration has stopped
             self._due |= bool(self._law.store(model, self._state, measured))

@@ -11,7 +11,7 @@ from sirl_torch._bellman.windows import smooth_windows
 from sirl_torch._compiler.compiled import CompiledScan, trace
 from sirl_torch._compiler.scalars import LIBRARY
 from sirl_torch._compiler.scan import Scan
-from sirl_torch._networks.presets import resolve_networks
+from sirl_torch._networks.checking import resolve_networks
 from sirl_torch._problems.task import Task
 
 BENCHMARK = sirl.make_problem("benchmark")

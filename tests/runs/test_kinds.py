@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_are, solve_discrete_are
 
 import sirl_torch as sirl
-from sirl_torch._runs.refusals import FEATURES, REFUSALS, refusal_of
+from sirl_torch._problems.refusals import FEATURES, REFUSALS, refusal_of
 
 KINDS = ["input_limits", "state_limits", "attenuation", "players", "plant", "cost", "track"]
 POLE, DISTURBANCE, LEVEL, LIMIT, WALL, PERIOD = 0.2, 0.5, 2.0, 0.9, 1.1, 0.2

@@ -2,12 +2,9 @@
 
 import itertools
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sirl_torch._base.errors import InputError
-from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._problems.problem import Problem
-from sirl_torch._problems.task import Task
 
 # Each feature of a request: the key that an error names, and the feature in words.
 FEATURES = {
@@ -28,9 +25,10 @@ FEATURES = {
     "compared law": ("law", "a compared law"),
     "live": ("law", "the live learner"),
     "environment": ("gymnasium.id", "learning in an environment"),
+    "assess": ("problem", "assess"),
+    "assess on a log": ("data", "assess on a log"),
     "policy iteration": ("method", "policy iteration"),
     "value iteration": ("method", "method=value_iteration"),
-    "loss": ("problem", "BellmanLoss"),
 }
 _GAMES, _NOT_AFFINE = ("attenuation", "players"), ("plant", "cost")
 _NO_SIMULATOR = "log", "live", "environment"
@@ -92,30 +90,14 @@ REFUSALS = [
         ["collected"],
         "each window must be one period of held input; let fit collect the data",
     ),
+    Refusal(["auto"], ["assess"], "networks solve the game at one level; give that number"),
+    Refusal(
+        ["outputs", "period"],
+        ["assess on a log"],
+        "a log tests networks by the residual in continuous time, on the whole state; use fit",
+    ),
     Refusal(["cross term"], ["outputs"], "it weighs states that are not logged; leave it out"),
-    Refusal(["players", "state_limits", *_NOT_AFFINE], ["loss"], _USE_FIT),
 ]
-
-
-def features_of(problem: Any, data: Any = None, period: float | None = None) -> set[str]:
-    if not isinstance(problem, Problem):
-        raise InputError("problem", "give a Problem, such as Problem(plant) or make_problem(name)")
-    if data is not None and not isinstance(data, Trajectories):
-        raise InputError("data", "give Trajectories, from collect, read_log or your own arrays")
-    simulated = problem.plant is not None
-    collected = data is not None and simulated and bool(data.steps_per_window)
-    outputs = data is not None and not data.whole_state
-    holds = {
-        "auto": problem.attenuation == "auto",
-        "cross term": outputs and Task.of(problem).local_cost.N.any(),
-        "track": problem.track,
-        "period": period is not None,
-        "no period": period is None and simulated,
-        "log": data is not None and not collected,
-        "outputs": outputs,
-        "collected": collected,
-    }
-    return {*problem.kinds, *(name for name, yes in holds.items() if yes)}
 
 
 def refusal_of(features: Collection[str]) -> InputError | None:
