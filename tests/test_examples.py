@@ -48,6 +48,19 @@ def test_the_last_layer_adapts():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["papers_algorithm", "convex_critic"])
+def test_a_hand_written_loop_finds_the_policy(name, tmp_path):
+    output = python(EXAMPLES / f"{name}.py", cwd=tmp_path)
+    assert numbers("relative policy error:", output)[0] < 0.05
+
+
+@pytest.mark.slow
+def test_a_law_of_ones_own_is_tuned():
+    residuals = numbers("after learning:", python(EXAMPLES / "own_law.py"))
+    assert residuals[-1] < residuals[0] / 2
+
+
+@pytest.mark.slow
 def test_tuned_exploration_learns_faster():
     assert numbers("equal energy:", python(EXAMPLES / "tune_exploration.py"))[0] > 1.2
 

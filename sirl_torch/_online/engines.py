@@ -43,7 +43,7 @@ class Engine:
         tape = trace(flow.step, trial, most)
         size = len(tape.graph.nodes) * loop.solver.n_steps
         # With nothing to do between windows, a whole stretch of them runs in one call.
-        unbroken = loop.state_bound is None and not loop.episodes.restarts
+        unbroken = loop.state_bound is None and not (loop.episodes.restarts or loop.compensates)
         if isinstance(flow, SlidingFlow) and unbroken and size <= min(most, _MOST_FOR_A_WINDOW):
             trial = _random(flow.window_arguments(carry, self._rows(carry)[None]))
             flow.windows = CompiledScan(

@@ -24,11 +24,14 @@ from sirl_torch._networks.linear import is_linear
 from sirl_torch._online.flows import Carry, Drive, Flow, HeldFlow, Outcome
 from sirl_torch._online.laws import Law, as_rate
 from sirl_torch._online.sliding import SlidingFlow
+from sirl_torch._problems.task import Task
 from sirl_torch._simulation.episodes import Episodes, StateBound
 from sirl_torch._simulation.exploration import Exploration
-from sirl_torch._simulation.probe import probe
+from sirl_torch._simulation.probe import probe, round_nicely
 from sirl_torch._simulation.solver import Solver
 
+_FURTHEST = 1.4  # regions from the set point, where no extra exploration is left
+_NEAREST = 0.1  # of the region; nearer the set point, the exploration grows no further
 Advance = Callable[[Carry, Drive], tuple[Carry, tuple[Tensor, ...]]]
 
 
@@ -68,6 +71,10 @@ class Experiment:
             scales = probe(task)
             automatic, speed = scales.amplitude, scales.rate
         self.window = scales.online_window if window is None else positive("window", window)
+        if window is None and duration is not None and not model.linear:
+            self.window = min(
+                self.window, round_nicely(positive("duration", duration) / law.fewest_windows)
+            )
         least = exploration.steps_needed(self.window)
         if task.safety_filter is not None:  # the filter is the fastest part of the loop
             least = max(least, math.ceil(float(task.safety_filter.rate) * self.window))
@@ -91,6 +98,9 @@ class Experiment:
         ]
         self.offsets = exploration.offsets(self.window * self.solver.fractions(inward=True))
         self.may_boost = all(signal.amplitude is None for signal in explorations)
+        # If the inputs have no effect at the set point, a state that nears it stays there.
+        self.inert = _is_inert(task)
+        self.compensates = self.inert and self.may_boost and not episodes.restarts
         self.silenced: Tensor | None = None  # members whose exploration is switched off
         _warn_of_few_frequencies(model, exploration, episodes)
 
@@ -100,7 +110,7 @@ class Experiment:
         starts = []
         for member, drawn in zip(self.members, x, strict=True):
             if member.initial_state is None:
-                starts.append(drawn if self.episodes.length or plants > 1 else 0 * drawn)
+                starts.append(drawn if self.episodes.length or plants > 1 else self._lone_start())
                 continue
             given = as_tensor("initial_state", member.initial_state).to(drawn)
             shaped("initial_state", given, *[plants] * (given.ndim > 1), task.n_states)
@@ -113,6 +123,22 @@ class Experiment:
         if self.episodes.fallback is not None and self.state_bound is not None:
             carry["outside"] = self.state_bound.outside(self.flow.states(carry), carry["outside"])
         return carry
+
+    def _lone_start(self) -> Tensor:
+        """The set point, (1, n); or toward a corner, if no input could move the plant off it."""
+        if not self.inert:
+            return self.task.origin[None]
+        x = self.task.admissible(self.task.region.high[None] / 2)
+        return x if self.state_bound is None else x.minimum(self.state_bound.bound / 2)
+
+    def _boost(self, carry: Carry) -> Any:
+        """The factor on an automatic amplitude, (B, P, 1)."""
+        # The law may ask for more, to cover the region.
+        boost = carry["boost"].view(-1, 1, 1) if "boost" in carry else carry["y"].new_ones(1, 1, 1)
+        reach = self.task.region.reach(self.flow.states(carry)).detach().unsqueeze(-1)
+        boost = boost / reach.clamp(_NEAREST, 1) if self.compensates else boost
+        # Outside the region the policy is not to be trusted, so the extra exploration stops there.
+        return boost ** ((_FURTHEST - reach) / (_FURTHEST - 1)).clamp(0, 1).nan_to_num()
 
     def exploration(self, starts: Tensor, offsets: Tensor) -> Tensor:
         """e, (K, J, B, P, m)."""
@@ -136,9 +162,9 @@ class Experiment:
         advance, records = advance or self.flow.advance, []
         for k in range(skipped, end):
             boost: Any = 1.0
-            if self.may_boost and "boost" in carry:  # the law asks for more, to cover the region
-                boost = carry["boost"].view(-1, 1, 1)
-                table[k] *= boost[..., None, None]
+            if self.compensates or (self.may_boost and "boost" in carry):
+                boost = self._boost(carry)
+                table[k] *= boost[:, None, None]
 
             def at(offset: float, k: int = k, boost: Any = boost) -> Tensor:
                 return (
@@ -230,3 +256,10 @@ def _warn_of_few_frequencies(model: Model, exploration: Exploration, episodes: E
             "excite a linear problem persistently; raise exploration.count",
             stacklevel=2,
         )
+
+
+def _is_inert(task: Task) -> bool:
+    """Whether no input moves the plant from the set point."""
+    inputs = task.clip(task.natural_input().diag())
+    pushed = task.simulator()(task.origin.expand(len(inputs), -1), inputs)
+    return not (pushed.is_meta or pushed.any())

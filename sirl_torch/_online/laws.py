@@ -56,6 +56,7 @@ class Law:
     """
 
     usual_windows = 4000  # the length of a run that is given no duration
+    fewest_windows = 1  # into which an automatic window divides a run of deep networks
     usual_steps = 8  # in a window
     handles_every_kind = True  # and not only the paper's problem
 

@@ -50,6 +50,7 @@ class Replay(Law):
     """
 
     usual_windows = 600
+    fewest_windows = 2000  # for the solves that grow the region and then refine the fit
     # One short trajectory is poorly conditioned, and an exact solve magnifies integration errors.
     usual_steps = 32
 

@@ -27,7 +27,7 @@ class Scales:
     @property
     def online_window(self) -> float:
         """Long enough for the state to move well above noise, and short beside its motion."""
-        return _round_nicely(0.2 / self.rate)
+        return round_nicely(0.2 / self.rate)
 
 
 @torch.no_grad()
@@ -69,7 +69,7 @@ def probe(task: Task, policy: Callable[[Tensor], Tensor] | None = None) -> Scale
     return Scales(rate, amplitude)
 
 
-def _round_nicely(value: float) -> float:
+def round_nicely(value: float) -> float:
     """The largest of 1, 2, 2.5 and 5 times a power of ten that is not above `value`."""
     power = 10.0 ** math.floor(math.log10(value))
     return power * max(step for step in (1, 2, 2.5, 5) if step <= max(value / power, 1))
