@@ -68,7 +68,7 @@ data:
   disturbances: null # measured signals that act on the plant, and are not ours to set
   episode: null
   period: null       # seconds between rows, in place of a time column
-  time_unit: null    # s, ms, us, ns, min, h
+  time_unit: null    # s, ms, us, ns, min, h, d
   span: null         # [from, to], in seconds from the first row
   hold: held         # held, linear
   decimal: null

@@ -20,9 +20,9 @@ class Leaky(sirl.TuningFlow):
 plant = sirl.LinearPlant([[-0.5, 1.0], [-1.0, -0.5]], [[0.0], [1.0]])
 problem, law = sirl.Problem(plant), Leaky(rate=1.0)
 loss = sirl.BellmanLoss(problem, sirl.collect(problem, episodes=100))
-settings = {"window": 0.1, "duration": 2.0, "episodes": sirl.Episodes(length=4, parallel=8)}
+settings = {"window": 0.25, "duration": 8.0, "episodes": sirl.Episodes(length=5, parallel=8)}
 optimizer = torch.optim.Adam(law.parameters(), lr=0.35)
-for step in range(16):
+for step in range(11):
     run = sirl.unroll(problem, law=law, solver=sirl.Solver(steps=4), **settings)
     residual = loss(run.critic, run.actor).sqrt()
     if step % 5 == 0:

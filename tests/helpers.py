@@ -120,7 +120,7 @@ def run_in_c(result, folder, readings, references=None, **options):
     sirl.export(result, folder / "law.h", name="law", force=True, **options)
     real = "float" if options.get("dtype") == "float32" else "double"
     body = "(void)r; law(y, u);"
-    if result.controller.memory_size:
+    if result.controller.has_memory:
         body = "static law_state s; static int on; if (!on++) law_reset(&s); law_step(&s, y, r, u);"
     call = compiled(folder, "law.h", f"void call({real} *y, {real} *r, {real} *u) {{{body}}}").call
     kind = np.float32 if real == "float" else np.float64

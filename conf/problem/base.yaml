@@ -12,14 +12,15 @@ players: null       # [{inputs: [0], cost: formula}, ...], in place of the cost
 D: null             # dx/dt gains D d, for a disturbance d
 k: null             # in place of D, rows of formulas
 attenuation: null   # the cost gains -attenuation^2 d'd; auto finds the least that can be met
-region: null        # [[low, high], ...] or a radius; null is [-1, 1]^n, or the span of a log
+region: null        # [[low, high], ...] or a radius about the set point; null is 1, or the span of a log
 angles: []          # states that repeat every 2 pi, counted from 0
 input_limits: null  # a bound on |u|, or [[low, high], ...]
+rate_limits: null   # a bound on |du/dt|, or one for each input; it needs a period
 state_limits: null  # [[low, high], ...]; null stands for no limit
 safety_filter: true # false leaves only the barrier in the cost
 discount: 0.0
 set_point: null     # null is 0; a log that does not reach 0 needs one
-trim: null          # the input that holds the set point; null is 0, or estimated from a log
+trim: null          # the input that holds the set point; null is found by trials, or from a log
 track: false        # true adds integral action and a reference
 state_names: null
 input_names: null

@@ -35,6 +35,7 @@ class Evidence:
     log: LogTests | None = None  # where a log is all that there was to test on
     gain_std: Tensor | None = None
     attenuation: Attenuation | None = None
+    rate_limited: bool = False
     learning_reach: float | None = None  # how far the state went toward a limit while learning
 
     @property

@@ -45,12 +45,17 @@ def on_plant(
     controller, in_game = Controller.of(task, actor, memory), task.attenuation is not None
     share = _FOR_ROLLOUTS / (1 + in_game)
     stability = check_stability(task.spending(share), controller, found.policy_error)
-    evidence = Evidence(stability=stability, excitation=excitation, optimality=found)
+    evidence = Evidence(
+        stability=stability,
+        excitation=excitation,
+        optimality=found,
+        rate_limited=controller.rate_limits is not None,
+    )
     if in_game:
         evidence = _under_worst_disturbance(task, actor, memory, evidence)
     # V is the cost of the actor alone, so rollouts with a memory cannot check it.
     stable = evidence.stability is not None and evidence.stability.stable
-    if stable and evidence.returns is not None and (memory is None or in_game):
+    if stable and evidence.returns is not None and (in_game or not controller.has_memory):
         found = _along_paths(task, critic, actor, found, evidence.returns)
     return replace(evidence, optimality=found)
 

@@ -131,6 +131,8 @@ def _doubts(evidence: Evidence) -> Iterator[tuple[str, str]]:
             "the state left its limits while learning",
             "lower exploration.amplitude, start nearer the set point, and keep safety_filter on",
         )
+    if evidence.rate_limited:
+        yield "it is not shown to be the best controller under its rate limits", ""
     if evidence.attenuation is not None and (evidence.attenuation.limit_reach or 0.0) > 1:
         yield "the worst disturbance takes the state past a limit", _HIGHER_LEVEL
     if log is not None:

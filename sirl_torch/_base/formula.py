@@ -5,7 +5,7 @@ Formulas come from config files and checkpoints, so they are interpreted, never 
 
 import ast
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -65,13 +65,6 @@ class Program:
             raise InputError(key, f"got {formulas!r}; give a list of formulas such as 'x1*x2'")
         self.outputs = [self._parse(str(formula)) for formula in formulas]
         self._steps = [_prepared(*instruction) for instruction in self.instructions]
-
-    def substitute(self, functions: Mapping[str, Callable[..., Any]]) -> None:
-        """Compute these functions in another way."""
-        self._steps = [
-            (functions.get(name, function), operands)
-            for (name, _), (function, operands) in zip(self.instructions, self._steps, strict=True)
-        ]
 
     def values(self, x: Tensor) -> list[Tensor | float]:
         """One entry for each formula; a constant formula gives a float."""

@@ -14,7 +14,7 @@ from sirl_torch._base.budget import OutOfPlantTime
 from sirl_torch._base.checks import affordable
 from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._batch import paths
-from sirl_torch._batch.exact import ExactSolver
+from sirl_torch._batch.local import local_solution
 from sirl_torch._batch.solver import BatchSolver, FitOptions, Round
 from sirl_torch._bellman.continuation import Iterate, data_rate, orthonormal
 from sirl_torch._bellman.growth import GROWTH, within_radius
@@ -26,12 +26,9 @@ from sirl_torch._networks.bases import small_polynomial
 from sirl_torch._networks.corners import WIDTHS, has_corners
 from sirl_torch._networks.deep import MLPCritic
 from sirl_torch._networks.players import members
-from sirl_torch._networks.presets import quadratic_networks
 from sirl_torch._optimize.gauss_newton import descend
 from sirl_torch._optimize.optimizers import MOST_FOR_DENSE, LevenbergMarquardt, MatrixFree
-from sirl_torch._problems.costs import Cost
 from sirl_torch._problems.region import Region
-from sirl_torch._problems.task import Task
 from sirl_torch._simulation.rollout import Rollout
 from sirl_torch._sources.log import NOISY, Log, Sample
 from sirl_torch._sources.simulator import Simulator
@@ -91,30 +88,16 @@ class GrowthSolver(BatchSolver):
             model.rounding = 0.0
 
     def _start_locally(self, source: Any) -> None:
-        """The model-free quadratic fit, on what the source has nearest to the set point."""
-        region, options = self.task.region, replace(self.options, episodes=None, rounds=1)
-        near = region.scaled(GROWTH.local_radius) if source.restarts else region
-        solver = ExactSolver(_local_model(_as_affine(self.task.over(near))), options)
-        solver.is_start = True
-        if source.exact and not source.restarts:
-            windows = collected_windows(source.data)
-            order = region.reach(windows.states[:, 0]).argsort()
-            size = max(len(order) // 10, 10 * solver.model.n_weights)
-            iterates = solver.on_windows(source, windows.select(order[:size]))
-        else:
-            iterates = solver.round(source)
-        for _ in iterates:
-            pass
-        if (found := solver.latest) is not None:
-            self.local = replace(found, model=_local_model(self.task))
-            pairs = zip(*map(members, found.model.networks(found.found.weights)), strict=True)
-            origin, local = self.task.origin, []
-            for own, (critic, actor) in zip(members(self.model.critic), pairs, strict=True):
-                local.append((curvature_at_origin(critic, origin), gain_at_origin(actor, origin)))
-                if isinstance(own, MLPCritic):
-                    own.calibrate(local[-1][0])
-            P, K = (torch.stack(parts) for parts in zip(*local, strict=True))
-            self.weights = start_at(self.model, self.weights, P, K)
+        if (found := local_solution(self.task, source, self.options)) is None:
+            return
+        pairs = zip(*map(members, found.model.networks(found.found.weights)), strict=True)
+        self.local, origin, local = found, self.task.origin, []
+        for own, (critic, actor) in zip(members(self.model.critic), pairs, strict=True):
+            local.append((curvature_at_origin(critic, origin), gain_at_origin(actor, origin)))
+            if isinstance(own, MLPCritic):
+                own.calibrate(local[-1][0])
+        P, K = (torch.stack(parts) for parts in zip(*local, strict=True))
+        self.weights = start_at(self.model, self.weights, P, K)
 
     def _on_simulator(self, source: Simulator) -> Iterator[Iterate]:
         size = self.options.episodes or min(_WINDOWS + 2 * self.model.n_weights, _MOST_WINDOWS)
@@ -286,13 +269,3 @@ def _coarsened(windows: Windows) -> Windows:
     if not smooth or float(span.max()) * data_rate(windows) > _SMOOTH:
         return windows
     return smooth_windows(windows.states[:, ::2], windows.inputs[:, ::2], span)
-
-
-def _local_model(task: Task) -> Model:
-    return Model(task, *quadratic_networks(task.problem)).to(task.like)
-
-
-def _as_affine(task: Task) -> Task:
-    """Near the set point, any smooth plant is affine in its input and any cost quadratic."""
-    cost = task.cost if task.cost.quadratic else Cost(task.cost.state_cost, task.cost.R)
-    return replace(task, affine=True, cost=cost)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -45,7 +45,7 @@ class Residual:
         return self._rows(self._error(self.model.parts(weights), self.windows, discount), offset)
 
     def _error(self, parts: list[Tensor], windows: Windows, discount: float) -> Tensor:
-        options = {"each": True} if self.model.task.n_players > 1 else {}
+        options: Any = {"each": True} if self.model.task.n_players > 1 else {}
         critic, actor = (
             partial(self.model.call, role, parts, **options) for role in ("critic", "actor")
         )

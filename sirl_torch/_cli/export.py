@@ -15,6 +15,10 @@ def main() -> None:
     parser.add_argument("run", help="a run folder")
     parser.add_argument("output", help="a .h (C99), .onnx or .pt2 (torch.export) file")
     parser.add_argument("--name", default="sirl_controller", help="the C function's name")
+    parser.add_argument("--dtype", choices=["float64", "float32"], help="the precision throughout")
+    parser.add_argument(
+        "--memory", action="store_true", help="give any controller a memory, for bad readings"
+    )
     parser.add_argument("--force", action="store_true", help="export even a failed run")
     parser.add_argument(
         "--config-dir",
@@ -28,9 +32,10 @@ def main() -> None:
     from sirl_torch._cli.networks import load_with_own_code
     from sirl_torch._interop.export import export
 
+    options = {key: getattr(arguments, key) for key in ("name", "force", "dtype", "memory")}
     try:
         result = load_with_own_code(Path(arguments.run), [*arguments.config_dir, Path.cwd()])
-        path = export(result, arguments.output, name=arguments.name, force=arguments.force)
+        path = export(result, arguments.output, **options)
     except (InputError, MissingExtraError, OSError) as error:
         parser.exit(2, f"sirl-export: {error}\n")
     print(f"wrote {path} (verdict: {result.verdict})")

@@ -116,6 +116,16 @@ def minimum(a: Any, b: Any) -> Any:
     return _where(a.apply("ne", a) + _lt(a, b), a, b)
 
 
+def truth(x: Any) -> Any:
+    return x.apply("ne", 0)
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    """It has the sign of b, and C's that of a."""
+    left = a.apply("fmod", b)
+    return _where(truth(left) * _lt(left, 0).apply("ne", _lt(b, 0)), left + b, left)
+
+
 def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
     x = x if min is None else maximum(x, min)
     return x if max is None else minimum(x, max)
@@ -128,7 +138,9 @@ def _power(x: Any, exponent: Any) -> Any:
 
 
 def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
-    return a / b if rounding_mode is None else (a / b).apply(rounding_mode)
+    if rounding_mode is not None:
+        raise Untraceable("the compiler lacks a division that rounds")
+    return a / b
 
 
 def _gelu(x: Any, approximate: str = "none") -> Any:
@@ -159,7 +171,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "round": _call("rint"),
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
-    "remainder": lambda a, b: a - b * (a / b).apply("floor"),
+    "remainder": _remainder,
     "lerp": lambda a, b, weight: a + weight * (b - a),
     "addcmul": lambda a, b, c, value=1: a + value * b * c,
     "where": _where,
@@ -173,8 +185,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "isnan": lambda x: x.apply("ne", x),
     **dict.fromkeys(("sign", "sgn"), lambda x: _gt(x, 0) - _lt(x, 0)),
     **dict.fromkeys(("logical_not", "bitwise_not"), lambda x: x.apply("eq", 0)),
-    **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: a * b),
-    **dict.fromkeys(("logical_or", "bitwise_or"), maximum),
+    **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: truth(a) * truth(b)),
+    **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: maximum(truth(a), truth(b))),
     "relu": lambda x: maximum(x, 0),
     "leaky_relu": lambda x, negative_slope=0.01: _where(_gt(x, 0), x, x * negative_slope),
     "sigmoid": lambda x: 1 / (1 + _exp(x * -1)),

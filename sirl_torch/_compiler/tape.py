@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sirl_torch._base.errors import Untraceable
-from sirl_torch._compiler.scalars import ELEMENTWISE, Graph, maximum, minimum
+from sirl_torch._compiler.scalars import ELEMENTWISE, Graph, maximum, minimum, truth
 
 _DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.nondeterministic_seeded}
 _SMALL = 16  # entries of a constant matrix, up to which its product is written out
@@ -33,8 +33,10 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sum": sum,
     "mean": lambda row: sum(row) / len(row),
     "prod": lambda row: reduce(lambda a, b: a * b, row),
-    **dict.fromkeys(("amax", "any"), lambda row: reduce(maximum, row)),
-    **dict.fromkeys(("amin", "all"), lambda row: reduce(minimum, row)),
+    "amax": lambda row: reduce(maximum, row),
+    "amin": lambda row: reduce(minimum, row),
+    "any": lambda row: reduce(maximum, map(truth, row)),
+    "all": lambda row: reduce(minimum, map(truth, row)),
 }
 
 
@@ -128,9 +130,11 @@ class _Recorder(TorchDispatchMode):
 
     def _follow(self, func: Any, name: str, args: Any, kwargs: Any, made: Any) -> None:
         fresh = name.startswith(("new_", "lift_")) or name.endswith("_like") or not _tensors(args)
+        if not fresh and (varying := [t for t in _tensors(args) if not self._is_constant(t)]):
+            _refuse_other_arithmetic(name, varying, made)
         if name in _MOVES:
             shadow = self._moved(func, name, list(args), kwargs)
-        elif fresh or (self.frozen and not func._schema.is_mutable and self._is_fixed(args, made)):
+        elif fresh or (not func._schema.is_mutable and self._is_fixed(args, made)):
             shadow = self._constants(made)
         else:
             shadow = self._packed(np.ravel(self._computed(name, args, kwargs, made)), made)
@@ -152,16 +156,15 @@ class _Recorder(TorchDispatchMode):
         return torch.reshape(*shadows) if "view" in name else func(*shadows, **kwargs)
 
     def _computed(self, name: str, args: Any, kwargs: Any, made: Any) -> Any:
+        if self._is_fixed(args, made):
+            return made.flatten().tolist()
         if name in ELEMENTWISE and not {"decimals", "out"} & kwargs.keys():
             operands = [self._numbers(value) for value in args]
             name = "logical_or" if name == "add" and made.dtype == torch.bool else name
             return np.frompyfunc(partial(ELEMENTWISE[name], **kwargs), len(args), 1)(*operands)
         if name == "_to_copy":
-            x, kind = self._numbers(args[0]), made.dtype
-            if made.is_floating_point():
-                return x
-            whole = (lambda v: v.apply("ne", 0)) if kind == torch.bool else ELEMENTWISE["trunc"]
-            return np.frompyfunc(whole, 1, 1)(x)
+            x = self._numbers(args[0])
+            return x if made.is_floating_point() else np.frompyfunc(truth, 1, 1)(x)
         if name in ("mm", "bmm", "mv", "dot"):
             return self._product(*args)
         if name == "addmm" and not kwargs:
@@ -177,8 +180,6 @@ class _Recorder(TorchDispatchMode):
             return [(row @ row).apply("sqrt") for row in rows]
         if name in _REDUCTIONS:
             return [_REDUCTIONS[name](row) for row in self._rows(*args[:2])]
-        if self._is_fixed(args, made):
-            return made.flatten().tolist()
         raise Untraceable(f"the compiler lacks torch's {name}")
 
     def _is_fixed(self, args: Any, made: Any) -> bool:
@@ -196,6 +197,16 @@ class _Recorder(TorchDispatchMode):
         axes = [axes] if isinstance(axes, int) else axes or list(range(x.ndim))
         x = np.moveaxis(x, axes, range(-len(axes), 0))
         return x.reshape(-1, int(np.prod(x.shape[-len(axes) :])))
+
+
+def _refuse_other_arithmetic(name: str, varying: list[Tensor], made: Any) -> None:
+    """Every node is a real number, or 0 or 1 for a truth. Nothing is rounded between nodes."""
+    for output in _tensors(made):
+        if not (output.is_floating_point() or output.dtype == torch.bool):
+            raise Untraceable(f"the compiler lacks arithmetic in {output.dtype}")
+        wider = any(t.is_floating_point() and t.itemsize > output.itemsize for t in varying)
+        if output.itemsize == 2 or (wider and (output.is_floating_point() or name in _MOVES)):
+            raise Untraceable(f"the compiler lacks the rounding to {output.dtype}")
 
 
 def _tensors(args: Any) -> list[Tensor]:

@@ -5,13 +5,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._control.safety_filter import SafetyFilter
+from sirl_torch._control.stages import all_finite, steady_motion, within_limits
 from sirl_torch._linear.memory import Memory
 from sirl_torch._networks.arrays import Framed
 from sirl_torch._networks.players import members, selected
@@ -19,23 +22,28 @@ from sirl_torch._problems.limits import clipped
 from sirl_torch._problems.region import wrapped
 from sirl_torch._problems.task import Task
 
+_FADING = 0.95  # in each period, of the gap between a manual input and the controller's own
 _PERIOD = "_sirl_period"  # the attribute by which a bare actor carries its hold
 
 
 class Controller(Framed):
-    """observe -> remember -> actor -> input limits -> safety filter -> hold.
+    """observe -> remember -> actor -> input limits -> safety filter -> rate limits -> hold.
 
     It works in the plant's own coordinates. Without memory it maps x, (..., n), to u, (..., m).
-    With memory it maps (y, reference, memory) to (u, the next memory), from a memory of zeros;
-    `estimates` then says that the network acts on an estimated state, and not on y. Whoever runs
+    With memory it is `step`, which any controller also has.
+    `estimates` says that the network acts on an estimated state, and not on y. Whoever runs
     it holds each input for `period` seconds, or None for a law in continuous time.
     """
 
     trim: Tensor
+    settled: Tensor
     limits: Tensor | None
-    view: Tensor  # these three are the maps of a `Memory`
+    rate_limits: Tensor | None
+    view: Tensor  # these five are the maps of a `Memory`
     feedforward: Tensor
     update: Tensor
+    motion: Tensor | None
+    spare: Tensor | None
 
     def __init__(
         self,
@@ -44,6 +52,7 @@ class Controller(Framed):
         trim: Tensor,
         *,
         limits: Tensor | None = None,
+        rate_limits: Tensor | None = None,
         angles: Sequence[int] = (),
         memory: Memory | None = None,
         estimates: bool = False,
@@ -55,9 +64,18 @@ class Controller(Framed):
         self.safety_filter, self.period = safety_filter, period
         self.register_buffer("trim", trim)
         self.register_buffer("limits", limits)
+        self.register_buffer("rate_limits", rate_limits)
         for name in Memory._fields:
-            matrix = None if memory is None else torch.tensor(getattr(memory, name)).to(set_point)
-            self.register_buffer(name, matrix)
+            matrix = getattr(memory, name, None)
+            self.register_buffer(
+                name, None if matrix is None else torch.tensor(matrix).to(set_point)
+            )
+        n, m = len(set_point), len(trim)
+        settled = np.zeros((0, n + m)) if memory is None else memory.settled(n)
+        self.register_buffer("settled", torch.tensor(settled).to(set_point), persistent=False)
+        # The linear memory; the last reference and its last change; the last input; the gap left
+        # from a manual input; whether a take-over is pending; the bad readings in a row.
+        self.parts = [len(settled), *[n * (self.motion is not None)] * 2, m, m, 1, 1]
 
     @classmethod
     def of(
@@ -78,6 +96,7 @@ class Controller(Framed):
             problem.set_point,
             problem.trim[:m],
             limits=None if limits is None or free else limits[:m],
+            rate_limits=problem.rate_limits,
             angles=task.region.angles,
             memory=memory and memory.of_first(m),
             safety_filter=task.safety_filter,
@@ -93,7 +112,7 @@ class Controller(Framed):
         if not isinstance(policy, Controller):
             return cls(policy, 0 * state, state.new_zeros(n_inputs), period=period)
         if period not in (None, policy.period):
-            if policy.memory_size:
+            if policy.update is not None:
                 raise InputError("period", f"this controller's memory needs {policy.period} s")
             policy = copy.copy(policy)
             policy.period = period
@@ -101,7 +120,7 @@ class Controller(Framed):
 
     def simplest(self) -> nn.Module:
         """The network alone where the other stages would change none of its outputs."""
-        stages = self.limits, self.update, self.safety_filter
+        stages = self.limits, self.rate_limits, self.update, self.safety_filter
         if self.set_point.any() or self.trim.any() or any(s is not None for s in stages):
             return self
         if self.angles:
@@ -123,24 +142,34 @@ class Controller(Framed):
     def maps(self) -> Memory | None:
         if self.update is None:
             return None
-        return Memory(*(as_array(getattr(self, name)) for name in Memory._fields))
+        maps: Any = [getattr(self, name) for name in Memory._fields]
+        maps = [part if part is None else as_array(part) for part in maps]
+        return Memory(*maps)
 
     @property
     def memory_size(self) -> int:
-        return 0 if self.update is None else len(self.update)
+        return sum(self.parts)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether it needs one even while its readings are good."""
+        return self.update is not None or self.rate_limits is not None
 
     @property
     def tracks(self) -> bool:
         return self.view is not None and bool(self.view[:, -len(self.set_point) :].any())
 
     def forward(self, y: Tensor, reference: Any = None, memory: Any = None) -> Any:
-        if self.update is None:
+        if not self.has_memory:
             return self.feedback(y)
         if reference is None or memory is None:
             raise InputError(
                 "actor", "this controller has memory; run it as result.make_controller().step(y)"
             )
-        return self.step(y, reference, memory)
+        # A memory without its last entries, as formats 1 and 2 had it, comes back without them.
+        size = memory.shape[-1]
+        u, later = self.step(y, reference, pad(memory, (0, self.memory_size - size)))
+        return u, later[..., :size]
 
     def feedback(self, y: Tensor) -> Tensor:
         """The pipeline without its memory."""
@@ -148,14 +177,49 @@ class Controller(Framed):
         return self._constrained(self.network(x), x)
 
     def step(self, y: Tensor, reference: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """The input and the next memory, which may be empty."""
+        """The input and the next memory, from a first memory of zeros.
+
+        A reading that is not finite repeats the last input, and only adds 1 to the memory's last
+        entry, which a good one clears.
+        """
+        linear, earlier, change, last, gap, pending, misses = memory.split(self.parts, -1)
+        x, wanted = self._observed(y), self._observed(reference)
+        signals, later = torch.cat([linear, x, wanted], -1), [earlier, change]
         if self.update is None:
-            return self.feedback(y), memory
-        x = self._observed(y)
-        signals = torch.cat([memory, x, self._observed(reference)], -1)
-        u = self._constrained(signals @ self.feedforward.T + self.network(signals @ self.view.T), x)
-        # The memory hears of the input that was applied, so that it cannot wind up.
-        return u, torch.cat([signals, u - self.trim], -1) @ self.update.T
+            u = self.network(x)
+        else:
+            target = signals @ torch.cat([self.view, self.feedforward]).T
+            if self.motion is not None:
+                later = [wanted, wrapped(wanted - earlier, self.angles) * (1 - pending)]
+                target = target + steady_motion(later[1], change) @ self.motion.T
+            if self.spare is not None and self.limits is not None and len(self.trim) > 1:
+                target = within_limits(target, self.spare, self.limits - self.trim[:, None])
+            view, feedforward = target.split([len(self.view), len(self.trim)], -1)
+            if self.angles and not self.estimates:  # the short way round, to the reference too
+                view = wrapped(view, self.angles)
+            u = feedforward + self.network(view)
+        gap = torch.where(pending > 0, last - u, gap * gap.new_tensor(_FADING))
+        u = self._constrained(u + gap, x)
+        if self.rate_limits is not None:
+            most = self.rate_limits * u.new_tensor(self.period)
+            u = torch.clamp(u, self.trim + last - most, self.trim + last + most)
+        if self.update is not None:
+            # The memory hears of the input that was applied, so that it cannot wind up.
+            linear = torch.cat([signals, u - self.trim], -1) @ self.update.T
+        cleared = torch.zeros_like(misses)
+        good = torch.cat([linear, *later, u - self.trim, gap, cleared, cleared], -1)
+        sound, bad = all_finite(y, reference, good), torch.cat([memory[..., :-1], misses + 1], -1)
+        memory = torch.where(sound, good, bad)
+        return clipped(self.trim + memory.split(self.parts, -1)[3], self.limits), memory
+
+    def resumed(self, y: Tensor, u: Tensor) -> Tensor:
+        """The memory with which the next input is u, for a plant that rests at y under u."""
+        x, last = self._observed(y), clipped(u, self.limits) - self.trim
+        linear, one = torch.cat([x, last], -1) @ self.settled.T, torch.ones_like(x[..., :1])
+        memory = torch.cat(
+            [linear, pad(last, (2 * self.parts[1], len(self.trim))), one, 0 * one], -1
+        )
+        return torch.where(all_finite(y, u), memory, torch.zeros_like(memory))
 
     def _observed(self, y: Tensor) -> Tensor:
         return wrapped(y - self.set_point, self.angles)

@@ -13,6 +13,7 @@ from sirl_torch._base.errors import InputError, require
 from sirl_torch._interop.columns import Columns
 
 ARRAY_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".hdf")
+_UNIT = "\0unit"  # after a variable's name, for the entry that holds its unit
 Variables = Iterator[tuple[str, Any]]  # each under its full name, such as run.motor.speed
 
 
@@ -22,8 +23,13 @@ def read_arrays(file: Path, columns: Columns, afford: Callable[[int], None]) -> 
     A field goes by its own name where no other variable shares that, and else by its full one.
     """
     variables = dict(_variables(file, afford))
+    units = {
+        name.removesuffix(_UNIT): variables.pop(name)
+        for name in list(variables)
+        if name.endswith(_UNIT)
+    }
     tables = {
-        name: value.squeeze()
+        name: value.squeeze().astype(value.dtype.newbyteorder("="), copy=False)
         for name, value in variables.items()
         if isinstance(value, np.ndarray)
         and value.dtype.kind != "O"
@@ -32,11 +38,12 @@ def read_arrays(file: Path, columns: Columns, afford: Callable[[int], None]) -> 
     chosen = [columns.time, columns.episode, *(columns.measured or ()), *columns.driving]
     wanted = {str(name).casefold() for name in chosen}
     leaves = Counter(name.rpartition(".")[2] for name in tables)
-    fields = []
+    fields, stated = [], {}
     for name, table in tables.items():
         leaf = name.rpartition(".")[2]
         full = leaves[leaf] > 1 or any(own.startswith(name.casefold()) for own in wanted)
         fields.append((name if full else leaf, table))
+        stated[fields[-1][0]] = units.get(name, "")
 
     rows = _length(fields, columns)
     named, left_out = list[tuple[str, np.ndarray]](), [n for n in variables if n not in tables]
@@ -53,6 +60,7 @@ def read_arrays(file: Path, columns: Columns, afford: Callable[[int], None]) -> 
     frame.columns = [name for name, _ in named]
     note = f"{file.name} also holds {', '.join(left_out[:20])}, which are not {rows} rows long."
     frame.attrs["notes"] = [note] * bool(left_out)
+    frame.attrs["units"] = stated
     return frame
 
 
@@ -115,3 +123,7 @@ def _hdf5(file: Path, afford: Callable[[int], None]) -> Variables:
         for name, dataset in sets.items():
             text = dataset.attrs.get("MATLAB_class") == b"char"
             yield from _fields(None if text else dataset[()], name.replace("/", "."))
+            for key in (key for key in dataset.attrs if key.lower() in ("unit", "units")):
+                unit = np.ravel(dataset.attrs[key])[0]
+                text = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+                yield name.replace("/", ".") + _UNIT, text

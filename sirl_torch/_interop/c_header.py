@@ -3,8 +3,12 @@
 import json
 import re
 
-from sirl_torch._compiler.c_source import c_statements, table
+import torch
+from torch import Tensor
+
+from sirl_torch._compiler.c_source import c_statements, literal, table
 from sirl_torch._control.controller import Controller
+from sirl_torch._control.stages import all_finite
 from sirl_torch._runs.result import Result
 
 _KEYWORDS = (
@@ -32,33 +36,55 @@ def _quoted(text: str) -> str:
     return json.dumps(text).replace("*", "\\u002a").replace("?", "\\u003f")
 
 
-def _function(signature: str, statements: list[str]) -> list[str]:
-    return [f"static inline void {signature}", "{", *(f"    {s}" for s in statements), "}\n"]
+def _function(remark: str, signature: str, statements: list[str]) -> list[str]:
+    body = (f"    {statement}" for statement in statements)
+    return [f"/* {remark} */", f"static inline {signature}", "{", *body, "}\n"]
 
 
-def _static(controller: Controller, name: str) -> list[str]:
-    statements = c_statements(controller, {"x": controller.set_point}, ["u"])
-    return _function(f"{name}(const double *x, double *u)", statements)
+def _static(controller: Controller, name: str, real: str) -> list[str]:
+    def checked(x: Tensor) -> tuple[Tensor, Tensor]:
+        u = controller.feedback(x)
+        return u, all_finite(x, u)
+
+    m = len(controller.trim)
+    statements = [
+        f"{real} found[{m}], sound[1];",
+        *c_statements(checked, {"x": controller.set_point}, ["found", "sound"], real),
+        "if (sound[0] == 0) return 1;",
+        f"for (int i = 0; i < {m}; ++i) u[i] = found[i];",
+        "return 0;",
+    ]
+    remark = "It returns 1, and leaves u as it was, if x is not finite."
+    return _function(remark, f"int {name}(const {real} *x, {real} *u)", statements)
 
 
-def _with_memory(controller: Controller, name: str) -> list[str]:
-    size, point = controller.memory_size, controller.set_point
+def _with_state(controller: Controller, name: str, real: str) -> list[str]:
+    size, point, state = controller.memory_size, controller.set_point, f"{name}_state *state"
     arguments = {"y": point, "reference": point, "state->memory": point.new_zeros(size)}
-    remark = "NULL stands for the set point" if controller.tracks else "it has no effect; pass NULL"
+    use = "NULL stands for the set point" if controller.tracks else "it has no effect; pass NULL"
     return [
-        f"typedef struct {{ double memory[{size}]; }} {name}_state;\n",
+        f"typedef struct {{ {real} memory[{size}]; }} {name}_state;\n",
         *_function(
-            f"{name}_reset({name}_state *state)",
-            [f"for (int i = 0; i < {size}; ++i) state->memory[i] = 0.0;"],
+            "Start with no past.",
+            f"void {name}_reset({state})",
+            [f"for (int i = 0; i < {size}; ++i) state->memory[i] = 0;"],
         ),
-        f"/* Call it once a period. As to the reference: {remark}. */",
         *_function(
-            f"{name}_step({name}_state *state, const double *y, const double *reference, "
-            "double *u)",
+            "Or take over from the measurement y and the input u, without a bump.",
+            f"void {name}_resume({state}, const {real} *y, const {real} *u)",
+            c_statements(
+                controller.resumed, {"y": point, "u": controller.trim}, ["state->memory"], real
+            ),
+        ),
+        *_function(
+            f"Call it once a period. As to the reference: {use}.\n"
+            " * It returns 1, and repeats the last input, if a reading is not finite.",
+            f"int {name}_step({state}, const {real} *y, const {real} *reference, {real} *u)",
             [
-                table("set_point", point.tolist()),
+                table("set_point", point.tolist(), real),
                 "if (!reference) reference = set_point;",
-                *c_statements(controller.step, arguments, ["u", "state->memory"]),
+                *c_statements(controller.step, arguments, ["u", "state->memory"], real),
+                f"return state->memory[{size - 1}] > 0;",
             ],
         ),
     ]
@@ -66,19 +92,25 @@ def _with_memory(controller: Controller, name: str) -> list[str]:
 
 def c_header(controller: Controller, name: str, result: Result) -> str:
     macro, measured, inputs = name.upper(), result.state_names, result.input_names
-    letter, kind = ("y", "OUTPUTS") if controller.memory_size else ("x", "STATES")
+    letter, kind = ("y", "OUTPUTS") if controller.has_memory else ("x", "STATES")
+    real = "float" if controller.trim.dtype == torch.float32 else "double"
+    period = (
+        result.period and f"#define {macro}_PERIOD {literal(result.period, real)} /* seconds */"
+    )
     lines = [
         f"/* A controller learned by sirl-torch. Verdict: {_quoted(result.verdict)}.",
         *(f" * {letter}[{i}]: {_quoted(label)}" for i, label in enumerate(measured)),
         *(f" * u[{i}]: {_quoted(label)}" for i, label in enumerate(inputs)),
-        " * Both are in the plant's own units; set point, trim and limits are included. */",
+        " * Both are in the plant's own units; set point, trim and limits are included.",
+        " * Do not build it with -ffast-math, which removes the tests for NaN. */",
         f"#ifndef {macro}_H",
         f"#define {macro}_H\n",
         "#include <math.h>\n",
-        *[f"#define {macro}_PERIOD {result.period!r} /* seconds */"] * (result.period is not None),
+        *([period] if period else []),
         f"#define {macro}_N_{kind} {len(measured)}",
         f"#define {macro}_N_INPUTS {len(inputs)}\n",
-        *(_with_memory(controller, name) if controller.memory_size else _static(controller, name)),
+        *([] if controller.has_memory else _static(controller, name, real)),
+        *_with_state(controller, name, real),
         "#endif\n",
     ]
     return "\n".join(lines)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.errors import InputError, require
@@ -37,7 +38,8 @@ def from_control(system: Any) -> Plant:
 def to_control(result: Result, *, plant: Any = None, name: str = "controller") -> Any:
     """The controller as a system from measurements to inputs, with its sign included.
 
-    It is a `StateSpace` if it is linear, with no set point, trim or limits. It is in discrete time
+    It is a `StateSpace` if it is linear, with no set point, trim or limits; that leaves out the
+    feedforward of a moving reference. It is in discrete time
     if it has a period; one that tracks has a further input `NAME_reference` for each measurement.
     With `plant`, the signals take that system's names, so that `control.interconnect` joins the
     two, and a state feedback reads the states back from the plant's outputs.
@@ -62,7 +64,8 @@ def to_control(result: Result, *, plant: Any = None, name: str = "controller") -
     inputs, outputs = ([label.replace(".", "_") for label in own] for own in (inputs, outputs))
     names = {"inputs": inputs, "outputs": outputs, "name": name, "dt": result.period}
     reading = np.kron(np.eye(1 + tracks), reading)
-    limited = controller.limits is not None or controller.safety_filter or controller.angles
+    stages = controller.limits, controller.rate_limits, controller.safety_filter
+    limited = any(stage is not None for stage in stages) or bool(controller.angles)
     if result.is_linear and not (limited or result.set_point.any() or result.trim.any()):
         gain = as_array(result.K)
         A, B, C, D = (maps or Memory.none(*gain.T.shape)).linear(gain)
@@ -76,7 +79,9 @@ def to_control(result: Result, *, plant: Any = None, name: str = "controller") -
 
         y, *wanted = row(reading @ signals).chunk(1 + tracks, -1)
         reference = wanted[0] if tracks else result.set_point[None]
-        parts = controller.step(y, reference, row(memory))
+        parts = controller.step(
+            y, reference, pad(row(memory), (0, controller.memory_size - len(memory)))
+        )
         return [part[0].cpu().numpy() for part in parts]
 
     def output(t: float, memory: Any, signals: Any, params: Any) -> np.ndarray:
@@ -85,9 +90,9 @@ def to_control(result: Result, *, plant: Any = None, name: str = "controller") -
     def update(t: float, memory: Any, signals: Any, params: Any) -> np.ndarray:
         return act(memory, signals)[1]
 
-    if maps is None:
+    if not controller.has_memory:
         return control.nlsys(None, output, **names)
-    return control.nlsys(update, output, states=len(maps.update), **names)
+    return control.nlsys(update, output, states=controller.memory_size, **names)
 
 
 def _reading(plant: Any, result: Result, control: Any) -> np.ndarray:

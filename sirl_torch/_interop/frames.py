@@ -39,7 +39,7 @@ def from_frame(
         disturbances: Measured signals that act on the plant, and are not ours to set.
         episode: The column whose value changes at each restart.
         period: Seconds between rows, in place of a time column.
-        time_unit: s, ms, us, ns, min or h.
+        time_unit: s, ms, us, ns, min, h or d.
         span: [from, to], in seconds from the first row.
         hold: "held": an input acts until the next sample. "linear": it is interpolated.
 
@@ -132,6 +132,7 @@ def _numbers(
     times = (columns.period or 0.0) * np.arange(len(table))
     if time is not None:
         stated = "".join(re.findall(r"[(\[](.*)[)\]]$", header[time])) or stated
+        stated = stated or frame.attrs.get("units", {}).get(header[time], "")
         times = cells.seconds(table[time], header[time], stated, columns.time_unit, decimal, where)
     values = np.stack([cells.numbers(table[i], header[i], decimal, where) for i in signals], 1)
     for i, column in zip([time, *signals], (times, *values.T), strict=True):

@@ -18,7 +18,7 @@ from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._interop.arrays import ARRAY_SUFFIXES, read_arrays
 from sirl_torch._interop.columns import Column, Columns
 from sirl_torch._interop.frames import refuse_if_long, to_trajectories
-from sirl_torch._interop.text_tables import find_header, read_text_table
+from sirl_torch._interop.text_tables import HEADER_WITHIN, find_header, read_text_table
 
 MAX_BYTES = 1_000_000_000
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
@@ -56,7 +56,7 @@ def read_log(
         disturbances: Measured signals that act on the plant, and are not ours to set.
         episode: The column whose value changes at each restart.
         period: Seconds between rows, in place of a time column.
-        time_unit: s, ms, us, ns, min or h.
+        time_unit: s, ms, us, ns, min, h or d.
         span: [from, to], in seconds from the first row.
         hold: "held": an input acts until the next sample. "linear": it is interpolated.
         decimal: "." or ",".
@@ -86,6 +86,12 @@ def _refuse_if_large(source: str, size: int) -> None:
         raise InputError(source, f"the logs exceed the limit of {MAX_BYTES:,} bytes; use a part")
 
 
+def _lines_in(file: Path) -> int:
+    with file.open("rb") as raw:
+        blocks = iter(lambda: raw.read(1 << 22), b"")
+        return sum(max(block.count(b"\n"), block.count(b"\r")) for block in blocks)
+
+
 def _files(path: Any) -> list[Path]:
     if isinstance(path, list | tuple) and path:
         return [file for entry in path for file in _files(entry)]
@@ -111,11 +117,16 @@ def _read_table(file: Path, columns: Columns, encoding: str | None) -> tuple[Any
             source = require("pyarrow.parquet", "logs").ParquetFile(file)
             refuse_if_long(str(file), source.metadata.num_rows)
             frame = source.read().to_pandas(ignore_metadata=True)
+            # pandas keeps an evenly spaced index in the metadata alone.
+            for index in (source.schema_arrow.pandas_metadata or {}).get("index_columns", []):
+                if isinstance(index, dict) and index["name"] and index["name"] not in frame:
+                    frame[index["name"]] = np.arange(index["start"], index["stop"], index["step"])
         elif suffix in ARRAY_SUFFIXES:
             frame = read_arrays(file, columns, functools.partial(_refuse_if_large, str(file)))
         elif suffix in _WORKBOOKS:
             return _read_workbook(file, columns), "row"
         else:
+            refuse_if_long(str(file), _lines_in(file) - HEADER_WITHIN)
             return read_text_table(file, encoding, columns), "line"
     except (InputError, MissingExtraError):
         raise
@@ -133,7 +144,7 @@ def _read_workbook(file: Path, columns: Columns) -> Any:
             _refuse_if_large(str(file), sum(entry.file_size for entry in archive.infolist()))
     book = require("pandas", "logs").read_excel(file, None, header=None, engine="calamine")
     sheets = {
-        name: (sheet, *find_header(_as_text(sheet.head(200)), columns))
+        name: (sheet, *find_header(_as_text(sheet.head(HEADER_WITHIN)), columns))
         for name, sheet in book.items()
         if sheet.size
     }

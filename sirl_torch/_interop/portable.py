@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 
 def _atan(x: Tensor) -> Tensor:
@@ -17,19 +19,28 @@ def _asin(x: Tensor) -> Tensor:
     return 2 * _atan(x / (1 + (1 - x * x).sqrt()))
 
 
-PORTABLE: dict[str, Callable[[Tensor], Tensor]] = {
+_PORTABLE: dict[str, Callable[..., Tensor]] = {
     "tan": lambda x: x.sin() / x.cos(),
     "atan": _atan,
     "asin": _asin,
-    "acos": lambda x: 2 * _atan(((1 - x) / (1 + x)).sqrt()),
+    "acos": lambda x: x.new_tensor(math.pi / 2) - _asin(x),
     "sinh": lambda x: (x.exp() - (-x).exp()) / 2,
     "cosh": lambda x: (x.exp() + (-x).exp()) / 2,
     "asinh": lambda x: x.sign() * (x.abs() + (x * x + 1).sqrt()).log(),
 }
 
 
-def atan2(sine: Tensor, cosine: Tensor) -> Tensor:
+def _atan2(sine: Tensor, cosine: Tensor) -> Tensor:
     """By the half angle, taken from whichever end of the circle is nearer."""
-    half = 2 * PORTABLE["atan"](sine / ((sine * sine + cosine * cosine).sqrt() + cosine.abs()))
+    half = 2 * _atan(sine / ((sine * sine + cosine * cosine).sqrt() + cosine.abs()))
     turn = half.new_tensor(math.pi)
     return torch.where(cosine >= 0, half, torch.where(sine >= 0, turn, -turn) - half)
+
+
+class Portable(TorchFunctionMode):
+    """Inside it, those functions are the ones above."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "").replace("arc", "a")
+        own = _atan2 if name == "atan2" else _PORTABLE.get(name)
+        return own(*args) if own and not kwargs else func(*args, **(kwargs or {}))

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -23,7 +24,7 @@ _MARKS = [
 ]
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _NUMERIC = r"[+-]?[.,]?\d[\d.,:]*(?:[eE][+-]?\d+)?"
-_HEADER_WITHIN = 200  # lines
+HEADER_WITHIN = 200  # lines
 
 
 def decode(path: Path, encoding: str | None, has_header: Callable[[str], bool]) -> str:
@@ -51,8 +52,17 @@ def find_header(rows: list[list[str]], columns: Columns) -> tuple[int, int, list
     Columns that are chosen by number need no header: they start with the first row of numbers.
     """
     if not columns.by_number:
-        score, row = max((columns.score(names), -number) for number, names in enumerate(rows))
-        return score, 1 - row, rows[-row]
+        # A cell that is merged downward has its text in the upper row alone.
+        filled = [
+            [
+                cell if cell.strip() else upper
+                for cell, upper in itertools.zip_longest(row, above, fillvalue="")
+            ]
+            for above, row in itertools.pairwise([[], *rows])
+        ]
+        found = [(names, number) for own in (rows, filled) for number, names in enumerate(own)]
+        names, number = max(found, key=lambda entry: columns.score(entry[0]))
+        return columns.score(names), number + 1, names
     counts = [sum(bool(re.fullmatch(_NUMERIC, cell.strip())) for cell in row) for row in rows]
     usual = Counter(filter(None, counts)).most_common(1) or [(0, 0)]
     first = next(
@@ -69,8 +79,8 @@ def read_text_table(path: Path, encoding: str | None, columns: Columns) -> Any:
 
     def header_of(text: str) -> tuple[int, int, list[str], str]:
         """`find_header`, and the delimiter under which it does best."""
-        lines = re.split(r"\r\n|\r|\n", text[:1_000_000], maxsplit=_HEADER_WITHIN)
-        lines = [re.sub(r"^[#%]+\s+", "", line) for line in lines[:_HEADER_WITHIN]]
+        lines = re.split(r"\r\n|\r|\n", text[:1_000_000], maxsplit=HEADER_WITHIN)
+        lines = [re.sub(r"^[#%]+\s+", "", line) for line in lines[:HEADER_WITHIN]]
         found = [
             (*find_header([_cells(line, delimiter) for line in lines], columns), delimiter)
             for delimiter in _DELIMITERS

@@ -15,6 +15,7 @@ _NAMES = {
     3600.0: "h hr hrs hour hours",
     86400.0: "d day days",
 }
+_SERIAL_DAYS = (25_569, 73_051), (719_529, 767_011)  # 1970 to 2100, in Excel and in MATLAB
 SECONDS = {name: size for size, names in _NAMES.items() for name in names.split()}
 # Words for time itself, which leave the unit at seconds.
 _PLAIN = {
@@ -49,6 +50,19 @@ def names_time(name: str) -> bool:
     )
 
 
+def _may_be_serial_days(start: float, values: np.ndarray) -> bool:
+    """Whether they are dates of Excel or MATLAB, with a step that is round only if they are."""
+    steps = np.diff(values[np.isfinite(values)])
+    if not any(low < start < high for low, high in _SERIAL_DAYS) or not (steps > 0).any():
+        return False
+
+    def unevenness(step: float) -> float:
+        return abs(float(f"{step:.2g}") / step - 1)
+
+    step = float(np.median(steps[steps > 0]))
+    return step < 1 and unevenness(86400 * step) < unevenness(step) - 1e-6
+
+
 def unit_of(name: str, stated: str, given: str | None, values: np.ndarray) -> float:
     """Seconds for each unit. `stated` is the unit in brackets or in a row of units."""
     if given is not None:
@@ -62,10 +76,10 @@ def unit_of(name: str, stated: str, given: str | None, values: np.ndarray) -> fl
         for size in (1e-3, 1e-6, 1e-9):
             if 6e8 < start * size < 5e9:
                 return size
-        if start < 5e9:
+        if start < 5e9 and not _may_be_serial_days(start, values):
             return 1.0
     raise InputError(
         "data.time_unit",
-        f"the unit of the times in {name!r} is not known; set it to s, ms, us, ns, min or h, or "
-        "give data.period if the column only counts samples",
+        f"the unit of the times in {name!r} is not known; set it to s, ms, us, ns, min, h or d, "
+        "or give data.period if the column only counts samples",
     )

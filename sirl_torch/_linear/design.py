@@ -9,6 +9,8 @@ from sirl_torch._linear.memory import Memory
 from sirl_torch._linear.predictor import Predictor
 from sirl_torch._linear.riccati import LQWeights, solve_riccati, symmetric
 
+_SLIGHT = 1e-6  # the inputs' weight in a target, which only chooses among equally good ones
+_SPARE_EFFORT = 1e-4  # likewise when one saturates; single precision could not carry less
 SAME_PERIOD = 0.02  # of a log's period: a clock is not known better
 
 
@@ -64,6 +66,37 @@ def output_feedback(model: Predictor, weights: LQWeights) -> Design:
     return Design(symmetric(P - P @ model.B @ K), K, memory_of(model, weights, measured=False))
 
 
+def _states_of_rest(model: Predictor, weights: LQWeights) -> tuple[np.ndarray, ...]:
+    """The map from a push to one [x, u] at rest, the directions left free, and a root of Q."""
+    balance = np.c_[np.eye(model.order) - model.A, -model.B]
+    # Rows and columns are brought to a like size, since the states' units may be far apart.
+    entries, size = (
+        np.abs(np.c_[model.A, model.B]) + np.eye(*balance.shape),
+        np.ones(len(balance.T)),
+    )
+    for _ in range(20):
+        rows = np.linalg.norm(entries / size, axis=1, keepdims=True)
+        size = np.linalg.norm(entries / rows, axis=0)
+        size[size == 0] = 1.0
+    scaled, (levels, axes) = balance / rows / size, np.linalg.eigh(weights.Q)
+    inverse, free = np.linalg.pinv(scaled) / rows.T, null_space(scaled)
+    return inverse / size[:, None], free / size[:, None], levels.clip(0)[:, None] ** 0.5 * axes.T
+
+
+def _spare(model: Predictor, weights: LQWeights) -> list[np.ndarray]:
+    """For each input, x and u of the change of rest that moves it at the least cost in Q."""
+    _, free, root = _states_of_rest(model, weights)
+    x, u = np.split(free, [model.order])
+    harm, effort = (root @ model.C @ x).T @ (root @ model.C @ x), u.T @ weights.R @ u
+    own = (
+        u[: weights.controls].T
+        @ weights.R[: weights.controls, : weights.controls]
+        @ u[: weights.controls]
+    )
+    metric = harm / (np.trace(harm) or 1.0) + _SPARE_EFFORT * effort / (np.trace(own) or 1.0)
+    return np.split(free @ np.linalg.pinv(metric) @ u.T, [model.order])
+
+
 def steady_state(
     model: Predictor, weights: LQWeights, push: np.ndarray, wanted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -71,21 +104,11 @@ def steady_state(
 
     Where several inputs would do, it takes the cheapest. Each column is one case.
     """
-    n, balance = model.order, np.c_[np.eye(model.order) - model.A, -model.B]
-    # Rows and columns are brought to a like size, since the states' units may be far apart.
-    entries, size = (
-        np.abs(np.c_[model.A, model.B]) + np.eye(*balance.shape),
-        np.ones(n + len(weights.R)),
+    n, (inverse, free, root) = model.order, _states_of_rest(model, weights)
+    rest, wishes = (
+        inverse @ push,
+        block_diag(root @ model.C, _SLIGHT * np.linalg.cholesky(weights.R).T),
     )
-    for _ in range(20):
-        rows = np.linalg.norm(entries / size, axis=1, keepdims=True)
-        size = np.linalg.norm(entries / rows, axis=0)
-        size[size == 0] = 1.0
-    free = null_space(balance / rows / size) / size[:, None]
-    rest = np.linalg.pinv(balance / rows / size) @ (push / rows) / size[:, None]
-    levels, axes = np.linalg.eigh(weights.Q)
-    root = levels.clip(0)[:, None] ** 0.5 * axes.T
-    wishes = block_diag(root @ model.C, 1e-6 * np.linalg.cholesky(weights.R).T)
     target = np.pad(root @ wanted, ((0, len(weights.R)), (0, 0)))
     rest = rest + free @ np.linalg.lstsq(wishes @ free, target - wishes @ rest, rcond=1e-14)[0]
     return rest[:n], rest[n:]
@@ -106,10 +129,20 @@ def memory_of(
     error = y - model.C @ x
     heading = model.A @ x + model.K @ error
     view, feedforward, update = y if measured else heading, np.zeros((m, sum(sizes))), heading
-    if integral:
-        load = load + integral * (error - load)
-        rest, feedforward = steady_state(model, weights, model.K @ load, reference - load)
-        view = view - (model.C @ rest + load if measured else rest - model.B @ feedforward)
-        update = np.r_[heading, load]
     driven = np.pad(model.B, ((0, sizes[1]), (0, 0)))
-    return Memory(view, feedforward, np.c_[update, driven])
+    if not integral:
+        return Memory(view, feedforward, np.c_[update, driven])
+
+    def steering(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The change of [view, feedforward] for this change of the target."""
+        return np.r_[-model.C @ x if measured else model.B @ u - x, u]
+
+    load = load + integral * (error - load)
+    target = steering(*steady_state(model, weights, model.K @ load, reference - load))
+    view, feedforward = view + target[:-m] - (load if measured else 0), target[-m:]
+    # A target that moves by dx in a period is at rest under a further push of -dx.
+    dx = np.eye(p) if measured else steady_state(model, weights, np.zeros((n, p)), np.eye(p))[0]
+    motion = steering(*steady_state(model, weights, -dx, np.zeros((p, p))))
+    motion[:-m] -= 0 if measured else dx
+    spare = steering(*_spare(model, weights))
+    return Memory(view, feedforward, np.c_[np.r_[heading, load], driven], motion, spare)

@@ -149,6 +149,8 @@ def with_state_limits(task: Task) -> Task:
         return task
     problem, safety_filter = task.problem, None
     if problem.safety_filter:
+        if task.input_limits is not None and not task.input_limits.all():
+            raise InputError("input_limits", "a safety filter needs room on both sides of the trim")
         safety_filter = design_safety_filter(measured_model(task, _UNFILTERED), task)
     problem = problem.changed(cost=BarrierCost(task.control_cost, task.state_limits, task.region))
     task = replace(task, problem=problem, cost=problem.cost, safety_filter=safety_filter)

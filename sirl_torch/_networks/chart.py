@@ -1,6 +1,6 @@
 """A state that is read from an observation, and networks that take the observation as it comes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -27,7 +27,6 @@ class Chart(Storable):
     ) -> None:
         super().__init__()
         self.plain, self.pairs = list(plain), [list(pair) for pair in pairs]
-        self.atan2: Callable[[Tensor, Tensor], Tensor] = torch.atan2  # ONNX needs another
         self.terms = Polynomial(len(plain) + 2 * len(pairs), degree)
         self.register_buffer("centres", torch.zeros(len(pairs), 2, dtype=torch.float64))
         self.register_buffer("implied", self.centres.new_zeros(self.terms.n_features, size))
@@ -45,7 +44,7 @@ class Chart(Storable):
         columns = [y[..., i] for i in self.plain]
         for (i, j), (a, b) in zip(self.pairs, self.centres, strict=True):
             sine, cosine = a * y[..., j] - b * y[..., i], 1 + a * y[..., i] + b * y[..., j]
-            columns.append(self.atan2(sine, cosine))
+            columns.append(torch.atan2(sine, cosine))
         return torch.stack(columns, -1)
 
     def coordinates(self, x: Tensor) -> Tensor:

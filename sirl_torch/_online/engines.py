@@ -1,15 +1,20 @@
 """The choice of an engine for a closed loop, and the watch on a compiled one."""
 
+import copy
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from sirl_torch._base.errors import InputError, Untraceable
 from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._compiler.compiled import CompiledScan, trace
 from sirl_torch._compiler.scalars import TooLarge
 from sirl_torch._compiler.scan import Arguments, Scan, agree, lean, stay_eager
 from sirl_torch._online.experiment import Experiment
 from sirl_torch._online.flows import Carry
 from sirl_torch._online.sliding import SlidingFlow
+from sirl_torch._simulation.solver import Solver
 
 _NODES_FOR_A_STEP = 10  # that compile in the time of one eager step
 _FEWEST_STEPS, _MOST_NODES, _MOST_FOR_A_WINDOW = 500, 1_000_000, 30_000
@@ -37,9 +42,7 @@ class Engine:
             self.flow.steps = lean(self.flow.step, trial)
 
     def _compile(self, carry: Carry, trial: Arguments, most: int) -> None:
-        from sirl_torch._compiler.compiled import CompiledScan, trace
-
-        loop, flow = self.loop, self.flow
+        loop, flow, self._one_step = self.loop, self.flow, trial
         tape = trace(flow.step, trial, most)
         size = len(tape.graph.nodes) * loop.solver.n_steps
         # With nothing to do between windows, a whole stretch of them runs in one call.
@@ -51,7 +54,7 @@ class Engine:
             )
         else:
             flow.steps = CompiledScan(flow.step, tape, trial)
-        self.name, self._trial = "compiled", trial
+        self.name, self._built_from = "compiled", self._program()
 
     def _rows(self, carry: Carry) -> Tensor:
         members, plants = carry["outside"].shape
@@ -64,9 +67,19 @@ class Engine:
 
     def drop_if_stale(self) -> None:
         """A build holds the plant's Python constants, which a callback may have changed."""
-        if self.name == "compiled" and not self._agrees(self._trial, 0.5):
+        if self.name == "compiled" and self._program() != self._built_from:
             self.flow.steps, self.flow.windows = Scan(self.flow.step), None
-            self.name = stay_eager("auto", "the plant or a basis changed in mid-run")
+            self.name = stay_eager("auto", "the plant, the law or a basis changed in mid-run")
+
+    def _program(self) -> Any:
+        """All that one evaluation does and reads, whichever of its branches act."""
+        flow = copy.copy(self.flow)
+        flow.solver = Solver(method="euler")
+        try:
+            tape = trace(flow.step, self._one_step, _MOST_NODES)
+        except Untraceable:
+            return None
+        return tape.graph.nodes, [tensor.data_ptr() for tensor in tape.read]
 
     def compare(self, carry: Carry) -> None:
         """At the state that the run has reached, where a build may differ though it passed."""
@@ -75,14 +88,14 @@ class Engine:
         arguments, flow = self._of_steps(carry), self.flow
         if isinstance(flow, SlidingFlow) and flow.windows is not None:
             arguments = flow.window_arguments(carry, self._rows(carry)[None])
-        if not self._agrees(arguments, 0.4):
+        if not self._agrees(arguments):
             raise InputError("engine", "the compiled step has left the eager one; use engine=eager")
 
-    def _agrees(self, arguments: Arguments, digits: float) -> bool:
+    def _agrees(self, arguments: Arguments) -> bool:
         scan = self.flow.windows or self.flow.steps
         expected = Scan(scan.body)(*arguments)
         finite = all(part.isfinite().all() for part in expected)
-        return not finite or agree(scan(*arguments), expected, digits)
+        return not finite or agree(scan(*arguments), expected, digits=0.4)
 
 
 def _random(arguments: Arguments) -> Arguments:

@@ -54,8 +54,11 @@ def moved(module: Any, like: Tensor) -> Any:
 
 
 def room(limits: Tensor | None, trim: Tensor) -> Tensor:
-    """How far each input may go to both sides, for limits in deviations."""
-    return torch.full_like(trim, torch.inf) if limits is None else limits.abs().amin(-1)
+    """How far each input may go to both sides, or to its one side, for limits in deviations."""
+    if limits is None:
+        return torch.full_like(trim, torch.inf)
+    nearer, further = limits.abs().aminmax(dim=-1)
+    return torch.where(nearer > 0, nearer, further)
 
 
 def checked_cost(cost: Any, players: Any, region: Region, room: Tensor) -> Cost:

@@ -8,7 +8,7 @@ import yaml
 from torch import Tensor
 
 from sirl_torch._base.alternatives import displaced
-from sirl_torch._base.checks import count
+from sirl_torch._base.checks import count, vector
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.formula import Program, Scalar
 from sirl_torch._base.paths import CONFIG_DIR
@@ -75,10 +75,12 @@ def build_problem(
     if sizes is None:
         raise InputError("plant", "is missing; give A and B, f and g, dynamics, or a Plant")
     n, m = sizes
-    if isinstance(region, int | float):
-        region = [[-region, region]] * n
-    if region is not None or angles:
-        region = Region(Region.cube(n).bounds if region is None else region, angles=angles)
+    if isinstance(region, int | float) or (region is None and angles):
+        point = options.get("set_point")
+        centre = vector("set_point", 0.0 if point is None else point, n)
+        region = Region.cube(n, 1.0 if region is None else region).shifted(centre).bounds
+    if region is not None:
+        region = Region(region, angles=angles)
     cost = _cost(n, m, weights) if weights or plant is None else None
     problem = Problem(plant, cost, region, **options)
     if optimum is not None:

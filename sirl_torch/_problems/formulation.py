@@ -23,6 +23,7 @@ class Formulation:
     cost: Cost
     region: Region
     input_limits: Tensor | None  # (m, 2)
+    rate_limits: Tensor | None  # (m,)
     state_limits: Tensor | None  # (n, 2)
     attenuation: Any  # of a zero-sum game: a level, "auto" or None
     affine: bool  # whether dx/dt is affine in the input
@@ -74,6 +75,7 @@ class Formulation:
             "attenuation": (self.attenuation is not None, "a zero-sum game"),
             "players": (self.n_players > 1, "several players"),
             "state_limits": (self.state_limits is not None, "state limits"),
+            "rate_limits": (self.rate_limits is not None, "rate limits"),
             "plant": (not self.affine, "a plant that is not affine in its input"),
             "cost": (not self.cost.quadratic, "a cost that is not quadratic in the input"),
         }

@@ -78,3 +78,13 @@ class BarrierCost(Cost):
 
     def rest(self, x: Tensor, u: Tensor) -> Tensor:
         return self.cost.rest(x, u) + self.barrier(x)
+
+
+def as_rate_limits(value: Any, size: int, like: Tensor) -> Tensor:
+    """(size,). Null is no limit."""
+    if isinstance(value, list | tuple):
+        value = [torch.inf if bound is None else bound for bound in value]
+    limits = vector("rate_limits", value, size, finite=False).to(like)
+    if bool((limits <= 0).any()):
+        raise InputError("rate_limits", f"got {value}; give positive changes of the input a second")
+    return limits

@@ -17,10 +17,11 @@ from sirl_torch._problems.costs import Cost, QuadraticCost
 from sirl_torch._problems.disturbances import DisturbedCost, disturbed
 from sirl_torch._problems.formulation import Formulation
 from sirl_torch._problems.general_cost import Rate
-from sirl_torch._problems.limits import as_limits, within
+from sirl_torch._problems.limits import as_limits, as_rate_limits, within
 from sirl_torch._problems.optimum import Optimum, quadratic_optimum
 from sirl_torch._problems.plants import CentredPlant, LinearPlant, Plant
 from sirl_torch._problems.region import Region
+from sirl_torch._problems.trim import trim_of
 
 _MOST_FOR_RICCATI = 200  # states; no learner takes more, and the solution would take minutes
 
@@ -36,11 +37,14 @@ class Problem(Formulation):
         cost: A `Cost`, a formula in x1.. and u1.., or a function of x and u. By default x'x + u'u.
         region: (n, 2). By default the unit cube around the set point, or the span of a log.
         input_limits: A bound on |u|, or (m, 2).
-        state_limits: Likewise for x. They add a barrier to the cost, and a filter to the inputs.
+        rate_limits: A bound on |du/dt|: one number, or (m,). It needs a `period` in `fit`.
+        state_limits: As `input_limits`, for x. They add a barrier to the cost, and a filter to the
+            inputs.
         safety_filter: False leaves that filter out.
         discount: In 1/s.
         set_point: (n,), by default zero.
-        trim: (m,), by default zero; `fit` estimates that of a log.
+        trim: (m,), the input that holds the set point. By default it is found by trials on the
+            plant, or estimated from a log.
         track: Whether to add integral action and a reference.
         D: (n, q): dx/dt gains D d. The disturbances then count as the last q of `n_inputs`.
         k: In place of D, rows of formulas or a function from (..., n) to (..., n, q).
@@ -65,6 +69,7 @@ class Problem(Formulation):
         region: Region | Any = None,
         *,
         input_limits: Any = None,
+        rate_limits: Any = None,
         state_limits: Any = None,
         safety_filter: bool = True,
         discount: float = 0.0,
@@ -105,6 +110,10 @@ class Problem(Formulation):
             self.region = within(self.region, self.state_limits, self.set_point)
         self.state_names = arguments.names("state_names", state_names, "x", n)
         self.input_names = arguments.names("input_names", input_names, "u", m)
+        self.rate_limits = None if rate_limits is None else as_rate_limits(rate_limits, m, like)
+        if self.plant is not None and not self.trim_given and not like.is_meta:
+            found = trim_of(self.plant, self.set_point, self.region, self.input_limits)
+            vars(self).update(vars(self.with_trim(found)) if found.any() else {})
         if plant is not None or self.trim_given:
             self.check_trim()
         own = self.for_learners()
@@ -159,15 +168,15 @@ class Problem(Formulation):
         return self.changed(trim=trim.to(self.like), trim_given=True, is_centred=centred)
 
     def allows(self, trim: Tensor) -> bool:
-        """Whether the limits leave room on both sides of this input."""
+        """Whether this input is within the limits, or on one."""
         limits = self.input_limits
         if limits is None or limits.is_meta:
             return True
-        return bool(((limits[:, 0] < trim) & (trim < limits[:, 1]))[: self.n_controls].all())
+        return bool(((limits[:, 0] <= trim) & (trim <= limits[:, 1]))[: self.n_controls].all())
 
     def check_trim(self) -> None:
         if not self.allows(self.trim):
-            raise InputError("input_limits", "must lie on both sides of the trim input (usually 0)")
+            raise InputError("input_limits", "must include the trim input (usually 0)")
 
     def admissible(self, x: Tensor) -> Tensor:
         """Any state may be a start, until a run has designed its safety filter."""
@@ -200,7 +209,9 @@ class Problem(Formulation):
         plant, inner = self.plant, self.control_cost
         if type(plant) is not LinearPlant or type(inner) is not QuadraticCost:
             return None
-        limited = self.input_limits is not None or self.state_limits is not None
+        limited = any(
+            own is not None for own in (self.input_limits, self.rate_limits, self.state_limits)
+        )
         if limited or self.like.is_meta or self.n_states > _MOST_FOR_RICCATI:
             return None
         N = torch.zeros_like(plant.B)

@@ -12,6 +12,7 @@ FEATURES = {
     "auto": ("problem.attenuation", "attenuation=auto"),
     "players": ("problem.players", "several players"),
     "state_limits": ("problem.state_limits", "state limits"),
+    "rate_limits": ("problem.rate_limits", "rate limits"),
     "plant": ("problem.plant", "a plant that is not affine in its input"),
     "cost": ("problem.cost", "a cost that is not quadratic in the input"),
     "cross term": ("problem.N", "a cross term"),
@@ -83,8 +84,25 @@ REFUSALS = [
         _COMPARED,
         "it was published for the paper's problem alone; use fit or law=replay",
     ),
-    Refusal(["track", "auto"], _NOT_FIT, "it is designed after a whole fit; use method=fit"),
-    Refusal(["no period"], ["track"], "the integral is updated once a period; give its seconds"),
+    Refusal(
+        ["track", "auto", "rate_limits"],
+        _NOT_FIT,
+        "it is designed after a whole fit; use method=fit",
+    ),
+    Refusal(
+        ["no period"],
+        ["track", "rate_limits"],
+        "the controller's memory is updated once a period; give its seconds",
+    ),
+    Refusal(
+        ["rate_limits"],
+        [*_GAMES, "state_limits"],
+        "their promises need any input to be had at once; make the input a state, and "
+        "limit its rate as an input",
+    ),
+    Refusal(
+        ["rate_limits"], ["log"], f"the gain is chosen by rollouts under the limit; {_USE_FIT}"
+    ),
     Refusal(
         ["period"],
         ["collected"],

@@ -11,6 +11,7 @@ from sirl_torch._base.derivatives import curvature_at_origin
 from sirl_torch._linear.riccati import LQWeights
 from sirl_torch._problems.costs import Cost
 from sirl_torch._problems.formulation import Formulation
+from sirl_torch._problems.general_cost import GeneralCost
 from sirl_torch._problems.limits import clipped
 from sirl_torch._problems.plants import Plant
 from sirl_torch._problems.problem import Problem
@@ -32,6 +33,7 @@ class Task(Formulation):
     cost: Cost
     region: Region
     input_limits: Tensor | None
+    rate_limits: Tensor | None
     state_limits: Tensor | None
     attenuation: Any
     affine: bool
@@ -54,6 +56,15 @@ class Task(Formulation):
         """A zero-sum game at another level."""
         problem = self.problem.at_level(attenuation).changed(optimum=None)
         return replace(self, problem=problem, cost=problem.cost, attenuation=attenuation)
+
+    def with_dearer_inputs(self, factor: float) -> "Task":
+        """With `factor` times R in the cost."""
+        cost = self.cost
+
+        def rate(x: Tensor, u: Tensor) -> Tensor:
+            return cost(x, u) + (factor - 1) * cost.input_cost(u)
+
+        return replace(self, cost=GeneralCost(rate, factor * cost.R, quadratic=cost.quadratic))
 
     def spending(self, share: float) -> "Task":
         """With this share of the plant time that is left."""

@@ -45,6 +45,7 @@ def save_checkpoint(result: Result, folder: Path) -> None:
         "disturbance": None if worst is None else pack(bare(worst)),
         "outdone": result.outdone and list(map(pack, result.outdone)),
         "frame": [controller.set_point, controller.trim, controller.limits],
+        "rate_limits": controller.rate_limits,
         "shield": controller.safety_filter and dict(controller.safety_filter.state_dict()),
         "memory": _memory(controller),
         "region": {"bounds": result.region.bounds, "angles": list(result.region.angles)},
@@ -56,7 +57,10 @@ def save_checkpoint(result: Result, folder: Path) -> None:
 def _memory(controller: Controller) -> dict[str, Any] | None:
     if (maps := controller.maps) is None:
         return None
-    return {"maps": [torch.tensor(part) for part in maps], "estimates": controller.estimates}
+    return {
+        "maps": [part if part is None else torch.tensor(part) for part in maps],
+        "estimates": controller.estimates,
+    }
 
 
 def _jsonable(value: Any) -> Any:
@@ -110,7 +114,7 @@ def load(
 
 
 def _networks(stored: dict[str, Any], own_critic: Any, own_actor: Any) -> dict[str, Any]:
-    """Format 1 has no memory, further critics, disturbance or filter, and 2 nothing outdone."""
+    """Format 1 has no memory, further critics, disturbance or filter, and 2 no rate limits."""
 
     def restored(packed: dict[str, Any], role: str, own: Any) -> nn.Module:
         return unpack(packed, role, None if own is None else copy.deepcopy(bare(own)))
@@ -134,13 +138,15 @@ def _networks(stored: dict[str, Any], own_critic: Any, own_actor: Any) -> dict[s
         worst = restored(stored["disturbance"], "actor", own_worst)
     origin, memory = 0 * stored["region"]["bounds"][:, 0], stored.get("memory")
     set_point, trim, limits = stored["frame"] or (origin, origin.new_zeros(m), None)
+    maps: Any = memory and [part if part is None else part.numpy() for part in memory["maps"]]
     controller = Controller(
         actor,
         set_point.double(),
         trim,
         limits=limits,
+        rate_limits=stored.get("rate_limits"),
         angles=stored["region"]["angles"],
-        memory=memory and Memory(*(part.numpy() for part in memory["maps"])),
+        memory=memory and Memory(*maps),
         estimates=bool(memory and memory["estimates"]),
         safety_filter=SafetyFilter(**stored["shield"]) if stored.get("shield") else None,
         period=stored["result"].get("period"),

@@ -1,5 +1,6 @@
 """The rounds of a fit, each of which gives a candidate."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ from torch import nn
 from sirl_torch._assessment.excitation import of_samples
 from sirl_torch._assessment.gathering import gain_of, on_log, on_plant
 from sirl_torch._base.errors import TrialFailed
+from sirl_torch._batch.local import local_solution
 from sirl_torch._batch.solver import BatchSolver, Round
 from sirl_torch._linear.memory import Memory
 from sirl_torch._linear.tracking import tracking_memory
@@ -21,7 +23,21 @@ from sirl_torch._sources.source import Source
 
 def model_free_candidates(
     run: Run, solver: BatchSolver, sources: Sequence[Source]
-) -> Iterator[Candidate]:
+) -> list[Candidate]:
+    """The rounds' own. Where a basis is too poor for the region, the local solution competes."""
+    found, task = list(_of_rounds(run, solver, sources)), solver.task
+    verdicts = {candidate.judgement.verdict for candidate in found}
+    # Under a hold, the misfit also spoils the curvature that is fitted with the weights.
+    poor = {"not_stabilizing", *["suboptimal"] * (task.period is not None)}
+    wanted = found and verdicts <= poor and solver.local is None and not run.interrupted
+    if wanted and sources[-1].restarts and not task.is_game:
+        with contextlib.suppress(TrialFailed):
+            if local := local_solution(task, sources[-1], solver.options):
+                found.append(replace(candidate_of(run, local), stands_in=True))
+    return found
+
+
+def _of_rounds(run: Run, solver: BatchSolver, sources: Sequence[Source]) -> Iterator[Candidate]:
     """Unless their number is given, rounds go on for as long as they help."""
     best, linear, idle = None, None, 0
     for iterates in solver.rounds(sources):

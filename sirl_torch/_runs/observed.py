@@ -18,6 +18,9 @@ from sirl_torch._runs.candidates import Candidate, Observation
 from sirl_torch._runs.prepare import adapted_to
 from sirl_torch._simulation.collection import Policy
 from sirl_torch._sources.environment import Environment
+from sirl_torch._sources.log import Log
+
+FAR_ANGLE = 1.0  # radians, past which no linear controller is trusted
 
 
 class Observed:
@@ -26,9 +29,16 @@ class Observed:
     def __init__(self, source: Environment, share: float, steps: int) -> None:
         self.source, self.share, self.steps = source, share, steps
         self.problem = problem = source.problem
+        self.notes: list[str] = []
         natural, limits = problem.natural_input(), problem.input_limits
         span = natural if limits is None else limits.diff(dim=-1)[:, 0] / 2
         self._span = torch.where(span.isfinite(), span, natural)
+        # Where no input near zero is allowed, the search for a trim starts in the middle.
+        guessed = limits is not None and not (problem.trim_given or limits.prod(-1).lt(0).all())
+        if guessed and limits is not None:
+            middle = problem.clip(0 * natural) + limits.sum(-1).sign() * self._span
+            middle = torch.where(limits.prod(-1) < 0, 0.0, middle)
+            self.problem = source.problem = problem = problem.with_trim(middle)
         # Short episodes, to see many starts.
         first, _ = source.run(
             lambda y: 0 * problem.trim[None], share * self._span, steps // 10, max(20, steps // 200)
@@ -37,7 +47,24 @@ class Observed:
         if not self.chart.is_identity and Task.of(problem).local_cost.N.any():
             raise InputError("problem.N", "needs an observation that is the state; leave it out")
         self._starts, self.seen = first.states[first.first], self._centred(first)
+        if guessed or not (problem.trim_given or self.starts_far(FAR_ANGLE)):
+            self._find_trim(first)
         self.idle_gain = span.new_zeros(problem.n_inputs, self.seen.states.shape[1])
+
+    def _find_trim(self, first: Trajectories) -> None:
+        """From the first steps, where they show that the plant does not rest under the trim."""
+        problem = self.problem
+        try:
+            log = Log(Task.of(self.problem_over(self.seen)), self.seen)
+            change, distinct = log.models.trim(log.task.lq_weights)
+        except InputError:  # too few steps to tell
+            return
+        trim = problem.trim + torch.tensor(change).to(problem.trim)
+        if distinct and log.models.rates is not None and problem.allows(trim):
+            self.problem = self.source.problem = problem.with_trim(trim)
+            self.seen = self._centred(first)
+            shown = ", ".join(f"{value:.6g}" for value in trim)
+            self.notes.append(f"The trim was estimated from the first steps as [{shown}].")
 
     def starts_far(self, angle: float) -> bool:
         """Whether an episode starts past this angle, or the state never nears the set point."""
@@ -47,15 +74,15 @@ class Observed:
         return bool(away or (starts[:, self.chart.angles].abs() > angle).any())
 
     def run(self, policy: Policy, share: float, steps: int) -> tuple[Trajectories, int]:
-        """The data, and the episodes that terminated. `share` is the exploration's."""
-        data, terminations = self._run(policy, share, steps)
-        return self._centred(data), terminations
+        """The data, and the episodes that ended in a fall. `share` is the exploration's."""
+        data, falls = self._run(policy, share, steps)
+        return self._centred(data), falls
 
     def trial(self, policy: Policy, steps: int) -> tuple[list[Tensor], int]:
         """Each episode's states, with no exploration."""
-        data, terminations = self._run(policy, 0.0, steps)
+        data, falls = self._run(policy, 0.0, steps)
         begins = data.first.nonzero()[1:, 0].tolist()
-        return list(self._centred(data).states.tensor_split(begins)), terminations
+        return list(self._centred(data).states.tensor_split(begins)), falls
 
     def problem_over(self, data: Trajectories) -> Problem:
         """The problem on the state, over the user's region or else the span of the data."""
@@ -85,6 +112,7 @@ class Observed:
 
     def handed_over(self, candidate: Candidate) -> Candidate:
         """The candidate, to be given the observation as it comes."""
+        candidate = replace(candidate, notes=[*self.notes, *candidate.notes])
         if self.chart.is_identity:
             return candidate
         seen = self.chart.observation(self.seen.states) + self.problem.set_point

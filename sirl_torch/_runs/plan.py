@@ -103,7 +103,7 @@ def candidates_of(
         if route.solver is None:
             found = list(model_based_candidates(sources[0]))
         else:
-            found = list(model_free_candidates(run, route.solver(run.model, options), sources))
+            found = model_free_candidates(run, route.solver(run.model, options), sources)
         local = replace(route, method=LOCAL_SOLUTION)
         if found:
             task = run.model.task

@@ -195,6 +195,10 @@ class Result:
             text += f"\nin deviations from {point} and {trim}"
         if controller.limits is not None:
             text += f"\nwith inputs clipped to {controller.limits.tolist()}"
+        if controller.rate_limits is not None:
+            text += (
+                f"\nwith inputs that change by at most {controller.rate_limits.tolist()} a second"
+            )
         if controller.safety_filter is not None:
             text += "\nthrough a filter that keeps the state limits"
         if controller.tracks:

@@ -42,7 +42,8 @@ def probe(task: Task, policy: Callable[[Tensor], Tensor] | None = None) -> Scale
         room = task.input_limits.abs().amax(-1)
     x = task.region.sample(_TRIALS, stream(0, "probe")).expand(m + 2, -1, -1)
     u = x.new_zeros(m + 2, _TRIALS, m)
-    u[1:-1] = task.clip(natural.diag())[:, None]
+    up, down = task.clip(natural.diag()), task.clip(-natural.diag())
+    u[1:-1] = torch.where(up != 0, up, down)[:, None]
     if policy is not None:
         u[-1] = task.constrain(policy(x[0]), x[0])
 
@@ -60,7 +61,7 @@ def probe(task: Task, policy: Callable[[Tensor], Tensor] | None = None) -> Scale
     if not 0 < largest <= _MOST_MOTION:
         return Scales(1.0, natural.minimum(room))  # nothing moves the plant
     speeds = moved.abs().amax(-1) / step
-    effect = (moved[1:-1] - moved[0]).abs().amax(-1).mean(-1) / step / u[1:-1, 0].diagonal()
+    effect = (moved[1:-1] - moved[0]).abs().amax(-1).mean(-1) / step / u[1:-1, 0].diagonal().abs()
     matched = torch.where(effect > 0, _AGAINST_DRIFT * speeds[0].mean() / effect, natural)
     amplitude = matched.clamp(natural, 1e4 * natural).minimum(room)
     if task.period is not None:  # held that long, it must not throw the state out of the region

@@ -133,8 +133,10 @@ def _sampled(controller: Controller, rate: float) -> tuple[Controller, float | N
     rate = rate if safety_filter is None else max(rate, float(safety_filter.rate))
     if period is None or period * rate > _NEGLIGIBLE_HOLD:
         return controller, period
-    if maps is None:
+    if not controller.has_memory:
         return controller, None
     periods, controller = int(_NEGLIGIBLE_HOLD / (period * rate)), copy.deepcopy(controller)
-    controller.update = torch.tensor(maps.slowed(periods).update).to(controller.update)
-    return controller, periods * period
+    controller.period = periods * period
+    if maps is not None:
+        controller.update = torch.tensor(maps.slowed(periods).update).to(controller.update)
+    return controller, controller.period

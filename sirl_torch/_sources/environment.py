@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sirl_torch._base.algebra import rms, tiny
 from sirl_torch._base.budget import Budget
+from sirl_torch._base.checks import positive
 from sirl_torch._base.errors import InputError, require
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._bellman.trajectories import Trajectories
@@ -16,6 +18,8 @@ from sirl_torch._problems.catalog import build_problem
 from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.collection import Policy
 from sirl_torch._sources.source import Source
+
+_GOAL = 0.5  # of the starts' usual distance from the set point
 
 
 def open_environment(environment: Any) -> Any:
@@ -43,49 +47,77 @@ def environment_problem(environment: Any, **keys: Any) -> Problem:
 class Environment(Source):
     """Steps the environment, and keeps what happens."""
 
-    def __init__(
-        self, environment: Any, problem: Problem, step: float, seed: int, *, inner: bool
-    ) -> None:
-        """With `inner`, `step` is that of the environment inside its wrappers."""
+    def __init__(self, environment: Any, problem: Problem, step: float | None, seed: int) -> None:
         super().__init__()
-        self.environment, self.problem, self.step = environment, problem, step
-        self.generator, self.seed = stream(seed, "environment"), seed
-        self.episodes, self._inner, self.budget = 0, inner, Budget()
+        self.environment, self.problem, self.budget = environment, problem, Budget()
+        self.generator, self.seed = stream(seed, "environment"), int(seed)
+        # The layer whose steps are counted, since a wrapper around it may repeat the action.
+        self._timed, step = (environment, step) if step is not None else _clock(environment)
+        self.step = positive("gymnasium.time_step", step)
+        self._starts: list[Tensor] = []
+        self._longest = self._repeats = 0  # of any episode, and of any action, in steps
 
     def run(
         self, policy: Policy, amplitude: Tensor, steps: int, longest: float = math.inf
     ) -> tuple[Trajectories, int]:
-        """From a reset, under policy plus noise. Also counts the episodes that terminated."""
+        """From a reset, under policy plus noise. Also counts the episodes that ended in a fall."""
         problem, space = self.problem, self.environment.action_space
         rows: list[tuple[int, float, Tensor, Tensor]] = []
-        observation, terminations, clock = None, 0, 0
+        x, falls, clock = None, 0, 0
         for left in range(steps, 0, -1):
-            if observation is None:
-                observation, _ = self.environment.reset(seed=None if self.episodes else self.seed)
-                self.episodes, clock = self.episodes + 1, 0
-            x = self._state(observation)
+            if x is None:
+                x = self._state(self.environment.reset(seed=None if self._starts else self.seed)[0])
+                self._starts.append(x)
+                clock = 0
             noise = amplitude * uniform(self.generator, problem.n_inputs).to(x)
             wanted = problem.clip(problem.trim + policy(x[None] - problem.set_point)[0] + noise)
             action = np.clip(wanted.cpu().numpy().astype(space.dtype), space.low, space.high)
+            u = torch.tensor(action).to(x)  # a copy, since the environment may change its own
             (observation, _, terminated, truncated, _), repeats = self._act(action)
-            u = torch.from_numpy(action.copy()).to(x)
-            rows.append((self.episodes, clock * self.step, x, u))
-            clock, terminations = clock + repeats, terminations + bool(terminated)
+            rows.append((len(self._starts), clock * self.step, x, u))
+            x, clock = self._state(observation), clock + repeats
             if terminated or truncated or left == 1 or clock >= longest:
-                rows.append((self.episodes, clock * self.step, self._state(observation), u))
-                observation = None
+                if repeats >= self._repeats:  # a repeat that was cut short is no whole sample
+                    rows.append((len(self._starts), clock * self.step, x, u))
+                falls += self._fell(x, clock, terminated=terminated, truncated=truncated)
+                x = None
+            self._longest, self._repeats = max(self._longest, clock), max(self._repeats, repeats)
         labels, times, states, inputs = zip(*rows, strict=True)
         data = Trajectories(times, torch.stack(states), torch.stack(inputs), episodes=labels)
         self.budget.spend(data.seconds)
-        return self.keep(data), terminations
+        return self.keep(data), falls
+
+    def _fell(self, x: Tensor, clock: int, *, terminated: bool, truncated: bool) -> bool:
+        """Either flag may mean a fall; but an end near the set point is a goal."""
+        starts = torch.stack(self._starts) - self.problem.set_point
+        usual = rms(starts, 0).clamp_min(tiny(x))
+        distance = float(rms((x - self.problem.set_point) / usual))
+        if terminated:
+            return distance > _GOAL
+        # No episode outlasts a time limit.
+        return bool(truncated) and clock < self._longest and distance > 1
 
     def _act(self, action: np.ndarray) -> tuple[Any, int]:
-        """A step's outcome, and the inner steps that it took: a wrapper may repeat the action."""
-        inner = self.environment.unwrapped
-        if not self._inner or inner is self.environment:
+        """A step's outcome, and the timed steps that it took."""
+        if self._timed is self.environment:
             return self.environment.step(action), 1
-        with mock.patch.object(inner, "step", wraps=inner.step) as counted:
+        with mock.patch.object(self._timed, "step", wraps=self._timed.step) as counted:
             return self.environment.step(action), max(1, counted.call_count)
 
     def _state(self, observation: Any) -> Tensor:
         return torch.tensor(np.asarray(observation)).to(self.problem.like)
+
+
+def _clock(environment: Any) -> tuple[Any, Any]:
+    """The outermost layer that states its time step, and that step."""
+    while True:
+        # Elsewhere than in Gymnasium's own cart-poles, tau may well be a time constant.
+        classic = any(
+            base.__module__.startswith("gymnasium.envs.") for base in type(environment).__mro__
+        )
+        for name in ("dt", "tau") if classic else ("dt",):
+            if (step := getattr(environment, name, None)) is not None:
+                return environment, step
+        if environment is environment.unwrapped:
+            raise InputError("gymnasium.time_step", "the environment has no dt; give its seconds")
+        environment = environment.env

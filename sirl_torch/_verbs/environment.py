@@ -28,14 +28,12 @@ from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.refusals import refuse_unless_possible
 from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import Candidate, best_of
-from sirl_torch._runs.observed import Observed
+from sirl_torch._runs.observed import FAR_ANGLE, Observed
 from sirl_torch._runs.plan import FIRST_POLICY, Route, candidates_of, features_of, plan, sources_of
 from sirl_torch._runs.result import Result
 from sirl_torch._runs.run import Callback, Run
 from sirl_torch._sources.environment import Environment, environment_problem, open_environment
 from sirl_torch._sources.log import Log
-
-_FAR_ANGLE = 1.0  # radians, past which no linear controller is trusted
 
 
 @torch.no_grad()
@@ -81,19 +79,15 @@ def learn_environment(
     try:
         problem = problem or environment_problem(environment)
         refuse_unless_possible({*features_of(problem), "environment"})
-        problem.check_trim()
+        if problem.trim_given:
+            problem.check_trim()
         sizes = environment.observation_space.shape + environment.action_space.shape
         if sizes != (problem.n_states, problem.n_inputs):
             raise InputError("problem", f"must have the environment's {sizes} states and inputs")
-        inner = environment.unwrapped
-        step = time_step or getattr(inner, "dt", None) or getattr(inner, "tau", None)
-        if step is None:
-            raise InputError("gymnasium.time_step", "the environment has no dt; give its seconds")
-        step = positive("gymnasium.time_step", step)
-        source = Environment(environment, problem, step, seed, inner=time_step is None)
+        source = Environment(environment, problem, time_step, seed)
         steps = count("gymnasium.steps", steps, least=100, most=10_000_000)
         world = Observed(source, positive("gymnasium.amplitude", amplitude), steps)
-        if world.starts_far(_FAR_ANGLE):
+        if world.starts_far(FAR_ANGLE):
             return _from_afar(world, networks or "mlp", callbacks)
         return _from_nearby(world, networks or "quadratic", callbacks)
     finally:
@@ -106,9 +100,9 @@ def _from_nearby(world: Observed, networks: Networks, callbacks: Sequence[Callba
     for length in (tenth // 2, tenth - tenth // 2, world.steps - 3 * tenth):
         design = _regulator(world, world.seen)
         gain = world.idle_gain if design is None else design[1]
-        data, terminations = world.run(functools.partial(linear, weight=-gain), world.share, length)
+        data, falls = world.run(functools.partial(linear, weight=-gain), world.share, length)
     # Falls take the state far out, where a quadratic critic is at its worst.
-    data = data if terminations < 0.02 * len(data) else world.seen
+    data = data if falls < 0.02 * len(data) else world.seen
     log = Log(Task.of(world.problem_over(data), budget=world.source.budget), data)
     log.notes.append("The LQR of a linear model gave the policy under which the steps were taken.")
     run, routes = _planned(log.task, "log", networks, options, callbacks)
@@ -180,17 +174,17 @@ def _from_afar(world: Observed, networks: Networks, callbacks: Sequence[Callback
 
 def _tried(candidate: Candidate, world: Observed, run: Run, steps: int) -> Candidate:
     """With the evidence of a trial in the environment, which can only speak against it."""
-    episodes, terminations = world.trial(candidate.networks[1], steps)
+    episodes, falls = world.trial(candidate.networks[1], steps)
     stability, region = candidate.evidence.stability, run.problem.region
-    longest, lost = max(map(len, episodes)), terminations
+    longest, lost = max(map(len, episodes)), falls
     for x in episodes:
         if 2 * len(x) >= longest:  # the budget may cut the last one short
             reach, angles = region.reach(x), x[-1, world.chart.angles].abs()
-            lost += bool(reach[-1] > max(1.0, float(reach[0])) or (angles > _FAR_ANGLE).any())
+            lost += bool(reach[-1] > max(1.0, float(reach[0])) or (angles > FAR_ANGLE).any())
     if not (stability and stability.stable and lost):
         return candidate
     evidence = candidate.evidence.failing(
-        f"in a trial of {steps} steps an episode ended, or the state stayed away",
+        f"in a trial of {steps} steps an episode ended in a fall, or the state stayed away",
         "take more steps, or raise R so that the gain suits the time step",
     )
     return replace(candidate, evidence=evidence)

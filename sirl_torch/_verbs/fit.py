@@ -17,6 +17,7 @@ from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.refusals import refuse_unless_possible
 from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import best_of
+from sirl_torch._runs.detuning import detuned
 from sirl_torch._runs.levels import at_least_level
 from sirl_torch._runs.plan import candidates_of, features_of, plan, sources_of
 from sirl_torch._runs.prepare import prepare
@@ -115,6 +116,9 @@ def fit(
     if "auto" in features:
         task, note = at_least_level(task, lambda game: solved(game, verdict_budget=game.budget).ok)
         problem, notes = problem.at_level(task.attenuation), [*notes, note]
+    if "rate_limits" in features:
+        task, note = detuned(task, lambda own: solved(own, verdict_budget=own.budget.share(0.5)))
+        notes = [*notes, note]
     # What is known of the optimum holds for a continuous-time law on the whole state.
     optimum = None if features & {"period", "outputs"} else problem.optimum
     return solved(task, callbacks=callbacks, optimum=optimum, verdict_budget=verdict_budget)

@@ -40,9 +40,10 @@ def closed_loop_cost(
         tensor([2.], dtype=torch.float64)
     """
     task, period = Task.of(problem), None if period is None else positive("period", period)
-    # A trim of one zero suits a policy with or without the disturbances.
-    controller = Controller.around(policy, task.origin, 1, period)
     x = matrix("starts", starts, None, task.n_states).to(task.like) - problem.set_point
+    # A policy may give the disturbances too.
+    size = 0 if isinstance(policy, Controller) else policy(x + problem.set_point).shape[-1]
+    controller = Controller.around(policy, task.origin, size, period)
     paths = roll_out(
         task, controller, x, positive("duration", duration), tolerance=1e-5, steps=20_000
     )

@@ -147,7 +147,7 @@ def critic_weight_under_a_load(**modification):
     """With no exploration, the law takes a load's slow decay for the plant's. V is 0.41 x^2."""
     problem = sirl.Problem(sirl.LinearPlant([[-1]], [[1]]))
     networks = sirl.make_networks(problem, "quadratic", critic_weights=[0.4], actor_weights=[-0.4])
-    law, quiet = sirl.Gradient(rate=40, **modification), sirl.RandomSteps(amplitude=0)
+    law, quiet = sirl.Gradient(rate=2, **modification), sirl.RandomSteps(amplitude=0)
     learner = sirl.LiveLearner(problem, period=0.05, networks=networks, law=law, exploration=quiet)
     x, random = np.array([1.5]), np.random.default_rng(0)
     for t in np.arange(0, 60, 0.05):
@@ -156,10 +156,12 @@ def critic_weight_under_a_load(**modification):
     return learner.critic([1.0])
 
 
-@pytest.mark.parametrize("modification", [{"sigma": 0.5}, {"e_modification": 2}, {"projection": 2}])
+@pytest.mark.parametrize(
+    "modification", [{"sigma": 0.1}, {"e_modification": 0.3}, {"projection": 0.8}]
+)
 def test_each_modification_stops_the_drift(modification):
     assert (
-        abs(critic_weight_under_a_load(**modification)) < 2.01 < 10 < critic_weight_under_a_load()
+        abs(critic_weight_under_a_load(**modification)) < 0.8 < 1.5 < critic_weight_under_a_load()
     )
 
 

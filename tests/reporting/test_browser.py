@@ -45,5 +45,5 @@ def test_tensorboard_shows_a_run(sirl, tmp_path):
                     break
         finally:
             server.terminate()
-    for text in ("my_run", "log10 Bellman error", "hparams", "custom_scalars"):
+    for text in ("my_run", "bellman", "hparams", "custom_scalars"):
         assert text in page

@@ -47,7 +47,15 @@ def test_events_hold_the_run(run):
     tags = stored.Tags()
     expected = {"states/x1", "inputs/u1", "bellman/error", "excitation/beta1", "excitation/beta2"}
     assert expected | {"error/value", "error/policy"} <= set(tags["scalars"])
-    assert "figures/policy_error" in tags["images"]
+    assert {"figures/policy_error", "figures/residual"} <= set(tags["images"])
+    assert {"norms/regressor", "norms/gradient", "norms/update", "cost/running"} <= set(
+        tags["scalars"]
+    )
+    assert stored.Scalars("exploration/u1")[-1].value == pytest.approx(
+        result.history["exploration"][-1].item()
+    )
+    series = [tuple(event.value for event in stored.Scalars(tag)) for tag in tags["scalars"]]
+    assert len(set(series)) == len(series)
     last = stored.Scalars("critic/x1*x2")[-1]
     assert (last.step, last.value) == (2000, pytest.approx(result.history["weights"][-1, 1].item()))
     assert b"verdict" in b"".join(stored.PluginTagToContent("hparams").values())
@@ -59,8 +67,8 @@ def test_the_layout_overlays_the_weights(run):
     charts = Layout.FromString(event.tensor_proto.string_val[0]).category[0].chart
     (patterns,) = [chart.multiline.tag for chart in charts if chart.title == "actor"]
     shown = {tag for tag in stored.Tags()["scalars"] if any(re.match(p, tag) for p in patterns)}
-    twins = {f"overlays/actor: {x}*cos[2*x1]" for x in ("x1", "x2")}
-    assert shown == {"actor/x1", "actor/x2", *twins}
+    cosines = {f"actor/{x}*cos[2*x1]" for x in ("x1", "x2")}
+    assert shown == {"actor/x1", "actor/x2", *cosines}
 
 
 def test_a_deep_run_logs_graph_histograms_and_maps(tmp_path):
@@ -77,8 +85,10 @@ def test_a_deep_run_logs_graph_histograms_and_maps(tmp_path):
     assert {"fit/training_residual", "fit/held_out_residual", "fit/discount"} <= set(
         tags["scalars"]
     )
-    assert min(tags["scalars"] + tags["histograms"]).startswith("0_fit/")
-    assert {"0_fit/region reached", "rounds/linear_closed_loop_cost"} <= set(tags["scalars"])
+    assert {f"fit/{name}_norm" for name in ("regressor", "gradient", "update")} <= set(
+        tags["scalars"]
+    )
+    assert {"fit/radius", "rounds/linear_closed_loop_cost"} <= set(tags["scalars"])
     assert tags["graph"]
     assert "critic/weights" in tags["histograms"]
     assert len(stored.Images("figures/maps_over_time")) > 1
@@ -161,3 +171,25 @@ def test_users_names_stay_text(tmp_path):
     assert os.listdir(tmp_path) == ["run"]
     assert all(tag.count("/") == 1 for tag in events(tmp_path / "run").Tags()["scalars"])
     assert (tmp_path / "run/figures/critic_weights.png").exists()
+
+
+def test_a_callbacks_own_scalar_is_kept_and_shown(tmp_path):
+    class Own(sirl.Callback):
+        def on_progress(self, run, progress):
+            progress.metrics["own/share"] = progress.fraction
+
+    result = sirl.learn(
+        sirl.make_problem("f16"), duration=2, callbacks=[sirl.TensorBoard(tmp_path), Own()]
+    )
+    assert events(tmp_path).Scalars("own/share")[-1].value == result.metrics["own/share"][-1] == 1
+
+
+def test_a_failure_to_log_only_warns(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError("no space left")
+
+    monkeypatch.setattr("sirl_torch._reporting.tensorboard._add_scalars", full)
+    monkeypatch.setattr("sirl_torch._reporting.figures.draw", full)
+    with pytest.warns(UserWarning, match="no space left"):
+        sirl.fit(sirl.make_problem("f16"), callbacks=[sirl.RunFolder(tmp_path)])
+    assert sirl.load(tmp_path).verdict == "converged"
