@@ -33,6 +33,7 @@ _FEW = 0.1  # of the models: if fewer decay, the loop is unstable and not merely
 # Decay rates, times the log's length: one that might as well be zero, one at which least squares
 # may be seeing a random walk, and the most by which it then errs.
 _NO_DECAY, _SLOW_DECAY, _WALK_BIAS = 0.01, 30.0, 2.0
+_WOULD_SHOW = math.log(100)  # growth over an unbroken stretch, which noise would have set off
 _SAME_POLE = 0.05  # relative: a pole that feedback has left alone
 
 
@@ -81,12 +82,11 @@ def try_on_log(
         for own in models.autoregressions
     ]
     growths, seconds = np.zeros(0), len(models.series) * models.period
-    settled = growth_rate(long.predictor().A, models.period) < 0
     for drawn in zip(*groups, strict=True):
         found = []
         for model, hold in itertools.product(drawn, holds):
             growth = Loop(model.held(hold), gain, memory).growth
-            if not (settled and _is_refuted(model, growth, models)):
+            if growth < 0 or not _is_refuted(model, growth, models):
                 found.append(growth)
         growths = np.r_[growths, found]
         if (growths > 0).sum() >= _ENOUGH_FAILURES:
@@ -121,15 +121,22 @@ def try_on_log(
 
 
 def _is_refuted(model: Predictor, growth: float, models: LogModels) -> bool:
-    """Whether a drawn model has a mode that feedback leaves alone, and that the log would show.
+    """Whether a drawn model is unstable by itself, in a way that the log would have shown.
 
-    Noise would have set it growing, by a hundred times within one unbroken stretch.
+    The draws are normal in the coefficients, so they scatter a slow pole, such as that of a
+    drifting load, across the axis. But a mode that grows needs feedback to keep it in the log's
+    range. `growth` is that of the model under our controller.
     """
     longest = float(models.series.age.max()) * models.period
-    return (
-        growth * longest > math.log(100)
-        and abs(growth_rate(model.A, model.period) / growth - 1) < _SAME_POLE
+    own, fitted = (
+        growth_rate(m.A, models.period) * longest for m in (model, models.long.predictor())
     )
+    if fitted >= 0 or own <= 0:
+        return False
+    if not models.has_feedback:
+        return own > _WOULD_SHOW or fitted < -_SLOW_DECAY
+    # No feedback could have held a mode that ours leaves alone.
+    return growth * longest > _WOULD_SHOW and abs(own / (growth * longest) - 1) < _SAME_POLE
 
 
 def _stability(growth: float, share: float, resolution: float, *, held: bool) -> Stability:

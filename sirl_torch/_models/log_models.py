@@ -8,14 +8,15 @@ from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._linear.design import steady_state
 from sirl_torch._linear.predictor import Predictor
 from sirl_torch._linear.riccati import LQWeights
-from sirl_torch._models.autoregression import Autoregression, longest_past
+from sirl_torch._models.autoregression import Autoregression, longest_past, past_of
 from sirl_torch._models.rates import Rates, fit_rates, nonlinear_terms
-from sirl_torch._models.series import Series, spread
+from sirl_torch._models.series import Series, regress, spread
 
 HIDDEN = 0.03  # the share of a state's motion that its past may predict, in a whole state
 # A quiet log would give a filter that ignores its sensors, or a noiseless one that trusts them
 # blindly. So every design allows for this much load and noise.
 _LEAST_LOAD, _LEAST_NOISE = 0.02, 0.002  # of the inputs' spread, and of the outputs' steps
+_FEEDBACK_LAGS, _DEVIATIONS = 5, 3.0  # a controller acts on recent samples; of a chi-square
 
 
 class LogModels:
@@ -72,6 +73,22 @@ class LogModels:
         if long.is_exact or lags <= long.lags or long.others.size:
             return found
         return [*found, Autoregression(self.series, lags)]
+
+    @cached_property
+    def has_feedback(self) -> bool:
+        """Whether the past outputs help to predict the inputs, by more than chance would."""
+        series, rows = self.series, self.long.rows
+        lags, p = min(self.long.lags, _FEEDBACK_LAGS), series.y.shape[1]
+        past, u = past_of(series, rows, lags), series.u[rows]
+        own = np.c_[np.ones(len(rows)), past[..., p:].reshape(len(rows), -1)]
+        # The present output may show the input's direct effect. Lasting modes are in the past too.
+        both = np.c_[own, past[..., :p].reshape(len(rows), -1)]
+        before, after = (((u - z @ regress(z, u)) ** 2).sum(0) for z in (own, both))
+        extra, free = both.shape[1] - own.shape[1], len(rows) - both.shape[1]
+        # An input that its own past predicts exactly leaves nothing to test.
+        exact = before <= 1e-12 * len(rows) * spread(u) ** 2
+        chance = extra + _DEVIATIONS * (2 * extra) ** 0.5
+        return bool(free <= extra or (exact | (free * (before - after) > chance * after)).any())
 
     @property
     def nonlinear(self) -> bool:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from sirl_torch._base.errors import InputError, Untraceable
 from sirl_torch._base.randomness import stream, uniform
-from sirl_torch._compiler.compiled import CompiledScan, trace
 from sirl_torch._compiler.scalars import TooLarge
 from sirl_torch._compiler.scan import Arguments, Scan, agree, lean, stay_eager
 from sirl_torch._online.experiment import Experiment
@@ -42,6 +41,8 @@ class Engine:
             self.flow.steps = lean(self.flow.step, trial)
 
     def _compile(self, carry: Carry, trial: Arguments, most: int) -> None:
+        from sirl_torch._compiler.compiled import CompiledScan, trace
+
         loop, flow, self._one_step = self.loop, self.flow, trial
         tape = trace(flow.step, trial, most)
         size = len(tape.graph.nodes) * loop.solver.n_steps
@@ -73,6 +74,8 @@ class Engine:
 
     def _program(self) -> Any:
         """All that one evaluation does and reads, whichever of its branches act."""
+        from sirl_torch._compiler.compiled import trace
+
         flow = copy.copy(self.flow)
         flow.solver = Solver(method="euler")
         try:

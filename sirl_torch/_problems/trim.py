@@ -49,10 +49,13 @@ def trim_of(plant: Plant, set_point: Tensor, region: Region, limits: Tensor | No
         found = least_squares(drift, np.clip(start, *box.T), method="dogbox", xtol=1e-15, **options)
         if np.abs(found.fun).max() <= tolerance:
             return torch.tensor(found.x).to(zero)
-    rates = (drift(first) * as_array(usual)).tolist()
+    if limits is not None:
+        needed = trim_of(plant, set_point, region, None).tolist()
+        raise InputError(
+            "input_limits", f"must include {needed}, the input that holds the set point"
+        )
     raise InputError(
         "set_point" if set_point.any() else "plant",
-        f"no input{' within the limits' * (limits is not None)} holds the plant at "
-        f"{set_point.tolist()}: in deviations from there f(0) is {rates}, not 0; choose a "
-        "set_point at which the plant can rest",
+        f"no input holds the plant at {set_point.tolist()}: in deviations from there f(0) is "
+        f"{(drift(first) * as_array(usual)).tolist()}, not 0; choose a set_point where it can rest",
     )

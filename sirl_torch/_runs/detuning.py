@@ -22,13 +22,12 @@ def detuned(task: Task, solved: Callable[[Task], Result]) -> tuple[Task, str]:
     for factor in _FACTORS:
         own = task.spending(_EACH_TRY)
         try:
-            controller = solved(own.with_dearer_inputs(factor)).controller
+            result = solved(own.with_dearer_inputs(factor))
         except TrialFailed:
             break
-        returns = check_stability(own, controller).returns
-        if returns is None or not returns.share:
-            continue
-        if (score := (1 - returns.share, returns.cost)) < least:
+        returns = check_stability(own, result.controller).returns if result.ok else None
+        score = 1 - result.evidence.get("returning", 0.0), returns.cost if returns else math.inf
+        if score < least:
             best, least = factor, score
         elif not least[0]:
             break

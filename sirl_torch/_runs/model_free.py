@@ -29,8 +29,8 @@ def model_free_candidates(
     verdicts = {candidate.judgement.verdict for candidate in found}
     # Under a hold, the misfit also spoils the curvature that is fitted with the weights.
     poor = {"not_stabilizing", *["suboptimal"] * (task.period is not None)}
-    wanted = found and verdicts <= poor and solver.local is None and not run.interrupted
-    if wanted and sources[-1].restarts and not task.is_game:
+    wanted = found and verdicts <= poor and solver.local is None and solver.options.continuation
+    if wanted and sources[-1].restarts and not (task.is_game or run.interrupted):
         with contextlib.suppress(TrialFailed):
             if local := local_solution(task, sources[-1], solver.options):
                 found.append(replace(candidate_of(run, local), stands_in=True))

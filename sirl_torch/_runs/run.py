@@ -120,11 +120,14 @@ class Run:
             progress.metrics["error/value"], progress.metrics["error/policy"] = errors
         self.history.add(progress.position, series)
         self.latest, like = progress, progress.weights[:, 0]
-        stops = [c.on_progress(self, progress) for c in self.callbacks if not c.records]
-        for name, value in progress.metrics.items():  # a callback may have added plain numbers
-            progress.metrics[name] = _for_each_member(name, value, like)
-        self.metrics.add(progress.position[-1:], {k: v[None] for k, v in progress.metrics.items()})
-        return any(stops + [c.on_progress(self, progress) for c in self.callbacks if c.records])
+        try:
+            stops = [c.on_progress(self, progress) for c in self.callbacks if not c.records]
+        finally:  # what the run has done is recorded even if a user's callback fails
+            metrics = {k: _for_each_member(k, v, like) for k, v in progress.metrics.items()}
+            progress.metrics = metrics
+            self.metrics.add(progress.position[-1:], {k: v[None] for k, v in metrics.items()})
+            recorded = [c.on_progress(self, progress) for c in self.callbacks if c.records]
+        return any(stops + recorded)
 
     def follow(self, iterates: Iterator[Iterate], expected: int, every: int = 1) -> None:
         """Report a batch method's iterates, until they end or the run is stopped."""

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import rig_campaign
 import torch
-from helpers import relative, riccati_gain
+from helpers import fit_log, relative, riccati_gain
 from rigs import Rig, matrices
+from scipy.signal import lfilter
 
 import sirl_torch as sirl
 
@@ -94,3 +95,12 @@ def test_a_sample_of_the_rig_campaign():
     false, recognised = rig_campaign.score([rig_campaign.run(number) for number in range(24)])
     assert false == 0
     assert recognised >= 0.9
+
+
+def test_a_drifting_load_does_not_make_a_stable_plant_doubtful():
+    random = np.random.default_rng(0)
+    u = random.uniform(-1, 1, 4000)
+    drift = lfilter([1], [1, -0.99], 0.02 * random.standard_t(3, 4000))
+    y = lfilter([0, 0.3], [1, -0.7], u) + drift + 0.05 * random.normal(size=4000)
+    result = fit_log(sirl.Trajectories(np.arange(4000), inputs=u, outputs=y))
+    assert (result.ok, result.evidence["stable_share"]) == (True, 1)

@@ -83,7 +83,7 @@ def test_a_failed_verdict_exits_with_three(sirl):
         ("episodes.parallel=0", "episodes.parallel:"),
         ("problem=vehicle_string networks=polynomial networks.degree=8", "networks.degree:"),
         ("experiment=deep networks.hidden=[100000,100000]", "networks.hidden:"),
-        ("experiment=deep law=gradient law.form=sliding", "law.form:"),
+        ("law.projection=0.5", "law.projection:"),
         ("experiment=lqr fit.episodes=10000000000", "fit.episodes:"),
         ("experiment=log", "data.path"),
         ("experiment=log data.path=nothing.csv", "data.path:"),

@@ -106,3 +106,40 @@ def test_no_variable_of_a_mat_file_hides_another(tmp_path):
     savemat(path, {"t": ROWS, "x1": X, "x2": X[:5], "u": U})
     with pytest.raises(sirl.InputError, match="x2 has 5 rows"):
         sirl.read_log(path)
+
+
+def test_hdf5_keeps_its_byte_order_and_its_unit(tmp_path):
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        file.update({name: np.arange(5, dtype=">f8") for name in ("t", "x1", "u1")})
+        file["t"].attrs["Units"] = np.bytes_("ms")
+    np.testing.assert_allclose(sirl.read_log(tmp_path / "log.h5").times, 1e-3 * np.arange(5))
+
+
+def test_parquet_keeps_an_even_index_in_its_metadata(tmp_path):
+    index = pd.RangeIndex(0, 50, 10, name="time_ms")
+    pd.DataFrame({"x1": range(5), "u1": range(5)}, index).to_parquet(tmp_path / "log.parquet")
+    np.testing.assert_allclose(sirl.read_log(tmp_path / "log.parquet").times, 0.01 * np.arange(5))
+
+
+def test_a_header_of_merged_cells(tmp_path):
+    rows = [["u1", "t", "Tank", None], [None, None, "x1", "x2"], *([7, k, 1, 2] for k in range(4))]
+    pd.DataFrame(rows).to_excel(tmp_path / "log.xlsx", header=False, index=False)
+    data = sirl.read_log(tmp_path / "log.xlsx")
+    assert (data.states[0].tolist(), data.inputs[0].item()) == ([1, 2], 7)
+
+
+@pytest.mark.parametrize(("start", "seconds"), [(45_000.5, 1), (739_000.25, 60), (45_000.5, 0.5)])
+def test_serial_days_are_not_taken_for_seconds(start, seconds):
+    signals, k = {"x1": np.arange(9.0), "u1": np.arange(9.0)}, np.arange(9)
+    with pytest.raises(sirl.InputError, match="time_unit"):
+        sirl.from_frame({"t": start + seconds * k / 86400, **signals})
+    days = sirl.from_frame({"t": start + seconds * k / 86400, **signals}, time_unit="d")
+    uptime = sirl.from_frame({"t": start + seconds * k / 100, **signals})
+    assert (days.seconds, uptime.seconds) == pytest.approx((8 * seconds, 0.08 * seconds), rel=1e-5)
+
+
+def test_too_many_lines_are_refused_before_they_are_parsed(tmp_path, monkeypatch):
+    monkeypatch.setattr("sirl_torch._interop.frames.MAX_ROWS", 100)
+    (tmp_path / "log.csv").write_text('t,x1,u1\n"' + "1,2,3\n" * 1000)
+    with pytest.raises(sirl.InputError, match="more than 100 rows"):
+        sirl.read_log(tmp_path / "log.csv")

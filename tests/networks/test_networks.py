@@ -104,7 +104,7 @@ def test_dropout_and_batch_statistics_are_switched_off():
 @pytest.mark.parametrize(
     ("critic", "actor", "message"),
     [
-        (layers(1), sirl.AnchoredActor(2, layers(1)), "PositiveCritic"),
+        (layers(2), sirl.AnchoredActor(2, layers(1)), "PositiveCritic"),
         (sirl.PositiveCritic(2, layers(2)), layers(1), "not 0 at the origin"),
         (sirl.PositiveCritic(2, layers(2)), sirl.AnchoredActor(2, layers(3)), "expected a tensor"),
         (sirl.Critic(sirl.Polynomial(3, 2)), sirl.Actor(sirl.Polynomial(3, 1)), "takes 3 states"),

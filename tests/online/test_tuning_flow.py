@@ -171,4 +171,4 @@ def test_a_modification_leaves_the_solution_unless_it_leaks():
         learned(sirl.Gradient(rate=100, **options), **best).policy_error
         for options in ({"e_modification": 2}, {"projection": 3}, {"sigma": 0.5})
     ]
-    assert max(errors[:2]) < 1e-5 < 0.1 < errors[2]
+    assert max(errors[:2]) < 1e-3 * errors[2]

@@ -27,7 +27,7 @@ def run(tmp_path_factory):
 def test_the_folder_holds_summary_and_figures(run):
     folder, result = run
     summary = json.loads((folder / "result.json").read_text())
-    assert summary["format_version"] == 2
+    assert summary["format_version"] == 3
     for key in (
         "verdict",
         "reason",
