@@ -29,7 +29,9 @@ nav:
       - configuration.md
       - problems.md
       - networks.md
+      - modules.md
       - logs.md
+      - controllers.md
       - plants.md
       - extending.md
   - method.md

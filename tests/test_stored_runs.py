@@ -54,3 +54,10 @@ def test_a_chart_and_a_filter_pass_through_onnx(name, tmp_path):
     path = sirl_torch.export(result, tmp_path / "law.onnx", force=True)
     (u,) = onnxruntime.InferenceSession(path).run(None, {"x": x})
     np.testing.assert_allclose(u, result.actor(x), rtol=1e-6, atol=1e-7)
+
+
+def test_format_3_keeps_the_outdone_networks_and_the_laws_options(sirl):
+    assert isinstance(sirl_torch.load(STORED / "format_3/outdone").outdone[1], sirl_torch.MLPActor)
+    sirl(f"resume={STORED}/format_3/leaky", "duration=1", "hydra.run.dir=resumed")
+    sirl("duration=1", "law.sigma=0.1", "figures=false", "hydra.run.dir=whole")
+    np.testing.assert_allclose(sirl_torch.load("resumed").K, sirl_torch.load("whole").K, rtol=1e-9)

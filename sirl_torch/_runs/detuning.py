@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from sirl_torch._assessment.stability import check_stability
 from sirl_torch._base.errors import TrialFailed
+from sirl_torch._control.controller import Controller
 from sirl_torch._problems.task import Task
 from sirl_torch._runs.result import Result
 
@@ -25,7 +26,9 @@ def detuned(task: Task, solved: Callable[[Task], Result]) -> tuple[Task, str]:
             result = solved(own.with_dearer_inputs(factor))
         except TrialFailed:
             break
-        returns = check_stability(own, result.controller).returns if result.ok else None
+        # Integral action serves another aim than this cost, so the gain is scored without it.
+        feedback = Controller.of(own, result.networks[1])
+        returns = check_stability(own, feedback).returns if result.ok else None
         score = 1 - result.evidence.get("returning", 0.0), returns.cost if returns else math.inf
         if score < least:
             best, least = factor, score

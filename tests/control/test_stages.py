@@ -149,3 +149,7 @@ def test_a_set_point_that_no_input_holds_is_refused(keys, key):
     with pytest.raises(sirl.InputError) as caught:
         sirl.make_problem("formulas", f=["x2", "10*sin(x1)"], g=[[0], [1]], **keys)
     assert caught.value.key == key
+
+
+def test_a_rate_limit_that_hardly_acts_leaves_the_gain(lag):
+    np.testing.assert_allclose(fitted(*LAG, rate_limits=20, track=True).K, lag.K, rtol=1e-6)
