@@ -55,7 +55,6 @@ def as_given(networks: Any, role: str, problem: Problem) -> nn.Module:
     given = [n if isinstance(n, nn.Module) else Calling(n) for n in given]
     given = [Converted(n) if mismatched(n, problem.like) else n for n in map(bare, given)]
     given = [n if isinstance(n, Calling) else checked(n, role, problem) for n in given]
-    given = [Converted(n) if isinstance(n, ScalarCritic) else n for n in given]
     return given[0] if len(given) == 1 else {"critic": Critics, "actor": Heads}[role](given)
 
 
@@ -69,6 +68,7 @@ def checked(network: nn.Module, role: str, problem: Problem) -> nn.Module:
         with contextlib.suppress(Exception):  # the check below explains any failure
             if network(problem.centred_region.points(16)[:5]).shape[1:] == (1,):
                 network = ScalarCritic(network)
+                network = Converted(network) if mismatched(network, problem.like) else network
         _check(role, network, (), "PositiveCritic", problem)
         return network
 
