@@ -20,6 +20,7 @@ duration: null       # seconds of plant time: the length of an online run, the b
 period: null         # seconds for which the controller holds its output; null is continuous
 verdict_duration: null  # the most plant seconds that the verdict may simulate besides
 initial_state: null
+model: null          # ode, none, or your own ODE by _target_; null fits one where plant time is short
 engine: auto         # auto, eager, compiled
 device: cpu
 dtype: float64

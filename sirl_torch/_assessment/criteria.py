@@ -28,6 +28,11 @@ class Criteria:
     near_offset: float = 0.1  # in standard deviations of the log: at the set point
     far_offset: float = 3.0  # likewise: outside the data
 
+    # On a fitted ODE. Sensor noise alone gives a prediction error of 1.4 times its own size.
+    at_rest: float = 0.1  # of the region: a trial that ends within this has returned
+    prediction_error: float = 0.05  # of the states' sizes, on held-out steps of a log
+    model_doubt: float = 0.15  # of the usual rate; more is beyond a usual gain margin's help
+
     # The share of an input that no feedback explains. Simulated data are exact.
     independence: float = 1e-6
     independence_on_log: float = 0.02

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sirl_torch._assessment.excitation import Excitation
 from sirl_torch._assessment.log_stability import LogTests
+from sirl_torch._assessment.on_model import ModelTests
 from sirl_torch._assessment.optimality import Optimality
 from sirl_torch._assessment.returns import Returns
 from sirl_torch._assessment.stability import Stability
@@ -33,6 +34,7 @@ class Evidence:
     optimality: Optimality | None = None
     escaped_after: float | None = None  # seconds into an online run
     log: LogTests | None = None  # where a log is all that there was to test on
+    on_model: ModelTests | None = None  # where `stability` was tested on a fitted ODE
     gain_std: Tensor | None = None
     attenuation: Attenuation | None = None
     rate_limited: bool = False
@@ -88,4 +90,8 @@ class Evidence:
                 found["noise"] = excitation.noise
         if self.log is not None and self.stability is not None:
             found |= {"stable_at_sample_rate": self.stability.stable, **self.log.measures()}
-        return found
+        if self.on_model is None:
+            return found
+        simulated = "stable", "rightmost_pole", "returning", "closed_loop_cost", "rest_distance"
+        found = {k + "_on_model" * (k in simulated): value for k, value in found.items()}
+        return found | self.on_model.measures()

@@ -1,4 +1,4 @@
-"""Rollouts from the edge of the region: which return, and at what cost."""
+"""Rollouts, by default from the edge of the region: which return, and at what cost."""
 
 from dataclasses import dataclass
 
@@ -51,9 +51,11 @@ def edge_of(task: Task) -> Tensor:
     return torch.cat(starts).unique(dim=0)
 
 
-def returns_of(task: Task, controller: Controller, pace: float) -> Returns:
+def returns_of(
+    task: Task, controller: Controller, pace: float, starts: Tensor | None = None
+) -> Returns:
     """`pace` is the time constant near the set point. A small budget takes fewer paths."""
-    starts, budget = task.admissible(edge_of(task)), task.budget.left
+    starts, budget = task.admissible(edge_of(task) if starts is None else starts), task.budget.left
     order = torch.randperm(len(starts), generator=stream(0, "rollouts"))
     starts = starts[order[: int(max(2, min(len(starts), budget / (_PLANNED * pace))))]]
     paths = roll_out(task, controller, starts, _FULL * pace, rest=SETTLED, discount=task.discount)

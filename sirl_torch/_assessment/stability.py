@@ -44,7 +44,12 @@ def on_the_axis(growth: float) -> Stability:
 
 @torch.no_grad()
 def check_stability(
-    task: Task, controller: Controller, error: float = 0.0, *, keeping_limits: bool = True
+    task: Task,
+    controller: Controller,
+    error: float = 0.0,
+    *,
+    keeping_limits: bool = True,
+    starts: Tensor | None = None,
 ) -> Stability:
     """`error` is the policy's relative error; a pole that it could move across is not stable."""
     plant, policy, scale = task.simulator(), feedback_of(task, controller), task.region.scale
@@ -52,8 +57,8 @@ def check_stability(
     A = _slope(lambda x: plant(x, x.new_zeros(n, m)) / scale, scale) * scale[:, None]
     B = _slope(lambda u: plant(u.new_zeros(m, n), u) / scale, task.natural_input()) * scale[:, None]
     model, K = LinearModel(A, B), -_slope(policy, scale)
-    starts = torch.cat([edge_of(task), task.region.sample(16, stream(0, "linearity"))])
-    moving = plant(starts, policy(starts)) / scale
+    x = torch.cat([edge_of(task), task.region.sample(16, stream(0, "linearity"))])
+    moving = plant(x, policy(x)) / scale
     if not all(part.isfinite().all() for part in (A, B, K, moving)):
         return Stability(False, math.inf, "the closed loop gives NaN or infinity")
     fastest = float(torch.linalg.eigvals(A - B @ K).abs().max())
@@ -62,7 +67,7 @@ def check_stability(
     doubt = min(max(10 * error, eps**0.4), _MOST_DOUBT) * (K * scale).abs().amax(1, keepdim=True)
     changes = doubt * uniform(stream(0, "gains"), 4, m, n).sign().to(K) / scale
     worst = max(_growth(model, K + change, controller) for change in (*changes, *-changes))
-    linear = (moving - starts @ (A - B @ K).T / scale).abs().max() <= eps**0.6 * speed
+    linear = (moving - x @ (A - B @ K).T / scale).abs().max() <= eps**0.6 * speed
     # A memory may drive the input to a limit that the gain alone stays clear of.
     limited = controller.has_memory and controller.limits is not None
     limited |= controller.rate_limits is not None
@@ -70,12 +75,12 @@ def check_stability(
         found = Stability(False, growth, f"the closed loop has a pole at {growth:+.3g}")
     elif max(growth, worst) >= -(eps**0.55) * speed:
         found = on_the_axis(growth)
-    elif linear and task.state_limits is None and not limited:
+    elif linear and task.state_limits is None and not limited and starts is None:
         found = Stability(True, growth)
     else:
         try:
-            returns = returns_of(task, controller, 1 / max(-growth, _SLOWEST * fastest))
-            found = _by_rollouts(returns, growth, keeping_limits)
+            returns = returns_of(task, controller, 1 / max(-growth, _SLOWEST * fastest), starts)
+            found = _by_rollouts(returns, growth, keeping_limits, at_edge=starts is None)
         except OutOfPlantTime:
             found = Stability(None, growth, "verdict_duration left no time for rollouts")
     return replace(found, local=(model, K))
@@ -104,7 +109,9 @@ def _growth(model: LinearModel, gain: Tensor, controller: Controller) -> float:
     return Loop(model.held(controller.period), as_array(gain), memory).growth
 
 
-def _by_rollouts(returns: Returns, growth: float, keeping_limits: bool) -> Stability:
+def _by_rollouts(
+    returns: Returns, growth: float, keeping_limits: bool, *, at_edge: bool
+) -> Stability:
     lost, size = int((~returns.returned).sum()), len(returns.returned)
     if keeping_limits and returns.limit_reach is not None and returns.limit_reach > 1:
         reason = (
@@ -119,7 +126,8 @@ def _by_rollouts(returns: Returns, growth: float, keeping_limits: bool) -> Stabi
             f"{lost} of {size} rollouts were too stiff to finish, or ran out of verdict_duration"
         )
         return Stability(None, growth, reason, returns=returns)
-    reason = f"{lost} of {size} rollouts from the edge of the region do not return to rest"
+    origin = "the edge of the region" if at_edge else "states of the data"
+    reason = f"{lost} of {size} rollouts from {origin} do not return to rest"
     advice = (
         "shrink problem.region, use richer networks, and check that the inputs can bring the state "
         "back within their limits"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,12 +10,10 @@ from torch import Tensor
 from sirl_torch._assessment.criteria import CRITERIA
 from sirl_torch._assessment.evidence import Attenuation, Evidence
 from sirl_torch._assessment.excitation import Excitation
+from sirl_torch._assessment.judgement import Judgement
 from sirl_torch._assessment.log_stability import LogTests
+from sirl_torch._assessment.model_verdict import judged_on_model
 from sirl_torch._models.log_models import HIDDEN
-
-# From best to worst.
-VERDICTS = ("converged", "suboptimal", "under_excited", "not_stabilizing", "diverged")
-SUCCESSES = VERDICTS[:2]
 
 _MORE_EXCITATION = "raise exploration.amplitude, vary the starts (episodes.length) or run longer"
 _NEW_LOG = "record a log with an independent random signal added to every input"
@@ -26,17 +24,6 @@ _LONGER_LOG = (
 _AT_REST = "check problem.set_point, leave problem.trim unset, or set problem.track=true"
 _HIGHER_LEVEL = "raise problem.attenuation, or set it to auto"
 _RICHER = "use richer networks (networks=polynomial or mlp), or more data or iterations"
-
-
-@dataclass(frozen=True)
-class Judgement:
-    verdict: str
-    reason: str
-    advice: str = ""
-
-    @property
-    def ok(self) -> bool:
-        return self.verdict in SUCCESSES
 
 
 def judge(evidence: Evidence) -> Judgement:
@@ -71,7 +58,10 @@ def _judged(evidence: Evidence) -> Judgement:
             _HIGHER_LEVEL,
         )
     if lack := _lack_of_excitation(evidence):
-        return Judgement("under_excited", lack, _NEW_LOG if log else _MORE_EXCITATION)
+        logged = log or evidence.on_model
+        return Judgement("under_excited", lack, _NEW_LOG if logged else _MORE_EXCITATION)
+    if stability is not None and evidence.on_model is not None:
+        return judged_on_model(stability, evidence.on_model)
     if stability is None:
         return Judgement("not_stabilizing", "stability was not tested")
     if stability.stable is None and log is not None:

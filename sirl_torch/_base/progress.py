@@ -61,3 +61,18 @@ def deferred_interrupt() -> Iterator[threading.Event]:
         yield pressed
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@dataclass(frozen=True)
+class Episode:
+    """An episode on a rig that has just ended. States are in the plant's own coordinates."""
+
+    number: int
+    plant_seconds: float  # so far
+    fraction: float  # of the budget
+    cost: float
+    outcome: str  # explored; or, under a controller, returned, lost or cut short
+    times: Tensor  # (T,)
+    states: Tensor  # (T, n)
+    predicted: Tensor | None = None  # by the model of the earlier episodes
+    prediction_error: float | None = None

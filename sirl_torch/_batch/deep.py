@@ -12,20 +12,16 @@ from torch import Tensor
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.budget import OutOfPlantTime
 from sirl_torch._base.checks import affordable
-from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._batch import paths
-from sirl_torch._batch.local import local_solution
-from sirl_torch._batch.solver import BatchSolver, FitOptions, Round
+from sirl_torch._batch.local import LocallyStarted
+from sirl_torch._batch.solver import FitOptions, Round
 from sirl_torch._bellman.continuation import Iterate, data_rate, orthonormal
 from sirl_torch._bellman.growth import GROWTH, within_radius
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.objective import OUTLIER, Objective, relative
-from sirl_torch._bellman.start import start_at
 from sirl_torch._bellman.windows import Windows, collected_windows, smooth_windows
 from sirl_torch._networks.bases import small_polynomial
 from sirl_torch._networks.corners import WIDTHS, has_corners
-from sirl_torch._networks.deep import MLPCritic
-from sirl_torch._networks.players import members
 from sirl_torch._optimize.gauss_newton import descend
 from sirl_torch._optimize.optimizers import MOST_FOR_DENSE, LevenbergMarquardt, MatrixFree
 from sirl_torch._problems.region import Region
@@ -48,14 +44,13 @@ _INSTRUMENTS = 30, 15  # terms, of the kind of the critic and of the actor
 _SMOOTH = 0.02  # a window, over the time of the motion, that Simpson's rule integrates exactly
 
 
-class GrowthSolver(BatchSolver):
+class GrowthSolver(LocallyStarted):
     most_rounds, patience, worthwhile = 9, 3, 2e-3
 
     def __init__(self, model: Model, options: FitOptions) -> None:
         super().__init__(model, options)
         default = LevenbergMarquardt if model.n_weights <= MOST_FOR_DENSE else MatrixFree
         self.optimizer = options.optimizer or default()
-        self.weights = model.weights().detach()
         self.radius = GROWTH.first_radius if options.continuation else 1.0
         self._measures: dict[str, float] = {}
         self._held_out: Objective | None = None
@@ -77,7 +72,7 @@ class GrowthSolver(BatchSolver):
             for number, width in enumerate(WIDTHS if cornered else [0.0]):
                 model.rounding = width
                 if first and not number:
-                    self._start_locally(source)
+                    self.find_local(source)
                 if source.restarts:
                     yield from self._on_simulator(source)
                 elif source.exact:
@@ -86,18 +81,6 @@ class GrowthSolver(BatchSolver):
                     yield from self._on_log(source)
         finally:
             model.rounding = 0.0
-
-    def _start_locally(self, source: Any) -> None:
-        if (found := local_solution(self.task, source, self.options)) is None:
-            return
-        pairs = zip(*map(members, found.model.networks(found.found.weights)), strict=True)
-        self.local, origin, local = found, self.task.origin, []
-        for own, (critic, actor) in zip(members(self.model.critic), pairs, strict=True):
-            local.append((curvature_at_origin(critic, origin), gain_at_origin(actor, origin)))
-            if isinstance(own, MLPCritic):
-                own.calibrate(local[-1][0])
-        P, K = (torch.stack(parts) for parts in zip(*local, strict=True))
-        self.weights = start_at(self.model, self.weights, P, K)
 
     def _on_simulator(self, source: Simulator) -> Iterator[Iterate]:
         size = self.options.episodes or min(_WINDOWS + 2 * self.model.n_weights, _MOST_WINDOWS)

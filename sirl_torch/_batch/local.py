@@ -3,11 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
+
+from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._batch.exact import ExactSolver
-from sirl_torch._batch.solver import FitOptions, Round
+from sirl_torch._batch.solver import BatchSolver, FitOptions, Round
 from sirl_torch._bellman.growth import GROWTH
 from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.start import start_at
 from sirl_torch._bellman.windows import collected_windows
+from sirl_torch._networks.deep import MLPCritic
+from sirl_torch._networks.players import members
 from sirl_torch._networks.presets import quadratic_networks
 from sirl_torch._problems.costs import Cost
 from sirl_torch._problems.task import Task
@@ -39,3 +45,24 @@ def _as_affine(task: Task) -> Task:
     """Near the set point, any smooth plant is affine in its input and any cost quadratic."""
     cost = task.cost if task.cost.quadratic else Cost(task.cost.state_cost, task.cost.R)
     return replace(task, affine=True, cost=cost)
+
+
+class LocallyStarted(BatchSolver):
+    """A solver of deep networks, whose `weights` start at the local solution."""
+
+    def __init__(self, model: Model, options: FitOptions) -> None:
+        super().__init__(model, options)
+        self.weights = model.weights().detach()
+
+    def find_local(self, source: Any, *, start: bool = True) -> None:
+        self.local = local_solution(self.task, source, self.options)
+        if (found := self.local) is None or not start:
+            return
+        pairs = zip(*map(members, found.model.networks(found.found.weights)), strict=True)
+        origin, local = self.task.origin, []
+        for own, (critic, actor) in zip(members(self.model.critic), pairs, strict=True):
+            local.append((curvature_at_origin(critic, origin), gain_at_origin(actor, origin)))
+            if isinstance(own, MLPCritic):
+                own.calibrate(local[-1][0])
+        P, K = (torch.stack(parts) for parts in zip(*local, strict=True))
+        self.weights = start_at(self.model, self.weights, P, K)

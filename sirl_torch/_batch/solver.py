@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch import Tensor
+
 from sirl_torch._base.checks import count, flag, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
@@ -29,6 +31,7 @@ class FitOptions:
     continuation: bool = True
     crease: float | None = None
     instruments: bool | None = None
+    model: Any = None
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -63,6 +66,7 @@ class BatchSolver:
 
     most_rounds: int  # that are run unasked
     patience = 1  # rounds in a row that do not help, after which no more are
+    effort = 1.0  # the share of a whole round that is worth its time, where more data will follow
     worthwhile = 0.0  # the least share of the closed-loop cost that a round must save, to help
 
     def __init__(self, model: Model, options: FitOptions) -> None:
@@ -71,10 +75,18 @@ class BatchSolver:
         self.latest: Round | None = None
         self.local: Round | None = None  # a linear controller that was found on the way
 
+    @classmethod
+    def suited(cls, model: Model, seed: int) -> Model:
+        """The networks that this solver learns, where these were asked for."""
+        return model
+
     @property
     def expected(self) -> int:
         """The iterates in a round, or 0 if that is not known ahead."""
         return 0
+
+    def go_on_from(self, weights: Tensor) -> None:
+        """Weights of an earlier run. A solver that finds its own start has no use for them."""
 
     def rounds(self, sources: Sequence[Any]) -> Iterator[Iterator[Iterate]]:
         """The first round takes the first source, and the others the last."""

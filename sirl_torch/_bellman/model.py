@@ -119,14 +119,18 @@ class Model(nn.Module):
     def bases(self) -> tuple[Basis, Basis]:
         return members(self.critic)[0].basis, members(self.actor)[0].basis
 
-    def weights(self) -> Tensor:
-        """The networks' present weights; gradients flow back to them."""
+    def tuned(self) -> list[Tensor]:
+        """The distinct parameters that learning changes."""
         found: dict[int, Tensor] = {}
         for role, slots in self._slots.items():
             own = dict(getattr(self, role).named_parameters(remove_duplicate=False))
-            found |= {number: own[name].flatten() for name, number in slots.items()}
+            found |= {number: own[name] for name, number in slots.items()}
+        return [found[number] for number in range(len(found))]
+
+    def weights(self) -> Tensor:
+        """The networks' present weights; gradients flow back to them."""
         like = self.task.like
-        return torch.cat([like, *(found[number].to(like) for number in range(len(found)))])
+        return torch.cat([like, *(part.flatten().to(like) for part in self.tuned())])
 
     def parts(self, weights: Tensor) -> list[Tensor]:
         """The distinct parameters."""

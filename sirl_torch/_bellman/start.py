@@ -40,11 +40,13 @@ def _member_at(model: Model, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
         critic.become(P)
         actor.become(K)
         return Model(model.task, critic, actor).weights().detach()
-    x, target, size = near_origin(model, P, K, 2 * GROWTH.first_radius)
-    return imitated(Imitation(model, x, target, size), weights, _STEPS)
+    x, target, size = _near_origin(model, P, K, 2 * GROWTH.first_radius)
+    imitation, step = _Imitation(model, x, target, size), Damping(weights, 1.0).step
+    taken = descend(imitation, weights, step, _STEPS, lambda loss: loss < _CLOSE)
+    return [weights, *(found[0] for found in taken)][-1]
 
 
-def near_origin(model: Model, P: Tensor, K: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
+def _near_origin(model: Model, P: Tensor, K: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:
     """States within `reach` regions, the local value and policy there, and their usual sizes."""
     generator, count = stream(0, "start"), min(_STATES, 20_000_000 // model.n_weights + 10)
     radius = reach * (_NEAREST + uniform(generator, count, 1).abs().to(P))
@@ -55,14 +57,7 @@ def near_origin(model: Model, P: Tensor, K: Tensor, reach: float) -> tuple[Tenso
     return x, target, torch.cat([value + 0.1 * radius * usual[0], radius * usual[1:]], -1)
 
 
-def imitated(imitation: "Imitation", weights: Tensor, steps: int) -> Tensor:
-    taken = descend(
-        imitation, weights, Damping(weights, 1.0).step, steps, lambda loss: loss < _CLOSE
-    )
-    return [weights, *(step[0] for step in taken)][-1]
-
-
-class Imitation:
+class _Imitation:
     """The errors of value and policy at x against `target`, (N, 1 + m), each over its `size`.
 
     Where a target lies on an input limit, any output beyond it is as good.
@@ -88,7 +83,7 @@ class Imitation:
         error, counts = self._misses(weights)
         return error.flatten(), (slopes * counts[..., None]).flatten(0, 1)
 
-    def sample(self, size: int | None, generator: torch.Generator) -> "Imitation":
+    def sample(self, size: int | None, generator: torch.Generator) -> "_Imitation":
         return self
 
     def loss(self, error: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Paths on the command line, which Hydra's override grammar would otherwise read as syntax."""
+"""The command line, made fit for Hydra's override grammar."""
 
 import re
 from pathlib import Path
@@ -13,6 +13,7 @@ _PATH_KEYS = (
     "hydra.run.dir",
     "hydra.sweep.dir",
 )
+_OWN = "networks.critic.", "networks.actor.", "model."
 
 
 def quote_paths(arguments: list[str]) -> list[str]:
@@ -27,6 +28,11 @@ def quote_paths(arguments: list[str]) -> list[str]:
                 argument = f"{key}={text}"
         quoted.append(argument)
     return quoted
+
+
+def add_own_keys(arguments: list[str]) -> list[str]:
+    """The keys of a user's module cannot be listed ahead, and would need Hydra's +."""
+    return [f"++{argument}" if argument.startswith(_OWN) else argument for argument in arguments]
 
 
 def _exists(text: str) -> bool:

@@ -164,7 +164,7 @@ def run(
         flag("figures", settings["figures"])
     choice("engine", settings["engine"], ENGINES)
     method, members, tensors = _method(settings), _members(settings), _tensor_options(settings)
-    if method != "online" and (members or settings["resume"]):
+    if method != "online" and (members or (settings["resume"] and method != "gymnasium")):
         key, fix = ("batch", "use -m seed=0,1") if members else ("resume", "run it again")
         raise InputError(key, f"applies to online runs only; {fix}")
     refuse_unused(given, settings, method)
@@ -188,8 +188,11 @@ def run(
     if method == "online":
         return _online(settings, problem(), members, common), labels
     common["seed"] = settings["seed"]
+    model = build(settings, "model") if isinstance(settings["model"], dict) else settings["model"]
     if method == "gymnasium":
-        options = dict(settings["gymnasium"])
+        options = {**settings["gymnasium"], "model": model}
+        if settings["resume"]:
+            options["resume"] = load_with_own_code(Path(str(settings["resume"])), user_folders())
         chosen = any(key.startswith("networks.") for key in given)
         if settings["networks"].get("far") and not chosen:
             common["networks"] = None
@@ -212,6 +215,7 @@ def run(
     options = {
         **settings["fit"],
         "period": settings["period"],
+        "model": model,
         "optimizer": build(settings, "optimizer"),
     }
     return [

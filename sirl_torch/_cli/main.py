@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 
 from sirl_torch._base.paths import CONFIG_DIR
 from sirl_torch._cli import messages, sweep
-from sirl_torch._cli.arguments import quote_paths
+from sirl_torch._cli.arguments import add_own_keys, quote_paths
 from sirl_torch._cli.job import BAD_INPUT, INTERRUPTED, close_output, run_job
 
 
@@ -34,7 +34,7 @@ def _refuse(error: BaseException) -> int:
 
 
 def main() -> None:
-    sys.argv[1:] = quote_paths(sys.argv[1:])
+    sys.argv[1:] = add_own_keys(quote_paths(sys.argv[1:]))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # hands errors to us instead of exiting with status 1
     os.environ["SIRL_COMMAND_ID"] = hashlib.sha256(repr(sys.argv[1:]).encode()).hexdigest()[:10]
     try:

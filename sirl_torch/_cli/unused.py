@@ -17,6 +17,7 @@ READERS = {
     "fit.instruments": ("log",),
     "optimizer": ("fit", "log"),
     "period": ("fit", "log"),
+    "model": ("fit", "log", "gymnasium"),
     "duration": ("online", "fit", "log"),
     "window": (*_SIMULATED, "log"),
     "exploration": (*_SIMULATED, "log"),

@@ -1,6 +1,5 @@
 """Which entries of an observation make up the state."""
 
-import copy
 import itertools
 import math
 
@@ -12,21 +11,26 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._networks.bases import small_polynomial
 from sirl_torch._networks.chart import Chart
+from sirl_torch._problems.problem import Problem
 
 _EXACT = 1e-5  # well above the rounding of single precision
 
 
-def find_chart(data: Trajectories, set_point: Tensor) -> Chart:
+def find_chart(data: Trajectories, problem: Problem) -> Chart:
     """From explored steps, in the environment's own units.
 
     Pairs on the unit circle become angles. Left out are entries that hardly ever change, that count
     the steps, that are mere noise, or that the others determine.
     """
-    y, inside = data.states, ~data.first[1:]
+    y, inside, set_point = data.states, ~data.first[1:], problem.set_point
     before, after, u = y[:-1][inside], y[1:][inside], data.inputs[:-1][inside]
     change = after - before
     moving = ((change != 0).double().mean(0) > 0.1) & (change.std(0) > _EXACT * rms(change, 0))
     telling = moving & (_unexplained(torch.cat([before, u], 1), after, 0) < 0.9)
+    # At rest, a noisy sensor reads little else. So what the user has described is believed.
+    if problem.region_given:
+        telling |= moving & (problem.cost.state_cost(problem.centred_region.scale.diag() / 2) > 0)
+        telling[list(problem.region.angles)] = True
     kept, pairs = telling.nonzero()[:, 0].tolist(), list[list[int]]()
     for i, j in itertools.combinations(moving.nonzero()[:, 0].tolist(), 2):
         on_circle = (y[:, i] ** 2 + y[:, j] ** 2 - 1).abs().max() < _EXACT
@@ -42,7 +46,11 @@ def find_chart(data: Trajectories, set_point: Tensor) -> Chart:
     plain, implied = [k for k in kept if k not in circles], []
     for k in plain[::-1]:
         others = [i for i in plain if i != k] + circles
-        if others and _unexplained(y[:, others], y[:, [k]], len(y) // 8, 2) < _EXACT:
+        if (
+            others
+            and k not in problem.region.angles
+            and _unexplained(y[:, others], y[:, [k]], len(y) // 8, 2) < _EXACT
+        ):
             plain.remove(k)
             implied.append(k)
     if not plain and not pairs:
@@ -69,12 +77,3 @@ def _unexplained(x: Tensor, target: Tensor, terms: int, degree: int = 1) -> Tens
     features = features - features.mean(0)
     left = target - features @ least_squares(features, target)
     return rms(left, 0) / rms(target, 0).clamp_min(tiny(x))
-
-
-def charted(chart: Chart, data: Trajectories, set_point: Tensor) -> Trajectories:
-    """The data with states in deviations. An episode is cut where an angle passes half a turn."""
-    data = copy.copy(data)
-    data.states = chart(data.states - set_point)
-    wraps = (data.states[:, chart.angles].diff(dim=0).abs() > math.pi).any(-1)
-    data.first = data.first | torch.cat([data.first[:1], wraps])
-    return data

@@ -17,17 +17,18 @@ from sirl_torch._problems.region import Region
 
 
 class MLPCritic(Storable, AcceptsArrays):
-    """V(x) = scale |h(x) - h(0)|^2, where h is a tanh network with a linear path beside it.
+    """V(x) = scale |h(x) - h(0)|^2, where h is a network with a linear path beside it.
 
     With `quadratic=True` a separate x'LL'x is added: the quadratic-plus-network form.
     With `scale=None`, the scale is that of the local solution from which `fit` starts.
 
     Args:
         region: The box that sets the states' scales, in deviations from the set point.
-        hidden: The widths of the tanh layers.
+        hidden: The widths of the layers.
         outputs: Of h.
         quadratic: Whether to add x'LL'x.
         scale: A typical value.
+        activation: tanh or silu.
         seed: Fixes every random draw.
 
     Examples:
@@ -37,6 +38,7 @@ class MLPCritic(Storable, AcceptsArrays):
 
     scale: Tensor
     scale_is_set: Tensor
+    may_grow = False  # whether the user left the size of this and its actor to the solver
 
     def __init__(
         self,
@@ -46,10 +48,13 @@ class MLPCritic(Storable, AcceptsArrays):
         outputs: int | None = None,
         quadratic: bool = False,
         scale: float | None = None,
+        activation: str = "tanh",
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.basis = MLPFeatures(region, hidden, trainable=True, seed=2 * seed)
+        self.basis = MLPFeatures(
+            region, hidden, trainable=True, activation=activation, seed=2 * seed
+        )
         direct = self.basis.coordinates.n_features
         outputs = direct + 1 if outputs is None else count("outputs", outputs, most=10_000)
         weights = 0.05 * normal(stream(seed, "critic"), self.basis.n_features, outputs)
@@ -65,6 +70,7 @@ class MLPCritic(Storable, AcceptsArrays):
             "hidden": list(hidden),
             "outputs": outputs,
             "quadratic": quadratic,
+            "activation": activation,
         }
         self.to(region.low)
 
@@ -127,13 +133,14 @@ def _input_scale(basis: MLPFeatures) -> Tensor:
 
 
 class MLPActor(Storable, AcceptsArrays):
-    """mu(x) = scale (k(x) - k(0)), where k is a tanh network with a linear path beside it.
+    """mu(x) = scale (k(x) - k(0)), where k is a network with a linear path beside it.
 
     Args:
         region: The box that sets the states' scales, in deviations from the set point.
         n_inputs: m.
-        hidden: The widths of the tanh layers.
+        hidden: The widths of the layers.
         scale: A typical input: one number, or (m,).
+        activation: tanh or silu.
         seed: Fixes every random draw.
 
     Examples:
@@ -150,14 +157,22 @@ class MLPActor(Storable, AcceptsArrays):
         hidden: Sequence[int] = (12, 12),
         *,
         scale: Any = 1.0,
+        activation: str = "tanh",
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.basis = MLPFeatures(region, hidden, trainable=True, seed=2 * seed + 1)
+        self.basis = MLPFeatures(
+            region, hidden, trainable=True, activation=activation, seed=2 * seed + 1
+        )
         shape = self.basis.n_features, count("n_inputs", n_inputs)
         self.weights = nn.Parameter(0.01 * normal(stream(seed, "actor"), *shape))
         self.register_buffer("scale", vector("scale", scale, n_inputs).clone())
-        self.arguments = {"region": region, "n_inputs": n_inputs, "hidden": list(hidden)}
+        self.arguments = {
+            "region": region,
+            "n_inputs": n_inputs,
+            "hidden": list(hidden),
+            "activation": activation,
+        }
         self.to(region.low)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -2,16 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.checks import MAX_PARAMETERS, MAX_TERMS, count, positive
-from sirl_torch._base.errors import InputError
+from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.randomness import normal, stream, uniform
 from sirl_torch._networks.bases import Basis, monomials
 from sirl_torch._problems.region import Region
+
+_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "tanh": torch.tanh,
+    "silu": nn.functional.silu,
+}
 
 
 class Periodic(Basis):
@@ -64,12 +69,13 @@ class _Encoded(Basis):
 
 
 class MLPFeatures(_Encoded):
-    """The scaled states, followed by the last layer of a tanh network of them.
+    """The scaled states, followed by the last layer of a network of them.
 
     Args:
         region: The box that sets the states' scales, in deviations from the set point.
-        hidden: The widths of the tanh layers.
+        hidden: The widths of the layers.
         trainable: Whether learning also tunes its own parameters.
+        activation: tanh or silu.
         seed: Fixes every random draw.
 
     Examples:
@@ -82,6 +88,7 @@ class MLPFeatures(_Encoded):
         hidden: Sequence[int] = (12, 12),
         *,
         trainable: bool = False,
+        activation: str = "tanh",
         seed: int = 0,
     ) -> None:
         if not isinstance(hidden, list | tuple) or not hidden:
@@ -95,12 +102,15 @@ class MLPFeatures(_Encoded):
             self.matrices.append(normal(generator, fan_in, fan_out) / math.sqrt(fan_in))
             self.biases.append(0.5 * uniform(generator, fan_out))
         self.arguments = {"region": region, "hidden": widths[1:], "trainable": trainable}
+        self.activation = self.arguments["activation"] = choice(
+            "activation", activation, _ACTIVATIONS
+        )
         self.to(region.low)
 
     def raw(self, z: Tensor) -> Tensor:
         layer = z
         for weights, bias in zip(self.matrices, self.biases, strict=True):
-            layer = torch.tanh(layer @ weights + bias)
+            layer = _ACTIVATIONS[self.activation](layer @ weights + bias)
         return torch.cat([z, layer], -1)
 
 

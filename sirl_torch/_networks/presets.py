@@ -23,6 +23,7 @@ from sirl_torch._problems.problem import Problem
 Pair = tuple[nn.Module, nn.Module]
 # A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that makes one.
 Networks = str | Pair | Callable[..., Pair]
+_LARGE, _OUTPUTS = (64, 64, 64), 8
 
 
 def basis_networks(
@@ -111,11 +112,20 @@ def mlp_networks(
 ) -> Pair:
     """Two hidden layers that widen with the number of states, unless `hidden` is given."""
     region = problem.centred_region
-    if hidden is None:
-        hidden = [min(14 + problem.n_states, 20)] * 2
+    widths = [min(14 + problem.n_states, 20)] * 2 if hidden is None else hidden
+    critic = MLPCritic(region, widths, quadratic=quadratic, seed=seed)
+    critic.may_grow = hidden is None and not quadratic
+    return critic, MLPActor(
+        region, problem.n_inputs, widths, scale=problem.natural_input(), seed=seed
+    )
+
+
+def large_networks(problem: Problem, seed: int) -> Pair:
+    """For a value with kinks and cliffs. Gauss-Newton steps could not afford so many weights."""
+    region, options = problem.centred_region, dict[str, Any](activation="silu", seed=seed)
     return (
-        MLPCritic(region, hidden, quadratic=quadratic, seed=seed),
-        MLPActor(region, problem.n_inputs, hidden, scale=problem.natural_input(), seed=seed),
+        MLPCritic(region, _LARGE, outputs=_OUTPUTS + 2 * problem.n_states, **options),
+        MLPActor(region, problem.n_inputs, _LARGE, scale=problem.natural_input(), **options),
     )
 
 

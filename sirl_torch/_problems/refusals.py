@@ -22,6 +22,8 @@ FEATURES = {
     "log": ("data", "a log"),
     "outputs": ("data.outputs", "a log of outputs"),
     "collected": ("data", "data from collect"),
+    "disturbances": ("data.disturbances", "logged disturbances"),
+    "ode": ("model", "a fitted ODE"),
     "online": ("law", "online learning"),
     "compared law": ("law", "a compared law"),
     "live": ("law", "the live learner"),
@@ -113,6 +115,11 @@ REFUSALS = [
         ["outputs", "period"],
         ["assess on a log"],
         "a log tests networks by the residual in continuous time, on the whole state; use fit",
+    ),
+    Refusal(
+        ["ode"],
+        ["outputs", "disturbances", "collected", *_GAMES, *_NOT_AFFINE, "track", "rate_limits"],
+        "it is fitted to, and tried with, the whole state and one affine input; leave model out",
     ),
     Refusal(["cross term"], ["outputs"], "it weighs states that are not logged; leave it out"),
 ]

@@ -20,13 +20,14 @@ from sirl_torch._base.writing import PathLike, write_text
 from sirl_torch._control.controller import Controller
 from sirl_torch._control.safety_filter import SafetyFilter
 from sirl_torch._linear.memory import Memory
+from sirl_torch._models.ode import FittedODE
 from sirl_torch._networks.arrays import bare
 from sirl_torch._networks.players import selected
 from sirl_torch._networks.storage import NeedsOwnCode, pack, unpack
 from sirl_torch._problems.region import Region
 from sirl_torch._runs.result import Method, Result, handed_over
 
-_NOT_PLAIN = ("critic", "critics", "actor", "disturbance", "outdone", "region")
+_NOT_PLAIN = ("critic", "critics", "actor", "disturbance", "outdone", "model", "region")
 _CHECKPOINT_ONLY = ("history", "metrics", "curves", "visited", "resume_state", "weight_names")
 
 
@@ -44,6 +45,7 @@ def save_checkpoint(result: Result, folder: Path) -> None:
         "other_critics": [pack(bare(other)) for other in result.critics[1:]],
         "disturbance": None if worst is None else pack(bare(worst)),
         "outdone": result.outdone and list(map(pack, result.outdone)),
+        "model": result.model and pack(result.model),
         "frame": [controller.set_point, controller.trim, controller.limits],
         "rate_limits": controller.rate_limits,
         "shield": controller.safety_filter and dict(controller.safety_filter.state_dict()),
@@ -87,7 +89,11 @@ def save_summary(result: Result, folder: Path) -> None:
 
 
 def load(
-    folder: PathLike, *, critic: nn.Module | None = None, actor: nn.Module | None = None
+    folder: PathLike,
+    *,
+    critic: nn.Module | None = None,
+    actor: nn.Module | None = None,
+    model: nn.Module | None = None,
 ) -> Result:
     """The result in a run folder, in float64 on the CPU. No code from the folder is run.
 
@@ -98,6 +104,7 @@ def load(
         folder: A run folder, or its checkpoint.pt.
         critic: Your own, if the run had one.
         actor: Likewise.
+        model: Likewise. Without it, such a result has no `model`, and is whole otherwise.
 
     Examples:
         >>> _ = sirl.fit(problem, callbacks=[sirl.RunFolder("runs/stored", figures=False)])
@@ -108,9 +115,22 @@ def load(
     stored = read_archive(path, "checkpoint")
     try:
         region = Region(stored["region"]["bounds"].double(), angles=stored["region"]["angles"])
-        return Result(**_networks(stored, critic, actor), region=region, **stored["result"])
+        parts: Any = _networks(stored, critic, actor) | {
+            "model": _model(stored.get("model"), model)
+        }
+        return Result(**parts, region=region, **stored["result"])
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(str(path), f"is damaged ({error!r}); restore it from a copy") from error
+
+
+def _model(packed: dict[str, Any] | None, own: nn.Module | None) -> nn.Module | None:
+    if packed is None:
+        return None
+    sizes = (packed["description"]["arguments"][name] for name in ("n_states", "n_inputs"))
+    try:
+        return unpack(packed, "model", None if own is None else FittedODE.around(own, *sizes))
+    except NeedsOwnCode:  # the controller does not need it
+        return None
 
 
 def _networks(stored: dict[str, Any], own_critic: Any, own_actor: Any) -> dict[str, Any]:

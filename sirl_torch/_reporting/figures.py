@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from torch import Tensor
 
+from sirl_torch._base.progress import Episode
 from sirl_torch._control.controller import Controller
 from sirl_torch._networks.chart import Charted
 from sirl_torch._problems.problem import Problem
@@ -123,6 +124,21 @@ def _states(result: Result, limits: Tensor | None) -> Figure:
             own.axhline(limit, color="C3", linewidth=0.8)
     axes[0].set_title("State trajectories")
     axes[-1].set_xlabel("plant time (s)")
+    return figure
+
+
+def prediction(problem: Problem, episode: Episode) -> Figure:
+    """An episode beside what the model of the earlier ones predicts for it."""
+    shown, times = problem.state_names[:6], array(episode.times)
+    figure, axes = panels(rows=len(shown), sharex=True)
+    for i, (own, name) in enumerate(zip(axes, shown, strict=True)):
+        own.plot(times, array(episode.states[:, i]), ".", markersize=3, label="measured")
+        if episode.predicted is not None:
+            own.plot(times, array(episode.predicted[:, i]), linewidth=1, label="predicted")
+        own.set_ylabel(text(name))
+    axes[0].set_title(f"Episode {episode.number}: {episode.outcome}")
+    axes[0].legend(frameon=False, ncols=2)
+    axes[-1].set_xlabel("time (s)")
     return figure
 
 

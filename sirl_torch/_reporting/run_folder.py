@@ -8,7 +8,7 @@ from filelock import FileLock, Timeout
 
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.folders import CHECKPOINT, CONFIG, refuse_if_used
-from sirl_torch._base.progress import Progress
+from sirl_torch._base.progress import Episode, Progress
 from sirl_torch._base.writing import PathLike, atomic, write_text
 from sirl_torch._reporting.checkpoint import save_checkpoint, save_summary
 from sirl_torch._reporting.tensorboard import TensorBoard, member_folder, warning_on_failure
@@ -88,6 +88,10 @@ class RunFolder(Callback):
 
     def on_round(self, run: Run, measures: dict[str, float]) -> None:
         self.events.on_round(run, measures)
+
+    def on_episode(self, run: Run, episode: Episode) -> None:
+        save_checkpoint(run.unfinished(0), self.folder)  # plant time cannot be had again
+        self.events.on_episode(run, episode)
 
     def on_finish(self, run: Run, results: list[Result]) -> None:
         try:

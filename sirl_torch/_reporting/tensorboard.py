@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sirl_torch._base.progress import Progress
+from sirl_torch._base.progress import Episode, Progress
 from sirl_torch._base.writing import PathLike
 from sirl_torch._runs.result import Result
 from sirl_torch._runs.run import Callback, Run
@@ -46,7 +46,6 @@ def member_folder(folder: Path, member: int, members: int) -> Path:
 
 
 def _tag(group: str, name: str) -> str:
-    # A slash would start another group.
     # A slash would start another group, and an overlay stays blank if a tag holds a parenthesis.
     return f"{group}/{name.translate(str.maketrans('/()', chr(0x2215) + '[]'))}"
 
@@ -158,6 +157,19 @@ class TensorBoard(Callback):
             ratio = measures["closed_loop_cost"] / measures["linear_closed_loop_cost"]
             pairs.append(("rounds/cost over the linear controller's", ratio))
         _add_scalars(self.writers[0], pairs, run.iterations)
+
+    @warning_on_failure
+    def on_episode(self, run: Run, episode: Episode) -> None:
+        from sirl_torch._reporting import figures
+
+        step = round(1000 * episode.plant_seconds)
+        rate = episode.cost / max(float(episode.times[-1]), 1e-30)
+        pairs = [("episodes/cost", episode.cost), ("episodes/mean cost rate", rate)]
+        if episode.prediction_error is not None:
+            pairs.append(("episodes/prediction error", episode.prediction_error))
+            image = figures.png(figures.prediction(run.problem, episode))
+            self.add_figures(0, {"prediction_of_next_episode": image}, step)
+        _add_scalars(self.writers[0], pairs, step)
 
     def add_figures(self, member: int, figures: Mapping[str, bytes], step: int = 0) -> None:
         from tensorboard.compat.proto.summary_pb2 import Summary

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from sirl_torch._assessment.evidence import Evidence
-from sirl_torch._assessment.verdict import VERDICTS, Judgement, judge
+from sirl_torch._assessment.judgement import VERDICTS, Judgement
+from sirl_torch._assessment.verdict import judge
 from sirl_torch._linear.memory import Memory
+from sirl_torch._models.ode import FittedODE
 from sirl_torch._networks.chart import Chart
 from sirl_torch._networks.presets import Pair
 from sirl_torch._problems.problem import Problem
@@ -36,6 +38,7 @@ class Candidate:
     memory: Memory | None = None
     estimates: bool = False  # whether the networks act on a state that the memory estimates
     observation: Observation | None = None
+    model: FittedODE | None = None  # on which it was learned
     trained: Pair | None = None  # the networks that were asked for, where this stands in
 
     @property

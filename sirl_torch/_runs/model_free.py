@@ -1,7 +1,7 @@
 """The rounds of a fit, each of which gives a candidate."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from torch import nn
@@ -20,12 +20,14 @@ from sirl_torch._runs.run import Run
 from sirl_torch._sources.log import Log
 from sirl_torch._sources.source import Source
 
+Assess = Callable[[Run, Round], Candidate]
+
 
 def model_free_candidates(
-    run: Run, solver: BatchSolver, sources: Sequence[Source]
+    run: Run, solver: BatchSolver, sources: Sequence[Source], assess: Assess
 ) -> list[Candidate]:
     """The rounds' own. Where a basis is too poor for the region, the local solution competes."""
-    found, task = list(_of_rounds(run, solver, sources)), solver.task
+    found, task = list(_of_rounds(run, solver, sources, assess)), solver.task
     verdicts = {candidate.judgement.verdict for candidate in found}
     # Under a hold, the misfit also spoils the curvature that is fitted with the weights.
     poor = {"not_stabilizing", *["suboptimal"] * (task.period is not None)}
@@ -33,11 +35,13 @@ def model_free_candidates(
     if wanted and sources[-1].restarts and not (task.is_game or run.interrupted):
         with contextlib.suppress(TrialFailed):
             if local := local_solution(task, sources[-1], solver.options):
-                found.append(replace(candidate_of(run, local), stands_in=True))
+                found.append(replace(assess(run, local), stands_in=True))
     return found
 
 
-def _of_rounds(run: Run, solver: BatchSolver, sources: Sequence[Source]) -> Iterator[Candidate]:
+def _of_rounds(
+    run: Run, solver: BatchSolver, sources: Sequence[Source], assess: Assess
+) -> Iterator[Candidate]:
     """Unless their number is given, rounds go on for as long as they help."""
     best, linear, idle = None, None, 0
     for iterates in solver.rounds(sources):
@@ -51,9 +55,9 @@ def _of_rounds(run: Run, solver: BatchSolver, sources: Sequence[Source]) -> Iter
         if solver.latest is None:
             return
         if linear is None and solver.local is not None:
-            linear = replace(candidate_of(run, solver.local), stands_in=True)
+            linear = replace(assess(run, solver.local), stands_in=True)
             yield linear
-        candidate = candidate_of(run, solver.latest)
+        candidate = assess(run, solver.latest)
         run.report_round(_measures(candidate, linear))
         yield candidate
         by_cost = candidate.evidence.returns is not None and not candidate.in_game

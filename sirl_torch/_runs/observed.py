@@ -9,10 +9,12 @@ from torch import Tensor
 
 from sirl_torch._base.errors import InputError
 from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._models.observation import charted, find_chart
+from sirl_torch._models.collocation import Steps
+from sirl_torch._models.observation import find_chart
+from sirl_torch._models.ode_fitting import resting_input
 from sirl_torch._problems.costs import Cost
 from sirl_torch._problems.problem import Problem
-from sirl_torch._problems.region import Region
+from sirl_torch._problems.region import Region, wrapped
 from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import Candidate, Observation
 from sirl_torch._runs.prepare import adapted_to
@@ -21,37 +23,59 @@ from sirl_torch._sources.environment import Environment
 from sirl_torch._sources.log import Log
 
 FAR_ANGLE = 1.0  # radians, past which no linear controller is trusted
+_DISTINCT = 0.02  # of the inputs' range: a smaller trim from afar is the model's error
 
 
 class Observed:
-    """It spends a tenth of the steps on finding the state. `seen` holds all data, as deviations."""
+    """It spends a tenth of the steps on finding the state. `first` are those of an earlier run."""
 
-    def __init__(self, source: Environment, share: float, steps: int) -> None:
+    def __init__(
+        self, source: Environment, share: float, steps: int, first: Trajectories | None = None
+    ) -> None:
         self.source, self.share, self.steps = source, share, steps
         self.problem = problem = source.problem
         self.notes: list[str] = []
         natural, limits = problem.natural_input(), problem.input_limits
         span = natural if limits is None else limits.diff(dim=-1)[:, 0] / 2
-        self._span = torch.where(span.isfinite(), span, natural)
+        self.span = torch.where(span.isfinite(), span, natural)
         # Where no input near zero is allowed, the search for a trim starts in the middle.
         guessed = limits is not None and not (problem.trim_given or limits.prod(-1).lt(0).all())
         if guessed and limits is not None:
-            middle = problem.clip(0 * natural) + limits.sum(-1).sign() * self._span
+            middle = problem.clip(0 * natural) + limits.sum(-1).sign() * self.span
             middle = torch.where(limits.prod(-1) < 0, 0.0, middle)
             self.problem = source.problem = problem = problem.with_trim(middle)
         # Short episodes, to see many starts.
-        first, _ = source.run(
-            lambda y: 0 * problem.trim[None], share * self._span, steps // 10, max(20, steps // 200)
+        self.first = self._all = first = (
+            first
+            or source.run(
+                lambda y: 0 * problem.trim[None],
+                share * self.span,
+                steps // 10,
+                max(20, steps // 200),
+            )[0]
         )
-        self.chart = find_chart(first, problem.set_point)
+        self.chart = find_chart(first, problem)
+        declared = [k for k, i in enumerate(self.chart.plain) if i in problem.region.angles]
+        self.angles = declared + self.chart.angles
         if not self.chart.is_identity and Task.of(problem).local_cost.N.any():
             raise InputError("problem.N", "needs an observation that is the state; leave it out")
-        self._starts, self.seen = first.states[first.first], self._centred(first)
         if guessed or not (problem.trim_given or self.starts_far(FAR_ANGLE)):
-            self._find_trim(first)
+            self._find_trim()
         self.idle_gain = span.new_zeros(problem.n_inputs, self.seen.states.shape[1])
 
-    def _find_trim(self, first: Trajectories) -> None:
+    @property
+    def seen(self) -> Trajectories:
+        """All data, as deviations."""
+        return self._centred(self._all)
+
+    @property
+    def episodes(self) -> list[Trajectories]:
+        """Likewise, but one by one and with no cut where an angle wraps."""
+        data, begins = self._deviations(self._all), self._all.first.nonzero()[1:, 0].tolist()
+        parts = (part.tensor_split(begins) for part in (data.times, data.states, data.inputs))
+        return [Trajectories(*own) for own in zip(*parts, strict=True) if len(own[0]) > 1]
+
+    def _find_trim(self) -> None:
         """From the first steps, where they show that the plant does not rest under the trim."""
         problem = self.problem
         try:
@@ -61,22 +85,37 @@ class Observed:
             return
         trim = problem.trim + torch.tensor(change).to(problem.trim)
         if distinct and log.models.rates is not None and problem.allows(trim):
-            self.problem = self.source.problem = problem.with_trim(trim)
-            self.seen = self._centred(first)
+            self.take_trim(trim)
+
+    def find_trim_from_afar(self) -> None:
+        """By a nonlinear model of all steps so far."""
+        steps = Steps.of(self._deviations(self._all), tuple(self.angles))
+        change = resting_input(steps, tuple(self.angles))
+        if (change.abs() > _DISTINCT * self.span).any():
+            self.take_trim(self.problem.clip(self.problem.trim + change))
+
+    def take_trim(self, trim: Tensor) -> None:
+        if not trim.equal(self.problem.trim):
+            self.problem = self.source.problem = self.problem.with_trim(trim)
             shown = ", ".join(f"{value:.6g}" for value in trim)
-            self.notes.append(f"The trim was estimated from the first steps as [{shown}].")
+            self.notes = [f"The trim was estimated from the first steps as [{shown}]."]
 
     def starts_far(self, angle: float) -> bool:
         """Whether an episode starts past this angle, or the state never nears the set point."""
-        x, starts = self.seen.states, self.chart(self._starts - self.problem.set_point)
+        x, starts = self.seen.states, self._deviations(self.first).states[self.first.first]
         low, high = x.aminmax(dim=0)
         away = (low.clamp_min(0) - high.clamp_max(0) > 2 * (high - low)).any()
-        return bool(away or (starts[:, self.chart.angles].abs() > angle).any())
+        return bool(away or (starts[:, self.angles].abs() > angle).any())
 
     def run(self, policy: Policy, share: float, steps: int) -> tuple[Trajectories, int]:
         """The data, and the episodes that ended in a fall. `share` is the exploration's."""
         data, falls = self._run(policy, share, steps)
         return self._centred(data), falls
+
+    def episode(self, policy: Policy, steps: int) -> tuple[Trajectories, bool]:
+        """One episode with no further exploration, and whether it ended in a fall."""
+        data, falls = self._run(policy, 0.0, steps, once=True)
+        return self._deviations(data), falls > 0
 
     def trial(self, policy: Policy, steps: int) -> tuple[list[Tensor], int]:
         """Each episode's states, with no exploration."""
@@ -93,7 +132,7 @@ class Observed:
         bounds = torch.stack([low.clamp_max(0), high.clamp_min(0)], -1)
         if problem.region_given:
             bounds[: len(chart.plain)] = problem.for_learners().region.bounds[chart.plain]
-        turning = [i for i in chart.angles if bounds[i].abs().max() > 0.9 * math.pi]
+        turning = [i for i in self.angles if bounds[i].abs().max() > 0.9 * math.pi]
         bounds[turning] = bounds.new_tensor([-math.pi, math.pi])
         own = Problem(
             None,
@@ -119,14 +158,26 @@ class Observed:
         problem = adapted_to(self.problem, _with_states(self.seen, seen))
         return replace(candidate, observation=Observation(problem, self.chart))
 
-    def _run(self, policy: Policy, share: float, steps: int) -> tuple[Trajectories, int]:
-        found = self.source.run(lambda y: policy(self.chart(y)), share * self._span, steps)
-        self.seen = self.seen + self._centred(found[0])
+    def _run(
+        self, policy: Policy, share: float, steps: int, *, once: bool = False
+    ) -> tuple[Trajectories, int]:
+        def acting(y: Tensor) -> Tensor:
+            return policy(wrapped(self.chart(y), self.angles))
+
+        found = self.source.run(acting, share * self.span, steps, once=once)
+        self._all = self._all + found[0]
         return found
 
+    def _deviations(self, data: Trajectories) -> Trajectories:
+        data = data.shifted(-self.problem.set_point, -self.problem.trim)
+        return _with_states(data, wrapped(self.chart(data.states), self.angles))
+
     def _centred(self, data: Trajectories) -> Trajectories:
-        data = charted(self.chart, data, self.problem.set_point)
-        return data.shifted(0 * data.states[0], -self.problem.trim)
+        """An episode is cut where an angle passes half a turn."""
+        data = self._deviations(data)
+        wraps = (data.states[:, self.angles].diff(dim=0).abs() > math.pi).any(-1)
+        data.first = data.first | torch.cat([data.first[:1], wraps])
+        return data
 
 
 def _with_states(data: Trajectories, states: Tensor) -> Trajectories:

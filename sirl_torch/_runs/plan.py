@@ -1,7 +1,7 @@
 """The plan: from what is asked and what the source can do, to the routes to a controller."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from typing import Any
 
 from sirl_torch._base.errors import InputError
@@ -11,17 +11,15 @@ from sirl_torch._batch.deep import GrowthSolver
 from sirl_torch._batch.exact import ExactSolver
 from sirl_torch._batch.solver import BatchSolver, FitOptions
 from sirl_torch._batch.superposition import SuperposingSolver, is_large_quadratic
-from sirl_torch._batch.sweeps import MOST_STATES, SweepingSolver
+from sirl_torch._batch.value_iteration import ValueIterationSolver
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._networks.linear import is_linear
 from sirl_torch._online.laws import Law
 from sirl_torch._problems.problem import Problem
+from sirl_torch._problems.refusals import refusal_of
 from sirl_torch._problems.task import Task
-from sirl_torch._runs.candidates import Candidate
-from sirl_torch._runs.model_based import model_based_candidates
-from sirl_torch._runs.model_free import model_free_candidates
-from sirl_torch._runs.run import Run
+from sirl_torch._simulation.probe import probe
 from sirl_torch._sources.log import Log
 from sirl_torch._sources.simulator import Simulator
 from sirl_torch._sources.source import Collected, Source
@@ -35,6 +33,11 @@ class Route:
     method: str
     model_use: str = ""  # what it fits to the plant, or knows of it; empty if it is model-free
     solver: type[BatchSolver] | None = None  # of the Bellman equation; None designs on a model
+    second: bool = False
+
+    @property
+    def on_ode(self) -> bool:
+        return "ode" in self.needs
 
     def described(self, task: Task) -> str:
         """For `Result.method`."""
@@ -49,18 +52,18 @@ class Route:
 
 _EXACT = "the Bellman equation is solved exactly"
 _DEEP = "descent on the Bellman residual over a growing region"
-# The first route whose needs are met runs. If it finds nothing, the next one does.
+_GLOBAL = "the networks are regressed on Bellman backups over the whole region"
+_BY_ODE = "by way of a fitted model, an ODE"
+_ON_MODEL = "value iteration, on a model"
+# The first route whose needs are met runs. If it finds nothing, the next one does. A `second`
+# route also runs where those before it left the controller poor.
 ROUTES = [
     Route({"log", "outputs"}, "identifier: LQG on a predictor of the outputs", _BY_MODEL),
+    Route({"ode", "exact"}, f"fit, on a model: {_EXACT}", _BY_ODE, ExactSolver),
+    Route({"ode", "global", "winds"}, f"{_ON_MODEL}: {_GLOBAL}", _BY_ODE, ValueIterationSolver),
+    Route({"ode"}, f"fit, on a model: {_DEEP}", _BY_ODE, GrowthSolver),
+    Route({"ode", "global"}, f"{_ON_MODEL}: {_GLOBAL}", _BY_ODE, ValueIterationSolver, second=True),
     Route({"log", "period"}, "identifier: the sampled LQR of a linear model", _BY_MODEL),
-    Route({"fitted plant", "exact"}, f"fit, on a model: {_EXACT}", _BY_MODEL, ExactSolver),
-    Route(
-        {"fitted plant", "few states"},
-        "value iteration, on a model: over a cloud of states",
-        _BY_MODEL,
-        SweepingSolver,
-    ),
-    Route({"fitted plant"}, f"fit, on a model: {_DEEP}", _BY_MODEL, GrowthSolver),
     Route(
         {"exact", "large quadratic"},
         "fit, by superposition: the Riccati equation of the windows' linear map",
@@ -68,24 +71,36 @@ ROUTES = [
         SuperposingSolver,
     ),
     Route({"exact"}, f"fit: {_EXACT}", solver=ExactSolver),
+    Route({"global", "winds"}, f"value iteration: {_GLOBAL}", solver=ValueIterationSolver),
     Route(set(), f"fit: {_DEEP}", solver=GrowthSolver),
+    Route({"global"}, f"value iteration: {_GLOBAL}", solver=ValueIterationSolver, second=True),
 ]
 # Linear controllers that are found on the way, and that compete with what was asked for.
 LOCAL_SOLUTION = "fit, linear: the Bellman equation is solved near the set point"
 GIVEN = Route(set(), "assess: the networks are judged as they were given", "nothing is learned")
 FIRST_POLICY = Route(set(), "linear model and LQR: the policy that took the steps", _BY_MODEL)
+# The plant time that a model-free deep fit needs, in times of the plant's fastest motion.
+_FOR_GROWTH, _FOR_VALUE_ITERATION = 2e4, 3e5
+_MOST_FOR_ODE = 8  # states; in more, an ODE's terms are too many to choose from unasked
 
 
 def plan(features: set[str], model: Model, options: FitOptions) -> list[Route]:
     """The routes of a fit, in the order in which to try them."""
     task = model.task
+    free = not (model.linear or task.is_game) and options.optimizer is None and options.continuation
+    limited = task.input_limits is not None and bool(task.input_limits.isfinite().any())
+    turns = any(task.region.scale[i] > math.pi / 2 for i in task.region.angles)
+    winds = free and ((turns and limited) or "rig" in features)
+    ode = "rig" in features or _takes_ode(features, model, options, winds=winds)
     holds = {
+        "ode": ode,
         "exact": model.linear and options.optimizer is None and task.input_affine,
         "large quadratic": "log" not in features and is_large_quadratic(model),
-        "few states": task.n_states <= MOST_STATES,
+        "global": free and (ode or not features & {"log", "collected"}),
+        "winds": winds,
     }
     features = features | {name for name, yes in holds.items() if yes}
-    routes = [route for route in ROUTES if route.needs <= features]
+    routes = [route for route in ROUTES if route.needs <= features and route.on_ode == ode]
     if routes[0].solver is None:
         names = "optimizer", "rounds", "episodes", "window", "crease", "instruments"
         given = [name for name in names if getattr(options, name) is not None]
@@ -96,21 +111,20 @@ def plan(features: set[str], model: Model, options: FitOptions) -> list[Route]:
     return routes
 
 
-def candidates_of(
-    routes: Sequence[Route], run: Run, sources: Sequence[Any], options: FitOptions
-) -> list[Candidate]:
-    for route in routes:
-        if route.solver is None:
-            found = list(model_based_candidates(sources[0]))
-        else:
-            found = model_free_candidates(run, route.solver(run.model, options), sources)
-        local = replace(route, method=LOCAL_SOLUTION)
-        if found:
-            task = run.model.task
-            return [
-                replace(c, method=(local if c.stands_in else route).described(task)) for c in found
-            ]
-    raise InputError("data", "gave no window to learn from; record longer episodes")
+def _takes_ode(features: set[str], model: Model, options: FitOptions, *, winds: bool) -> bool:
+    """Unasked: where a deep fit has too little plant time, or a log must show a swing-up."""
+    task, asked = model.task, options.model
+    refusal = refusal_of({*features, "ode", *["disturbances"] * bool(task.n_disturbances)})
+    if asked is not None and asked != "none" and refusal is not None:
+        raise refusal
+    if asked is not None:
+        return asked != "none"
+    if refusal or model.linear or task.n_states > _MOST_FOR_ODE:
+        return False
+    if "log" in features:
+        return winds and task.plant is None
+    needed = _FOR_VALUE_ITERATION if winds else _FOR_GROWTH
+    return task.budget.left < math.inf and task.budget.left * probe(task).rate < needed
 
 
 def sources_of(task: Task, data: Trajectories | None, options: FitOptions) -> list[Source]:

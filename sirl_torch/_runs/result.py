@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sirl_torch._assessment.verdict import SUCCESSES
+from sirl_torch._assessment.judgement import SUCCESSES
 from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._control.controller import Controller
 from sirl_torch._control.running import RunningController
+from sirl_torch._models.ode import FittedODE
 from sirl_torch._networks.arrays import Framed, bare
 from sirl_torch._networks.chart import Charted
 from sirl_torch._networks.linear import Actor, Critic, is_linear
@@ -50,6 +51,8 @@ class Result:
         disturbance: In a zero-sum game, the worst one: (..., n) to (..., q).
         outdone: The trained critic and actor, if a linear controller did better and is the result.
         attenuation: That game's level.
+        model: The fitted ODE, if one was used: `model(x, u)` is dx/dt, `model.doubt(x, u)` its
+            relative standard error, and `model.module` your own module with fitted parameters.
         verdict: converged, suboptimal, under_excited, not_stabilizing or diverged.
         reason: What the verdict rests on; `advice` and `notes` say more.
         evidence: The numbers behind it, by name.
@@ -72,6 +75,7 @@ class Result:
     disturbance: nn.Module | None = None  # the worst one, (..., n) to (..., q)
     outdone: tuple[nn.Module, nn.Module] | None = None
     attenuation: float | None = None
+    model: FittedODE | None = None
     verdict: str
     reason: str
     advice: str = ""

@@ -1,7 +1,7 @@
 """A run in progress: what callbacks see, and the bookkeeping that the verbs share."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -13,7 +13,7 @@ from sirl_torch._assessment.errors import Errors
 from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.progress import Progress, deferred_interrupt
+from sirl_torch._base.progress import Episode, Progress, deferred_interrupt
 from sirl_torch._bellman.continuation import Iterate
 from sirl_torch._bellman.model import Model
 from sirl_torch._control.controller import Controller
@@ -52,6 +52,10 @@ class Callback:
     def on_round(self, run: "Run", measures: dict[str, float]) -> None:
         """Called after each round of a fit, with what was measured of its controller."""
 
+    def on_episode(self, run: "Run", episode: Episode) -> bool | None:
+        """Called after each episode of a rig that is learned on an ODE. True stops the run."""
+        return None
+
     def on_finish(self, run: "Run", results: list[Result]) -> None:
         """Called with one result for each member."""
 
@@ -75,14 +79,20 @@ class Run:
     ) -> None:
         if not all(isinstance(callback, Callback) for callback in callbacks):
             raise InputError("callbacks", "give a list of Callback objects")
-        problem = self.problem = model.task.problem.changed(optimum=optimum)
-        self.model, self.callbacks = model, callbacks
+        self.problem = model.task.problem.changed(optimum=optimum)
+        self.callbacks = callbacks
         self.method, self.seeds, self.online = method, list(seeds), online
         self.history, self.metrics = History(), History()
         self.latest: Progress | None = None
         self.began, self.iterations, self.interrupted = time.perf_counter(), 0, False
         self.verdict_budget = verdict_budget or Budget()
         self.rounds: list[dict[str, float]] = []
+        self.resumable: Callable[[], dict[str, Any]] | None = None  # for a run of episodes
+        self.use(model)
+
+    def use(self, model: Model) -> None:
+        """Progress is of these networks from now on."""
+        self.model, problem, optimum = model, self.problem, self.problem.optimum
         self.weight_names: list[str] = []
         if model.linear:
             names = model.term_names(problem.state_names, problem.input_names)
@@ -161,6 +171,9 @@ class Run:
         for callback in self.callbacks:
             callback.on_round(self, measures)
 
+    def report_episode(self, episode: Episode) -> None:
+        self.interrupted |= any([c.on_episode(self, episode) for c in self.callbacks])  # noqa: C419
+
     def result(self, member: int, candidate: Candidate, **facts: Any) -> Result:
         problem, gain_std = self.problem, candidate.evidence.gain_std
         judgement, evidence = candidate.judgement, candidate.evidence.measures()
@@ -186,6 +199,7 @@ class Run:
             outdone=candidate.trained
             and (members(candidate.trained[0])[0], members(candidate.trained[1])[0]),
             attenuation=problem.attenuation,
+            model=candidate.model,
             verdict=judgement.verdict,
             reason=judgement.reason,
             advice=judgement.advice,
@@ -212,6 +226,8 @@ class Run:
         return result
 
     def resume_state(self, member: int) -> dict[str, Any] | None:
+        if self.resumable is not None:
+            return self.resumable()
         if self.latest is None or self.latest.snapshot is None:
             return None
         counters = {"history": self.history.counters(), "metrics": self.metrics.counters()}
@@ -219,12 +235,14 @@ class Run:
 
     def unfinished(self, member: int) -> Result:
         """The state of a member now, with no verdict: what a checkpoint holds in mid-run."""
-        if self.latest is None:
+        if self.latest is None and self.resumable is None:
             raise InputError("run", "has made no progress yet")
+        latest, spent = self.latest, self.model.task.budget.spent
+        weights = self.model.weights() if latest is None else latest.weights[member]
         result = self.result(
             member,
-            Candidate(self.model.networks(self.latest.weights[member]), Evidence()),
-            plant_seconds=float(self.latest.position[-1]) if self.online else 0.0,
+            Candidate(self.model.networks(weights), Evidence()),
+            plant_seconds=float(latest.position[-1]) if latest and self.online else spent,
             interrupted=True,
             resume_state=self.resume_state(member),
         )

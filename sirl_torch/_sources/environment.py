@@ -55,12 +55,22 @@ class Environment(Source):
         self._timed, step = (environment, step) if step is not None else _clock(environment)
         self.step = positive("gymnasium.time_step", step)
         self._starts: list[Tensor] = []
+        self.steps = 0  # that were taken
         self._longest = self._repeats = 0  # of any episode, and of any action, in steps
 
     def run(
-        self, policy: Policy, amplitude: Tensor, steps: int, longest: float = math.inf
+        self,
+        policy: Policy,
+        amplitude: Tensor,
+        steps: int,
+        longest: float = math.inf,
+        *,
+        once: bool = False,
     ) -> tuple[Trajectories, int]:
-        """From a reset, under policy plus noise. Also counts the episodes that ended in a fall."""
+        """From a reset, under policy plus noise. Also counts the episodes that ended in a fall.
+
+        With `once`, it stops at the end of the first episode.
+        """
         problem, space = self.problem, self.environment.action_space
         rows: list[tuple[int, float, Tensor, Tensor]] = []
         x, falls, clock = None, 0, 0
@@ -82,10 +92,18 @@ class Environment(Source):
                 falls += self._fell(x, clock, terminated=terminated, truncated=truncated)
                 x = None
             self._longest, self._repeats = max(self._longest, clock), max(self._repeats, repeats)
+            self.steps += 1
+            if once and x is None:
+                break
         labels, times, states, inputs = zip(*rows, strict=True)
         data = Trajectories(times, torch.stack(states), torch.stack(inputs), episodes=labels)
         self.budget.spend(data.seconds)
         return self.keep(data), falls
+
+    def go_on_after(self, steps: int, seconds: float) -> None:
+        """Count what an earlier run took, and do not repeat its starts."""
+        self.steps, self.seed = steps, self.seed + steps
+        self.budget.spend(seconds)
 
     def _fell(self, x: Tensor, clock: int, *, terminated: bool, truncated: bool) -> bool:
         """Either flag may mean a fall; but an end near the set point is a goal."""

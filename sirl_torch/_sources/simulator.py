@@ -1,5 +1,6 @@
 """A plant that can be restarted anywhere, within a budget of plant time."""
 
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from sirl_torch._base.randomness import uniform
 from sirl_torch._bellman.trajectories import Trajectories
-from sirl_torch._bellman.windows import Windows
+from sirl_torch._bellman.windows import Windows, smooth_windows
 from sirl_torch._control.controller import Controller
 from sirl_torch._problems.region import Region
 from sirl_torch._problems.task import Task
@@ -16,8 +17,11 @@ from sirl_torch._simulation.exploration import Exploration
 from sirl_torch._simulation.greedy import Trials
 from sirl_torch._simulation.probe import Scales, probe
 from sirl_torch._simulation.rollout import Rollout, roll_out
+from sirl_torch._simulation.solver import Solver
 from sirl_torch._sources.source import Source
 
+_SOLVER = Solver()
+_PAST_THE_FACES = 1.1  # a network is at its worst at the edge of its data
 _FOR_PATHS = 0.1  # of the budget that is left: the most that one set of paths takes
 
 
@@ -49,6 +53,24 @@ class Simulator(Source):
         seed, self._draws = self.seed + 1_000_003 * self._draws, self._draws + 1
         options: dict[str, Any] = {"window": window, "seed": seed, "sizes": sizes}
         return self.keep(simulate(task, starts, policy, self.exploration, scales, **options))
+
+    def starts(self, size: int, generator: torch.Generator) -> Tensor:
+        """States from which a controller is wanted. Some are near rest, and some near the goal."""
+        x = self.task.region.widened(_PAST_THE_FACES).sample(size, generator)
+        x[::4] = self.task.region.centres(len(x[::4]), generator)
+        x[1::4] *= uniform(generator, len(x[1::4]), 1).abs().to(x)
+        return x[torch.randperm(size, generator=generator)]
+
+    def held(self, x: Tensor, u: Tensor, window: float, steps: int) -> Windows:
+        """One window from each state, (..., n), with its input held."""
+        plant, path = self.task.simulator(), [x.flatten(0, -2)]
+        self.task.budget.spend(len(path[0]) * window)
+        for _ in range(steps):
+            path.append(_SOLVER.step(plant, path[-1], window / steps, repeat((u.flatten(0, -2),))))
+        states = torch.stack(path, -2).unflatten(0, x.shape[:-1])
+        self.peak = max(self.peak, float(x.abs().max()))
+        inputs = u.unsqueeze(-2).expand(*states.shape[:-1], -1)
+        return smooth_windows(states, inputs, x.new_tensor(window))
 
     def searched(
         self,

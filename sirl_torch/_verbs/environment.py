@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from sirl_torch._assessment.evidence import Evidence
@@ -20,17 +20,18 @@ from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._bellman.windows import cut, window_starts
 from sirl_torch._linear.design import state_feedback
-from sirl_torch._models.fitted_plant import FittedPlant
 from sirl_torch._models.linear_model import fit_linear_model
+from sirl_torch._models.ode import own_model
 from sirl_torch._networks.presets import Networks, networks_of_gain
-from sirl_torch._problems.plants import CentredPlant
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.refusals import refuse_unless_possible
 from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import Candidate, best_of
 from sirl_torch._runs.observed import FAR_ANGLE, Observed
-from sirl_torch._runs.plan import FIRST_POLICY, Route, candidates_of, features_of, plan, sources_of
+from sirl_torch._runs.plan import FIRST_POLICY, features_of, plan
 from sirl_torch._runs.result import Result
+from sirl_torch._runs.rig import by_episodes, stored_episodes
+from sirl_torch._runs.routes import candidates_of, planned_run
 from sirl_torch._runs.run import Callback, Run
 from sirl_torch._sources.environment import Environment, environment_problem, open_environment
 from sirl_torch._sources.log import Log
@@ -45,6 +46,8 @@ def learn_environment(
     networks: Networks | None = None,
     amplitude: float = 0.1,
     time_step: float | None = None,
+    model: nn.Module | str | None = None,
+    resume: Result | None = None,
     seed: int = 0,
     callbacks: Sequence[Callback] = (),
 ) -> Result:
@@ -53,8 +56,8 @@ def learn_environment(
     The state is found in the observation, which may hold angles as sine and cosine, and further
     entries. Where episodes start near the set point, the LQR of a linear model keeps the plant up
     while the steps for a model-free fit are collected; the better of the two is the result. Where
-    they start far from it, deep networks are fitted on a model of the steps. Either controller is
-    then tried in the environment.
+    they start far from it, episodes alternate with fitting an ODE and value iteration on that.
+    Either controller is tried in the environment.
 
     Args:
         environment: Or its id. Actions and observations must be flat boxes.
@@ -65,6 +68,9 @@ def learn_environment(
             point, and "mlp" far from it.
         amplitude: The exploration's share of the action range, near the set point.
         time_step: In seconds, where the environment has no `dt`.
+        model: "ode" takes the route of episodes wherever they start, and "none" never does. A
+            module from (x, u) to dx/dt, on the state that was found, is the ODE to fit.
+        resume: A run of episodes to go on from, from `load`. Its steps count toward `steps`.
         seed: Of the environment, the exploration and the networks.
         callbacks: They watch the fit.
 
@@ -86,9 +92,15 @@ def learn_environment(
             raise InputError("problem", f"must have the environment's {sizes} states and inputs")
         source = Environment(environment, problem, time_step, seed)
         steps = count("gymnasium.steps", steps, least=100, most=10_000_000)
-        world = Observed(source, positive("gymnasium.amplitude", amplitude), steps)
-        if world.starts_far(FAR_ANGLE):
-            return _from_afar(world, networks or "mlp", callbacks)
+        stored, first = (None, None) if resume is None else stored_episodes(resume, source.step)
+        if not isinstance(model, nn.Module):
+            own_model(model, problem)
+        world = Observed(source, positive("gymnasium.amplitude", amplitude), steps, first)
+        if stored or (world.starts_far(FAR_ANGLE) if model is None else model != "none"):
+            options, given = FitOptions(seed=source.seed, model=model), problem.trim_given
+            return by_episodes(
+                world, networks or "mlp", options, callbacks, stored, trim_given=given
+            )
         return _from_nearby(world, networks or "quadratic", callbacks)
     finally:
         if own:
@@ -96,7 +108,7 @@ def learn_environment(
 
 
 def _from_nearby(world: Observed, networks: Networks, callbacks: Sequence[Callback]) -> Result:
-    tenth, options = world.steps // 10, FitOptions(seed=world.source.seed)
+    tenth, options = world.steps // 10, FitOptions(seed=world.source.seed, model="none")
     for length in (tenth // 2, tenth - tenth // 2, world.steps - 3 * tenth):
         design = _regulator(world, world.seen)
         gain = world.idle_gain if design is None else design[1]
@@ -105,21 +117,15 @@ def _from_nearby(world: Observed, networks: Networks, callbacks: Sequence[Callba
     data = data if falls < 0.02 * len(data) else world.seen
     log = Log(Task.of(world.problem_over(data), budget=world.source.budget), data)
     log.notes.append("The LQR of a linear model gave the policy under which the steps were taken.")
-    run, routes = _planned(log.task, "log", networks, options, callbacks)
+    model = Model.to_learn(log.task, networks, options.seed)
+    routes = plan({"log"}, model, options)
+    run = planned_run(routes, model, options.seed, callbacks=callbacks)
     with run.started():
         candidates = candidates_of(routes, run, [log], options)
         if (design := _regulator(world, data)) is not None:
             candidates.append(_on_log(design, log))
         best = _tried(best_of(candidates), world, run, tenth)
     return run.conclude(world.handed_over(best), [log])
-
-
-def _planned(
-    task: Task, source: str, networks: Networks, options: FitOptions, callbacks: Sequence[Callback]
-) -> tuple[Run, list[Route]]:
-    model = Model.to_learn(task, networks, options.seed)
-    routes = plan({source}, model, options)
-    return Run(model, callbacks, method=routes[0].described(task), seeds=[options.seed]), routes
 
 
 def _regulator(world: Observed, data: Trajectories) -> tuple[Tensor, Tensor] | None:
@@ -145,33 +151,6 @@ def _on_log(design: tuple[Tensor, Tensor], log: Log) -> Candidate:
     )
 
 
-def _from_afar(world: Observed, networks: Networks, callbacks: Sequence[Callback]) -> Result:
-    """If the first trial fails, its steps join the model's, and the fit is made again."""
-    tenth, seed = world.steps // 10, world.source.seed
-    world.run(functools.partial(linear, weight=world.idle_gain), 1.0, 3 * tenth)
-    problem = world.problem_over(world.seen)
-    plant = FittedPlant(problem.region, world.seen)
-    task = Task.of(problem.changed(plant=CentredPlant(plant, 0 * problem.set_point, -problem.trim)))
-    run, routes = _planned(task, "fitted plant", networks, FitOptions(seed=seed), callbacks)
-    with run.started():
-        for attempt in range(2):
-            options = FitOptions(seed=seed + attempt)
-            best = best_of(candidates_of(routes, run, sources_of(task, None, options), options))
-            note = (
-                f"It was learned and judged on a model of {len(world.seen):,} steps, which misses "
-                f"a step's motion by {plant.misfit:.1%}, and then tried in the environment."
-            )
-            # How near it is to the model's optimum says nothing certain of the environment's.
-            best = replace(best, evidence=replace(best.evidence, optimality=None), notes=[note])
-            best = _tried(best, world, run, 3 * tenth)
-            if best.judgement.ok or run.interrupted:
-                break
-            plant.fit(world.seen)
-    # What the verdict simulated was the model, and not the plant.
-    seconds = {"plant_seconds": world.source.budget.spent, "verdict_seconds": 0.0}
-    return run.conclude(world.handed_over(best), [world.source], **seconds)
-
-
 def _tried(candidate: Candidate, world: Observed, run: Run, steps: int) -> Candidate:
     """With the evidence of a trial in the environment, which can only speak against it."""
     episodes, falls = world.trial(candidate.networks[1], steps)
@@ -179,7 +158,7 @@ def _tried(candidate: Candidate, world: Observed, run: Run, steps: int) -> Candi
     longest, lost = max(map(len, episodes)), falls
     for x in episodes:
         if 2 * len(x) >= longest:  # the budget may cut the last one short
-            reach, angles = region.reach(x), x[-1, world.chart.angles].abs()
+            reach, angles = region.reach(x), x[-1, world.angles].abs()
             lost += bool(reach[-1] > max(1.0, float(reach[0])) or (angles > FAR_ANGLE).any())
     if not (stability and stability.stable and lost):
         return candidate

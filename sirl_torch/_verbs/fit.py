@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import nn
 
 from sirl_torch._base.budget import budget_of
 from sirl_torch._base.checks import positive
 from sirl_torch._batch.solver import FitOptions
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
+from sirl_torch._models.ode import own_model
 from sirl_torch._networks.presets import Networks
 from sirl_torch._optimize.optimizers import Optimizer
 from sirl_torch._problems.problem import Problem
@@ -19,10 +21,12 @@ from sirl_torch._problems.task import Task
 from sirl_torch._runs.candidates import best_of
 from sirl_torch._runs.detuning import detuned
 from sirl_torch._runs.levels import at_least_level
-from sirl_torch._runs.plan import candidates_of, features_of, plan, sources_of
+from sirl_torch._runs.on_ode import best_on_ode
+from sirl_torch._runs.plan import features_of, plan, sources_of
 from sirl_torch._runs.prepare import prepare
 from sirl_torch._runs.result import Result
-from sirl_torch._runs.run import Callback, Run
+from sirl_torch._runs.routes import candidates_of, planned_run
+from sirl_torch._runs.run import Callback
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 
 
@@ -43,6 +47,7 @@ def fit(
     continuation: bool = True,
     crease: float | None = None,
     instruments: bool | None = None,
+    model: nn.Module | str | None = None,
     seed: int = 0,
     callbacks: Sequence[Callback] = (),
 ) -> Result:
@@ -77,6 +82,8 @@ def fit(
         continuation: Whether to start from the local solution, or a large discount.
         crease: As a share of the cost.
         instruments: Whether to use them against noise in a log.
+        model: "ode" learns on a fitted ODE, and "none" never does. A module from (x, u) to dx/dt is
+            the ODE to fit; it is copied. None fits one where deep networks lack plant time.
         seed: Fixes every random draw.
         callbacks: They watch the run.
 
@@ -97,20 +104,25 @@ def fit(
         continuation=continuation,
         crease=crease,
         instruments=instruments,
+        model=model,
         seed=seed,
     )
     period = None if period is None else positive("period", period)
     refuse_unless_possible(features := features_of(problem, data, period))
+    own_model(model, problem)
     budget = budget_of("duration", duration)
     verdict_budget = budget_of("verdict_duration", verdict_duration)
     task, data, notes = prepare(problem, data, period=period, budget=budget)
 
     def solved(task: Task, **watching: Any) -> Result:
-        model = Model.to_learn(task, networks, seed)
-        routes, sources = plan(features, model, options), sources_of(task, data, options)
-        run = Run(model, method=routes[0].described(task), seeds=[seed], **watching)
+        asked = Model.to_learn(task, networks, seed)
+        routes, sources = plan(features, asked, options), sources_of(task, data, options)
+        run = planned_run(routes, asked, seed, **watching)
         with run.started():
-            best = best_of(candidates_of(routes, run, sources, options))
+            if routes[0].on_ode:
+                best = best_on_ode(routes, run, sources[0], options)
+            else:
+                best = best_of(candidates_of(routes, run, sources, options))
         return run.conclude(replace(best, notes=[*best.notes, *notes]), sources)
 
     if "auto" in features:

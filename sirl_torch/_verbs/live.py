@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,22 @@ from sirl_torch._base.archives import read_archive, write_archive
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.writing import PathLike
+from sirl_torch._batch.solver import FitOptions
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import sampled_windows
 from sirl_torch._control.controller import Controller
+from sirl_torch._models.ode import own_model
 from sirl_torch._networks.arrays import Framed
-from sirl_torch._networks.presets import Networks
+from sirl_torch._networks.presets import Networks, Pair
 from sirl_torch._online.laws import Law
 from sirl_torch._online.replay import Replay
 from sirl_torch._online.tuning import applied, measure
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.refusals import refuse_unless_possible
+from sirl_torch._runs.live_episodes import LiveEpisodes
 from sirl_torch._runs.plan import features_of
 from sirl_torch._runs.prepare import prepare
+from sirl_torch._runs.result import Result
 from sirl_torch._simulation.episodes import Episodes, StateBound
 from sirl_torch._simulation.exploration import RandomSteps, as_exploration
 
@@ -41,6 +46,9 @@ class LiveLearner:
     without a fallback, the actor acts alone past the bound. The work of a solve is spread over
     many calls, so that each one is short. `dropped` counts the samples that were unusable or late.
 
+    With a `model`, nothing is learned in `step`. Call `reset` after each episode: it may take a
+    minute, to fit the model and solve on it. When the learner is `done`, take its `result()`.
+
     Args:
         problem: It needs no plant.
         period: Seconds between calls.
@@ -51,6 +59,8 @@ class LiveLearner:
         exploration: An `Exploration`, or any function of time.
         bound: One distance from the set point, or (n,).
         fallback: A policy from (..., n) to (..., m).
+        model: "ode", or a module from (x, u) to dx/dt: learn by episodes, on that fitted ODE.
+        steps: With a `model`, the calls that are learned from.
         seed: Fixes every random draw.
 
     Examples:
@@ -70,6 +80,8 @@ class LiveLearner:
         exploration: Any = None,
         bound: Any = None,
         fallback: Callable[[Tensor], Tensor] | None = None,
+        model: nn.Module | str | None = None,
+        steps: int = 1500,
         seed: int = 0,
     ) -> None:
         compared = {"compared law"} if law is not None and not law.handles_every_kind else set()
@@ -78,6 +90,20 @@ class LiveLearner:
         self.problem, self.period = problem, positive("period", period)
         self._steps = count("samples_per_window", samples_per_window, most=10_000)
         task = prepare(problem).task
+        size = task.natural_input()
+        if task.input_limits is not None:
+            size = size.minimum(task.input_limits.abs().amax(-1))
+        self._episodes = None
+        if own_model(model, problem) is not None or model == "ode":
+            for key in [
+                k for k, v in (("law", law), ("exploration", exploration)) if v is not None
+            ]:
+                raise InputError(key, "has no effect with a model; leave it out")
+            own, options = replace(task, period=self.period), FitOptions(seed=seed, model=model)
+            self._episodes = LiveEpisodes(
+                own, networks, options, count("steps", steps, least=100), size
+            )
+            networks = "quadratic"  # no law runs
         self._model = Model.to_learn(task, networks, seed)
         # Fewer stored windows and fewer solves than in a simulation, to keep every call short.
         self._law: Any = law or Replay(capacity=max(200, 10 * self._model.n_weights), every=200)
@@ -85,9 +111,6 @@ class LiveLearner:
         self._state = self._law.start(self._model, self._weights)
         self._bound = None if bound is None else StateBound(problem, bound, fallback)
         self._has_fallback = fallback is not None
-        size = task.natural_input()
-        if task.input_limits is not None:
-            size = size.minimum(task.input_limits.abs().amax(-1))
         signal = as_exploration(exploration, RandomSteps())
         self._signal = signal.signal(1, size, self._steps * self.period, seed)
         self._offsets = (torch.arange(_AHEAD, dtype=torch.float64) + 0.5) * self.period
@@ -103,13 +126,28 @@ class LiveLearner:
         self._spreads = type(self._law).update is Replay.update
 
     @property
+    def _networks(self) -> Pair:
+        return self._episodes.networks if self._episodes else self._model.networks(self._weights[0])
+
+    @property
     def actor(self) -> nn.Module:
         """A copy of the controller as it is now, with set point and limits."""
-        return Controller.of(self._model.task, self._model.networks(self._weights[0])[1])
+        return Controller.of(self._model.task, self._networks[1])
 
     @property
     def critic(self) -> nn.Module:
-        return Framed(self._model.networks(self._weights[0])[0], self.problem.set_point)
+        return Framed(self._networks[0], self.problem.set_point)
+
+    @property
+    def done(self) -> bool:
+        """Whether a learner with a `model` has had its `steps`."""
+        return self._episodes is not None and self._episodes.done
+
+    def result(self) -> Result:
+        """With a `model`: the best controller so far, with the verdict of its trials."""
+        if self._episodes is None:
+            raise InputError("model", "is needed for trials; or judge the networks with assess")
+        return self._episodes.result()
 
     @property
     def in_fallback(self) -> bool:
@@ -126,7 +164,7 @@ class LiveLearner:
         if state.shape != (problem.n_states,):
             raise InputError("x", f"expected shape ({problem.n_states},), got {tuple(state.shape)}")
         # A third faster than no_grad on tensors this small, but deep networks need autograd.
-        with torch.inference_mode(self._model.linear), torch.no_grad():
+        with torch.inference_mode(self._model.linear and not self._episodes), torch.no_grad():
             u = self._advance(t, state)
         return u.clone() if isinstance(x, Tensor) else u.cpu().numpy()
 
@@ -142,11 +180,19 @@ class LiveLearner:
                 self.dropped, self._buffer = self.dropped + 1, []
             self._time, self._input, self._missed = t, u, 0
             self._buffer.append((t, state, u))
-            self._learn_a_little()
+            if self._episodes is None:
+                self._learn_a_little()
+            else:
+                self._episodes.record(*self._buffer.pop(), outside=bool(self._outside))
         return problem.clip(self._input + problem.trim)
 
-    def reset(self) -> None:
-        """Say that the plant was restarted or moved. The clock may then start again."""
+    def reset(self, *, fell: bool = False) -> None:
+        """Say that the plant was restarted or moved. The clock may then start again.
+
+        With a `model` this ends an episode, and `fell` says that it was stopped as a failure.
+        """
+        if self._episodes is not None:
+            self._episodes.end_episode(fell=fell)
         self._buffer, self._time = [], -math.inf
 
     def _control(self, x: Tensor) -> Tensor:
@@ -160,6 +206,11 @@ class LiveLearner:
         if self._bound is not None:
             self._outside = self._bound.outside(x, self._outside)
         e = self._table[1][row]
+        if self._episodes is not None:
+            acting = self._episodes.act(x)
+            mu, e = (
+                (acting, 0 * e) if self._episodes.learner.tried or self.done else (0 * e, acting)
+            )
         if self._bound is None or not self._outside:
             return applied(task, None, x, mu, e, self._outside)
         state_bound = self._bound if self._has_fallback else None
@@ -209,6 +260,8 @@ class LiveLearner:
             "state": self._state,
             "counts": [self._calls, self.dropped, self._steps],
         }
+        if self._episodes is not None:
+            content["episodes"] = self._episodes.learner.state()
         write_archive(path, "live learner", content)
 
     def restore(self, path: PathLike) -> None:
@@ -217,6 +270,10 @@ class LiveLearner:
         built = type(self._law).__name__, self._weights.shape, self._steps
         if (stored["law"], stored["weights"].shape, stored["counts"][2]) != built:
             raise InputError(str(path), "was saved with other networks, law or window; use those")
+        if ("episodes" in stored) != (self._episodes is not None):
+            raise InputError(str(path), "was saved with another setting of model; use that")
+        if self._episodes is not None:
+            self._episodes.restore(stored["episodes"])
         self._model.load_state_dict(stored["networks"])
         self._weights = stored["weights"].to(self._weights)
         self._state = {name: value.to(device) for name, value in stored["state"].items()}

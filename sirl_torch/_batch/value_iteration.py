@@ -1,0 +1,168 @@
+"""Fitted value iteration: deep networks that are right over the whole region.
+
+Under tight input limits the best policy first moves away from the set point, and a region that
+grows from there settles on a wrong root of the residual. Value iteration has one fixed point.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sirl_torch._base.algebra import tiny
+from sirl_torch._base.randomness import uniform
+from sirl_torch._batch.backups import Backup
+from sirl_torch._batch.local import LocallyStarted
+from sirl_torch._batch.regression import Regression, Targets
+from sirl_torch._batch.solver import FitOptions, Round
+from sirl_torch._bellman.continuation import Iterate
+from sirl_torch._bellman.equation import BellmanEquation
+from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.windows import Windows, collected_windows
+from sirl_torch._networks.deep import MLPActor, MLPCritic
+from sirl_torch._networks.presets import large_networks
+from sirl_torch._simulation.probe import probe
+from sirl_torch._sources.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """One setting serves all plants. A sweep runs the paths on, and then trains the networks."""
+
+    least_sweeps: int = 100  # in a round
+    sweeps_for_a_state: int = 50  # more, since the value has more folds in more states
+    paths: int = 768
+    windows: int = 8  # on each path, in a sweep
+    lifetime: int = 8  # sweeps, after which a path that has not returned starts anew
+    motion: float = 0.15  # regions that the fastest state moves in a window; more misses a switch
+    trace: float = 0.9  # lambda; more carries values further, but lets a poor policy spoil them
+    discount: float = 0.004  # for each window at first, so that no value is infinite
+    steps: int = 24  # of the optimiser, in a sweep
+    rate: float = 7e-3  # the optimiser's; it falls to zero in each round
+    warm_up: int = 5  # sweeps in which the rate rises, while the optimiser learns its scales
+    value_floor: float = 0.01  # of the mean value: smaller ones count by their absolute error
+    rest: float = 0.03  # regions from the set point, where the local solution takes over
+    far: float = 3.0  # regions from the set point, where a path is given up
+
+
+SCHEDULE = Schedule()
+_FULL_SIZE = 1 / 3  # of the region, from where on an input may need its whole size
+_EXPLORED, _FEWEST_PATHS = 500, 10
+_NEAR = 256  # states in each sweep at which the local solution is the target
+
+
+class ValueIterationSolver(LocallyStarted):
+    most_rounds = 1
+
+    def __init__(self, model: Model, options: FitOptions) -> None:
+        super().__init__(model, options)
+        self.sweeps = SCHEDULE.least_sweeps + SCHEDULE.sweeps_for_a_state * self.task.n_states
+        self._warm = False
+
+    @classmethod
+    def suited(cls, model: Model, seed: int) -> Model:
+        if (
+            isinstance(model.critic, MLPCritic)
+            and model.critic.may_grow
+            and type(model.actor) is MLPActor
+        ):
+            return Model.to_learn(model.task, large_networks, seed)
+        return model
+
+    @property
+    def expected(self) -> int:
+        return math.ceil(self.effort * self.sweeps)
+
+    def go_on_from(self, weights: Tensor) -> None:
+        self.weights, self._warm = weights, True
+
+    def round(self, source: Any) -> Iterator[Iterate]:
+        if self.options.continuation:
+            self.find_local(source, start=not self._warm)
+        self._prepare(source)
+        x, begun = self._starts(source, self._paths), self._warm
+        age = torch.randint(SCHEDULE.lifetime, (len(x),), generator=self.generator).to(x.device)
+        networks = Regression(self.model, self.weights, self.generator)
+        for sweep in range(self.expected):
+            left = 1 - sweep / self.expected
+            discount = self.task.discount + SCHEDULE.discount / self.window * left**2 * (not begun)
+            backup = Backup(source, self._equation, networks.value, discount)
+            windows, going = self._follow(source, networks, x)
+            targets, error = self._targets(backup, windows, going)
+            rate = SCHEDULE.rate * left * min(1, (sweep + 1) / SCHEDULE.warm_up)
+            networks.train(targets, SCHEDULE.steps, rate)
+            x, age = windows.states[-1, :, -1], age + 1
+            over = ~going[-1] | (age >= SCHEDULE.lifetime) | ~self._under_way(x)
+            x = torch.where(over[:, None], self._starts(source, len(x)), x)
+            age, self.weights, self._warm = age * ~over, networks.weights(), True
+            found = Iterate(self.weights, discount, error)
+            self.latest = Round(self.model, found, source, self._explored)
+            yield found
+
+    def _prepare(self, source: Simulator) -> None:
+        """The window, the inputs' sizes, and as many paths as the budget covers."""
+        task, scales = self.task, probe(self.task)
+        self._size, window = scales.amplitude, self.options.window or SCHEDULE.motion / scales.rate
+        if task.period is not None:
+            window = task.period * max(1, int(window / task.period))
+        self.window, self._steps = window, math.ceil(window * scales.rate / (2 * SCHEDULE.motion))
+        self._equation = BellmanEquation.of(replace(task, period=window))
+        # The verdict reads from these whether the plant was excited.
+        self._explored = collected_windows(
+            source.episodes(task.region.sample(_EXPLORED, self.generator), None)
+        )
+        each = self.expected * SCHEDULE.windows * (1 + 2 * task.n_inputs) * window
+        self._paths = int(min(self.options.episodes or SCHEDULE.paths, task.budget.left / each))
+        task.budget.require(max(self._paths, _FEWEST_PATHS) * each, "value iteration")
+
+    def _starts(self, source: Simulator, size: int) -> Tensor:
+        return self.task.admissible(source.starts(size, self.generator))
+
+    def _under_way(self, x: Tensor) -> Tensor:
+        reach = self.task.region.reach(x)
+        return (reach > SCHEDULE.rest) & (reach < SCHEDULE.far)
+
+    def _follow(self, source: Simulator, networks: Regression, x: Tensor) -> tuple[Windows, Tensor]:
+        """The paths' next windows, (windows, paths), and which of them count."""
+        parts, going = [], [torch.ones_like(x[:, 0], dtype=torch.bool)]
+        for _ in range(SCHEDULE.windows):
+            parts.append(source.held(x, networks.policy(x), self.window, self._steps))
+            end = parts[-1].states[:, -1]
+            going.append(going[-1] & (self.task.region.reach(end) < SCHEDULE.far))
+            x = torch.where(going[-1][:, None], end, x)
+        fields = zip(*(part.parts for part in parts), strict=True)
+        return Windows(*map(torch.stack, fields)), torch.stack(going[1:])
+
+    def _sizes(self, x: Tensor, u: Tensor) -> Tensor:
+        """The size of each input at x. It shrinks near the set point, to keep errors relative."""
+        near = (self.task.region.reach(x).clamp_min(SCHEDULE.rest) / _FULL_SIZE).clamp_max(1)[
+            :, None
+        ]
+        return (near * self._size).maximum(u.abs())
+
+    def _targets(self, backup: Backup, windows: Windows, going: Tensor) -> tuple[Targets, float]:
+        """Also the residual, relative to the windows' cost."""
+        kept, starts = windows.select(going), windows.states[..., 0, :]
+        x, u = kept.states[:, 0], kept.inputs[:, 0]
+        sizes = self._sizes(x, u)
+        best, residual = backup.greedy(kept, sizes, self._steps)
+        residual = residual.nan_to_num(0.0, 0.0, 0.0)
+        residuals = torch.zeros_like(starts[..., 0]).masked_scatter(going, residual)
+        values = backup.returns(starts, residuals, self.window, SCHEDULE.trace)[going]
+        floor = (SCHEDULE.value_floor * values.mean() + tiny(x)).expand_as(values)
+        targets, cost = (
+            Targets(x, values, best, floor, sizes),
+            kept.integrate(self.task.cost.size(kept.states, kept.inputs)),
+        )
+        error = float(residual.abs().mean() / cost.mean())
+        if self.local is None:
+            return targets, error
+        shares = SCHEDULE.rest * (0.5 + uniform(self.generator, _NEAR, 1).abs()).to(x)
+        x = shares * self.task.region.sample(_NEAR, self.generator)
+        critic, actor = self.local.model.networks(self.local.found.weights)
+        values, inputs = critic(x), self.task.constrain(actor(x), x)
+        floor, sizes = values.mean().expand_as(values) + tiny(x), self._sizes(x, inputs)
+        return targets.joined(Targets(x, values, inputs, floor, sizes)), error

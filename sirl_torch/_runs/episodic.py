@@ -1,0 +1,217 @@
+"""Learning from a rig: episodes alternate with fitting an ODE and solving on it.
+
+Whoever runs the plant calls `act` in each step, `add` after each episode, and `improve` when it is
+`due`. States and inputs are deviations from the set point and the trim.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from sirl_torch._assessment.criteria import CRITERIA
+from sirl_torch._assessment.evidence import Evidence
+from sirl_torch._assessment.excitation import Excitation, independence
+from sirl_torch._assessment.on_model import ModelTests, Trial, doubt_along
+from sirl_torch._assessment.stability import check_stability
+from sirl_torch._base.errors import InputError
+from sirl_torch._base.progress import Episode
+from sirl_torch._base.randomness import normal, stream
+from sirl_torch._batch.solver import FitOptions
+from sirl_torch._bellman.continuation import Iterate
+from sirl_torch._bellman.model import Model
+from sirl_torch._bellman.trajectories import Trajectories
+from sirl_torch._control.controller import Controller
+from sirl_torch._models.collocation import Steps
+from sirl_torch._models.ode import FittedODE, own_model, prediction_error
+from sirl_torch._networks.presets import Networks, Pair
+from sirl_torch._problems.task import Task
+from sirl_torch._runs.candidates import Candidate, best_of
+from sirl_torch._runs.plan import Route, plan
+from sirl_torch._simulation.random_inputs import RandomInputs
+from sirl_torch._sources.fitted import FittedSimulator
+
+_TURN = 0.4  # of the random steps: the least between solves
+_FIRST_EFFORT, _LATER_EFFORT = 0.35, 0.2  # of a whole solve; each goes on from the one before
+_MOST_SOLVES = 4  # which bounds the time of a run
+_ENOUGH_TRIALS = 10  # of the last controller, after which the rest of the budget is left
+_DITHER = 0.1  # of the inputs' range, until a trial has returned
+_SETTLING = 3  # last samples of a trial, whose mean shows where it ended in spite of noise
+_STARTS, _SCATTER = 24, 0.02  # of the model's rollouts: the plant's own starts, moved by so much
+
+
+@dataclass
+class _Tried:
+    weights: Tensor
+    trials: list[Trial] = field(default_factory=list)
+
+    @property
+    def rank(self) -> tuple[float, bool]:
+        """Less is better: the share of trials that were lost, and whether none returned."""
+        outcomes = [trial.outcome for trial in self.trials]
+        return outcomes.count("lost") / max(1, len(outcomes)), "returned" not in outcomes
+
+
+def for_rig(task: Task, networks: Networks, options: FitOptions) -> tuple[Model, Route]:
+    """The networks to learn, and the route on which they are."""
+    asked = Model.to_learn(task, networks, options.seed)
+    route: Any = plan({"rig"}, asked, options)[0]
+    return route.solver.suited(asked, options.seed), route
+
+
+class EpisodicLearner:
+    """`steps` is the budget."""
+
+    def __init__(
+        self, model: Model, route: Route, options: FitOptions, steps: int, random: RandomInputs
+    ) -> None:
+        self.task, self.route, self.budget, self.random = model.task, route, steps, random
+        self.ode, self.own = (
+            FittedODE(self.task.n_states, self.task.n_inputs),
+            own_model(options.model, self.task.problem),
+        )
+        self.source = FittedSimulator(self.task, self.ode, options.seed)
+        self.model = Model(self.source.task, model.critic, model.actor)
+        self.solver: Any = route.solver and route.solver(self.model, options)
+        self.solver.effort = _FIRST_EFFORT
+        self.episodes, self.tried = list[Trajectories](), list[_Tried]()
+        self.solved_at, self._solves, self.prediction_error = 0, 0, math.inf
+        self._actor: nn.Module | None = None
+
+    @property
+    def steps(self) -> int:
+        return sum(len(episode) - 1 for episode in self.episodes)
+
+    @property
+    def due(self) -> bool:
+        """Whether to solve now. A new controller must leave steps for a whole trial."""
+        if not self.tried:
+            return self.steps >= self.random.steps
+        trials = [trial.seconds for own in self.tried for trial in own.trials]
+        room = (self.budget - self.steps) * (self.task.period or 0) >= max(trials, default=0)
+        waited = self.steps - self.solved_at >= _TURN * self.random.steps
+        return room and waited and self._solves < _MOST_SOLVES
+
+    @property
+    def done(self) -> bool:
+        tested = self._solves == _MOST_SOLVES and len(self.tried[-1].trials) >= _ENOUGH_TRIALS
+        return tested or self.steps >= self.budget
+
+    @property
+    def networks(self) -> Pair:
+        """The latest."""
+        return self.model.networks(self.tried[-1].weights if self.tried else self.model.weights())
+
+    def act(self, x: Tensor, *, exploring: bool = True) -> Tensor:
+        """The input for the states x, (1, n)."""
+        level = exploring * self.random(x)
+        if self._actor is None:
+            return self.task.clip(level)
+        x, searching = self.task.region.wrap(x), all(own.rank[1] for own in self.tried)
+        share = _DITHER * searching * self.task.region.reach(x).clamp_max(1)[:, None]
+        return self.task.clip(self._actor(x) + share * level)
+
+    def add(self, data: Trajectories, *, fell: bool) -> Episode:
+        """One episode. It is a trial of the latest controller, if there is one."""
+        task, point = self.task, self.task.problem.set_point
+        self.episodes.append(data)
+        x, steps = task.region.wrap(data.states), self._steps(data)
+        rates = task.cost(x[:-1], data.inputs[:-1]) + task.cost(x[1:], data.inputs[:-1])
+        cost, times = float(rates @ steps.seconds[:, 0] / 2), data.times - data.times[0]
+        facts = len(self.episodes), task.budget.spent, min(1, self.steps / self.budget), cost
+        if self._actor is None:
+            return Episode(*facts, "explored", times, x + point)
+        predicted, outcome = self.ode.predicted(steps), self._outcome(x, fell=fell)
+        error = self.prediction_error = prediction_error(steps, predicted, task.region.scale)
+        self.tried[-1].trials.append(
+            Trial((x[0] + point).tolist(), float(times[-1]), cost, outcome)
+        )
+        predicted = torch.cat([x[:1], task.region.wrap(predicted - point)]) + point
+        return Episode(*facts, outcome, times, x + point, predicted, error)
+
+    def _outcome(self, x: Tensor, *, fell: bool) -> str:
+        if fell:
+            return "lost"
+        if (
+            self.task.region.reach(x[-_SETTLING:].mean(0)) < CRITERIA.at_rest
+            and self.task.region.reach(x[-1]) < 2 * CRITERIA.at_rest
+        ):
+            return "returned"
+        controller = Controller.of(self.task, self._actor)
+        going = check_stability(self.source.task, controller, starts=x[-1:]).stable
+        return "cut short" if going else "lost"
+
+    def _steps(self, data: Trajectories) -> Steps:
+        problem = self.task.problem
+        return Steps.of(data.shifted(problem.set_point, problem.trim), self.task.region.angles)
+
+    def _fit(self) -> None:
+        data = sum(self.episodes[1:], self.episodes[0])
+        self.ode.fit(self.task.problem, self._steps(data), self.own)
+        self.source.seen, self.source.begun = data.states, data.states[data.first]
+
+    def improve(self) -> Iterator[Iterate]:
+        """Fit the model to all episodes, and solve on it."""
+        self._fit()
+        yield from self.solver.round(self.source)
+        if self.solver.latest is None:
+            raise InputError("networks", "could not be fitted on the model; take more steps")
+        self.solver.effort = _LATER_EFFORT
+        self.tried.append(_Tried(self.solver.latest.found.weights))
+        self.solved_at, self._solves, self._actor = self.steps, self._solves + 1, self.networks[1]
+
+    def best(self) -> Candidate:
+        """By its trials. Among equals, the cheapest on a model of all episodes."""
+        self._fit()
+        begun, scale = self.source.begun, self.task.region.scale
+        starts = begun[torch.arange(_STARTS) * len(begun) // _STARTS]
+        starts = starts + _SCATTER * scale * normal(stream(0, "starts"), *starts.shape).to(starts)
+        tried = self.tried or [_Tried(self.model.weights().detach())]
+        tried = [own for own in tried if own.trials] or tried
+        least = min(own.rank for own in tried)
+        found = best_of([self._candidate(own, starts) for own in tried if own.rank == least])
+        note = f"The model was fitted to {self.steps:,} steps, in {len(self.episodes)} episodes."
+        return replace(found, notes=[note], method=self.route.described(self.task), model=self.ode)
+
+    def _candidate(self, tried: _Tried, starts: Tensor) -> Candidate:
+        networks = self.model.networks(tried.weights)
+        controller = Controller.of(self.task, networks[1])
+        stability = check_stability(self.source.task, controller, starts=starts)
+        doubt = doubt_along(self.source, controller, stability)
+        x, u = (
+            torch.cat([getattr(e, name) for e in self.episodes]) for name in ("states", "inputs")
+        )
+        evidence = Evidence(
+            stability=stability,
+            excitation=Excitation(self.task, x, independence(self.task, x, u)),
+            on_model=ModelTests(self.prediction_error, doubt, trials=tuple(tried.trials)),
+        )
+        return Candidate(networks, evidence, period=self.task.period)
+
+    def state(self) -> dict[str, Any]:
+        """As tensors and plain values."""
+        return {
+            "episodes": [[e.times, e.states, e.inputs] for e in self.episodes],
+            "tried": [[own.weights, list(map(list, own.trials))] for own in self.tried],
+            "networks": self.model.state_dict(),
+            "counts": [self.solved_at, self.prediction_error],
+            "generator": self.random.generator.get_state(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        try:
+            self.model.load_state_dict(state["networks"])
+        except RuntimeError as error:
+            raise InputError("resume", "was learned with other networks; use the same") from error
+        like = self.task.like
+        self.episodes = [Trajectories(t, x.to(like), u.to(like)) for t, x, u in state["episodes"]]
+        self.tried = [_Tried(w.to(like), [Trial(*t) for t in own]) for w, own in state["tried"]]
+        self.solved_at, self.prediction_error = state["counts"]
+        self.random.generator.set_state(state["generator"])
+        if self.tried:
+            self._fit()
+            self.solver.go_on_from(self.tried[-1].weights)
+            self._actor = self.networks[1]
