@@ -13,7 +13,7 @@ from sirl_torch._runs.model_free import Assess, candidate_of, model_free_candida
 from sirl_torch._runs.plan import LOCAL_SOLUTION, Route
 from sirl_torch._runs.run import Run
 
-_POOR = 0.1  # rollouts that differ from V by this share show that it is a wrong root in places
+_POOR = 0.05  # rollouts that differ from V by this share show that it is a wrong root in places
 
 
 def planned_run(routes: Sequence[Route], model: Model, seed: int, **watching: Any) -> Run:
