@@ -30,12 +30,20 @@ class Steps(NamedTuple):
     inputs: Tensor
     seconds: Tensor  # (N, 1)
     first: Tensor
+    weights: Tensor  # (N, 1): how much each one counts
 
     @classmethod
     def of(cls, data: Trajectories, angles: tuple[int, ...]) -> "Steps":
         x, seconds = data.states, data.times.diff().to(data.states)[:, None]
         u = (data.inputs[:-1] + data.inputs_before[1:]) / 2
-        steps = cls(x[:-1], x[:-1] + wrapped(x.diff(dim=0), angles), u, seconds, data.first[:-1])
+        steps = cls(
+            x[:-1],
+            x[:-1] + wrapped(x.diff(dim=0), angles),
+            u,
+            seconds,
+            data.first[:-1],
+            torch.ones_like(seconds),
+        )
         return steps.select(~data.first[1:])
 
     @property
@@ -45,6 +53,10 @@ class Steps(NamedTuple):
     @property
     def rates(self) -> Tensor:
         return (self.after - self.before) / self.seconds
+
+    @property
+    def usual_rate(self) -> Tensor:
+        return rms(self.weights * self.rates, 0) + tiny(self.before)
 
     def select(self, kept: Tensor) -> "Steps":
         return Steps(*(p[kept] for p in self._replace(first=self.first | ~kept.roll(1))))
@@ -96,10 +108,12 @@ class Whitening:
     @classmethod
     def of(cls, steps: Steps, misses: Tensor, least: float) -> "Whitening":
         """From the misses, (N,), of a fit so far. No error is taken to be below `least`."""
-        sums = {fading: steps.summed(misses[:, None], fading) for fading in _FADINGS}
+        sums = {
+            fading: steps.summed(steps.weights * misses[:, None], fading) for fading in _FADINGS
+        }
         fading = min(sums, key=lambda fading: float(sums[fading].abs().mean()))
         size = rms(sums[fading]) + least + tiny(misses)
         return cls(steps, fading, 1 / size.maximum(sums[fading].abs() / _OUTLIER))
 
     def __call__(self, rows: Tensor) -> Tensor:
-        return self.weights * self.steps.summed(rows, self.fading)
+        return self.weights * self.steps.summed(self.steps.weights * rows, self.fading)

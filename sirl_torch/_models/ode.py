@@ -64,7 +64,7 @@ class FittedODE(Plant, Storable):
         if steps.size < _FEWEST_STEPS:
             raise InputError("data", f"a model needs {_FEWEST_STEPS} steps or more; record longer")
         steps, centre = steps.thinned(MOST_STEPS), torch.cat([problem.set_point, problem.trim])
-        self.usual_rate = rms(steps.rates, 0) + tiny(centre)
+        self.usual_rate = steps.usual_rate
         if own is None:
             self._take(sparse_committee(steps, centre, problem.region.angles))
         else:

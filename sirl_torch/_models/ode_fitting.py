@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from sirl_torch._base.algebra import least_squares, rms, tiny
+from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.errors import InputError
 from sirl_torch._models.collocation import Steps, Whitening
 from sirl_torch._models.terms import Library, SparseField, Term
@@ -46,7 +46,7 @@ def sparse_committee(
     sizes = (torch.cat([steps.before, steps.inputs], -1) - centre).abs().amax(0)
     sizes, n = torch.where(sizes > 0, sizes, 1.0), steps.before.shape[1]
     library, rates = Library(sizes[:n], angles, len(centre) - n), steps.rates
-    first, usual = library.simplest(_FIRST_TERMS), (rms(rates, 0) + tiny(rates)).tolist()
+    first, usual = library.simplest(_FIRST_TERMS), steps.usual_rate.tolist()
     most = min(_MOST_TERMS, 2 + steps.size // _STEPS_FOR_A_TERM)
     chosen, committee = [list[Term]() for _ in range(n)], list[nn.Module]()
     for _ in range(_PASSES):
@@ -96,7 +96,7 @@ def resting_input(steps: Steps, angles: tuple[int, ...]) -> Tensor:
         steps.thinned(MOST_STEPS), like.new_zeros(n + m), angles, at_rest=False
     )[0]
     rates = field(like.new_zeros(m + 1, n), torch.eye(m + 1).to(like)[:, 1:])
-    rates = rates / (rms(steps.rates, 0) + tiny(like))
+    rates = rates / steps.usual_rate
     return least_squares((rates[1:] - rates[0]).T, -rates[0]).nan_to_num()
 
 
@@ -119,7 +119,7 @@ class AtRest(Storable):
 def own_committee(steps: Steps, centre: Tensor, module: nn.Module) -> list[nn.Module]:
     """Copies of the module, with its parameters fitted."""
     field, committee = AtRest(copy.deepcopy(module).to(centre).eval(), centre), list[nn.Module]()
-    usual = (rms(steps.rates, 0) + tiny(centre)).tolist()
+    usual = steps.usual_rate.tolist()
     for member, seen in enumerate(_parts(steps)):
         own = field if member == 0 else copy.deepcopy(field)
         for _ in range(1 if member else _PASSES):

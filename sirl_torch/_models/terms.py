@@ -12,6 +12,7 @@ from sirl_torch._networks.storage import Storable
 # For each state the number of its factor, and last the number of the input, from 1. 0 is none.
 Term = tuple[int, ...]
 _BEYOND = 2.0  # times the data's reach, past which only linear terms go on growing
+_MOST_TURNS = 3  # a state with a wider range is not taken for an angle
 _FRICTION = 10.0  # the sharpness of the smoothed sign, which stands for dry friction
 
 
@@ -33,16 +34,18 @@ FACTORS: list[tuple[int, Callable[[Tensor, Tensor], Tensor]]] = [
     (3, lambda x, z: (_FRICTION * z).tanh()),
     *((k, _wave(function, k)) for k in range(1, 7) for function in (torch.sin, torch.cos)),
 ]
-_PLAIN, _WAVES, _FIRST_WAVES = range(1, 10), range(10, 22), range(10, 14)
+_PLAIN, _WAVES = range(1, 10), range(10, 22)
 
 
 class Library:
-    """Which terms may be tried. A state that stays within a turn may be an undeclared angle."""
+    """Which terms may be tried. Any state of a fitting range may be an undeclared angle."""
 
     def __init__(self, sizes: Tensor, angles: Sequence[int], n_inputs: int) -> None:
         self.angles = angles
         self.choices = [
-            [*_WAVES] if i in angles else [*_PLAIN, *(_FIRST_WAVES if size < math.tau else ())]
+            [*_WAVES]
+            if i in angles
+            else [*_PLAIN, *(_WAVES if size < _MOST_TURNS * math.tau else ())]
             for i, size in enumerate(sizes.tolist())
         ] + [[*range(1, n_inputs + 1)]]
 

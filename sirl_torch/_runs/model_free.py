@@ -8,6 +8,7 @@ from torch import nn
 
 from sirl_torch._assessment.excitation import of_samples
 from sirl_torch._assessment.gathering import gain_of, on_log, on_plant
+from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import TrialFailed
 from sirl_torch._batch.local import local_solution
 from sirl_torch._batch.solver import BatchSolver, Round
@@ -77,9 +78,11 @@ def _measures(candidate: Candidate, linear: Candidate | None) -> dict[str, float
     return measures
 
 
-def candidate_of(run: Run, found: Round) -> Candidate:
+def candidate_of(run: Run, found: Round, budget: Budget | None = None) -> Candidate:
+    """Its trials spend from `budget`, or else from the run's for the verdict."""
     model, source, weights = found.model, found.source, found.found.weights
-    task = replace(model.task, budget=run.verdict_budget.share(0.5))  # the rest is for later rounds
+    # The other half is for later rounds.
+    task = replace(model.task, budget=budget or run.verdict_budget.share(0.5))
     data, networks, notes = source.data, model.networks(weights), []
     period, memory, step = task.period, None, float(data.steps().median())
     if task.problem.track:

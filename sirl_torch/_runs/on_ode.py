@@ -1,7 +1,9 @@
 """A fit by way of a fitted ODE: of a log, or of a simulator that has little time."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,12 +11,13 @@ from torch import Tensor
 
 from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._assessment.excitation import of_log
+from sirl_torch._assessment.gathering import on_plant
 from sirl_torch._assessment.on_model import ModelTests, committee_agrees, doubt_along
 from sirl_torch._assessment.stability import check_stability
 from sirl_torch._base.algebra import rms
+from sirl_torch._base.budget import Budget
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._batch.solver import FitOptions, Round
-from sirl_torch._bellman.model import Model
 from sirl_torch._control.controller import Controller
 from sirl_torch._models.collocation import Steps
 from sirl_torch._models.ode import FittedODE, own_model, prediction_error
@@ -32,7 +35,7 @@ from sirl_torch._sources.simulator import Simulator
 _STARTS, _HELD_OUT = 48, 5  # states of a log from which the loop is tried; one part in so many
 _SAMPLES, _MOTION = 1500, 0.02  # steps of a simulator at a time, and the regions moved in each
 _SHARE = 0.3  # of the plant time that is left, for those steps
-_WIDER = 2.0  # times the region, since paths leave it
+_WIDER = 4.0  # times the region, since paths leave it
 _CLOSE = 0.02  # of the usual rate: a model that misses its controller's paths by more is refitted
 
 
@@ -85,7 +88,7 @@ def _from_simulator(
     source: FittedSimulator,
     options: FitOptions,
 ) -> Candidate:
-    """The verdict's trials are on the simulator itself, as for a model-free fit."""
+    """The verdict's trials are on the simulator, by default in the time that is left."""
     task, ode, own = plant.task, source.ode, own_model(options.model, run.problem)
     generator, scales = stream(options.seed, "samples"), probe(task)
 
@@ -94,24 +97,33 @@ def _from_simulator(
         task.budget.require(window * len(x), "the steps that a model is fitted to")
         u = task.clip(u + scales.amplitude * uniform(generator, *u.shape).to(u))
         after, first = plant.held(x, u, window, 1).states[:, -1], torch.ones_like(x[:, 0]).bool()
-        steps = _own_steps(task, Steps(x, after, u, torch.full_like(x[:, :1], window), first))
-        return steps.select(task.region.reach(after - x) < 1)
-
-    def assess(run: Run, found: Round) -> Candidate:
-        return candidate_of(
-            run, replace(found, model=Model(task, found.model.critic, found.model.actor))
-        )
+        # Far out the rates are large, and must not drown those within the region.
+        moved = task.region.reach(after - x)[:, None]
+        weights = (moved.nanmedian() / moved).clamp_max(1).nan_to_num(1.0)
+        steps = Steps(x, after, u, torch.full_like(moved, window), first, weights)
+        return _own_steps(task, steps).select(moved[:, 0] < 1)
 
     source.seen = source.begun = x = plant.starts(_SAMPLES, generator)
-    x = task.admissible(torch.cat([x[::3] * _WIDER, x[1::3], x[2::3]]))
+    x = task.admissible(x * _WIDER ** uniform(generator, len(x), 1).clamp_min(0).to(x))
     steps = sampled(x, x.new_zeros(len(x), task.n_inputs))
     ode.fit(task.problem, steps, own)
-    found = candidates_of(routes, run, [source], options, assess)
-    best, returns = best_of(found), best_of(found).evidence.returns
+    asked, assess = run.model, partial(candidate_of, budget=Budget())  # rounds compare on the model
+    best = best_of(candidates_of(routes, run, [source], options, assess))
+    returns = best.evidence.returns
     if returns is not None and len(x := returns.visited(_SAMPLES)) and not run.interrupted:
         more = sampled(x, task.constrain(best.networks[1](x), x))
-        usual = rms(more.rates, 0).maximum(ode.usual_rate)
-        if (rms(more.misses(ode), 0) > _CLOSE * usual).any():
+        misses = rms(more.weights * more.misses(ode), 0)
+        if (misses > _CLOSE * more.usual_rate.maximum(ode.usual_rate)).any():
+            run.use(asked)
             ode.fit(task.problem, Steps(*map(torch.cat, zip(steps, more, strict=True))), own)
-            found += candidates_of(routes, run, [source], options, assess)
-    return best_of(found)
+            best = best_of(candidates_of(routes, run, [source], options, assess))
+    if run.verdict_budget.limit == math.inf:
+        run.verdict_budget = Budget(task.budget.left)
+    evidence = on_plant(
+        replace(task, budget=run.verdict_budget), *best.networks, best.evidence.excitation
+    )
+    tried = 0 if evidence.returns is None else len(evidence.returns.returned)
+    note = (
+        f"The verdict is from the simulator itself, with {tried} rollouts from the region's edge."
+    )
+    return replace(best, evidence=evidence, notes=[*best.notes, note])

@@ -114,10 +114,11 @@ def test_a_log_that_hides_a_state_is_no_success():
 def test_a_simulator_is_sampled_within_its_budget_and_tried_itself():
     plant = sirl.FormulaPlant(["x1**3"], [["1"]])
     result = sirl.fit(
-        sirl.Problem(plant, region=[[-0.5, 0.5]]), networks="chebyshev", model="ode", duration=2
+        sirl.Problem(plant, region=[[-0.5, 0.5]]), networks="chebyshev", model="ode", duration=100
     )
     assert result.ok
-    assert result.plant_seconds <= 2 < result.verdict_seconds
+    assert result.plant_seconds + result.verdict_seconds <= 100
+    assert result.evidence["returning"] == 1
     assert result.actor([0.5]).item() == pytest.approx(-0.125 - (0.125**2 + 0.25) ** 0.5, rel=0.01)
 
 
