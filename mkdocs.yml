@@ -3,6 +3,13 @@ site_description: Learn the optimal feedback controller of a plant from its traj
 strict: true
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 theme: {name: readthedocs, highlightjs: false}
+extra_css: [style.css]
+hooks: [docs/mathml.py]
+exclude_docs: |
+  mathml.py
+  __pycache__/
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
 plugins:
   - search
   - mkdocstrings:
@@ -24,17 +31,23 @@ nav:
       - tutorials/deep-critic.md
       - tutorials/tensorboard.md
       - tutorials/log-to-c.md
+      - tutorials/swing-up.md
+  - Explanation:
+      - method.md
+      - networks.md
+      - swing-ups.md
+      - paper.md
+      - performance.md
   - Guides:
       - choosing.md
-      - configuration.md
       - problems.md
-      - networks.md
       - modules.md
       - logs.md
       - controllers.md
       - plants.md
       - extending.md
-  - method.md
-  - performance.md
-  - reference.md
-  - contributing.md
+  - Look up:
+      - terms.md
+      - configuration.md
+      - reference.md
+      - contributing.md

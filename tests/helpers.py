@@ -129,3 +129,31 @@ def run_in_c(result, folder, readings, references=None, **options):
         reference = None if references is None else np.array(references[k], kind).ctypes
         call(y.ctypes, reference, inputs[k].ctypes)
     return inputs
+
+
+UNIT = """
+import math
+from pythonfmu import Fmi2Causality, Fmi2Slave, Real
+
+
+class Pendulum(Fmi2Slave):
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.angle = self.speed = self.torque = 0.0
+        self.register_variable(Real("torque", causality=Fmi2Causality.input))
+        for name in ("angle", "speed"):
+            self.register_variable(Real(name, causality=Fmi2Causality.output))
+        height = {"getter": lambda: math.cos(self.angle), "setter": lambda value: None}
+        self.register_variable(Real("height", causality=Fmi2Causality.local, **height))
+
+    def do_step(self, time, step):
+        push = 3 * math.sin(self.angle) - 0.5 * self.speed + 2 * self.torque
+        self.angle, self.speed = self.angle + step * self.speed, self.speed + step * push
+        return True
+"""
+
+
+def pendulum_unit(folder):
+    (folder / "pendulum_unit.py").write_text(UNIT)
+    python("-m", "pythonfmu", "build", "-f", "pendulum_unit.py", cwd=folder)
+    return folder / "Pendulum.fmu"

@@ -16,6 +16,7 @@ from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.trajectories import Trajectories
 from sirl_torch._networks.linear import is_linear
 from sirl_torch._online.laws import Law
+from sirl_torch._optimize.optimizers import LevenbergMarquardt
 from sirl_torch._problems.problem import Problem
 from sirl_torch._problems.refusals import refusal_of
 from sirl_torch._problems.task import Task
@@ -87,7 +88,12 @@ _MOST_FOR_ODE = 8  # states; in more, an ODE's terms are too many to choose from
 def plan(features: set[str], model: Model, options: FitOptions) -> list[Route]:
     """The routes of a fit, in the order in which to try them."""
     task = model.task
-    free = not (model.linear or task.is_game) and options.optimizer is None and options.continuation
+    # Value iteration has an optimiser of its own, so it yields to one that the user has tuned.
+    own = options.optimizer
+    usual = own is None or (
+        type(own) is LevenbergMarquardt and vars(own) == vars(LevenbergMarquardt())
+    )
+    free = not (model.linear or task.is_game) and usual and options.continuation
     limited = task.input_limits is not None and bool(task.input_limits.isfinite().any())
     turns = any(task.region.scale[i] > math.pi / 2 for i in task.region.angles)
     winds = free and ((turns and limited) or "rig" in features)

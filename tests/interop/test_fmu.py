@@ -1,37 +1,13 @@
 import numpy as np
 import pytest
-from helpers import python, relative, riccati_gain, tensor
+from helpers import pendulum_unit, relative, riccati_gain, tensor
 
 import sirl_torch
-
-UNIT = """
-import math
-from pythonfmu import Fmi2Causality, Fmi2Slave, Real
-
-
-class Pendulum(Fmi2Slave):
-    def __init__(self, **options):
-        super().__init__(**options)
-        self.angle = self.speed = self.torque = 0.0
-        self.register_variable(Real("torque", causality=Fmi2Causality.input))
-        for name in ("angle", "speed"):
-            self.register_variable(Real(name, causality=Fmi2Causality.output))
-        height = {"getter": lambda: math.cos(self.angle), "setter": lambda value: None}
-        self.register_variable(Real("height", causality=Fmi2Causality.local, **height))
-
-    def do_step(self, time, step):
-        push = 3 * math.sin(self.angle) - 0.5 * self.speed + 2 * self.torque
-        self.angle, self.speed = self.angle + step * self.speed, self.speed + step * push
-        return True
-"""
 
 
 @pytest.fixture(scope="module")
 def unit(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("unit")
-    (folder / "pendulum_unit.py").write_text(UNIT)
-    python("-m", "pythonfmu", "build", "-f", "pendulum_unit.py", cwd=folder)
-    return folder / "Pendulum.fmu"
+    return pendulum_unit(tmp_path_factory.mktemp("unit"))
 
 
 def test_a_unit_gives_its_dynamics(unit):
