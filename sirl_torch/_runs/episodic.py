@@ -17,6 +17,7 @@ from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._assessment.excitation import Excitation, independence
 from sirl_torch._assessment.on_model import ModelTests, Trial, doubt_along
 from sirl_torch._assessment.stability import check_stability
+from sirl_torch._base.algebra import tiny
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.progress import Episode
 from sirl_torch._base.randomness import normal, stream
@@ -29,18 +30,19 @@ from sirl_torch._models.collocation import Steps
 from sirl_torch._models.ode import FittedODE, own_model, prediction_error
 from sirl_torch._networks.presets import Networks, Pair
 from sirl_torch._problems.task import Task
-from sirl_torch._runs.candidates import Candidate, best_of
+from sirl_torch._runs.candidates import Candidate
 from sirl_torch._runs.plan import Route, plan
 from sirl_torch._simulation.random_inputs import RandomInputs
 from sirl_torch._sources.fitted import FittedSimulator
 
 _TURN = 0.4  # of the random steps: the least between solves
-_FIRST_EFFORT, _LATER_EFFORT = 0.35, 0.2  # of a whole solve; each goes on from the one before
+_FIRST_EFFORT, _LATER_EFFORT = 0.4, 0.3  # of a whole solve; each goes on from the one before
 _MOST_SOLVES = 4  # which bounds the time of a run
 _ENOUGH_TRIALS = 10  # of the last controller, after which the rest of the budget is left
 _DITHER = 0.1  # of the inputs' range, until a trial has returned
 _SETTLING = 3  # last samples of a trial, whose mean shows where it ended in spite of noise
-_STARTS, _SCATTER = 24, 0.02  # of the model's rollouts: the plant's own starts, moved by so much
+_STARTS = 48  # of rollouts on the model: the plant's own, moved by these shares of the region
+_AS_IT_STARTS, _AROUND = 0.02, 0.1  # for the verdict, and for choosing among controllers
 
 
 @dataclass
@@ -164,17 +166,41 @@ class EpisodicLearner:
         self.solved_at, self._solves, self._actor = self.steps, self._solves + 1, self.networks[1]
 
     def best(self) -> Candidate:
-        """By its trials. Among equals, the cheapest on a model of all episodes."""
+        """By the outcomes of its trials, and among equals by its cost."""
         self._fit()
-        begun, scale = self.source.begun, self.task.region.scale
-        starts = begun[torch.arange(_STARTS) * len(begun) // _STARTS]
-        starts = starts + _SCATTER * scale * normal(stream(0, "starts"), *starts.shape).to(starts)
         tried = self.tried or [_Tried(self.model.weights().detach())]
         tried = [own for own in tried if own.trials] or tried
         least = min(own.rank for own in tried)
-        found = best_of([self._candidate(own, starts) for own in tried if own.rank == least])
+        equals = [own for own in tried if own.rank == least]
+        best = min(equals, key=self._expense) if len(equals) > 1 else equals[0]
+        found = self._candidate(best, self._starts(_AS_IT_STARTS))
         note = f"The model was fitted to {self.steps:,} steps, in {len(self.episodes)} episodes."
         return replace(found, notes=[note], method=self.route.described(self.task), model=self.ode)
+
+    def _starts(self, scatter: float) -> Tensor:
+        begun, scale = self.source.begun, self.task.region.scale
+        starts = begun[torch.arange(_STARTS) * len(begun) // _STARTS]
+        return starts + scatter * scale * normal(stream(0, "starts"), *starts.shape).to(starts)
+
+    def _expense(self, tried: _Tried) -> tuple[float, float]:
+        """The share of the model's rollouts that are lost, and a product of two costs.
+
+        Trials begin at different states, so each counts over the latest critic's value there. They
+        are few, so the cost on the model, from starts that all controllers share, counts too.
+        """
+        controller = Controller.of(self.task, self.model.networks(tried.weights)[1])
+        found = check_stability(self.source.task, controller, starts=self._starts(_AROUND)).returns
+        if found is None or not found.share:
+            return 1.0, math.inf
+        whole = [trial for trial in tried.trials if trial.outcome == "returned"]
+        if not whole:
+            return 1 - found.share, found.cost
+        starts = (
+            self.task.like.new_tensor([trial.start for trial in whole])
+            - self.task.problem.set_point
+        )
+        least = float(self.networks[0](starts).sum().clamp_min(tiny(starts)))
+        return 1 - found.share, found.cost * sum(trial.cost for trial in whole) / least
 
     def _candidate(self, tried: _Tried, starts: Tensor) -> Candidate:
         networks = self.model.networks(tried.weights)
