@@ -4,6 +4,7 @@ Whoever runs the plant calls `act` in each step, `add` after each episode, and `
 `due`. States and inputs are deviations from the set point and the trim.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -18,7 +19,7 @@ from sirl_torch._assessment.excitation import Excitation, independence
 from sirl_torch._assessment.on_model import ModelTests, Trial, doubt_along
 from sirl_torch._assessment.stability import check_stability
 from sirl_torch._base.algebra import tiny
-from sirl_torch._base.errors import InputError
+from sirl_torch._base.errors import InputError, TrialFailed
 from sirl_torch._base.progress import Episode
 from sirl_torch._base.randomness import normal, stream
 from sirl_torch._batch.solver import FitOptions
@@ -41,6 +42,7 @@ _MOST_SOLVES = 4  # which bounds the time of a run
 _ENOUGH_TRIALS = 10  # of the last controller, after which the rest of the budget is left
 _DITHER = 0.1  # of the inputs' range, until a trial has returned
 _SETTLING = 3  # last samples of a trial, whose mean shows where it ended in spite of noise
+_STAYING = 20  # samples at rest, at least, where the model cannot vouch for it
 _STARTS = 48  # of rollouts on the model: the plant's own, moved by these shares of the region
 _AS_IT_STARTS, _AROUND = 0.02, 0.1  # for the verdict, and for choosing among controllers
 
@@ -71,10 +73,8 @@ class EpisodicLearner:
         self, model: Model, route: Route, options: FitOptions, steps: int, random: RandomInputs
     ) -> None:
         self.task, self.route, self.budget, self.random = model.task, route, steps, random
-        self.ode, self.own = (
-            FittedODE(self.task.n_states, self.task.n_inputs),
-            own_model(options.model, self.task.problem),
-        )
+        self.ode = FittedODE(self.task.n_states, self.task.n_inputs)
+        self.own = own_model(options.model, self.task.problem)
         self.source = FittedSimulator(self.task, self.ode, options.seed)
         self.model = Model(self.source.task, model.critic, model.actor)
         self.solver: Any = route.solver and route.solver(self.model, options)
@@ -90,7 +90,7 @@ class EpisodicLearner:
     @property
     def due(self) -> bool:
         """Whether to solve now. A new controller must leave steps for a whole trial."""
-        if not self.tried:
+        if not self.solved_at:
             return self.steps >= self.random.steps
         trials = [trial.seconds for own in self.tried for trial in own.trials]
         room = (self.budget - self.steps) * (self.task.period or 0) >= max(trials, default=0)
@@ -99,7 +99,8 @@ class EpisodicLearner:
 
     @property
     def done(self) -> bool:
-        tested = self._solves == _MOST_SOLVES and len(self.tried[-1].trials) >= _ENOUGH_TRIALS
+        trials = len(self.tried[-1].trials) if self.tried else _ENOUGH_TRIALS
+        tested = self._solves == _MOST_SOLVES and trials >= _ENOUGH_TRIALS
         return tested or self.steps >= self.budget
 
     @property
@@ -126,8 +127,9 @@ class EpisodicLearner:
         facts = len(self.episodes), task.budget.spent, min(1, self.steps / self.budget), cost
         if self._actor is None:
             return Episode(*facts, "explored", times, x + point)
-        predicted, outcome = self.ode.predicted(steps), self._outcome(x, fell=fell)
+        predicted = self.ode.predicted(steps)
         error = self.prediction_error = prediction_error(steps, predicted, task.region.scale)
+        outcome = self._outcome(x, fell=fell)
         self.tried[-1].trials.append(
             Trial((x[0] + point).tolist(), float(times[-1]), cost, outcome)
         )
@@ -137,9 +139,14 @@ class EpisodicLearner:
     def _outcome(self, x: Tensor, *, fell: bool) -> str:
         if fell:
             return "lost"
+        reach, near = self.task.region.reach, CRITERIA.at_rest
+        # An arrival shows rest only if the start was away, and the model predicts well.
+        arrived = self.prediction_error <= CRITERIA.prediction_error and reach(x[0]) > 2 * near
+        last = x[-_SETTLING:] if arrived else x[-max(_STAYING, len(x) // 4) :]
         if (
-            self.task.region.reach(x[-_SETTLING:].mean(0)) < CRITERIA.at_rest
-            and self.task.region.reach(x[-1]) < 2 * CRITERIA.at_rest
+            reach(last.mean(0)) < near
+            and reach(last).max() < 2 * near
+            and (arrived or len(x) > _STAYING)
         ):
             return "returned"
         controller = Controller.of(self.task, self._actor)
@@ -158,12 +165,13 @@ class EpisodicLearner:
     def improve(self) -> Iterator[Iterate]:
         """Fit the model to all episodes, and solve on it."""
         self._fit()
-        yield from self.solver.round(self.source)
-        if self.solver.latest is None:
-            raise InputError("networks", "could not be fitted on the model; take more steps")
-        self.solver.effort = _LATER_EFFORT
-        self.tried.append(_Tried(self.solver.latest.found.weights))
-        self.solved_at, self._solves, self._actor = self.steps, self._solves + 1, self.networks[1]
+        self.solver.latest = None
+        with contextlib.suppress(TrialFailed):  # a poor model may be too wild to simulate
+            yield from self.solver.round(self.source)
+        self.solved_at, self._solves = self.steps, self._solves + 1
+        if self.solver.latest is not None:
+            self.tried.append(_Tried(self.solver.latest.found.weights))
+            self.solver.effort, self._actor = _LATER_EFFORT, self.networks[1]
 
     def best(self) -> Candidate:
         """By the outcomes of its trials, and among equals by its cost."""

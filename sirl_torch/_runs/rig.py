@@ -83,7 +83,7 @@ def _alternate(run: Run, world: Observed, learner: EpisodicLearner) -> None:
             run.follow(learner.improve(), learner.solver.expected)
         if run.interrupted:
             return
-        end = world.steps if learner.tried else max(learner.random.steps, source.steps + 2)
+        end = world.steps if learner.solved_at else max(learner.random.steps, source.steps + 2)
         with deferred_interrupt() as pressed:
             data, fell = world.episode(
                 learner.act, min(longest, min(end, world.steps) - source.steps)
