@@ -19,7 +19,7 @@ from sirl_torch._problems.problem import Problem
 from sirl_torch._simulation.collection import Policy
 from sirl_torch._sources.source import Source
 
-_GOAL = 0.5  # of the starts' usual distance from the set point
+_GOAL = 0.5  # of each entry's usual distance from the set point
 
 
 def open_environment(environment: Any) -> Any:
@@ -56,6 +56,7 @@ class Environment(Source):
         self.step = positive("gymnasium.time_step", step)
         self._starts: list[Tensor] = []
         self.steps = 0  # that were taken
+        self._squares, self._seen = torch.zeros_like(problem.set_point), 0  # of all deviations
         self._longest = self._repeats = 0  # of any episode, and of any action, in steps
 
     def run(
@@ -86,6 +87,8 @@ class Environment(Source):
             (observation, _, terminated, truncated, _), repeats = self._act(action)
             rows.append((len(self._starts), clock * self.step, x, u))
             x, clock = self._state(observation), clock + repeats
+            self._squares += (x - problem.set_point).square().nan_to_num(0.0, 0.0)
+            self._seen += 1
             if terminated or truncated or left == 1 or clock >= longest:
                 if repeats >= self._repeats:  # a repeat that was cut short is no whole sample
                     rows.append((len(self._starts), clock * self.step, x, u))
@@ -108,10 +111,11 @@ class Environment(Source):
     def _fell(self, x: Tensor, clock: int, *, terminated: bool, truncated: bool) -> bool:
         """Either flag may mean a fall; but an end near the set point is a goal."""
         starts = torch.stack(self._starts) - self.problem.set_point
-        usual = rms(starts, 0).clamp_min(tiny(x))
-        distance = float(rms((x - self.problem.set_point) / usual))
+        # An entry that always starts at the set point, such as a speed, shows its size later.
+        usual = rms(starts, 0).maximum((self._squares / self._seen).sqrt()).clamp_min(tiny(x))
+        distance = float(((x - self.problem.set_point) / usual).abs().max())
         if terminated:
-            return distance > _GOAL
+            return not distance <= _GOAL
         # No episode outlasts a time limit.
         return bool(truncated) and clock < self._longest and distance > 1
 

@@ -50,6 +50,16 @@ def test_the_gain_and_the_trim_are_found(environment, trim):
     assert result.trim.item() == pytest.approx(trim, abs=1e-3)
 
 
+def test_a_goal_is_no_fall_where_every_episode_starts_at_rest():
+    class AtRest(Balance):
+        def reset(self, **options):
+            self.x = super().reset(**options)[0] * [1, 0]
+            return self.x, {}
+
+    result = sirl.learn_environment(AtRest(goal=0.02), steps=3000)
+    assert result.ok
+
+
 @pytest.mark.parametrize("flag", [2, 3], ids=["terminated", "truncated"])
 def test_a_fall_is_one_under_either_flag(flag):
     result = sirl.learn_environment(Balance(limits=(-0.3, 0.3), flag=flag), steps=6000)
