@@ -8,8 +8,10 @@ from torch.nn.functional import huber_loss
 
 from sirl_torch._bellman.model import Model
 from sirl_torch._networks.deep import MLPActor, MLPCritic
+from sirl_torch._networks.joined import JoinedActor, JoinedCritic
 from sirl_torch._optimize.soap import Soap
 
+_BUILT_IN = {MLPCritic, MLPActor, JoinedCritic, JoinedActor}
 _BATCH = 1024
 _CHUNK = 1024  # states at a time, so that the layers stay in the processor's cache
 _OUTLIER = 0.1  # a larger relative error counts linearly, since no smooth network fits a kink
@@ -35,7 +37,7 @@ class Regression:
         self.task, self.generator = model.task, generator
         self._own = Model(model.task, *model.networks(weights))
         # The targets hold three digits at best, and single precision takes half the time.
-        built_in = type(model.critic) is MLPCritic and type(model.actor) is MLPActor
+        built_in = {type(model.critic), type(model.actor)} <= _BUILT_IN
         self._like = self.task.like.float() if built_in else self.task.like
         self._own.to(self._like)
         self._optimizer = Soap(self._own.tuned())

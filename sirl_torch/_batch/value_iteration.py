@@ -15,7 +15,7 @@ from torch import Tensor
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.randomness import uniform
 from sirl_torch._batch.backups import Backup
-from sirl_torch._batch.local import LocallyStarted
+from sirl_torch._batch.local import LocallyStarted, LocalZone
 from sirl_torch._batch.regression import Regression, Targets
 from sirl_torch._batch.solver import FitOptions, Round
 from sirl_torch._bellman.continuation import Iterate
@@ -23,6 +23,7 @@ from sirl_torch._bellman.equation import BellmanEquation
 from sirl_torch._bellman.model import Model
 from sirl_torch._bellman.windows import Windows, collected_windows
 from sirl_torch._networks.deep import MLPActor, MLPCritic
+from sirl_torch._networks.joined import JoinedActor, JoinedCritic
 from sirl_torch._networks.presets import large_networks
 from sirl_torch._simulation.probe import probe
 from sirl_torch._sources.simulator import Simulator
@@ -82,13 +83,15 @@ class ValueIterationSolver(LocallyStarted):
     def round(self, source: Any) -> Iterator[Iterate]:
         if self.options.continuation:
             self.find_local(source, start=not self._warm)
+        self._join()
         self._prepare(source)
         x, begun = self._starts(source, self._paths), self._warm
         age = torch.randint(SCHEDULE.lifetime, (len(x),), generator=self.generator).to(x.device)
         networks = Regression(self.model, self.weights, self.generator)
         for sweep in range(self.expected):
             left = 1 - sweep / self.expected
-            discount = self.task.discount + SCHEDULE.discount / self.window * left**2 * (not begun)
+            fading = 0 if begun else (1 - (sweep + 1) / self.expected) ** 2
+            discount = self.task.discount + SCHEDULE.discount / self.window * fading
             backup = Backup(source, self._equation, networks.value, discount)
             windows, going = self._follow(source, networks, x)
             targets, error = self._targets(backup, windows, going)
@@ -101,6 +104,14 @@ class ValueIterationSolver(LocallyStarted):
             found = Iterate(self.weights, discount, error)
             self.latest = Round(self.model, found, source, self._explored)
             yield found
+
+    def _join(self) -> None:
+        """Networks that can do so hand over to the local solution, where it holds."""
+        self._near = self.local and LocalZone.of(self.local)
+        near, critic, actor = self._near, self.model.critic, self.model.actor
+        if near and near.holds and type(critic) is JoinedCritic and type(actor) is JoinedActor:
+            critic.join(near.P, near.level)
+            actor.join(near.P, near.level, near.K)
 
     def _prepare(self, source: Simulator) -> None:
         """The window, the inputs' sizes, and as many paths as the budget covers."""
@@ -123,7 +134,12 @@ class ValueIterationSolver(LocallyStarted):
 
     def _under_way(self, x: Tensor) -> Tensor:
         reach = self.task.region.reach(x)
-        return (reach > SCHEDULE.rest) & (reach < SCHEDULE.far)
+        return (self._from_rest(x) > 1) & (reach < SCHEDULE.far)
+
+    def _from_rest(self, x: Tensor) -> Tensor:
+        """Under 1 where the local solution takes over."""
+        reach = self.task.region.reach(x) / SCHEDULE.rest
+        return reach.maximum(self._near.reach(self.task.region.wrap(x))) if self._near else reach
 
     def _follow(self, source: Simulator, networks: Regression, x: Tensor) -> tuple[Windows, Tensor]:
         """The paths' next windows, (windows, paths), and which of them count."""
@@ -158,11 +174,11 @@ class ValueIterationSolver(LocallyStarted):
             kept.integrate(self.task.cost.size(kept.states, kept.inputs)),
         )
         error = float(residual.abs().mean() / cost.mean())
-        if self.local is None:
+        if self._near is None:
             return targets, error
-        shares = SCHEDULE.rest * (0.5 + uniform(self.generator, _NEAR, 1).abs()).to(x)
-        x = shares * self.task.region.sample(_NEAR, self.generator)
-        critic, actor = self.local.model.networks(self.local.found.weights)
-        values, inputs = critic(x), self.task.constrain(actor(x), x)
+        x = self._near.sample(self.task.region, _NEAR, self.generator)
+        shares = 0.5 + uniform(self.generator, _NEAR, 1).abs().to(x)
+        x = x * shares / self._from_rest(x)[:, None]
+        values, inputs = (x @ self._near.P * x).sum(-1), self.task.constrain(-x @ self._near.K.T, x)
         floor, sizes = values.mean().expand_as(values) + tiny(x), self._sizes(x, inputs)
         return targets.joined(Targets(x, values, inputs, floor, sizes)), error

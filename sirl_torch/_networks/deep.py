@@ -100,7 +100,7 @@ class MLPCritic(Storable, AcceptsArrays):
         if given is None:
             raise InputError("P", "is missing; give P, or states and a typical value")
         if typical_value is None:
-            size = (given.diagonal() * _input_scale(self.basis).square()).max()
+            size = (given.diagonal() * input_scale(self.basis).square()).max()
         else:
             size = self.scale * typical_value / self(given).mean()
         if not self.scale_is_set and 0 < size < torch.inf:
@@ -110,7 +110,7 @@ class MLPCritic(Storable, AcceptsArrays):
     @torch.no_grad()
     def become(self, P: Tensor) -> None:
         """Put x'Px into the linear path, and turn the rest down."""
-        size, n = _input_scale(self.basis), len(P)
+        size, n = input_scale(self.basis), len(P)
         levels, axes = torch.linalg.eigh(P * size.outer(size))
         # An output that is exactly zero would have no gradient.
         self.weights.mul_(1e-3)
@@ -124,7 +124,7 @@ class MLPCritic(Storable, AcceptsArrays):
             self.factor.mul_(1e-3)
 
 
-def _input_scale(basis: MLPFeatures) -> Tensor:
+def input_scale(basis: MLPFeatures) -> Tensor:
     """For each state, what the features divide it by near the origin."""
     coordinates = basis.coordinates
     size = coordinates.scale.clone()
@@ -182,7 +182,7 @@ class MLPActor(Storable, AcceptsArrays):
     def become(self, K: Tensor) -> None:
         """Put -Kx into the linear path, and nothing beside it."""
         self.weights.zero_()
-        self.weights[: K.shape[1]] = -K.T * _input_scale(self.basis)[:, None] / self.scale
+        self.weights[: K.shape[1]] = -K.T * input_scale(self.basis)[:, None] / self.scale
 
 
 class PositiveCritic(Storable, AcceptsArrays):

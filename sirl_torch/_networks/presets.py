@@ -17,6 +17,7 @@ from sirl_torch._networks.generic_bases import (
     Periodic,
     RadialBasis,
 )
+from sirl_torch._networks.joined import JoinedActor, JoinedCritic
 from sirl_torch._networks.linear import Actor, Critic
 from sirl_torch._problems.problem import Problem
 
@@ -124,8 +125,8 @@ def large_networks(problem: Problem, seed: int) -> Pair:
     """For a value with kinks and cliffs. Gauss-Newton steps could not afford so many weights."""
     region, options = problem.centred_region, dict[str, Any](activation="silu", seed=seed)
     return (
-        MLPCritic(region, _LARGE, outputs=_OUTPUTS + 2 * problem.n_states, **options),
-        MLPActor(region, problem.n_inputs, _LARGE, scale=problem.natural_input(), **options),
+        JoinedCritic(region, _LARGE, outputs=_OUTPUTS + 2 * problem.n_states, **options),
+        JoinedActor(region, problem.n_inputs, _LARGE, scale=problem.natural_input(), **options),
     )
 
 

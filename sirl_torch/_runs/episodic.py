@@ -49,7 +49,7 @@ _AS_IT_STARTS, _AROUND = 0.02, 0.1  # for the verdict, and for choosing among co
 
 @dataclass
 class _Tried:
-    weights: Tensor
+    networks: Pair
     trials: list[Trial] = field(default_factory=list)
 
     @property
@@ -106,7 +106,7 @@ class EpisodicLearner:
     @property
     def networks(self) -> Pair:
         """The latest."""
-        return self.model.networks(self.tried[-1].weights if self.tried else self.model.weights())
+        return self.tried[-1].networks if self.tried else self.model.networks(self.model.weights())
 
     def act(self, x: Tensor, *, exploring: bool = True) -> Tensor:
         """The input for the states x, (1, n)."""
@@ -170,13 +170,13 @@ class EpisodicLearner:
             yield from self.solver.round(self.source)
         self.solved_at, self._solves = self.steps, self._solves + 1
         if self.solver.latest is not None:
-            self.tried.append(_Tried(self.solver.latest.found.weights))
+            self.tried.append(_Tried(self.model.networks(self.solver.latest.found.weights)))
             self.solver.effort, self._actor = _LATER_EFFORT, self.networks[1]
 
     def best(self) -> Candidate:
         """By the outcomes of its trials, and among equals by its cost."""
         self._fit()
-        tried = self.tried or [_Tried(self.model.weights().detach())]
+        tried = self.tried or [_Tried(self.networks)]
         tried = [own for own in tried if own.trials] or tried
         least = min(own.rank for own in tried)
         equals = [own for own in tried if own.rank == least]
@@ -196,7 +196,7 @@ class EpisodicLearner:
         Trials begin at different states, so each counts over the latest critic's value there. They
         are few, so the cost on the model, from starts that all controllers share, counts too.
         """
-        controller = Controller.of(self.task, self.model.networks(tried.weights)[1])
+        controller = Controller.of(self.task, tried.networks[1])
         found = check_stability(self.source.task, controller, starts=self._starts(_AROUND)).returns
         if found is None or not found.share:
             return 1.0, math.inf
@@ -211,7 +211,7 @@ class EpisodicLearner:
         return 1 - found.share, found.cost * sum(trial.cost for trial in whole) / least
 
     def _candidate(self, tried: _Tried, starts: Tensor) -> Candidate:
-        networks = self.model.networks(tried.weights)
+        networks = tried.networks
         controller = Controller.of(self.task, networks[1])
         stability = check_stability(self.source.task, controller, starts=starts)
         doubt = doubt_along(self.source, controller, stability)
@@ -229,23 +229,33 @@ class EpisodicLearner:
         """As tensors and plain values."""
         return {
             "episodes": [[e.times, e.states, e.inputs] for e in self.episodes],
-            "tried": [[own.weights, list(map(list, own.trials))] for own in self.tried],
-            "networks": self.model.state_dict(),
+            "tried": [
+                [nn.ModuleList(own.networks).state_dict(), list(map(list, own.trials))]
+                for own in self.tried
+            ],
+            "networks": nn.ModuleList(self.networks).state_dict(),
             "counts": [self.solved_at, self.prediction_error],
             "generator": self.random.generator.get_state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        try:
-            self.model.load_state_dict(state["networks"])
-        except RuntimeError as error:
-            raise InputError("resume", "was learned with other networks; use the same") from error
         like = self.task.like
         self.episodes = [Trajectories(t, x.to(like), u.to(like)) for t, x, u in state["episodes"]]
-        self.tried = [_Tried(w.to(like), [Trial(*t) for t in own]) for w, own in state["tried"]]
+        self.tried = [
+            _Tried(self._loaded(own), [Trial(*t) for t in trials]) for own, trials in state["tried"]
+        ]
+        self._loaded(state["networks"])
         self.solved_at, self.prediction_error = state["counts"]
         self.random.generator.set_state(state["generator"])
         if self.tried:
             self._fit()
-            self.solver.go_on_from(self.tried[-1].weights)
+            self.solver.go_on_from(self.model.weights().detach())
             self._actor = self.networks[1]
+
+    def _loaded(self, stored: dict[str, Tensor]) -> Pair:
+        """Put these into the model, and give a copy of its networks."""
+        try:
+            nn.ModuleList([self.model.critic, self.model.actor]).load_state_dict(stored)
+        except RuntimeError as error:
+            raise InputError("resume", "was learned with other networks; use the same") from error
+        return self.model.networks(self.model.weights())

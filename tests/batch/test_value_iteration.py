@@ -3,11 +3,13 @@
 import pytest
 import swing_ups
 import torch
+from helpers import relative, riccati_gain
 
 import sirl_torch as sirl
 from sirl_torch._base.budget import Budget
 from sirl_torch._batch.backups import Backup
 from sirl_torch._batch.solver import FitOptions
+from sirl_torch._batch.value_iteration import ValueIterationSolver
 from sirl_torch._bellman.equation import BellmanEquation
 from sirl_torch._bellman.model import Model
 from sirl_torch._optimize.soap import Soap
@@ -53,6 +55,36 @@ def test_soap_solves_least_squares_that_are_badly_conditioned():
 def test_the_plan_suits_the_limits_and_the_budget(name, seconds, options, first):
     model = Model.to_learn(Task.of(sirl.make_problem(name), budget=Budget(seconds)), "mlp", 0)
     assert plan(set(), model, FitOptions(**options))[0].method.startswith(first)
+
+
+class Acrobot(sirl.Plant):
+    """Two links with a motor at the elbow. Its value's curvatures differ by a factor of 40,000."""
+
+    def __init__(self):
+        super().__init__(4, 1)
+
+    def forward(self, x, u):
+        first, second, a, b = x.unbind(-1)
+        whole, shared = 3.5 + second.cos(), 1.25 + second.cos() / 2
+        outer = -4.9 * (first + second).sin()
+        inner = outer - 14.7 * first.sin() - (b / 2 + a) * b * second.sin()
+        elbow = u[..., 0] + shared / whole * inner - a**2 * second.sin() / 2 - outer
+        elbow = elbow / (1.25 - shared**2 / whole)
+        return torch.stack([a, b, -(shared * elbow + inner) / whole, elbow], -1)
+
+
+def test_the_networks_are_the_local_solution_at_the_set_point_of_an_acrobot():
+    region = sirl.Region([[-3.15, 3.15]] * 2 + [[-6, 6], [-10, 10]], angles=[0, 1])
+    problem = sirl.Problem(Acrobot(), None, region, input_limits=5)
+    task = Task.of(problem)
+    model = ValueIterationSolver.suited(Model.to_learn(task, "mlp", 0), 0)
+    solver = ValueIterationSolver(model, FitOptions(episodes=20))
+    solver.sweeps = 2
+    with torch.no_grad():
+        *_, last = solver.round(Simulator(task, sirl.RandomSteps(), None, 0))
+    A, B = torch.autograd.functional.jacobian(problem.plant, (problem.set_point, problem.trim))
+    gain = -torch.autograd.functional.jacobian(model.networks(last.weights)[1], task.origin)
+    assert relative(gain, riccati_gain(A.numpy(), B.numpy())) < 1e-3
 
 
 @pytest.mark.slow
