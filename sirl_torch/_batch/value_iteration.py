@@ -41,7 +41,7 @@ class Schedule:
     motion: float = 0.15  # regions that the fastest state moves in a window; more misses a switch
     trace: float = 0.9  # lambda; more carries values further, but lets a poor policy spoil them
     discount: float = 0.004  # for each window at first, so that no value is infinite
-    steps: int = 24  # of the optimiser, in a sweep
+    steps: int = 48  # of the optimiser, in a sweep; with half, starts beside a kink take a detour
     rate: float = 7e-3  # the optimiser's; it falls to zero in each round
     warm_up: int = 5  # sweeps in which the rate rises, while the optimiser learns its scales
     value_floor: float = 0.01  # of the mean value: smaller ones count by their absolute error
@@ -107,7 +107,7 @@ class ValueIterationSolver(LocallyStarted):
 
     def _join(self) -> None:
         """Networks that can do so hand over to the local solution, where it holds."""
-        self._near = self.local and LocalZone.of(self.local)
+        self._near = None if self.local is None else LocalZone.of(self.local)
         near, critic, actor = self._near, self.model.critic, self.model.actor
         if near and near.holds and type(critic) is JoinedCritic and type(actor) is JoinedActor:
             critic.join(near.P, near.level)

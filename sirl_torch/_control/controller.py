@@ -39,11 +39,12 @@ class Controller(Framed):
     settled: Tensor
     limits: Tensor | None
     rate_limits: Tensor | None
-    view: Tensor  # these five are the maps of a `Memory`
+    view: Tensor  # these six are the maps of a `Memory`
     feedforward: Tensor
     update: Tensor
     motion: Tensor | None
     spare: Tensor | None
+    onset: Tensor | None
 
     def __init__(
         self,
@@ -74,8 +75,10 @@ class Controller(Framed):
         settled = np.zeros((0, n + m)) if memory is None else memory.settled(n)
         self.register_buffer("settled", torch.tensor(settled).to(set_point), persistent=False)
         # The linear memory; the last reference and its last change; the last input; the gap left
-        # from a manual input; whether a take-over is pending; the bad readings in a row.
-        self.parts = [len(settled), *[n * (self.motion is not None)] * 2, m, m, 1, 1]
+        # from a manual input; how far inputs make up for one that saturates; whether a take-over
+        # is pending; the bad readings in a row.
+        sharing = int(self.onset is not None and limits is not None and m > 1)
+        self.parts = [len(settled), *[n * (self.motion is not None)] * 2, m, m, sharing, 1, 1]
 
     @classmethod
     def of(
@@ -182,7 +185,7 @@ class Controller(Framed):
         A reading that is not finite repeats the last input, and only adds 1 to the memory's last
         entry, which a good one clears.
         """
-        linear, earlier, change, last, gap, pending, misses = memory.split(self.parts, -1)
+        linear, earlier, change, last, gap, share, pending, misses = memory.split(self.parts, -1)
         x, wanted = self._observed(y), self._observed(reference)
         signals, later = torch.cat([linear, x, wanted], -1), [earlier, change]
         if self.update is None:
@@ -192,8 +195,7 @@ class Controller(Framed):
             if self.motion is not None:
                 later = [wanted, wrapped(wanted - earlier, self.angles) * (1 - pending)]
                 target = target + steady_motion(later[1], change) @ self.motion.T
-            if self.spare is not None and self.limits is not None and len(self.trim) > 1:
-                target = within_limits(target, self.spare, self.limits - self.trim[:, None])
+            target, share = self._shared(target, share)
             view, feedforward = target.split([len(self.view), len(self.trim)], -1)
             if self.angles and not self.estimates:  # the short way round, to the reference too
                 view = wrapped(view, self.angles)
@@ -207,7 +209,7 @@ class Controller(Framed):
             # The memory hears of the input that was applied, so that it cannot wind up.
             linear = torch.cat([signals, u - self.trim], -1) @ self.update.T
         cleared = torch.zeros_like(misses)
-        good = torch.cat([linear, *later, u - self.trim, gap, cleared, cleared], -1)
+        good = torch.cat([linear, *later, u - self.trim, gap, share, cleared, cleared], -1)
         sound, bad = all_finite(y, reference, good), torch.cat([memory[..., :-1], misses + 1], -1)
         memory = torch.where(sound, good, bad)
         return clipped(self.trim + memory.split(self.parts, -1)[3], self.limits), memory
@@ -217,9 +219,19 @@ class Controller(Framed):
         x, last = self._observed(y), clipped(u, self.limits) - self.trim
         linear, one = torch.cat([x, last], -1) @ self.settled.T, torch.ones_like(x[..., :1])
         memory = torch.cat(
-            [linear, pad(last, (2 * self.parts[1], len(self.trim))), one, 0 * one], -1
+            [linear, pad(last, (2 * self.parts[1], len(self.trim) + self.parts[5])), one, 0 * one],
+            -1,
         )
         return torch.where(all_finite(y, u), memory, torch.zeros_like(memory))
+
+    def _shared(self, target: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+        """The target, moved by `share` of the way into the input limits, and the next share."""
+        if self.spare is None or self.onset is None or self.limits is None or not self.parts[5]:
+            return target, share
+        limits, u = self.limits - self.trim[:, None], target[..., -len(self.trim) :]
+        beyond = (u - clipped(u, limits)).abs().sum(-1, keepdim=True) > 0
+        share = share + self.onset * (beyond.to(share) - share)
+        return target + share * (within_limits(target, self.spare, limits) - target), share
 
     def _observed(self, y: Tensor) -> Tensor:
         return wrapped(y - self.set_point, self.angles)

@@ -30,6 +30,11 @@ _PORTABLE: dict[str, Callable[..., Tensor]] = {
 }
 
 
+_ARITHMETIC = {
+    side + name for side in ("", "r") for name in ("add", "sub", "mul", "div", "truediv")
+}
+
+
 def _atan2(sine: Tensor, cosine: Tensor) -> Tensor:
     """By the half angle, taken from whichever end of the circle is nearer."""
     half = 2 * _atan(sine / ((sine * sine + cosine * cosine).sqrt() + cosine.abs()))
@@ -42,5 +47,9 @@ class Portable(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "").replace("arc", "a")
+        like = next((part for part in args if isinstance(part, Tensor)), None)
+        if name.strip("_") in _ARITHMETIC and like is not None and like.is_floating_point():
+            # The exporter would round a Python number to single precision.
+            args = [like.new_tensor(part) if type(part) is float else part for part in args]
         own = _atan2 if name == "atan2" else _PORTABLE.get(name)
         return own(*args) if own and not kwargs else func(*args, **(kwargs or {}))

@@ -10,6 +10,7 @@ from sirl_torch._linear.predictor import Predictor
 from sirl_torch._linear.riccati import LQWeights, solve_riccati, symmetric
 
 _SLIGHT = 1e-6  # the inputs' weight in a target, which only chooses among equally good ones
+_ONSET = 0.25  # of the integral action's speed, so that a gust that saturates moves no target
 _SPARE_EFFORT = 1e-4  # likewise when one saturates; single precision could not carry less
 SAME_PERIOD = 0.02  # of a log's period: a clock is not known better
 
@@ -145,4 +146,5 @@ def memory_of(
     motion = steering(*steady_state(model, weights, -dx, np.zeros((p, p))))
     motion[:-m] -= 0 if measured else dx
     spare = steering(*_spare(model, weights))
-    return Memory(view, feedforward, np.c_[np.r_[heading, load], driven], motion, spare)
+    update, onset = np.c_[np.r_[heading, load], driven], np.array([_ONSET * integral])
+    return Memory(view, feedforward, update, motion, spare, onset)

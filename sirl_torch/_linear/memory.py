@@ -13,6 +13,7 @@ class Memory(NamedTuple):
     A controller that tracks steers to a target. Two more maps move it, and the rows of each are
     changes of [view s, feedforward s]. `motion` is for each unit by which the reference moves in a
     period. Column i of `spare` is the change that moves input i at the least harm to the outputs.
+    That change comes in with a lag, by the share `onset`, (1,), in each period.
     """
 
     view: np.ndarray
@@ -20,6 +21,7 @@ class Memory(NamedTuple):
     update: np.ndarray
     motion: np.ndarray | None = None
     spare: np.ndarray | None = None
+    onset: np.ndarray | None = None
 
     @classmethod
     def none(cls, n_states: int, n_inputs: int) -> "Memory":
@@ -37,6 +39,7 @@ class Memory(NamedTuple):
             self.update[:, : signals + inputs],
             None if self.motion is None else self.motion[:rows],
             None if self.spare is None else self.spare[:rows, :inputs],
+            self.onset,
         )
 
     def linear(self, gain: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -77,7 +77,8 @@ class EpisodicLearner:
         self.own = own_model(options.model, self.task.problem)
         self.source = FittedSimulator(self.task, self.ode, options.seed)
         self.model = Model(self.source.task, model.critic, model.actor)
-        self.solver: Any = route.solver and route.solver(self.model, options)
+        solver: Any = route.solver
+        self.solver = solver(self.model, options)
         self.solver.effort = _FIRST_EFFORT
         self.episodes, self.tried = list[Trajectories](), list[_Tried]()
         self.solved_at, self._solves, self.prediction_error = 0, 0, math.inf
