@@ -1,6 +1,6 @@
 """Deep critics with default settings on plants that are far from linear.
 
-python benchmarks/hard.py [--seeds N] [PLANT ...]
+python benchmarks/hard.py [--seeds N] [--duration SECONDS] [PLANT ...]
 
 "Ours" and "LQR" are means of the cost over the optimal cost. For the plants of hard_problems.json
 that is the best that direct multiple shooting found; for the others, see `refined`.
@@ -115,9 +115,9 @@ def shown(values):
     return f"loses {lost} of {values.size}" if lost else f"{values.mean():.3f}"
 
 
-def row(name, seeds):
+def row(name, seeds, duration=None):
     plant, problem = PLANTS[name], problem_of(PLANTS[name])
-    results = [sirl.fit(problem, networks="mlp", seed=seed) for seed in range(seeds)]
+    results = [sirl.fit(problem, networks="mlp", seed=k, duration=duration) for k in range(seeds)]
     if "optimal_costs" not in plant:
         plant = plant | {"optimal_costs": refined(plant, problem, results[0].actor)}
     ours = np.array([ratios(plant, result.actor) for result in results])
@@ -128,7 +128,10 @@ def row(name, seeds):
         shown(ours),
         shown(ratios(plant, lqr(problem))),
         float(np.mean(plant["optimal_costs"])),
-        *(max(getattr(r, f"{kind}_seconds") for r in results) for kind in ("plant", "wall")),
+        *(
+            max(getattr(r, f"{kind}_seconds") for r in results)
+            for kind in ("plant", "verdict", "wall")
+        ),
     )
 
 
@@ -136,8 +139,19 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("plants", nargs="*", default=list(PLANTS))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--duration", type=float)
     arguments = parser.parse_args()
     print_table(
-        ["Plant", "States", "Seeds", "Ours", "LQR", "Optimal cost", "Plant s", "Wall s"],
-        (row(name, arguments.seeds) for name in arguments.plants),
+        [
+            "Plant",
+            "States",
+            "Seeds",
+            "Ours",
+            "LQR",
+            "Optimal cost",
+            "Plant s",
+            "Verdict's",
+            "Wall s",
+        ],
+        (row(name, arguments.seeds, arguments.duration) for name in arguments.plants),
     )

@@ -1,4 +1,4 @@
-"""Gymnasium tasks from 5,000 steps, beside Stable-Baselines3's SAC with its default settings.
+"""Two Gymnasium tasks, beside Stable-Baselines3's SAC with its default settings.
 
 pip install ".[gymnasium]" stable-baselines3
 python benchmarks/robots.py [--seeds N] [--sac-steps N] [TASK ...]
@@ -18,11 +18,11 @@ sirl = library()
 TASKS = {
     "Pendulum-v1": {
         "cost": sirl.QuadraticCost([1, 1, 0.1], [0.01]), "set_point": [1, 0, 0],
-        "episodes": 100, "goal": -170,
+        "steps": 600, "episodes": 100, "goal": -170,
     },
     "InvertedDoublePendulum-v5": {
         "cost": sirl.QuadraticCost([1] * 9, [1]), "set_point": [0, 0, 0, 1, 1, 0, 0, 0, 0],
-        "episodes": 10, "goal": 1,
+        "steps": 5000, "episodes": 10, "goal": 1,
     },
 }  # fmt: skip
 
@@ -30,7 +30,7 @@ TASKS = {
 def ours(name, seed):
     task, limit = TASKS[name], gymnasium.make(name).action_space.high
     problem = sirl.Problem(None, task["cost"], set_point=task["set_point"], input_limits=limit)
-    return sirl.learn_environment(name, problem, steps=5000, seed=seed)
+    return sirl.learn_environment(name, problem, steps=task["steps"], seed=seed)
 
 
 def score(name, policy):
@@ -63,8 +63,8 @@ def rows(arguments):
     for name in arguments.tasks:
         for seed in range(arguments.seeds):
             result = ours(name, seed)
-            how = f"{result.method}: `{result.verdict}`"
-            yield f"`{name}`", how, seed, 5000, score(name, result.actor), result.wall_seconds
+            how, steps = f"`{result.verdict}`", TASKS[name]["steps"]
+            yield f"`{name}`", how, seed, steps, score(name, result.actor), result.wall_seconds
         if arguments.sac_steps:
             yield sac(name, arguments.sac_steps)
 

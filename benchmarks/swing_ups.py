@@ -123,7 +123,13 @@ def measured(source, name, seed):
 
 def _cells(source, name, seed):
     result, cost, back = measured(source, name, seed)
-    return f"{cost:.3f}", back, result.verdict, result.plant_seconds, result.wall_seconds
+    return (
+        f"{cost:.3f}",
+        back,
+        result.verdict,
+        result.plant_seconds + result.verdict_seconds,
+        result.wall_seconds,
+    )
 
 
 def row(source, name, seed):
@@ -206,7 +212,7 @@ if __name__ == "__main__":
     parser.add_argument("source", choices=["simulator", "rig", "noisy", "sac"])
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--sac-steps", type=int, default=30_000)
+    parser.add_argument("--sac-steps", type=int, default=15_000)
     asked = parser.parse_intermixed_args()
     if asked.source == "sac":
         header = ["Rig", "Method", "Least cost", "At plant s", "At wall s"]

@@ -43,6 +43,7 @@ class Schedule:
     discount: float = 0.004  # for each window at first, so that no value is infinite
     steps: int = 48  # of the optimiser, in a sweep; with half, starts beside a kink take a detour
     rate: float = 7e-3  # the optimiser's; it falls to zero in each round
+    later_rate: float = 3e-3  # in a round that goes on from another, whose policy it should keep
     warm_up: int = 5  # sweeps in which the rate rises, while the optimiser learns its scales
     value_floor: float = 0.01  # of the mean value: smaller ones count by their absolute error
     rest: float = 0.03  # regions from the set point, where the local solution takes over
@@ -75,7 +76,8 @@ class ValueIterationSolver(LocallyStarted):
 
     @property
     def expected(self) -> int:
-        return math.ceil(self.effort * self.sweeps)
+        # With few sweeps the policy does not settle, so less effort first means fewer steps.
+        return math.ceil(min(1, 2 * self.effort) * self.sweeps)
 
     def go_on_from(self, weights: Tensor) -> None:
         self.weights, self._warm = weights, True
@@ -95,8 +97,12 @@ class ValueIterationSolver(LocallyStarted):
             backup = Backup(source, self._equation, networks.value, discount)
             windows, going = self._follow(source, networks, x)
             targets, error = self._targets(backup, windows, going)
-            rate = SCHEDULE.rate * left * min(1, (sweep + 1) / SCHEDULE.warm_up)
-            networks.train(targets, SCHEDULE.steps, rate)
+            rate = (
+                (SCHEDULE.later_rate if begun else SCHEDULE.rate)
+                * left
+                * min(1, (sweep + 1) / SCHEDULE.warm_up)
+            )
+            networks.train(targets, math.ceil(SCHEDULE.steps * max(0.5, self.effort)), rate)
             x, age = windows.states[-1, :, -1], age + 1
             over = ~going[-1] | (age >= SCHEDULE.lifetime) | ~self._under_way(x)
             x = torch.where(over[:, None], self._starts(source, len(x)), x)

@@ -37,7 +37,7 @@ from sirl_torch._simulation.random_inputs import RandomInputs
 from sirl_torch._sources.fitted import FittedSimulator
 
 _TURN = 0.4  # of the random steps: the least between solves
-_FIRST_EFFORT, _LATER_EFFORT = 0.4, 0.3  # of a whole solve; each goes on from the one before
+_FIRST_EFFORT, _LATER_EFFORT = 0.4, 0.25  # of a whole solve; each goes on from the one before
 _MOST_SOLVES = 4  # which bounds the time of a run
 _ENOUGH_TRIALS = 10  # of the last controller, after which the rest of the budget is left
 _DITHER = 0.1  # of the inputs' range, until a trial has returned

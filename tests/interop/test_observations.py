@@ -62,7 +62,7 @@ def test_an_angle_needs_a_set_point_on_its_circle():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", robots.TASKS)
-def test_a_robot_is_learned_from_five_thousand_steps(name):
+def test_a_robot_is_learned_within_its_steps(name):
     result = robots.ours(name, seed=0)
     assert result.ok
     assert robots.score(name, result.actor) >= robots.TASKS[name]["goal"]
