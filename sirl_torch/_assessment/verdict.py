@@ -145,11 +145,11 @@ def _doubts(evidence: Evidence) -> Iterator[tuple[str, str]]:
             "friction or a dead zone does that; lower problem.R, or set problem.track=true",
         )
     if found is not None and not _is_solved(evidence):
-        yield (
-            f"the held-out residual is {found.residual:.1%} of the cost and the policy may be off "
-            f"by {found.policy_error + found.uncertainty:.1%}",
-            _to_improve(evidence),
-        )
+        error = found.policy_error + found.uncertainty
+        # The estimate is of first order, so it means nothing once it is as large as the policy.
+        off = f"may be off by {error:.1%}" if error < 1 else "is not shown to be near the optimum"
+        residual = f"the held-out residual is {found.residual:.1%} of the cost"
+        yield f"{residual} and the policy {off}", _to_improve(evidence)
     if found is not None and not found.value_gap <= CRITERIA.value_gap:
         yield f"rollouts cost {found.value_gap:.1%} more or less than V says", _to_improve(evidence)
     if found is not None and found.negativity > (
