@@ -19,6 +19,7 @@ from sirl_torch._problems.region import wrapped
 Field = Callable[[Tensor, Tensor], Tensor]
 _FADINGS = 0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95  # from no sensor noise to nothing else
 _OUTLIER = 3.0  # standard deviations; a step that meets a stop counts as if it missed by no more
+_ON_STOP = 1e-6  # of a state's range: the rounding of readings in single precision
 _BLOCK = 50  # steps that stay together when data are thinned or held out
 
 
@@ -68,6 +69,17 @@ class Steps(NamedTuple):
 
     def thinned(self, most: int) -> "Steps":
         return self.select(self.fold(0, 1 + (self.size - 1) // most))
+
+    def clear_of_stops(self) -> "Steps":
+        """Without those that end on a state's extreme, as at an end stop or a sensor's limit.
+
+        No smooth term fits a stop, and those that try are wild between the data.
+        """
+        low, high = self.after.aminmax(dim=0)
+        on = (self.after - low).minimum(high - self.after) <= _ON_STOP * (high - low)
+        # One step alone is merely the furthest, and a state that mostly rests there has no stop.
+        counts = on.sum(0)
+        return self.select(~(on & (counts > 2) & (4 * counts < self.size)).any(-1))
 
     def middle(self, field: Field | None) -> Tensor:
         """The state half way through each step."""

@@ -63,7 +63,8 @@ class FittedODE(Plant, Storable):
         """In place. `own` is a module of the user's, and without one the terms are chosen."""
         if steps.size < _FEWEST_STEPS:
             raise InputError("data", f"a model needs {_FEWEST_STEPS} steps or more; record longer")
-        steps, centre = steps.thinned(MOST_STEPS), torch.cat([problem.set_point, problem.trim])
+        steps = steps.clear_of_stops().thinned(MOST_STEPS)
+        centre = torch.cat([problem.set_point, problem.trim])
         self.usual_rate = steps.usual_rate
         if own is None:
             self._take(sparse_committee(steps, centre, problem.region.angles))

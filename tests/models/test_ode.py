@@ -40,6 +40,18 @@ def worst_miss(ode):
     return (ode(x, u) - PENDULUM.plant(x, u)).abs().max().item()
 
 
+def test_a_speed_that_is_clipped_does_not_spoil_the_model():
+    random = np.random.default_rng(0)
+    x, u = random.uniform([-3, -7], [3, 7], (200, 2)), random.uniform(-2.5, 2.5, 200)
+    ends = [
+        solve_ivp(pendulum, (0, 0.04), a, args=(b,), rtol=1e-9).y[:, -1]
+        for a, b in zip(x, u, strict=True)
+    ]
+    states = np.stack([x, np.clip(ends, [-9, -6.5], [9, 6.5])], 1).reshape(-1, 2)
+    data = sirl.Trajectories([0, 0.04] * 200, states, u.repeat(2), episodes=np.arange(400) // 2)
+    assert worst_miss(fitted(data)) < 1e-2
+
+
 def test_a_pendulum_is_found_from_wrapped_angles_and_stored():
     data = logged(pendulum, [3, 6])
     data.states = PENDULUM.region.wrap(data.states)
