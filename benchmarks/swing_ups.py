@@ -212,7 +212,7 @@ if __name__ == "__main__":
     parser.add_argument("source", choices=["simulator", "rig", "noisy", "sac"])
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--sac-steps", type=int, default=15_000)
+    parser.add_argument("--sac-steps", type=int, default=10_000)
     asked = parser.parse_intermixed_args()
     if asked.source == "sac":
         header = ["Rig", "Method", "Least cost", "At plant s", "At wall s"]

@@ -45,6 +45,9 @@ class Schedule:
     rate: float = 7e-3  # the optimiser's; it falls to zero in each round
     later_rate: float = 3e-3  # in a round that goes on from another, whose policy it should keep
     warm_up: int = 5  # sweeps in which the rate rises, while the optimiser learns its scales
+    # The policy wavers from sweep to sweep, so the best of the late ones is kept.
+    compared: int = 12  # sweeps, spread over the last third
+    trial_windows: int = 96  # on each of a third as many paths, to compare by
     value_floor: float = 0.01  # of the mean value: smaller ones count by their absolute error
     rest: float = 0.03  # regions from the set point, where the local solution takes over
     far: float = 3.0  # regions from the set point, where a path is given up
@@ -90,6 +93,11 @@ class ValueIterationSolver(LocallyStarted):
         x, begun = self._starts(source, self._paths), self._warm
         age = torch.randint(SCHEDULE.lifetime, (len(x),), generator=self.generator).to(x.device)
         networks = Regression(self.model, self.weights, self.generator)
+        trials, best = self._starts(source, self._paths // 3), (math.inf, self.weights)
+        compared = {
+            self.expected - k * self.expected // (3 * SCHEDULE.compared)
+            for k in range(SCHEDULE.compared)
+        }
         for sweep in range(self.expected):
             left = 1 - sweep / self.expected
             fading = 0 if begun else (1 - (sweep + 1) / self.expected) ** 2
@@ -107,6 +115,11 @@ class ValueIterationSolver(LocallyStarted):
             over = ~going[-1] | (age >= SCHEDULE.lifetime) | ~self._under_way(x)
             x = torch.where(over[:, None], self._starts(source, len(x)), x)
             age, self.weights, self._warm = age * ~over, networks.weights(), True
+            if sweep + 1 in compared:
+                cost = self._cost(source, networks, trials)
+                best = best if best[0] < cost else (cost, self.weights)
+            if sweep + 1 == self.expected:
+                self.weights = best[1]
             found = Iterate(self.weights, discount, error)
             self.latest = Round(self.model, found, source, self._explored)
             yield found
@@ -132,6 +145,7 @@ class ValueIterationSolver(LocallyStarted):
             source.episodes(task.region.sample(_EXPLORED, self.generator), None)
         )
         each = self.expected * SCHEDULE.windows * (1 + 2 * task.n_inputs) * window
+        each += SCHEDULE.compared * SCHEDULE.trial_windows / 3 * window
         self._paths = int(min(self.options.episodes or SCHEDULE.paths, task.budget.left / each))
         task.budget.require(max(self._paths, _FEWEST_PATHS) * each, "value iteration")
 
@@ -157,6 +171,19 @@ class ValueIterationSolver(LocallyStarted):
             x = torch.where(going[-1][:, None], end, x)
         fields = zip(*(part.parts for part in parts), strict=True)
         return Windows(*map(torch.stack, fields)), torch.stack(going[1:])
+
+    def _cost(self, source: Simulator, networks: Regression, x: Tensor) -> float:
+        """The actor's mean cost from these states. A path that is lost pays its last rate on."""
+        total, size = 0.0, len(x)
+        for left in range(SCHEDULE.trial_windows, 0, -1):
+            window = source.held(x, networks.policy(x), self.window, self._steps)
+            costs = window.integrate(self.task.cost.size(window.states, window.inputs))
+            x = window.states[:, -1]
+            lost = ~(self.task.region.reach(x) < SCHEDULE.far)
+            total += float((costs * torch.where(lost, left, 1)).nan_to_num(math.inf).sum())
+            if not len(x := x[self._under_way(x)]):
+                break
+        return (total + float(networks.value(x).sum()) if len(x) else total) / size
 
     def _sizes(self, x: Tensor, u: Tensor) -> Tensor:
         """The size of each input at x. It shrinks near the set point, to keep errors relative."""

@@ -17,8 +17,8 @@ from sirl_torch._assessment.criteria import CRITERIA
 from sirl_torch._assessment.evidence import Evidence
 from sirl_torch._assessment.excitation import Excitation, independence
 from sirl_torch._assessment.on_model import ModelTests, Trial, doubt_along
+from sirl_torch._assessment.returns import Returns
 from sirl_torch._assessment.stability import check_stability
-from sirl_torch._base.algebra import tiny
 from sirl_torch._base.errors import InputError, TrialFailed
 from sirl_torch._base.progress import Episode
 from sirl_torch._base.randomness import normal, stream
@@ -192,24 +192,28 @@ class EpisodicLearner:
         return starts + scatter * scale * normal(stream(0, "starts"), *starts.shape).to(starts)
 
     def _expense(self, tried: _Tried) -> tuple[float, float]:
-        """The share of the model's rollouts that are lost, and a product of two costs.
+        """The share of the model's rollouts that are lost, and the cost to expect on the plant.
 
-        Trials begin at different states, so each counts over the latest critic's value there. They
-        are few, so the cost on the model, from starts that all controllers share, counts too.
+        Trials are few, and begin at different states. So the cost is the model's, from starts that
+        all controllers share, times the factor by which the trials cost more than it predicts.
         """
         controller = Controller.of(self.task, tried.networks[1])
-        found = check_stability(self.source.task, controller, starts=self._starts(_AROUND)).returns
+
+        def on_model(starts: Tensor) -> Returns | None:
+            return check_stability(self.source.task, controller, starts=starts).returns
+
+        anywhere = self.source.starts(_STARTS, stream(0, "choosing"))
+        found = on_model(torch.cat([self._starts(_AROUND), anywhere]))
         if found is None or not found.share:
             return 1.0, math.inf
-        whole = [trial for trial in tried.trials if trial.outcome == "returned"]
-        if not whole:
-            return 1 - found.share, found.cost
-        starts = (
-            self.task.like.new_tensor([trial.start for trial in whole])
-            - self.task.problem.set_point
-        )
-        least = float(self.networks[0](starts).sum().clamp_min(tiny(starts)))
-        return 1 - found.share, found.cost * sum(trial.cost for trial in whole) / least
+        cost = float(found.paths.cost[found.returned].mean())
+        if whole := [trial for trial in tried.trials if trial.outcome == "returned"]:
+            starts = self.task.like.new_tensor([trial.start for trial in whole])
+            if (again := on_model(starts - self.task.problem.set_point)) and again.share == 1:
+                # With one usual cost added to both, a cheap trial cannot outweigh the model.
+                measured, predicted = sum(t.cost for t in whole), float(again.paths.cost.sum())
+                cost *= (measured + cost) / (predicted + cost)
+        return 1 - found.share, cost
 
     def _candidate(self, tried: _Tried, starts: Tensor) -> Candidate:
         networks = tried.networks
