@@ -1,6 +1,8 @@
 """Run folders as each released format wrote them. They are never regenerated."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
 import onnxruntime
@@ -61,3 +63,12 @@ def test_format_3_keeps_the_outdone_networks_and_the_laws_options(sirl):
     sirl(f"resume={STORED}/format_3/leaky", "duration=1", "hydra.run.dir=resumed")
     sirl("duration=1", "law.sigma=0.1", "figures=false", "hydra.run.dir=whole")
     np.testing.assert_allclose(sirl_torch.load("resumed").K, sirl_torch.load("whole").K, rtol=1e-9)
+
+
+def test_a_fitted_model_opens_in_a_process_that_has_learned_nothing():
+    code = """if True:
+        import sys, torch, sirl_torch
+        model = sirl_torch.load(sys.argv[1]).model
+        print(model(torch.tensor([1.0, 2.0]).double(), torch.tensor([0.5]).double())[1].item())"""
+    printed = subprocess.check_output([sys.executable, "-c", code, STORED / "format_3/fitted"])
+    assert float(printed) == pytest.approx(10 * np.sin(1) - 0.05 * 2 + 0.5, rel=1e-3)

@@ -21,6 +21,7 @@ from sirl_torch._control.controller import Controller
 from sirl_torch._control.safety_filter import SafetyFilter
 from sirl_torch._linear.memory import Memory
 from sirl_torch._models.ode import FittedODE
+from sirl_torch._networks import joined  # noqa: F401 - importing a class lets `unpack` build it
 from sirl_torch._networks.arrays import bare
 from sirl_torch._networks.players import selected
 from sirl_torch._networks.storage import NeedsOwnCode, pack, unpack
