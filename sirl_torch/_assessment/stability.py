@@ -125,7 +125,7 @@ def _by_rollouts(
         reason = (
             f"{lost} of {size} rollouts were too stiff to finish, or ran out of verdict_duration"
         )
-        return Stability(None, growth, reason, returns=returns)
+        return Stability(None, growth, reason, "raise verdict_duration", returns)
     origin = "the edge of the region" if at_edge else "states of the data"
     reason = f"{lost} of {size} rollouts from {origin} do not return to rest"
     advice = (

@@ -56,11 +56,11 @@ def roll_out(
     plant, region, scale = task.simulator(), task.region, task.region.scale
     policy = feedback_of(task, controller)
     rate = probe(task, policy).rate
-    duration = min(duration, task.budget.left / len(starts))
+    wanted, duration = duration, min(duration, task.budget.left / len(starts))
     task.budget.require(duration, "a rollout")
     controller, period = _sampled(controller, rate)
     if period is not None:
-        steps += min(math.ceil(duration / period), _PERIODS_FOR_A_STEP * steps)
+        steps += min(math.ceil(min(wanted, task.budget.left) / period), _PERIODS_FOR_A_STEP * steps)
     slopes: list[Tensor] = []
 
     def field(y: Tensor, size: Tensor, held: Tensor | None) -> Tensor:
@@ -102,6 +102,10 @@ def roll_out(
         y = y.index_put((live,), torch.where(error[:, None] <= 1, later, now))
         path.append(y)
         reach, time = region.reach(y[live, :-2]), y[live, -1]
+        if duration < wanted and bool((y[:, -1] < duration * (1 - slack)).all()):
+            # The runs that have ended leave the rest of their time to the others.
+            left = task.budget.left - float(y[:, -1].sum() - time.sum())
+            duration = min(wanted, left / len(live))
         # A step that no longer moves the clock marks an escape in finite time, or a pole in f.
         going = (reach >= rest) & (reach < far) & (time < duration * (1 - slack))
         live = live[going & (size[live] > slack * (time + 1 / rate))]

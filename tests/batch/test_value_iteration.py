@@ -3,7 +3,7 @@
 import pytest
 import swing_ups
 import torch
-from helpers import relative, riccati_gain
+from helpers import ROOT, relative, riccati_gain
 
 import sirl_torch as sirl
 from sirl_torch._base.budget import Budget
@@ -93,3 +93,11 @@ def test_a_weak_pendulum_swings_up_with_no_model():
     assert (result.ok, result.model, back) == (True, None, 8)
     assert "model-free" in result.method
     assert cost < 1.15
+
+
+def test_rollouts_that_end_early_leave_their_plant_time_to_the_others():
+    stored = sirl.load(ROOT / "tests/stored/format_3/fitted")
+    networks = stored.critic, stored.controller.network
+    result = sirl.assess(sirl.make_problem("weak_pendulum"), *networks, verdict_duration=250)
+    assert result.ok
+    assert result.verdict_seconds <= 250
