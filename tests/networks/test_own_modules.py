@@ -125,9 +125,7 @@ def test_any_last_linear_layer_gives_a_basis():
 
 @pytest.mark.slow
 def test_relu_networks_are_fitted():
-    result = sirl.fit(
-        BENCHMARK, networks=wrapped(3, activation=nn.ReLU, width=10), rounds=1, episodes=1000
-    )
+    result = sirl.fit(BENCHMARK, networks=wrapped(3, activation=nn.ReLU, width=10))
     assert result.relative_policy_error < 0.15
 
 
