@@ -12,31 +12,31 @@ import yaml
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from sirl_torch._api.classical import policy_iteration
+from sirl_torch._api.environment import learn_environment
+from sirl_torch._api.fit import fit
+from sirl_torch._api.learn import learn, learn_batch
 from sirl_torch._base.checks import count, flag
 from sirl_torch._base.errors import InputError, choice
-from sirl_torch._baselines.policy_iteration import KNOWLEDGE
 from sirl_torch._cli.job import user_folders
 from sirl_torch._cli.networks import ROLES, load_with_own_code, networks_from, seeded
 from sirl_torch._cli.unused import reads, refuse_unused
 from sirl_torch._compiler.scan import ENGINES
-from sirl_torch._interop.fmu import FmuPlant
-from sirl_torch._interop.logs import read_log
-from sirl_torch._networks.checking import resolve_networks
-from sirl_torch._networks.learned import learned_networks
-from sirl_torch._networks.presets import Networks, Pair
-from sirl_torch._problems.catalog import build_problem
-from sirl_torch._problems.problem import Problem
-from sirl_torch._reporting.checkpoint import load
-from sirl_torch._reporting.progress_bar import ProgressBar
-from sirl_torch._reporting.run_folder import RunFolder
-from sirl_torch._runs.result import Result
-from sirl_torch._simulation.episodes import Episodes
-from sirl_torch._simulation.solver import Solver
-from sirl_torch._sources.environment import environment_problem, open_environment
-from sirl_torch._verbs.classical import policy_iteration
-from sirl_torch._verbs.environment import learn_environment
-from sirl_torch._verbs.fit import fit
-from sirl_torch._verbs.learn import learn, learn_batch
+from sirl_torch.baselines.policy_iteration import KNOWLEDGE
+from sirl_torch.core.integration import Solver
+from sirl_torch.io.fmu import FmuPlant
+from sirl_torch.io.logs.reading import read_log
+from sirl_torch.nn.checking import resolve_networks
+from sirl_torch.nn.learned import learned_networks
+from sirl_torch.nn.presets import Networks, Pair
+from sirl_torch.online.episodes import Episodes
+from sirl_torch.problems.catalog import build_problem
+from sirl_torch.problems.problem import Problem
+from sirl_torch.reporting.checkpoint import load
+from sirl_torch.reporting.progress_bar import ProgressBar
+from sirl_torch.reporting.result import Result
+from sirl_torch.reporting.run_folder import RunFolder
+from sirl_torch.sources.environment import environment_problem, open_environment
 
 Settings = dict[str, Any]
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}

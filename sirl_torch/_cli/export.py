@@ -30,7 +30,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     from sirl_torch._cli.networks import load_with_own_code
-    from sirl_torch._interop.export import export
+    from sirl_torch.io.export.writing import export
 
     options = {key: getattr(arguments, key) for key in ("name", "force", "dtype", "memory")}
     try:

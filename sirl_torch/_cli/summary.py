@@ -9,8 +9,8 @@ from torch import Tensor
 
 from sirl_torch._base.folders import read_summary
 from sirl_torch._cli.table import write_table
-from sirl_torch._reporting.tensorboard import member_folder
-from sirl_torch._runs.result import Result
+from sirl_torch.reporting.result import Result
+from sirl_torch.reporting.tensorboard import member_folder
 
 
 def _matrix(name: str, values: Tensor) -> str:

@@ -3,7 +3,7 @@ import torch
 from helpers import tensor
 
 import sirl_torch as sirl
-from sirl_torch._baselines.synchronous import descent
+from sirl_torch.baselines.synchronous import descent
 
 F16 = sirl.make_problem("f16")
 LAWS = [sirl.SynchronousPolicyIteration, sirl.SynchronousIRL, sirl.ActorCriticIdentifier]

@@ -6,13 +6,13 @@ import torch
 from helpers import case1, generator, tensor, weights_of
 
 import sirl_torch as sirl
-from sirl_torch._bellman.model import Model
-from sirl_torch._bellman.windows import smooth_windows
 from sirl_torch._compiler.compiled import CompiledScan, trace
 from sirl_torch._compiler.scalars import LIBRARY
 from sirl_torch._compiler.scan import Scan
-from sirl_torch._networks.checking import resolve_networks
-from sirl_torch._problems.task import Task
+from sirl_torch.core.weights import Model
+from sirl_torch.core.windows import smooth_windows
+from sirl_torch.nn.checking import resolve_networks
+from sirl_torch.problems.task import Task
 
 BENCHMARK = sirl.make_problem("benchmark")
 
@@ -142,8 +142,8 @@ def test_a_tensor_that_the_plant_reads_is_never_stale():
     ],
 )
 def test_auto_says_in_one_line_why_it_stays_eager(monkeypatch, caplog, plant, options, reason):
-    monkeypatch.setattr("sirl_torch._online.engines._FEWEST_STEPS", 0)
-    monkeypatch.setattr("sirl_torch._online.engines._NODES_FOR_A_STEP", 10_000)
+    monkeypatch.setattr("sirl_torch.online.engines._FEWEST_STEPS", 0)
+    monkeypatch.setattr("sirl_torch.online.engines._NODES_FOR_A_STEP", 10_000)
     problem, options = sirl.Problem(plant), case1(duration=0.05, **options)
     with caplog.at_level(logging.INFO, "sirl_torch"):
         result = sirl.learn(problem, **options | {"engine": "auto"})

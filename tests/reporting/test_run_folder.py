@@ -188,8 +188,8 @@ def test_a_failure_to_log_only_warns(tmp_path, monkeypatch):
     def full(*_):
         raise OSError("no space left")
 
-    monkeypatch.setattr("sirl_torch._reporting.tensorboard._add_scalars", full)
-    monkeypatch.setattr("sirl_torch._reporting.figures.draw", full)
+    monkeypatch.setattr("sirl_torch.reporting.tensorboard._add_scalars", full)
+    monkeypatch.setattr("sirl_torch.reporting.figures.draw", full)
     with pytest.warns(UserWarning, match="no space left"):
         sirl.fit(sirl.make_problem("f16"), callbacks=[sirl.RunFolder(tmp_path)])
     assert sirl.load(tmp_path).verdict == "converged"

@@ -11,7 +11,8 @@ from scipy.integrate import solve_ivp
 from scipy.io import savemat
 
 import sirl_torch as sirl
-from sirl_torch._interop import frames, logs
+from sirl_torch.io.logs import frames
+from sirl_torch.io.logs import reading as logs
 
 GAIN = riccati_gain(A3, B3)
 T, X, U = (np.round(part, 6) for part in linear_log(40))

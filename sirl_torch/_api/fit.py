@@ -1,0 +1,136 @@
+"""`fit`: off-policy batch learning."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from sirl_torch._api.prepare import prepare
+from sirl_torch._base.budget import budget_of
+from sirl_torch._base.checks import positive
+from sirl_torch.algorithms.algorithm import FitOptions
+from sirl_torch.algorithms.auto import features_of, plan, sources_of
+from sirl_torch.algorithms.detuning import detuned
+from sirl_torch.algorithms.levels import at_least_level
+from sirl_torch.algorithms.optimizers.optimizers import Optimizer
+from sirl_torch.algorithms.routes import candidates_of, planned_run
+from sirl_torch.core.exploration import RandomSteps, as_exploration
+from sirl_torch.core.weights import Model
+from sirl_torch.identification.learning.on_ode import best_on_ode
+from sirl_torch.identification.ode.model import own_model
+from sirl_torch.nn.presets import Networks
+from sirl_torch.problems.problem import Problem
+from sirl_torch.problems.refusals import refuse_unless_possible
+from sirl_torch.problems.task import Task
+from sirl_torch.reporting.candidates import best_of
+from sirl_torch.reporting.result import Result
+from sirl_torch.reporting.run import Callback
+from sirl_torch.sources.trajectories import Trajectories
+
+
+@torch.no_grad()
+def fit(
+    problem: Problem,
+    data: Trajectories | None = None,
+    *,
+    networks: Networks = "quadratic",
+    optimizer: Optimizer | None = None,
+    rounds: int | None = None,
+    episodes: int | None = None,
+    exploration: Any = None,
+    window: float | None = None,
+    duration: float | None = None,
+    verdict_duration: float | None = None,
+    period: float | None = None,
+    continuation: bool = True,
+    crease: float | None = None,
+    instruments: bool | None = None,
+    model: nn.Module | str | None = None,
+    seed: int = 0,
+    callbacks: Sequence[Callback] = (),
+) -> Result:
+    """Learn from trajectories of any policy, with no stabilising start.
+
+    Each further round collects under the policy so far and fits again. With `rounds=None` there is
+    one round on given data, and otherwise as many as help. The best round is the result; for deep
+    networks the linear controller from which they start competes too.
+
+    `optimizer` defaults to exact solves for networks that are linear in their weights, and to
+    Levenberg-Marquardt otherwise. `continuation=False` starts from the networks' own weights, for
+    those that are already near the answer. Positive residuals above `crease` (0.02 of the cost)
+    count only logarithmically in a deep fit, so that the value may have a crease.
+    On logs, `window` and `instruments` override what is chosen from the data.
+
+    With `period`, the controller is the best one that holds its output for so many seconds. For a
+    log, that one and any on outputs are linear, and are designed on an identified model.
+
+    Args:
+        problem: The problem.
+        data: From `collect`, `read_log` or your own arrays. None collects from the plant.
+        networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
+            makes one. They are copied.
+        optimizer: None suits the networks.
+        rounds: Of collecting and fitting.
+        episodes: In each round.
+        exploration: An `Exploration`, or any function of time.
+        window: The paper's T, in seconds. None is chosen for the plant.
+        duration: The budget, in seconds of plant time.
+        verdict_duration: The most plant seconds that the verdict may simulate besides.
+        period: Seconds for which the controller holds its output.
+        continuation: Whether to start from the local solution, or a large discount.
+        crease: As a share of the cost.
+        instruments: Whether to use them against noise in a log.
+        model: "ode" learns on a fitted ODE, and "none" never does. A module from (x, u) to dx/dt is
+            the ODE to fit; it is copied. None fits one where deep networks lack plant time.
+        seed: Fixes every random draw.
+        callbacks: They watch the run.
+
+    Returns:
+        A `Result`.
+
+    Examples:
+        >>> result = sirl.fit(problem)
+        >>> result.verdict, result.K.round(decimals=6).tolist()
+        ('converged', [[1.0, 2.0]])
+    """
+    options = FitOptions(
+        optimizer=optimizer,
+        rounds=rounds,
+        episodes=episodes,
+        exploration=as_exploration(exploration, RandomSteps()),
+        window=window,
+        continuation=continuation,
+        crease=crease,
+        instruments=instruments,
+        model=model,
+        seed=seed,
+    )
+    period = None if period is None else positive("period", period)
+    refuse_unless_possible(features := features_of(problem, data, period))
+    own_model(model, problem)
+    budget = budget_of("duration", duration)
+    verdict_budget = budget_of("verdict_duration", verdict_duration)
+    task, data, notes = prepare(problem, data, period=period, budget=budget)
+
+    def solved(task: Task, **watching: Any) -> Result:
+        asked = Model.to_learn(task, networks, seed)
+        routes, sources = plan(features, asked, options), sources_of(task, data, options)
+        run = planned_run(routes, asked, seed, **watching)
+        with run.started():
+            if routes[0].on_ode:
+                best = best_on_ode(routes, run, sources[0], options)
+            else:
+                best = best_of(candidates_of(routes, run, sources, options))
+        return run.conclude(replace(best, notes=[*best.notes, *notes]), sources)
+
+    if "auto" in features:
+        task, note = at_least_level(task, lambda game: solved(game, verdict_budget=game.budget).ok)
+        problem, notes = problem.at_level(task.attenuation), [*notes, note]
+    if "rate_limits" in features:
+        task, note = detuned(task, lambda own: solved(own, verdict_budget=own.budget.share(0.5)))
+        notes = [*notes, note]
+    # What is known of the optimum holds for a continuous-time law on the whole state.
+    optimum = None if features & {"period", "outputs"} else problem.optimum
+    return solved(task, callbacks=callbacks, optimum=optimum, verdict_budget=verdict_budget)

@@ -1,1 +1,0 @@
-"""Excitation, errors against a known optimum, and the verdict."""

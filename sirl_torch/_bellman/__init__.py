@@ -1,1 +1,0 @@
-"""Trajectories, windows and the Bellman equation."""

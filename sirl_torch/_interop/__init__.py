@@ -1,1 +1,0 @@
-"""Log files, Gymnasium, python-control and export."""

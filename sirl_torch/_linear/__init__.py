@@ -1,1 +1,0 @@
-"""Linear systems: Riccati equations, sampling, integral action and margins."""

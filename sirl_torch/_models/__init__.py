@@ -1,1 +1,0 @@
-"""Models fitted to trajectories."""

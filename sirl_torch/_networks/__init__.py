@@ -1,1 +1,0 @@
-"""Bases, critics and actors: modules over (..., n_states)."""

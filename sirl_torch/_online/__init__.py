@@ -1,1 +1,0 @@
-"""Tuning laws, and the loop that runs them."""

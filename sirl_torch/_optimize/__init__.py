@@ -1,1 +1,0 @@
-"""Least-squares steps, which know nothing of control."""

@@ -1,1 +1,0 @@
-"""Exploration, episodes and the closed loop on torchdiffeq."""

@@ -1,1 +1,0 @@
-"""Where trajectories come from: a simulator, a log or an environment."""

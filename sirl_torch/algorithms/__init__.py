@@ -1,0 +1,1 @@
+"""The algorithms of `fit`, and the choice among them."""

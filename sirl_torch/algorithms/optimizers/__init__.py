@@ -1,0 +1,1 @@
+"""Optimisers for least squares. They know nothing of control."""

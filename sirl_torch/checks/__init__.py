@@ -1,0 +1,1 @@
+"""The tests of a controller, and the verdict."""

@@ -1,0 +1,1 @@
+"""Linear design: Riccati equations, sampling, integral action and margins."""

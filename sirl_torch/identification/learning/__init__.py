@@ -1,0 +1,1 @@
+"""Learning a controller by way of a fitted ODE."""

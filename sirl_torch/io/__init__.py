@@ -1,0 +1,1 @@
+"""Logs, exports and other libraries."""

@@ -1,0 +1,1 @@
+"""A controller as C, ONNX or a torch.export program."""

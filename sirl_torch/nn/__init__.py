@@ -1,0 +1,1 @@
+"""Further bases, deep networks, presets and storage."""

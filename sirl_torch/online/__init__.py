@@ -1,0 +1,1 @@
+"""Online learning: further laws, batches of runs and the engines."""

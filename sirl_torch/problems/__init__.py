@@ -1,0 +1,1 @@
+"""`Problem`: what a user asks for, and the task that is made of it."""

@@ -1,0 +1,1 @@
+"""Zero-sum games, and games of several players."""

@@ -1,0 +1,1 @@
+"""Plants that are not affine in the input, and costs that are not quadratic in it."""

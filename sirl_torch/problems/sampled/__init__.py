@@ -1,0 +1,1 @@
+"""Controllers that hold their input for a period."""

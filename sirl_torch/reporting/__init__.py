@@ -1,0 +1,1 @@
+"""A run, its result, and the callbacks that write them down."""

@@ -1,0 +1,1 @@
+"""Where trajectories come from: a log, a rig or a simulator."""

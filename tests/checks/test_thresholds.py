@@ -1,0 +1,118 @@
+"""Each threshold of `judge`, from just inside and just outside."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+import sirl_torch as sirl
+from sirl_torch.checks.evidence import Attenuation, Evidence
+from sirl_torch.checks.excitation import Excitation
+from sirl_torch.checks.log_stability import LogTests
+from sirl_torch.checks.optimality import Optimality
+from sirl_torch.checks.returns import Returns
+from sirl_torch.checks.stability import Stability
+from sirl_torch.checks.verdict import judge
+from sirl_torch.control.linear.loop import Margins
+from sirl_torch.problems.task import Task
+
+TASK = Task.of(sirl.make_problem("double_integrator"))
+ONE = torch.ones(1, dtype=torch.float64)
+SOLVED = Optimality(0.0, 0.0, 0.0, 0.0, 0.0)
+EXCITED = Excitation(TASK, torch.ones(4, 2, dtype=torch.float64), ONE)
+TESTS = LogTests(period=0.1, of_states=True, lags=1, delay=0, stable_share=1.0, hidden_state=0.0)
+
+
+def plant(found=(), data=(), **others):
+    parts = {
+        "stability": Stability(True, -1.0),
+        "optimality": replace(SOLVED, **dict(found)),
+        "excitation": replace(EXCITED, **dict(data)),
+    }
+    return Evidence(**parts | others)
+
+
+def log(found=(), data=(), **tests):
+    return plant(found, {"noise": 0.0, **dict(data)}, log=replace(TESTS, **tests))
+
+
+def game(reached=1.0, least=0.5, found=(), **others):
+    return plant(found, attenuation=Attenuation(1.0, least, reached, **others))
+
+
+def resting(distance):
+    return plant(stability=Stability(True, -1.0, returns=Returns(None, ONE > 0, ONE < 0, distance)))
+
+
+def unsolved(**data):
+    return plant({"residual": 0.5}, data)
+
+
+def late(share):
+    return log(delay=1, margins=Margins(2.0, 0.0, 60.0, TESTS.period / share))
+
+
+GOOD, FAIR, UNEXCITED, UNSTABLE = "converged", "suboptimal", "under_excited", "not_stabilizing"
+THRESHOLDS = {
+    "policy error": (lambda v: plant({"policy_error": v}), 0.02, GOOD, FAIR),
+    "residual": (lambda v: plant({"residual": v}), 0.02, GOOD, FAIR),
+    "value gap": (lambda v: plant({"value_gap": v}), 0.01, GOOD, FAIR),
+    "negativity": (lambda v: plant({"negativity": v}), 0.01, GOOD, FAIR),
+    "rest distance": (resting, 0.05, GOOD, FAIR),
+    "reach while learning": (lambda v: plant(learning_reach=v), 1, GOOD, FAIR),
+    "level reached": (lambda v: game(reached=1 + v), 0.001, GOOD, UNSTABLE),
+    "least level": (lambda v: game(least=v), 1, GOOD, UNSTABLE),
+    "residual of a game": (lambda v: game(found={"residual": v}), 0.02, GOOD, UNSTABLE),
+    "negativity of a game": (lambda v: game(found={"negativity": v}), 0.01, GOOD, UNSTABLE),
+    "disturbed reach": (lambda v: game(limit_reach=v), 1, GOOD, FAIR),
+    "independence": (lambda v: unsolved(independence=v * ONE), 1e-6, UNEXCITED, FAIR),
+    "movement": (lambda v: unsolved(states=v * TASK.region.scale[None]), 1e-3, UNEXCITED, FAIR),
+    "conditioning": (lambda v: unsolved(conditioning=v), 2.22e-16**0.45, UNEXCITED, FAIR),
+    "contraction": (lambda v: unsolved(contraction=v), 1, UNEXCITED, FAIR),
+    "log: policy error": (lambda v: log({"policy_error": v}), 0.035, GOOD, FAIR),
+    "log: uncertainty": (lambda v: log({"uncertainty": v}), 0.035, GOOD, FAIR),
+    "log: residual": (lambda v: log({"residual": v}), 0.005, GOOD, FAIR),
+    "log: noisy residual": (lambda v: log({"residual": v}, {"noise": 0.01}), 0.405, GOOD, FAIR),
+    "log: negativity": (lambda v: log({"negativity": v}), 0.05, GOOD, FAIR),
+    "log: excess cost": (lambda v: log(excess_cost=v), 0.035, GOOD, FAIR),
+    "log: hidden state": (lambda v: log(hidden_state=v), 0.03, GOOD, FAIR),
+    "log: delay": (late, 0.1, GOOD, FAIR),
+    "log: near offset": (lambda v: log(steady_offset=v), 0.1, GOOD, FAIR),
+    "log: far offset": (lambda v: log(steady_offset=v), 3, FAIR, UNEXCITED),
+    "log: independence": (
+        lambda v: log({"residual": 1}, {"independence": v * ONE}),
+        0.02,
+        UNEXCITED,
+        FAIR,
+    ),
+    "log: solved": (lambda v: log(data={"independence": v * ONE}), 1e-5, UNEXCITED, GOOD),
+    "log: noise": (
+        lambda v: log(data={"independence": v * ONE, "noise": 0.1}),
+        0.3,
+        UNEXCITED,
+        GOOD,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", THRESHOLDS)
+def test_the_verdict_changes_at_the_threshold(name):
+    evidence, threshold, *verdicts = THRESHOLDS[name]
+    assert [judge(evidence(side * threshold)).verdict for side in (0.99, 1.01)] == verdicts
+
+
+@pytest.mark.parametrize("measure", ["residual", "policy_error", "value_gap"])
+def test_a_measure_that_is_not_a_number_does_not_pass(measure):
+    assert judge(plant({measure: float("nan")})).verdict == FAIR
+
+
+@pytest.mark.parametrize(
+    ("evidence", "threshold", "words"),
+    [
+        (lambda v: log({"residual": 1}, sampling_error=v), 0.01, "coarse samples"),
+        (lambda v: log({"residual": 1, "uncertainty": v}), 0.02, "record longer"),
+    ],
+)
+def test_the_explanation_changes_at_the_threshold(evidence, threshold, words):
+    said = [words in str(judge(evidence(side * threshold))) for side in (0.99, 1.01)]
+    assert said == [False, True]

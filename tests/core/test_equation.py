@@ -1,0 +1,131 @@
+"""Each fast path against the one equation."""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from helpers import generator, relative
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sirl_torch as sirl
+from sirl_torch._api.prepare import prepare
+from sirl_torch.core.equation import BellmanEquation
+from sirl_torch.core.regressor import Residual
+from sirl_torch.core.weights import Model
+from sirl_torch.core.windows import collected_windows
+from sirl_torch.sources.collection import simulate
+from sirl_torch.sources.probe import probe
+
+PLAYERS = [
+    {"inputs": [0], "cost": "x1**2 + u1**2 + u2**2"},
+    {"inputs": [1], "cost": "x2**2 + 2*u2**2"},
+]
+KINDS = {
+    "plain": {},
+    "discount": {"discount": 0.7},
+    "cross term": {"N": [[0.3, 0], [0, 0.2]]},
+    "input limits": {"input_limits": 0.4},
+    "state limits": {"state_limits": 1.5},
+    "zero sum": {"D": [1, 0], "attenuation": 3},
+    "limited game": {"D": [1, 0], "attenuation": 3, "input_limits": 0.4, "state_limits": 1.5},
+    "players": {"players": PLAYERS},
+    "limited players": {"players": PLAYERS, "input_limits": 0.4},
+}
+
+
+def problem_of(kind):
+    plant = {"f": ["x2 - x1", "sin(x1) - x2"], "g": [["1", "0"], ["x1/2", "1"]]}
+    return sirl.make_problem("formulas", **plant, **KINDS[kind])
+
+
+@functools.cache
+def model_of(kind, period=None):
+    task = prepare(problem_of(kind), period=period).task
+    return Model(task, *sirl.make_networks(task.problem, "polynomial", degree=3))
+
+
+def by_the_equation(equation, model, weights, windows):
+    networks = [getattr(n, "stacked", n) for n in model.networks(weights)]
+    error = equation.residual(*networks, windows, model.task.discount)
+    return error.movedim(0, -1).flatten()
+
+
+def drawn(model, seed):
+    task, random = model.task, generator(seed)
+    data = simulate(task, task.region.sample(30, random), None, sirl.RandomSteps(), probe(task))
+    return torch.randn(model.n_weights, generator=random).double(), collected_windows(data)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=3)
+@given(seed=st.integers(0, 99))
+def test_the_closed_forms_give_the_equation_and_its_gradient(kind, seed):
+    model = model_of(kind)
+    (weights, windows), discount = drawn(model, seed), model.task.discount
+    error, regressor = model.on(windows).linearise(weights, discount)
+    torch.testing.assert_close(error, by_the_equation(model.equation, model, weights, windows))
+    generic = Residual(model, windows)
+    torch.testing.assert_close(generic.linearise(weights, discount)[0], error)
+    if model.task.safety_filter is None:  # the closed form takes the filter for a fixed limit
+        torch.testing.assert_close(generic.linearise(weights, discount)[1], regressor)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_held_residual_is_the_equation_at_the_best_curvature(kind):
+    model = model_of(kind, 0.1)
+    (weights, windows), task = drawn(model, 0), model.task
+    shape = torch.Size([task.n_players, task.n_inputs, task.n_inputs])
+
+    def at(curvature):
+        advantage = replace(
+            model.equation.advantage, hold_curvature=curvature.view(shape).squeeze(0)
+        )
+        return by_the_equation(
+            replace(model.equation, advantage=advantage), model, weights, windows
+        )
+
+    units = torch.eye(shape.numel()).double()
+    base = at(0 * units[0]).detach()
+    terms = torch.stack([at(unit) - base for unit in units], -1).detach().numpy()
+    best = base.numpy() - terms @ np.linalg.lstsq(terms, base.numpy(), rcond=1e-10)[0]
+    assert relative(model.on(windows).error(weights, task.discount), best) < 1e-8
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if "players" not in kind])
+def test_the_sliding_flow_measures_the_equation(kind):
+    problem, start = problem_of(kind), torch.tensor([[0.3, -0.2]]).double()
+    model = model_of(kind)
+    networks, steps = model.networks(0.1 * drawn(model, 0)[0]), 16
+
+    def signal(t):
+        return [0.1 * math.sin(20 * t)] * problem.n_inputs
+
+    run = sirl.unroll(
+        problem,
+        networks=networks,
+        law=sirl.Gradient(rate=1e-300),
+        exploration=signal,
+        initial_state=start[0],
+        window=0.02,
+        duration=0.02,
+        solver=sirl.Solver(steps=steps),
+    )
+    task, explored = model.task, sirl.CallableExploration(signal)
+    policy = lambda x: task.constrain(networks[1](x), x)  # noqa: E731
+    data = simulate(task, start, policy, explored, probe(task), window=0.02, steps=steps)
+    error = model.equation.residual(*networks, collected_windows(data), task.discount)
+    torch.testing.assert_close(run.bellman_error[0], error, rtol=1e-6, atol=1e-12)
+
+
+def test_the_loss_and_the_verdict_read_the_one_equation(monkeypatch):
+    problem = sirl.make_problem("f16")
+    data, result = sirl.collect(problem, episodes=50), sirl.fit(problem)
+    integrand = BellmanEquation.integrand
+    monkeypatch.setattr(BellmanEquation, "integrand", lambda *given: integrand(*given) + 1)
+    shifted = sirl.BellmanLoss(problem, data).residual(*result.networks)
+    torch.testing.assert_close(shifted, torch.ones_like(shifted))
+    assert sirl.fit(problem).evidence["held_out_residual"] > 0.1

@@ -1,0 +1,168 @@
+"""Python and each export, on the same readings, for every combination of stages."""
+
+import ctypes
+import dataclasses
+import itertools
+import os
+import re
+import shutil
+import subprocess
+
+import footprint
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import ROOT, compiled, run_in_c, tensor
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sirl_torch as sirl
+from sirl_torch.control.controller import Controller
+
+STAGES = ("angles", "limits", "memory", "filter", "rates")
+COMBINATIONS = [chosen for size in range(6) for chosen in itertools.combinations(STAGES, size)]
+POINT = [3.0, 0.0]
+
+
+@pytest.fixture(scope="module")
+def whole():
+    keys = {"f": ["x2", "2*sin(x1 - 3) - 1"], "g": [[0.3, 0], [1, 1]], "set_point": POINT}
+    limits = {"input_limits": [[-1, 1], [-2, 3]], "state_limits": [None, 2]}
+    problem = sirl.make_problem("formulas", **keys, **limits, region=0.5, angles=[0], track=True)
+    return sirl.fit(problem, networks="polynomial", period=0.05, rounds=1, verdict_duration=50)
+
+
+def with_stages(result, stages):
+    own = result.controller
+    controller = Controller(
+        own.network,
+        own.set_point,
+        own.trim,
+        angles=[0] * ("angles" in stages),
+        limits=own.limits if "limits" in stages else None,
+        memory=own.maps if "memory" in stages else None,
+        safety_filter=own.safety_filter if "filter" in stages else None,
+        rate_limits=tensor([4, np.inf]) if "rates" in stages else None,
+        period=own.period,
+    )
+    return dataclasses.replace(result, actor=controller)
+
+
+def readings(seed, tracks):
+    """They saturate the inputs, cross pi, and are at times not finite."""
+    random, t = np.random.default_rng(seed), np.arange(40)[:, None]
+    y = POINT + random.normal(size=(40, 2)) * 10 ** random.uniform(-2, 0, (40, 1))
+    y[:, 0] = (y[:, 0] + np.pi) % (2 * np.pi) - np.pi
+    y[random.integers(40, size=4), random.integers(2, size=4)] = [np.nan, np.nan, np.inf, -np.inf]
+    return y, POINT + tracks * np.sin(0.2 * t + random.normal(size=2))
+
+
+def agrees(result, start):
+    """`start` gives a fresh function from y and the reference to u and whether it was repeated."""
+
+    @settings(max_examples=4)
+    @given(seed=st.integers(0, 10**6))
+    def check(seed):
+        controller, step = result.make_controller(), start()
+        for y, reference in zip(*readings(seed, result.controller.tracks), strict=True):
+            u, repeated = step(y, reference)
+            expected = controller.step(y, reference, on_bad="repeat")
+            np.testing.assert_allclose(u, expected, rtol=1e-7, atol=1e-7, equal_nan=False)
+            assert repeated == (controller.bad_readings > 0) == (not np.isfinite(y).all())
+
+    check()
+
+
+@pytest.mark.parametrize("stages", COMBINATIONS, ids="+".join)
+def test_c_agrees(whole, stages, tmp_path):
+    result = with_stages(whole, stages)
+    sirl.export(result, tmp_path / "law.h", name="law", force=True)
+    code = """static law_state s;
+        void resume(double *y, double *u) { law_resume(&s, y, u); }
+        void reset(void) { law_reset(&s); }
+        int step(double *y, double *r, double *u) { return law_step(&s, y, r, u); }"""
+    library = compiled(tmp_path, "law.h", code)
+
+    def step(y, reference):
+        u = np.zeros(2)
+        return u, library.step(y.ctypes, reference.ctypes, u.ctypes)
+
+    agrees(result, lambda: (library.reset(), step)[1])
+    y, manual = np.array([3.01, 0.0]), np.array([0.2, 0.7])
+    library.resume(y.ctypes, manual.ctypes)
+    np.testing.assert_allclose(step(y, np.array(POINT))[0], manual)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", [".onnx", ".pt2"])
+@pytest.mark.parametrize("stages", COMBINATIONS, ids="+".join)
+def test_the_graphs_agree(whole, stages, suffix, tmp_path):
+    result = with_stages(whole, stages)
+    path = sirl.export(result, tmp_path / f"law{suffix}", force=True, memory=True)
+    onnx = suffix == ".onnx"
+    program = onnxruntime.InferenceSession(path) if onnx else torch.export.load(path).module()
+
+    def start():
+        memory = np.zeros((1, result.controller.memory_size))
+
+        def step(y, reference):
+            given = {"y": y[None], "reference": reference[None], "memory": memory}
+            u, memory[:] = (
+                program.run(None, given) if onnx else program(*map(tensor, given.values()))
+            )
+            return u[0], memory[0, -1] > 0
+
+        return step
+
+    agrees(result, start)
+
+
+def test_a_function_without_state_leaves_u_on_a_bad_reading(tmp_path):
+    sirl.export(sirl.fit(sirl.make_problem("double_integrator")), tmp_path / "law.h", name="law")
+    call = compiled(tmp_path, "law.h", "int call(double *x, double *u) { return law(x, u); }").call
+    u = ctypes.c_double(7)
+    assert (call(np.array([np.nan, 0]).ctypes, ctypes.byref(u)), u.value) == (1, 7)
+
+
+@pytest.mark.skipif(
+    not (shutil.which("arm-none-eabi-gcc") or os.environ.get("CI")), reason="needs it"
+)
+@pytest.mark.parametrize("deep", [False, True])
+def test_single_precision_builds_for_a_cortex_m4_with_no_doubles(whole, deep, tmp_path):
+    result = sirl.load(ROOT / "tests/stored/format_1/deep") if deep else with_stages(whole, STAGES)
+    y = result.region.points(30).numpy()
+    single = run_in_c(result, tmp_path, y, dtype="float32")
+    controller = result.make_controller()
+    np.testing.assert_allclose(single, [controller.step(row) for row in y], atol=1e-3)
+    program = footprint.linked(tmp_path)
+    symbols = subprocess.check_output(["arm-none-eabi-nm", program], text=True)
+    assert "main" in symbols
+    assert not re.search(r"__aeabi_(d|\w+2d)|df3", symbols)
+
+
+def test_single_precision_warns_where_it_cannot_resolve_the_state(tmp_path):
+    problem = sirl.make_problem("formulas", f=["1e6 - x1"], g=[[1]], set_point=[1e6])
+    with pytest.warns(UserWarning, match="single precision"):
+        sirl.export(sirl.fit(problem), tmp_path / "law.h", dtype="float32")
+
+
+def test_a_file_that_differs_is_not_written(tmp_path):
+    class Moody(torch.nn.Module):
+        def forward(self, x):
+            return x[..., :1] * (1 if len(x) == 1 else 2)
+
+    result = dataclasses.replace(sirl.fit(sirl.make_problem("double_integrator")), actor=Moody())
+    with pytest.raises(sirl.InputError, match="differ"):
+        sirl.export(result, tmp_path / "law.h")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_subclass_is_exported_as_itself(tmp_path):
+    class Scaled(sirl.Polynomial):
+        def forward(self, x):
+            return super().forward(x / 4)
+
+    result = sirl.fit(sirl.Problem(sirl.LinearPlant([[-1]], [[1]])))
+    result = dataclasses.replace(result, actor=sirl.Actor(Scaled(1, 2), weights=[1, 1]))
+    assert run_in_c(result, tmp_path, [[2.0]]).item() == 0.75
