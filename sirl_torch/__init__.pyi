@@ -21,26 +21,18 @@ from .baselines.synchronous import SynchronousIRL as SynchronousIRL
 from .baselines.synchronous import SynchronousPolicyIteration as SynchronousPolicyIteration
 from .core.bases import Basis as Basis
 from .core.bases import Formulas as Formulas
-from .core.bases import Functions as Functions
-from .core.bases import ModuleBasis as ModuleBasis
 from .core.bases import Polynomial as Polynomial
 from .core.closed_loop import ClosedLoop as ClosedLoop
 from .core.cost import Cost as Cost
 from .core.cost import QuadraticCost as QuadraticCost
-from .core.exploration import CallableExploration as CallableExploration
-from .core.exploration import Chirp as Chirp
 from .core.exploration import Exploration as Exploration
-from .core.exploration import RandomSteps as RandomSteps
 from .core.exploration import Sinusoids as Sinusoids
 from .core.integration import Solver as Solver
 from .core.laws import Law as Law
-from .core.laws import LeastSquares as LeastSquares
 from .core.laws import Measurement as Measurement
 from .core.networks import Actor as Actor
 from .core.networks import Critic as Critic
 from .core.plant import BlackBoxPlant as BlackBoxPlant
-from .core.plant import FormulaDynamics as FormulaDynamics
-from .core.plant import FormulaPlant as FormulaPlant
 from .core.plant import LinearPlant as LinearPlant
 from .core.plant import Plant as Plant
 from .core.region import Region as Region
@@ -52,6 +44,8 @@ from .io.logs.frames import from_frame as from_frame
 from .io.logs.reading import read_log as read_log
 from .io.python_control import from_control as from_control
 from .io.python_control import to_control as to_control
+from .nn.bases import Functions as Functions
+from .nn.bases import ModuleBasis as ModuleBasis
 from .nn.combinators import Composed as Composed
 from .nn.combinators import Concatenated as Concatenated
 from .nn.combinators import whiten as whiten
@@ -69,11 +63,14 @@ from .nn.learned import learned_networks as learned_networks
 from .nn.presets import basis_networks as basis_networks
 from .nn.presets import make_networks as make_networks
 from .online.episodes import Episodes as Episodes
+from .online.least_squares import LeastSquares as LeastSquares
 from .online.replay import Replay as Replay
 from .problems.catalog import make_problem as make_problem
 from .problems.catalog import problem_names as problem_names
 from .problems.checker import check_plant as check_plant
 from .problems.optimum import Optimum as Optimum
+from .problems.plants import FormulaDynamics as FormulaDynamics
+from .problems.plants import FormulaPlant as FormulaPlant
 from .problems.problem import Problem as Problem
 from .reporting.checkpoint import load as load
 from .reporting.progress_bar import ProgressBar as ProgressBar
@@ -81,6 +78,9 @@ from .reporting.result import Result as Result
 from .reporting.run import Callback as Callback
 from .reporting.run_folder import RunFolder as RunFolder
 from .reporting.tensorboard import TensorBoard as TensorBoard
+from .sources.signals import CallableExploration as CallableExploration
+from .sources.signals import Chirp as Chirp
+from .sources.signals import RandomSteps as RandomSteps
 from .sources.trajectories import Trajectories as Trajectories
 
 __version__: str

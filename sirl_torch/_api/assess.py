@@ -12,16 +12,16 @@ from sirl_torch._api.prepare import prepare
 from sirl_torch._base.budget import budget_of
 from sirl_torch._base.checks import positive
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.progress import Iterate
 from sirl_torch.algorithms.algorithm import Round
 from sirl_torch.algorithms.auto import GIVEN, features_of
-from sirl_torch.algorithms.continuation import Iterate
 from sirl_torch.algorithms.rounds import candidate_of, integral_action
 from sirl_torch.checks.gathering import on_plant
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.identification.linear.windows import measured_model
-from sirl_torch.nn.checking import resolve_networks
 from sirl_torch.nn.presets import Pair
 from sirl_torch.problems.games.networks import Critics, Heads
+from sirl_torch.problems.networks import resolve_networks
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.reporting.candidates import Candidate
@@ -84,7 +84,7 @@ def assess(
         *(resolve_networks((c, actor), task.problem, 0) for c in given), strict=True
     )
     pair: Pair = (critics[0], actors[0]) if len(critics) == 1 else (Critics(critics), Heads(actors))
-    model, optimum = Model(task, *pair), None if period else problem.optimum
+    model, optimum = ActorCritic(task, *pair), None if period else problem.optimum
     method = GIVEN.described(task)
     run = Run(model, callbacks, method=method, seeds=[0], optimum=optimum, verdict_budget=budget)
     with run.started():

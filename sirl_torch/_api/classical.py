@@ -19,14 +19,14 @@ from sirl_torch.checks.excitation import Excitation, of_samples
 from sirl_torch.checks.gathering import on_plant
 from sirl_torch.checks.stability import check_stability
 from sirl_torch.control.controller import Controller
-from sirl_torch.core.exploration import RandomSteps, as_exploration
-from sirl_torch.core.weights import Model
 from sirl_torch.nn.presets import Networks
+from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.sources.signals import RandomSteps, as_exploration
 
 
 @torch.no_grad()
@@ -75,7 +75,7 @@ def policy_iteration(
     kind = "value iteration" if method == "value_iteration" else "policy iteration"
     refuse_unless_possible({*features_of(problem), kind})
     task = prepare(problem).task
-    model = Model.to_learn(task, networks, count("seed", seed, least=0))
+    model = networks_to_learn(task, networks, count("seed", seed, least=0))
     size = 3 * model.n_weights if episodes is None else count("episodes", episodes, least=10)
     affordable("episodes", size * model.n_weights, "use fewer episodes or terms")
     learner = (ValueIteration if method == "value_iteration" else PolicyIteration)(

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from sirl_torch._api.prepare import prepare
 from sirl_torch._base.checks import affordable, count, matrix
+from sirl_torch._base.modules import checked_call
 from sirl_torch._base.randomness import stream
 from sirl_torch.algorithms.auto import features_of
-from sirl_torch.core.exploration import RandomSteps, as_exploration
-from sirl_torch.problems.checker import checked_call
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.sources.collection import simulate
 from sirl_torch.sources.probe import probe
+from sirl_torch.sources.signals import RandomSteps, as_exploration
 from sirl_torch.sources.trajectories import Trajectories
 
 
@@ -63,7 +63,7 @@ def collect(
         affordable("episodes", count("episodes", size) * 5 * (n + 2 * m), "collect fewer")
         x = task.region.sample(size, stream(seed, "collect"))
     else:
-        x = matrix("starts", starts, None, n).to(problem.like) - problem.set_point
+        x = matrix("starts", starts, None, n).to(problem.dtype_and_device) - problem.set_point
     centred = None
     if policy is not None:
         checked_call("policy", "it", policy, (1, len(x[:3]), m), x[None, :3] + problem.set_point)

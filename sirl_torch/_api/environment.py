@@ -19,22 +19,23 @@ from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_log
 from sirl_torch.checks.log_stability import try_on_log
 from sirl_torch.control.linear.design import state_feedback
-from sirl_torch.core.weights import Model
-from sirl_torch.core.windows import cut, window_starts
 from sirl_torch.identification.learning.observed import FAR_ANGLE, Observed
 from sirl_torch.identification.learning.rig import by_episodes, stored_episodes
+from sirl_torch.identification.linear.log_models import models_of
 from sirl_torch.identification.linear.windows import fit_linear_model
 from sirl_torch.identification.ode.model import own_model
 from sirl_torch.nn.presets import Networks, networks_of_gain
+from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.refusals import refuse_unless_possible
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate, best_of
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback, Run
 from sirl_torch.sources.environment import Environment, environment_problem, open_environment
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
+from sirl_torch.sources.windows import cut, window_starts
 
 
 @torch.no_grad()
@@ -115,9 +116,9 @@ def _from_nearby(world: Observed, networks: Networks, callbacks: Sequence[Callba
         data, falls = world.run(functools.partial(linear, weight=-gain), world.share, length)
     # Falls take the state far out, where a quadratic critic is at its worst.
     data = data if falls < 0.02 * len(data) else world.seen
-    log = Log(Task.of(world.problem_over(data), budget=world.source.budget), data)
+    log = Log(ProblemTask.of(world.problem_over(data), budget=world.source.budget), data)
     log.notes.append("The LQR of a linear model gave the policy under which the steps were taken.")
-    model = Model.to_learn(log.task, networks, options.seed)
+    model = networks_to_learn(log.task, networks, options.seed)
     routes = plan({"log"}, model, options)
     run = planned_run(routes, model, options.seed, callbacks=callbacks)
     with run.started():
@@ -133,14 +134,14 @@ def _regulator(world: Observed, data: Trajectories) -> tuple[Tensor, Tensor] | N
     step, like = float(data.steps().median()), data.states
     model = fit_linear_model(cut(data, window_starts(data.first, 1, 1), 1)).sampled(step)
     try:
-        design = state_feedback(model, Task.of(world.problem_over(data)).lq_weights, step)
+        design = state_feedback(model, ProblemTask.of(world.problem_over(data)).lq_weights, step)
     except ValueError:
         return None
     return torch.tensor(design.P).to(like), torch.tensor(design.K).to(like)
 
 
 def _on_log(design: tuple[Tensor, Tensor], log: Log) -> Candidate:
-    gain, models = as_array(design[1]), log.models
+    gain, models = as_array(design[1]), models_of(log)
     stability, tests = try_on_log(models, log.task.lq_weights, gain, period=models.period)
     return Candidate(
         networks_of_gain(*design),
@@ -158,7 +159,7 @@ def _tried(candidate: Candidate, world: Observed, run: Run, steps: int) -> Candi
     longest, lost = max(map(len, episodes)), falls
     for x in episodes:
         if 2 * len(x) >= longest:  # the budget may cut the last one short
-            reach, angles = region.reach(x), x[-1, world.angles].abs()
+            reach, angles = region.scaled_distance(x), x[-1, world.angles].abs()
             lost += bool(reach[-1] > max(1.0, float(reach[0])) or (angles > FAR_ANGLE).any())
     if not (stability and stability.stable and lost):
         return candidate

@@ -16,17 +16,17 @@ from sirl_torch.algorithms.detuning import detuned
 from sirl_torch.algorithms.levels import at_least_level
 from sirl_torch.algorithms.optimizers.optimizers import Optimizer
 from sirl_torch.algorithms.routes import candidates_of, planned_run
-from sirl_torch.core.exploration import RandomSteps, as_exploration
-from sirl_torch.core.weights import Model
 from sirl_torch.identification.learning.on_ode import best_on_ode
 from sirl_torch.identification.ode.model import own_model
 from sirl_torch.nn.presets import Networks
+from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.refusals import refuse_unless_possible
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import best_of
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback
+from sirl_torch.sources.signals import RandomSteps, as_exploration
 from sirl_torch.sources.trajectories import Trajectories
 
 
@@ -114,8 +114,8 @@ def fit(
     verdict_budget = budget_of("verdict_duration", verdict_duration)
     task, data, notes = prepare(problem, data, period=period, budget=budget)
 
-    def solved(task: Task, **watching: Any) -> Result:
-        asked = Model.to_learn(task, networks, seed)
+    def solved(task: ProblemTask, **watching: Any) -> Result:
+        asked = networks_to_learn(task, networks, seed)
         routes, sources = plan(features, asked, options), sources_of(task, data, options)
         run = planned_run(routes, asked, seed, **watching)
         with run.started():

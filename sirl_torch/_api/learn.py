@@ -17,11 +17,11 @@ from sirl_torch.algorithms.optimizers.optimizers import MOST_FOR_DENSE
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_online_run
 from sirl_torch.checks.gathering import on_plant
-from sirl_torch.core.exploration import Sinusoids, as_exploration
+from sirl_torch.core.exploration import Sinusoids
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law
 from sirl_torch.core.tuning_flow import Gradient
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.presets import Networks
 from sirl_torch.nn.storage import all_tensors
 from sirl_torch.online.episodes import Episodes
@@ -30,6 +30,7 @@ from sirl_torch.online.replay import Replay
 from sirl_torch.online.run import OnlineRun
 from sirl_torch.problems.games import networks as players
 from sirl_torch.problems.games.networks import Selected
+from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.optimum import Optimum
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.refusals import refuse_unless_possible
@@ -37,6 +38,7 @@ from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.history import MOST_ROWS
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.sources.signals import as_exploration
 
 
 def learn(
@@ -167,7 +169,7 @@ def learn_batch(
     return _learn(loop, problem.optimum, engine, callbacks, None, verdict_duration)
 
 
-def _usual_law(model: Model, members: list[Member]) -> Law:
+def _usual_law(model: ActorCritic, members: list[Member]) -> Law:
     """Replay finds the solution, where the paper's law only tracks it. But it has no rate."""
     rated = any(member.rate is not None for member in members)
     return (
@@ -198,7 +200,7 @@ def build_loop(
     compared = {"compared law"} if law is not None and not law.handles_every_kind else set()
     refuse_unless_possible({*features_of(problem), "online", *compared})
     task = prepare(problem).task
-    model = Model.to_learn(task, networks, members[0].seed, linked=linked)
+    model = networks_to_learn(task, networks, members[0].seed, linked=linked)
     return Experiment(
         model,
         law or _usual_law(model, members),
@@ -235,7 +237,7 @@ def _learn(
     online = OnlineRun(loop, model.weights().repeat(size, 1), choice("engine", engine, ENGINES))
     if resume is not None and resume.resume_state is not None:
         online.restore(resume.resume_state)
-        counters, device = resume.resume_state["counters"], problem.like.device
+        counters, device = resume.resume_state["counters"], problem.dtype_and_device.device
         run.history.restore(resume.history, counters["history"], device)
         run.metrics.restore(resume.metrics, counters["metrics"], device)
     online.choose_engine()
@@ -257,7 +259,7 @@ def _learn(
 
 
 @torch.no_grad()
-def _take_over(model: Model, stored: Result) -> None:
+def _take_over(model: ActorCritic, stored: Result) -> None:
     """The frozen weights and the buffers of a stored run. The tuned ones are in its snapshot."""
     for network, source in zip((model.critic, model.actor), stored.networks, strict=True):
         tensors = all_tensors(source.network if isinstance(source, Selected) else source)

@@ -18,19 +18,19 @@ from sirl_torch.algorithms.algorithm import FitOptions
 from sirl_torch.algorithms.auto import features_of
 from sirl_torch.control.controller import Controller
 from sirl_torch.control.framed import Framed
-from sirl_torch.core.exploration import RandomSteps, as_exploration
 from sirl_torch.core.laws import Law
-from sirl_torch.core.weights import Model
-from sirl_torch.core.windows import sampled_windows
 from sirl_torch.identification.learning.live_episodes import LiveEpisodes
 from sirl_torch.identification.ode.model import own_model
 from sirl_torch.nn.presets import Networks, Pair
 from sirl_torch.online.episodes import Episodes, StateBound
 from sirl_torch.online.replay import Replay
 from sirl_torch.online.tuning import applied, measure
+from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.reporting.result import Result
+from sirl_torch.sources.signals import RandomSteps, as_exploration
+from sirl_torch.sources.windows import sampled_windows
 
 _AHEAD = 256  # samples of exploration that are computed at once
 
@@ -104,7 +104,7 @@ class LiveLearner:
                 own, networks, options, count("steps", steps, least=100), size
             )
             networks = "quadratic"  # no law runs
-        self._model = Model.to_learn(task, networks, seed)
+        self._model = networks_to_learn(task, networks, seed)
         # Fewer stored windows and fewer solves than in a simulation, to keep every call short.
         self._law: Any = law or Replay(capacity=max(200, 10 * self._model.n_weights), every=200)
         self._weights = self._model.weights().detach()[None]
@@ -170,7 +170,7 @@ class LiveLearner:
 
     def _advance(self, t: float, state: Tensor) -> Tensor:
         problem = self.problem
-        state = state.to(problem.like) - problem.set_point
+        state = state.to(problem.dtype_and_device) - problem.set_point
         u = self._control(state) if self._time < t < math.inf and _is_finite(state) else None
         if u is None or not _is_finite(u):
             self.dropped, self._missed, self._buffer = self.dropped + 1, self._missed + 1, []

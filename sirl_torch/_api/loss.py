@@ -13,16 +13,16 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.modules import evaluating
 from sirl_torch._base.randomness import stream
 from sirl_torch.algorithms.auto import features_of
-from sirl_torch.algorithms.continuation import OPENING, data_rate
-from sirl_torch.core.exploration import RandomSteps
-from sirl_torch.core.weights import Model
-from sirl_torch.core.windows import Windows, collected_windows, cut, window_starts
-from sirl_torch.nn.checking import as_given
+from sirl_torch.core.weights import ActorCritic
+from sirl_torch.core.windows import Windows
+from sirl_torch.problems.networks import as_given
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.sources.log import find_breaks
+from sirl_torch.sources.signals import RandomSteps
 from sirl_torch.sources.simulator import Simulator
 from sirl_torch.sources.trajectories import Trajectories
+from sirl_torch.sources.windows import OPENING, collected_windows, cut, data_rate, window_starts
 
 _LOG_STEPS = 8  # in a window of a log
 _FALLING = 0.6  # of the training, over which the discount falls; the rest is at the problem's own
@@ -66,7 +66,7 @@ class BellmanLoss:
             warnings.warn(f"the set point and trim are taken as given ({error})", stacklevel=2)
         self.problem = self.task.problem.for_learners()
         self.windows = _windows(centred or data, window)
-        self._checked: tuple[list[Any], Model] | None = None
+        self._checked: tuple[list[Any], ActorCritic] | None = None
 
     def __len__(self) -> int:
         return self.windows.size
@@ -93,16 +93,16 @@ class BellmanLoss:
         """The mean square of `residual`."""
         return self.residual(critic, actor, **options).square().mean()
 
-    def _model(self, critic: Any, actor: Any) -> Model:
+    def _model(self, critic: Any, actor: Any) -> ActorCritic:
         """Networks are checked when they are first seen."""
         if self._checked is None or self._checked[0] != [critic, actor]:
             roles = {"critic": critic, "actor": actor}
             pair = (as_given(own, role, self.task.problem) for role, own in roles.items())
-            self._checked = [critic, actor], Model(self.task, *pair)
+            self._checked = [critic, actor], ActorCritic(self.task, *pair)
         return self._checked[1]
 
     @torch.no_grad()
-    def _measured(self, model: Model, windows: Windows, discount: float) -> Windows:
+    def _measured(self, model: ActorCritic, windows: Windows, discount: float) -> Windows:
         task, x = replace(self.task, discount=discount), windows.states[:, 0]
         source = Simulator(task, RandomSteps(), None, 0)
         networks, sizes = (model.critic, model.actor), torch.ones_like(x[:, 0])

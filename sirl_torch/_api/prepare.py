@@ -9,15 +9,16 @@ from sirl_torch._base.algebra import rms
 from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import InputError
 from sirl_torch.core.region import Region
+from sirl_torch.identification.linear.log_models import models_of
 from sirl_torch.identification.linear.safety_design import with_state_limits
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
 
 
 class Prepared(NamedTuple):
-    task: Task
+    task: ProblemTask
     data: Trajectories | None = None  # in deviations
     notes: Sequence[str] = ()
 
@@ -41,7 +42,7 @@ def prepare(
         budget.spend(data.seconds)
     else:
         problem.check_trim()
-    task = Task.of(problem, period=period, budget=budget)
+    task = ProblemTask.of(problem, period=period, budget=budget)
     return Prepared(with_state_limits(task), data, notes)
 
 
@@ -65,7 +66,7 @@ def adapted_to(problem: Problem, data: Trajectories) -> Problem:
     if data.input_names and problem.input_names == tuple(f"u{i + 1}" for i in range(sizes[1])):
         found["input_names"] = tuple(data.input_names[: sizes[1]])
     if problem.plant is None and not problem.region_given:
-        low, high = (data.states.to(problem.like) - problem.set_point).aminmax(dim=0)
+        low, high = (data.states.to(problem.dtype_and_device) - problem.set_point).aminmax(dim=0)
         low, high = low.clamp_max(0), high.clamp_min(0)
         margin = (low == high).to(low)  # a state that never moved
         bounds = torch.stack([low - margin, high + margin], -1) + problem.set_point[:, None]
@@ -79,7 +80,7 @@ def _with_disturbances(problem: Problem, data: Trajectories) -> tuple[Problem, T
         raise InputError("data.disturbances", "need data.states, and a problem with no plant")
     mean = data.inputs.mean(0)
     mean[: problem.n_inputs] = 0
-    data = data.shifted(0 * problem.set_point, -mean.to(problem.like))
+    data = data.shifted(0 * problem.set_point, -mean.to(problem.dtype_and_device))
     sizes = rms(data.inputs[:, problem.n_inputs :], 0)
     if not bool((sizes > 1e-12 * mean[problem.n_inputs :].abs()).all()):
         raise InputError("data.disturbances", "one of them never changes; leave it out")
@@ -99,13 +100,13 @@ def _at_operating_point(problem: Problem, data: Trajectories) -> tuple[Problem, 
         )
     if problem.trim_given:
         return problem, []
-    log = Log(Task.of(problem), data.shifted(-problem.set_point, -problem.trim))
-    estimate, distinct = log.models.trim(log.task.lq_weights)
+    log = Log(ProblemTask.of(problem), data.shifted(-problem.set_point, -problem.trim))
+    estimate, distinct = models_of(log).trim(log.task.lq_weights)
     if not distinct and problem.allows(problem.trim):
         return problem, ["The trim is 0: the log's estimate does not differ from that."]
     estimate[problem.n_controls :] = 0
     shown = ", ".join(f"{v:.6g}" for v in estimate[: problem.n_controls])
-    trim = torch.tensor(estimate).to(problem.like)
+    trim = torch.tensor(estimate).to(problem.dtype_and_device)
     if not (trim.isfinite().all() and problem.allows(trim)):
         raise InputError(
             "problem.set_point",

@@ -9,7 +9,7 @@ from torch import Tensor
 from sirl_torch._base.checks import matrix, positive
 from sirl_torch.control.controller import Controller
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.rollout import roll_out
 
 
@@ -39,8 +39,8 @@ def closed_loop_cost(
         >>> sirl.closed_loop_cost(problem, result.actor, [[1, 0]], duration=20).round()
         tensor([2.], dtype=torch.float64)
     """
-    task, period = Task.of(problem), None if period is None else positive("period", period)
-    x = matrix("starts", starts, None, task.n_states).to(task.like) - problem.set_point
+    task, period = ProblemTask.of(problem), None if period is None else positive("period", period)
+    x = matrix("starts", starts, None, task.n_states).to(task.dtype_and_device) - problem.set_point
     # A policy may give the disturbances too.
     size = 0 if isinstance(policy, Controller) else policy(x + problem.set_point).shape[-1]
     controller = Controller.around(policy, task.origin, size, period)

@@ -15,7 +15,7 @@ from sirl_torch._compiler.scan import stay_eager
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law
 from sirl_torch.core.tuning_flow import Gradient
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.presets import Networks
 from sirl_torch.online.checkpointing import checkpointed
 from sirl_torch.online.episodes import Episodes
@@ -84,7 +84,7 @@ def unroll(
     options = law or Gradient(), exploration, window, duration, episodes, solver
     loop = build_loop(problem, networks, [member], *options, linked=True)
     stay_eager("auto", "gradients are wanted")
-    model: Model = loop.model
+    model: ActorCritic = loop.model
     advance = checkpointed(loop.flow) if checkpoint and not loop.solver.adaptive else None
     carry, outcomes = loop.begin(model.weights()[None]), []
     for first in range(0, loop.n_windows, loop.stretch):

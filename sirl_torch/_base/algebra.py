@@ -66,3 +66,9 @@ def conditioning(matrix: Tensor) -> float:
 def as_array(tensor: Tensor) -> np.ndarray:
     """For NumPy and SciPy, which work in double precision on the CPU."""
     return tensor.detach().cpu().double().numpy()
+
+
+def orthonormal(columns: Tensor) -> Tensor:
+    """An orthonormal basis of the columns' span."""
+    left, sizes, _ = torch.linalg.svd(columns / column_scale(columns), full_matrices=False)
+    return left[:, sizes > torch.finfo(sizes.dtype).eps ** 0.6 * sizes[0]]

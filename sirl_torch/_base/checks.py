@@ -86,3 +86,7 @@ def vector(key: str, value: Any, size: int, *, finite: bool = True) -> Tensor:
     """A vector of `size` numbers. A single number stands for all of them."""
     tensor = as_tensor(key, value, finite=finite)
     return tensor.expand(size).clone() if tensor.ndim == 0 else shaped(key, tensor, size)
+
+
+def positive_or_none(key: str, value: float | None) -> float | None:
+    return None if value is None else positive(key, value)

@@ -5,6 +5,7 @@ Formulas come from config files and checkpoints, so they are interpreted, never 
 
 import ast
 import math
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -138,3 +139,12 @@ class Scalar:
 
     def __call__(self, *variables: Tensor) -> Tensor:
         return self.program(torch.cat(variables, -1))[..., 0]
+
+
+def with_state_names(text: str, names: Sequence[str]) -> str:
+    """Put other names in place of x1, x2, ..."""
+    return re.sub(
+        r"\bx([1-9]\d*)\b",
+        lambda found: names[int(found[1]) - 1] if int(found[1]) <= len(names) else found[0],
+        text,
+    )

@@ -76,3 +76,14 @@ class Episode:
     states: Tensor  # (T, n)
     predicted: Tensor | None = None  # by the model of the earlier episodes
     prediction_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The best weights so far, the discount that they belong to, and their residual."""
+
+    weights: Tensor
+    discount: float
+    error: float
+    # Further metrics, which are computed only if the iterate is reported.
+    measures: Callable[[], dict[str, float]] = dict

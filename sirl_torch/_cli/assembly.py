@@ -26,11 +26,11 @@ from sirl_torch.baselines.policy_iteration import KNOWLEDGE
 from sirl_torch.core.integration import Solver
 from sirl_torch.io.fmu import FmuPlant
 from sirl_torch.io.logs.reading import read_log
-from sirl_torch.nn.checking import resolve_networks
 from sirl_torch.nn.learned import learned_networks
 from sirl_torch.nn.presets import Networks, Pair
 from sirl_torch.online.episodes import Episodes
 from sirl_torch.problems.catalog import build_problem
+from sirl_torch.problems.networks import resolve_networks
 from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.checkpoint import load
 from sirl_torch.reporting.progress_bar import ProgressBar

@@ -15,10 +15,10 @@ from sirl_torch._base.folders import CHECKPOINT, CONFIG
 from sirl_torch._base.randomness import stream
 from sirl_torch._cli.job import stored_settings
 from sirl_torch._cli.targets import refuse_foreign_code
-from sirl_torch.core.cost import quadratic_cost
 from sirl_torch.core.region import Region
 from sirl_torch.nn.presets import Pair
 from sirl_torch.nn.storage import NeedsOwnCode
+from sirl_torch.problems.arguments import quadratic_cost
 from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.checkpoint import load
 from sirl_torch.reporting.result import Result

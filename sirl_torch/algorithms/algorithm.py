@@ -8,14 +8,15 @@ from torch import Tensor
 
 from sirl_torch._base.checks import count, flag, positive
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.progress import Iterate
 from sirl_torch._base.randomness import stream
-from sirl_torch.algorithms.continuation import Iterate
 from sirl_torch.algorithms.log_fit import Estimate
 from sirl_torch.algorithms.optimizers.optimizers import Optimizer
-from sirl_torch.core.exploration import Exploration, RandomSteps
-from sirl_torch.core.weights import Model
+from sirl_torch.core.exploration import Exploration
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.sources.log import Sample
+from sirl_torch.sources.signals import RandomSteps
 from sirl_torch.sources.source import Source
 
 
@@ -53,7 +54,7 @@ class FitOptions:
 class Round:
     """Weights, and what they were fitted to."""
 
-    model: Model
+    model: ActorCritic
     found: Iterate
     source: Source
     windows: Windows
@@ -69,14 +70,14 @@ class BatchSolver:
     effort = 1.0  # the share of a whole round that is worth its time, where more data will follow
     worthwhile = 0.0  # the least share of the closed-loop cost that a round must save, to help
 
-    def __init__(self, model: Model, options: FitOptions) -> None:
+    def __init__(self, model: ActorCritic, options: FitOptions) -> None:
         self.model, self.task, self.options = model, model.task, options
         self.generator = stream(options.seed, "fit")
         self.latest: Round | None = None
         self.local: Round | None = None  # a linear controller that was found on the way
 
     @classmethod
-    def suited(cls, model: Model, seed: int) -> Model:
+    def suited(cls, model: ActorCritic, seed: int) -> ActorCritic:
         """The networks that this solver learns, where these were asked for."""
         return model
 

@@ -9,16 +9,17 @@ from sirl_torch.algorithms.algorithm import BatchSolver, FitOptions
 from sirl_torch.algorithms.exact import ExactSolver
 from sirl_torch.algorithms.growth import GrowthSolver
 from sirl_torch.algorithms.optimizers.optimizers import LevenbergMarquardt
-from sirl_torch.algorithms.superposition import SuperposingSolver, is_large_quadratic
+from sirl_torch.algorithms.superposition import SuperposingSolver
 from sirl_torch.algorithms.value_iteration import ValueIterationSolver
 from sirl_torch.baselines.knowledge import reading
 from sirl_torch.baselines.policy_iteration import KNOWLEDGE
 from sirl_torch.core.laws import Law
-from sirl_torch.core.networks import is_linear
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
+from sirl_torch.nn.structure import is_linear
+from sirl_torch.problems.networks import is_large_quadratic
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.refusals import refusal_of
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.probe import probe
 from sirl_torch.sources.simulator import Simulator
@@ -40,7 +41,7 @@ class Route:
     def on_ode(self) -> bool:
         return "ode" in self.needs
 
-    def described(self, task: Task) -> str:
+    def described(self, task: ProblemTask) -> str:
         """For `Result.method`."""
         stages = {
             "safety filter": task.safety_filter is not None,
@@ -85,7 +86,7 @@ _FOR_GROWTH, _FOR_VALUE_ITERATION = 2e4, 3e5
 _MOST_FOR_ODE = 8  # states; in more, an ODE's terms are too many to choose from unasked
 
 
-def plan(features: set[str], model: Model, options: FitOptions) -> list[Route]:
+def plan(features: set[str], model: ActorCritic, options: FitOptions) -> list[Route]:
     """The routes of a fit, in the order in which to try them."""
     task = model.task
     # Value iteration has an optimiser of its own, so it yields to one that the user has tuned.
@@ -117,7 +118,7 @@ def plan(features: set[str], model: Model, options: FitOptions) -> list[Route]:
     return routes
 
 
-def _takes_ode(features: set[str], model: Model, options: FitOptions, *, winds: bool) -> bool:
+def _takes_ode(features: set[str], model: ActorCritic, options: FitOptions, *, winds: bool) -> bool:
     """Unasked: where a deep fit has too little plant time, or a log must show a swing-up."""
     task, asked = model.task, options.model
     refusal = refusal_of({*features, "ode", *["disturbances"] * bool(task.n_disturbances)})
@@ -130,10 +131,10 @@ def _takes_ode(features: set[str], model: Model, options: FitOptions, *, winds: 
     if "log" in features:
         return winds and task.plant is None
     needed = _FOR_VALUE_ITERATION if winds else _FOR_GROWTH
-    return task.budget.left < math.inf and task.budget.left * probe(task).rate < needed
+    return task.budget.left < math.inf and task.budget.left * probe(task).speed < needed
 
 
-def sources_of(task: Task, data: Trajectories | None, options: FitOptions) -> list[Source]:
+def sources_of(task: ProblemTask, data: Trajectories | None, options: FitOptions) -> list[Source]:
     """The given data, and then the plant if it is to be run."""
     sources: list[Source] = []
     if data is not None:
@@ -144,7 +145,7 @@ def sources_of(task: Task, data: Trajectories | None, options: FitOptions) -> li
     return sources
 
 
-def online_route(law: Law, model: Model) -> Route:
+def online_route(law: Law, model: ActorCritic) -> Route:
     method = f"online, {type(law).__name__}: the weights are tuned while the plant runs"
     return Route(set(), method, law.model_use(model))
 
@@ -164,7 +165,7 @@ def features_of(problem: Any, data: Any = None, period: float | None = None) -> 
     outputs = data is not None and not data.whole_state
     holds = {
         "auto": problem.attenuation == "auto",
-        "cross term": outputs and Task.of(problem).local_cost.N.any(),
+        "cross term": outputs and ProblemTask.of(problem).local_cost.N.any(),
         "track": problem.track,
         "period": period is not None,
         "no period": period is None and simulated,

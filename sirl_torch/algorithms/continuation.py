@@ -9,20 +9,20 @@ A singular Q leaves some states unpenalised, and each gives a wrong root right b
 So a definite cost, the padding, is added to Q, and is taken away once the discount is gone.
 """
 
-from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Generator, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.algebra import column_scale, least_squares, rms, tiny
-from sirl_torch.core.networks import is_linear
+from sirl_torch._base.algebra import column_scale, least_squares, orthonormal, rms, tiny
+from sirl_torch._base.progress import Iterate
 from sirl_torch.core.regressor import Residual
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.nn.generic_bases import Periodic
+from sirl_torch.nn.structure import is_linear
+from sirl_torch.sources.windows import opening_discount
 
-OPENING = 4.0  # the first discount over the rate of the data; it must pass twice any growth
 _MOST_STAGES = 200
 _MOST_DIP = 0.05  # of the critic's largest value, however poor the fit
 # While a discounted optimum lets states flow out of the data, a nonlinear problem has a whole
@@ -31,32 +31,7 @@ HEAVY_PADDING = 60.0
 _FADING = [0.25**k for k in range(1, 7)]
 
 
-@dataclass(frozen=True)
-class Iterate:
-    """The best weights so far, the discount that they belong to, and their residual."""
-
-    weights: Tensor
-    discount: float
-    error: float
-    # Further metrics, which are computed only if the iterate is reported.
-    measures: Callable[[], dict[str, float]] = dict
-
-
-def data_rate(windows: Windows) -> float:
-    """How fast the states move in the data, in 1/s."""
-    x, span = windows.states, windows.quadrature.sum(-1) / windows.difference.clamp_min(0).sum(-1)
-    size = rms(x.flatten(0, -2), 0).clamp_min(tiny(x))
-    speeds = ((x[:, -1] - x[:, 0]) / span[:, None] / size).norm(dim=-1)
-    rate = float(rms(speeds))
-    return rate if rate > 0 else 1 / float(span.mean())
-
-
-def opening_discount(residual: Residual) -> float:
-    """A discount at which doing nothing is admissible, unless the plant is very unstable."""
-    return residual.model.task.discount + OPENING * data_rate(residual.windows)
-
-
-def cost_padding(model: Model, windows: Windows) -> Tensor:
+def cost_padding(model: ActorCritic, windows: Windows) -> Tensor:
     """For each window, the integral of a definite cost that is a tenth as large as S."""
     task = model.task
     squares = Periodic(task.region)(windows.states).square().sum(-1)
@@ -69,7 +44,7 @@ def cost_padding(model: Model, windows: Windows) -> Tensor:
 class SignTest:
     """How negative a linear critic is, on the data and in its curvature at the origin."""
 
-    def __init__(self, model: Model, states: Tensor) -> None:
+    def __init__(self, model: ActorCritic, states: Tensor) -> None:
         basis, self.size = model.bases()[0], model.sizes[0]
         self.players = model.task.n_players
         self.features = basis(states[:: 1 + len(states) // 512])
@@ -191,9 +166,3 @@ class Continuation:
                 fraction /= 2  # a large residual makes full steps cycle
             yield start
         return Iterate(weights, discount, float(rms(left)))
-
-
-def orthonormal(columns: Tensor) -> Tensor:
-    """An orthonormal basis of the columns' span."""
-    left, sizes, _ = torch.linalg.svd(columns / column_scale(columns), full_matrices=False)
-    return left[:, sizes > torch.finfo(sizes.dtype).eps ** 0.6 * sizes[0]]

@@ -10,20 +10,20 @@ from collections.abc import Callable
 from sirl_torch._base.errors import TrialFailed
 from sirl_torch.checks.stability import check_stability
 from sirl_torch.control.controller import Controller
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.result import Result
 
 _FACTORS = [3.0**k for k in range(11)]  # on R; the closed-loop cost is flat within a factor of 3
 _EACH_TRY = 0.25  # of the plant time that is left, so that some remains for the last fit
 
 
-def detuned(task: Task, solved: Callable[[Task], Result]) -> tuple[Task, str]:
+def detuned(task: ProblemTask, solved: Callable[[ProblemTask], Result]) -> tuple[ProblemTask, str]:
     """The task whose solution costs least under the limits, by the true cost; and a note."""
     best, least = 1.0, (1.0, math.inf)
     for factor in _FACTORS:
         own = task.spending(_EACH_TRY)
         try:
-            result = solved(own.with_dearer_inputs(factor))
+            result = solved(own.with_input_weight_scaled(factor))
         except TrialFailed:
             break
         # Integral action serves another aim than this cost, so the gain is scored without it.
@@ -35,4 +35,4 @@ def detuned(task: Task, solved: Callable[[Task], Result]) -> tuple[Task, str]:
         elif not least[0]:
             break
     note = f"For the rate limits, the networks solve the problem with {best:g} times R."
-    return task.with_dearer_inputs(best), note
+    return task.with_input_weight_scaled(best), note

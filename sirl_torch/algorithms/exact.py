@@ -9,16 +9,18 @@ from typing import Any
 from sirl_torch._base.algebra import conditioning
 from sirl_torch._base.checks import affordable
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.progress import Iterate
 from sirl_torch._base.randomness import stream
 from sirl_torch.algorithms.algorithm import BatchSolver, Round
-from sirl_torch.algorithms.continuation import Continuation, Iterate
+from sirl_torch.algorithms.continuation import Continuation
 from sirl_torch.algorithms.log_fit import fit_log
 from sirl_torch.algorithms.units import natural_region
-from sirl_torch.core.networks import is_linear
-from sirl_torch.core.weights import Model
-from sirl_torch.core.windows import Windows, collected_windows
+from sirl_torch.core.weights import ActorCritic
+from sirl_torch.core.windows import Windows
+from sirl_torch.nn.structure import is_linear
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.simulator import Simulator
+from sirl_torch.sources.windows import collected_windows
 
 _MOST_WORK = 1e12  # multiplications in one solve, of which a fit takes about a hundred
 
@@ -47,7 +49,7 @@ class ExactSolver(BatchSolver):
         self._refuse_if_large(episodes)
         if self.latest is None and not self.is_start and is_linear(self.model.actor):
             self.task = self.task.over(natural_region(source, self.generator))
-            self.model = Model(self.task, self.model.critic, self.model.actor)
+            self.model = ActorCritic(self.task, self.model.critic, self.model.actor)
         policy = None if self.latest is None else partial(self.model.policy, self._start.weights)
         region, share = self.task.region, 0.1 if self.is_start else 0.999
         source.episodes(region.sample(episodes, self.generator), policy, None, region, share)

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sirl_torch._base.algebra import tiny
+from sirl_torch._base.algebra import orthonormal, tiny
 from sirl_torch._base.budget import OutOfPlantTime
 from sirl_torch._base.checks import affordable
+from sirl_torch._base.progress import Iterate
 from sirl_torch.algorithms import paths
 from sirl_torch.algorithms.algorithm import FitOptions, Round
-from sirl_torch.algorithms.continuation import Iterate, data_rate, orthonormal
 from sirl_torch.algorithms.growth_schedule import GROWTH, within_radius
 from sirl_torch.algorithms.local import LocallyStarted
 from sirl_torch.algorithms.objective import OUTLIER, Objective, relative
@@ -24,14 +24,15 @@ from sirl_torch.algorithms.optimizers.optimizers import (
     LevenbergMarquardt,
     MatrixFree,
 )
-from sirl_torch.core.bases import small_polynomial
 from sirl_torch.core.region import Region
-from sirl_torch.core.weights import Model
-from sirl_torch.core.windows import Windows, collected_windows, smooth_windows
+from sirl_torch.core.weights import ActorCritic
+from sirl_torch.core.windows import Windows, smooth_windows
+from sirl_torch.nn.bases import small_polynomial
 from sirl_torch.nn.corners import WIDTHS, has_corners
 from sirl_torch.sources.log import NOISY, Log, Sample
 from sirl_torch.sources.rollout import Rollout
 from sirl_torch.sources.simulator import Simulator
+from sirl_torch.sources.windows import collected_windows, data_rate
 
 _WINDOWS, _MOST_WINDOWS = 2000, 8000  # in a stage, with two more for each weight
 _WHILE_GROWING = 0.6  # of those, for a box that is not yet the region
@@ -51,7 +52,7 @@ _SMOOTH = 0.02  # a window, over the time of the motion, that Simpson's rule int
 class GrowthSolver(LocallyStarted):
     most_rounds, patience, worthwhile = 9, 3, 2e-3
 
-    def __init__(self, model: Model, options: FitOptions) -> None:
+    def __init__(self, model: ActorCritic, options: FitOptions) -> None:
         super().__init__(model, options)
         default = LevenbergMarquardt if model.n_weights <= MOST_FOR_DENSE else MatrixFree
         self.optimizer = options.optimizer or default()
@@ -99,7 +100,7 @@ class GrowthSolver(LocallyStarted):
             typical = self.task.cost.state_cost(box.points(256)).mean().clamp_min(tiny(x))
             rate = self.task.cost.size(x, self.policy(x)) / typical
             sizes = (
-                (rate + _LEAST_EXPLORATION * box.reach(x).square())
+                (rate + _LEAST_EXPLORATION * box.scaled_distance(x).square())
                 .sqrt()
                 .clamp_max(_MOST_EXPLORATION)
             )
@@ -166,7 +167,7 @@ class GrowthSolver(LocallyStarted):
         yield reach < math.inf, True
 
     def _on_windows(self, source: Any, windows: Windows) -> Iterator[Iterate]:
-        for inside, whole in self._stages(self.task.region.reach(windows.states[:, 0])):
+        for inside, whole in self._stages(self.task.region.scaled_distance(windows.states[:, 0])):
             yield from self._descend(source, windows.select(inside), whole=whole)
 
     def _on_log(self, log: Log) -> Iterator[Iterate]:
@@ -179,7 +180,7 @@ class GrowthSolver(LocallyStarted):
         noisy = log.noise > NOISY if options.instruments is None else options.instruments
         if not noisy:
             sample = whole_log.spread_out(most)
-            for inside, whole in self._stages(self.task.region.reach(sample.earlier)):
+            for inside, whole in self._stages(self.task.region.scaled_distance(sample.earlier)):
                 windows = sample.windows.select(inside)
                 yield from self._descend(log, windows, whole=whole, sample=whole_log)
             return

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from sirl_torch._base.errors import InputError
 from sirl_torch.identification.linear.windows import measured_model
 from sirl_torch.problems.games.attenuation import least_level
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 
 _MARGIN = 1.005  # at the least level itself, the gain may be infinite
 _FACTORS = (1.0, 1.004, 1.1, 1.5, 3.0, 10.0)  # on that; a linear plant needs only the first
@@ -15,7 +15,9 @@ _NEAR = 1e-4  # of the region, within which the plant is linear
 _EACH_TRY = 0.25  # of the plant time that is left, so that some remains for the last fit
 
 
-def at_least_level(task: Task, succeeds: Callable[[Task], bool]) -> tuple[Task, str]:
+def at_least_level(
+    task: ProblemTask, succeeds: Callable[[ProblemTask], bool]
+) -> tuple[ProblemTask, str]:
     """The game at that level, and a note.
 
     No level below that of the plant's linearisation can be met. The search goes up from there until

@@ -23,10 +23,10 @@ from sirl_torch.control.linear.design import (
 )
 from sirl_torch.control.linear.predictor import Predictor
 from sirl_torch.control.linear.tracking import tracking_memory
-from sirl_torch.identification.linear.log_models import LogModels
+from sirl_torch.identification.linear.log_models import LogModels, models_of
 from sirl_torch.identification.linear.subspace import identify
 from sirl_torch.nn.presets import networks_of_gain
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.sources.log import Log
 
@@ -37,7 +37,7 @@ _CAUTIONS = (1.0, 30.0, 500.0, 5000.0)
 
 def model_based_candidates(log: Log) -> Iterator[Candidate]:
     """It stops at the first success. With no design at all, the candidate does nothing."""
-    task, models, designed = log.task, log.models, False
+    task, models, designed = log.task, models_of(log), False
     designs = _of_states if models.whole_state else _of_outputs
     for model, design, excess, note in designs(models, task):
         candidate, designed = _candidate(log, model, design, excess), True
@@ -58,7 +58,7 @@ def model_based_candidates(log: Log) -> Iterator[Candidate]:
 Designs = Iterator[tuple[Predictor, Design, float, str]]
 
 
-def _of_states(models: LogModels, task: Task) -> Designs:
+def _of_states(models: LogModels, task: ProblemTask) -> Designs:
     if models.rates is None:
         raise InputError("data", "too few rows to fit a model of these states; record more")
     period, weights = task.period or models.period, task.lq_weights
@@ -72,7 +72,7 @@ def _of_states(models: LogModels, task: Task) -> Designs:
     yield over_period(model, weights, period)[0], design, excess, note
 
 
-def _of_outputs(models: LogModels, task: Task) -> Designs:
+def _of_outputs(models: LogModels, task: ProblemTask) -> Designs:
     ratio, weights = (task.period or models.period) / models.period, task.lq_weights
     if abs(ratio - max(1, samples := round(ratio))) > SAME_PERIOD:
         raise InputError(
@@ -101,9 +101,9 @@ def _candidate(log: Log, model: Predictor | None, design: Design, excess: float)
     task, memory, weights = log.task, design.memory, log.task.lq_weights
     if task.problem.track and model is not None:
         memory = tracking_memory(model, design.K, weights, measured=design.memory is None)
-    period = task.period or log.models.period
-    stability, tests = try_on_log(log.models, weights, design.K, memory, period)
-    P, K = (torch.tensor(part).to(task.like) for part in (design.P, design.K))
+    period = task.period or models_of(log).period
+    stability, tests = try_on_log(models_of(log), weights, design.K, memory, period)
+    P, K = (torch.tensor(part).to(task.dtype_and_device) for part in (design.P, design.K))
     return Candidate(
         networks_of_gain(P, K),
         Evidence(

@@ -16,19 +16,19 @@ from sirl_torch.algorithms.growth_schedule import GROWTH
 from sirl_torch.algorithms.start import start_at
 from sirl_torch.core.cost import Cost
 from sirl_torch.core.region import Region
-from sirl_torch.core.weights import Model
-from sirl_torch.core.windows import collected_windows
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.deep import MLPCritic
 from sirl_torch.nn.presets import quadratic_networks
 from sirl_torch.problems.games.networks import members
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
+from sirl_torch.sources.windows import collected_windows
 
 _SHRINK, _MOST_SHRINKS = 5, 3  # of the box; a badly conditioned plant is linear only very near
 _THINNEST, _WELL_INSIDE = 1e-3, 0.1  # of a level set's length; of the region, so no angle wraps
 _SAME_GAIN = 0.02  # a relative change that shows the plant to be linear in the larger box
 
 
-def local_solution(task: Task, source: Any, options: FitOptions) -> Round | None:
+def local_solution(task: ProblemTask, source: Any, options: FitOptions) -> Round | None:
     """The model-free quadratic fit, on what the source has nearest to the set point.
 
     A source that restarts gets ever smaller boxes, until one confirms the gain of the one before.
@@ -55,13 +55,13 @@ def local_solution(task: Task, source: Any, options: FitOptions) -> Round | None
     return solved[0][0] if solved else first
 
 
-def _fitted_in(near: Region, task: Task, source: Any, options: FitOptions) -> Round | None:
+def _fitted_in(near: Region, task: ProblemTask, source: Any, options: FitOptions) -> Round | None:
     region, options = task.region, replace(options, episodes=None, rounds=1)
     solver = ExactSolver(_local_model(_as_affine(task.over(near))), options)
     solver.is_start = True
     if source.exact and not source.restarts:
         windows = collected_windows(source.data)
-        order = region.reach(windows.states[:, 0]).argsort()
+        order = region.scaled_distance(windows.states[:, 0]).argsort()
         size = max(len(order) // 10, 10 * solver.model.n_weights)
         iterates = solver.on_windows(source, windows.select(order[:size]))
     else:
@@ -71,11 +71,11 @@ def _fitted_in(near: Region, task: Task, source: Any, options: FitOptions) -> Ro
     return solver.latest and replace(solver.latest, model=_local_model(task))
 
 
-def _local_model(task: Task) -> Model:
-    return Model(task, *quadratic_networks(task.problem)).to(task.like)
+def _local_model(task: ProblemTask) -> ActorCritic:
+    return ActorCritic(task, *quadratic_networks(task.problem)).to(task.dtype_and_device)
 
 
-def _as_affine(task: Task) -> Task:
+def _as_affine(task: ProblemTask) -> ProblemTask:
     """Near the set point, any smooth plant is affine in its input and any cost quadratic."""
     cost = task.cost if task.cost.quadratic else Cost(task.cost.state_cost, task.cost.R)
     return replace(task, affine=True, cost=cost)
@@ -102,7 +102,7 @@ class LocalZone:
             level = float((room / spread.sum(-1).clamp_min(tiny(P))).min())
         return cls(P, K, level or math.inf, level > 0 and local.found.discount == task.discount)
 
-    def reach(self, x: Tensor) -> Tensor:
+    def scaled_distance(self, x: Tensor) -> Tensor:
         """1 on that level."""
         return ((x @ self.P * x).sum(-1).clamp_min(0) / self.level).sqrt()
 
@@ -118,7 +118,7 @@ class LocalZone:
 class LocallyStarted(BatchSolver):
     """A solver of deep networks, whose `weights` start at the local solution."""
 
-    def __init__(self, model: Model, options: FitOptions) -> None:
+    def __init__(self, model: ActorCritic, options: FitOptions) -> None:
         super().__init__(model, options)
         self.weights = model.weights().detach()
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from sirl_torch._base.algebra import rms, tiny
-from sirl_torch.algorithms.continuation import Continuation, Iterate
-from sirl_torch.core.weights import Model
+from sirl_torch._base.progress import Iterate
+from sirl_torch.algorithms.continuation import Continuation
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.sources.bootstrap import step_and_scatter
 from sirl_torch.sources.log import Log, Sample
 
@@ -26,7 +27,7 @@ class Estimate:
 
 
 def estimate(
-    model: Model, sample: Sample, instrumented: bool, start: Tensor, *, nearby: bool
+    model: ActorCritic, sample: Sample, instrumented: bool, start: Tensor, *, nearby: bool
 ) -> Estimate:
     windows, discount = sample.windows, model.task.discount
     instruments = sample.instruments(*model.bases()) if instrumented else None
@@ -43,7 +44,7 @@ def estimate(
 
 
 def fit_log(
-    model: Model, log: Log, weights: Tensor, *, length: int | None, instruments: bool | None
+    model: ActorCritic, log: Log, weights: Tensor, *, length: int | None, instruments: bool | None
 ) -> Generator[Iterate, None, tuple[Estimate, Sample]]:
     """Try each window length, keep the one that pins the policy best, and fit the whole log.
 

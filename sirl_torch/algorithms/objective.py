@@ -8,14 +8,14 @@ from torch import Tensor
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.checks import affordable
 from sirl_torch.algorithms.continuation import cost_padding
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 
 # Where the loss of a residual turns from square to logarithm, as shares of its window's cost.
 _AT_KINKS, OUTLIER = 0.02, 0.25
 
 
-def relative(model: Model, weights: Tensor, windows: Windows, floor: float = 0.0) -> Windows:
+def relative(model: ActorCritic, weights: Tensor, windows: Windows, floor: float = 0.0) -> Windows:
     """Each window over its own cost, so that values orders of magnitude apart count alike.
 
     `floor` is added to each cost, as a share of their mean.
@@ -45,7 +45,7 @@ class Objective:
     weighted sums of E.
     """
 
-    model: Model
+    model: ActorCritic
     windows: Windows
     crease: float | None = None
     moments: Tensor | None = None

@@ -6,11 +6,11 @@ from torch import Tensor
 from sirl_torch._base.derivatives import gain_at_origin
 from sirl_torch._base.randomness import normal, uniform
 from sirl_torch.core.region import Region
-from sirl_torch.core.windows import collected_windows
 from sirl_torch.identification.linear.windows import fit_linear_model
 from sirl_torch.sources.collection import Policy
 from sirl_torch.sources.rollout import Rollout
 from sirl_torch.sources.simulator import Simulator
+from sirl_torch.sources.windows import collected_windows
 
 REST, _FAR = 0.05, 50.0  # in regions: where a path has returned, and where it is lost
 _PATHS = 256
@@ -66,12 +66,14 @@ def follow(
 
 def along(paths: Rollout, box: Region, size: int, generator: torch.Generator) -> Tensor:
     """States beside the paths that return, evenly by arc length."""
-    x, reach = paths.states, box.reach(paths.states)
+    x, reach = paths.states, box.scaled_distance(paths.states)
     steps = (x.diff(dim=0) / box.scale).norm(dim=-1) / (0.5 + reach[1:])
     lengths = torch.where(paths.rested, steps, 0.0).nan_to_num(0.0, 0.0, 0.0)
     lengths = lengths / lengths.sum(0).clamp_min(1.0)
     chosen = torch.multinomial(lengths.flatten().cpu() + 1e-300, size, True, generator=generator)
     before, after = x[:-1].flatten(0, 1)[chosen], x[1:].flatten(0, 1)[chosen]
     points = torch.lerp(before, after, uniform(generator, size, 1).abs().to(x))
-    spread = box.scale * box.reach(points).clamp_max(1)[:, None] + 0.5 * box.wrap(points).abs()
+    spread = (
+        box.scale * box.scaled_distance(points).clamp_max(1)[:, None] + 0.5 * box.wrap(points).abs()
+    )
     return points + _BESIDE * spread * normal(generator, *points.shape).to(x)

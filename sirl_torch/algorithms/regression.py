@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import huber_loss
 
 from sirl_torch.algorithms.optimizers.soap import Soap
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.deep import MLPActor, MLPCritic
 from sirl_torch.nn.joined import JoinedActor, JoinedCritic
 
@@ -33,12 +33,12 @@ class Targets(NamedTuple):
 class Regression:
     """It trains copies of the model's networks."""
 
-    def __init__(self, model: Model, weights: Tensor, generator: torch.Generator) -> None:
+    def __init__(self, model: ActorCritic, weights: Tensor, generator: torch.Generator) -> None:
         self.task, self.generator = model.task, generator
-        self._own = Model(model.task, *model.networks(weights))
+        self._own = ActorCritic(model.task, *model.networks(weights))
         # The targets hold three digits at best, and single precision takes half the time.
         built_in = {type(model.critic), type(model.actor)} <= _BUILT_IN
-        self._like = self.task.like.float() if built_in else self.task.like
+        self._like = self.task.dtype_and_device.float() if built_in else self.task.dtype_and_device
         self._own.to(self._like)
         self._optimizer = Soap(self._own.tuned())
 
@@ -63,7 +63,7 @@ class Regression:
         value, output = self._own.critic(x), self._own.actor(x)
         misses = (value / floor).asinh() - (targets.values / floor).asinh()
         # Where the target lies on a limit, any output beyond it is as good.
-        applied = self.task.clip(output.detach().to(self.task.like)).to(output)
+        applied = self.task.clip(output.detach().to(self.task.dtype_and_device)).to(output)
         wrong = (output - targets.inputs) * (applied != targets.inputs) / targets.input_size
         losses = [huber_loss(e, torch.zeros_like(e), delta=_OUTLIER) for e in (misses, wrong)]
         return losses[0] + losses[1]

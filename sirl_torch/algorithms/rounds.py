@@ -12,10 +12,11 @@ from sirl_torch.algorithms.algorithm import BatchSolver, Round
 from sirl_torch.algorithms.local import local_solution
 from sirl_torch.checks.excitation import of_samples
 from sirl_torch.checks.gathering import gain_of, on_log, on_plant
-from sirl_torch.control.linear.memory import Memory
+from sirl_torch.control.linear.memory import LinearMemory
+from sirl_torch.control.linear.model import LinearModel
 from sirl_torch.control.linear.tracking import tracking_memory
-from sirl_torch.identification.linear.windows import LinearModel, fit_linear_model
-from sirl_torch.problems.task import Task
+from sirl_torch.identification.linear.windows import fit_linear_model
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.run import Run
 from sirl_torch.sources.log import Log
@@ -106,5 +107,7 @@ def candidate_of(run: Run, found: Round, budget: Budget | None = None) -> Candid
     return Candidate(networks, evidence, notes=notes, window=window, period=period, memory=memory)
 
 
-def integral_action(task: Task, model: LinearModel, actor: nn.Module, period: float) -> Memory:
+def integral_action(
+    task: ProblemTask, model: LinearModel, actor: nn.Module, period: float
+) -> LinearMemory:
     return tracking_memory(model.held(period), gain_of(actor, task), task.lq_weights, measured=True)

@@ -7,10 +7,10 @@ import torch
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.derivatives import curvature_at_origin
 from sirl_torch.core.region import Region
-from sirl_torch.core.windows import collected_windows
 from sirl_torch.identification.linear.windows import fit_linear_model
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.simulator import Simulator
+from sirl_torch.sources.windows import collected_windows
 
 _BALANCED = 4.0  # a ratio of squares that is near enough; a one-sided state never gets to 1
 _UNEVEN = 30.0  # the most by which the states' shares of their natural sizes may differ
@@ -39,7 +39,9 @@ def natural_region(source: Simulator, generator: torch.Generator) -> Region:
     return region
 
 
-def _balanced(task: Task, A: torch.Tensor, B: torch.Tensor, sizes: torch.Tensor) -> torch.Tensor:
+def _balanced(
+    task: ProblemTask, A: torch.Tensor, B: torch.Tensor, sizes: torch.Tensor
+) -> torch.Tensor:
     """By Osborne's iteration: each state is driven as much as it drives and costs."""
     Q = curvature_at_origin(task.cost.state_cost, task.origin).diagonal()
     reach = (B.square() / task.cost.R.diagonal()).sum(-1)

@@ -13,20 +13,22 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
+from sirl_torch._base.progress import Iterate
 from sirl_torch._base.randomness import uniform
 from sirl_torch.algorithms.algorithm import FitOptions, Round
 from sirl_torch.algorithms.backups import Backup
-from sirl_torch.algorithms.continuation import Iterate
 from sirl_torch.algorithms.local import LocallyStarted, LocalZone
 from sirl_torch.algorithms.regression import Regression, Targets
 from sirl_torch.core.equation import BellmanEquation
-from sirl_torch.core.weights import Model
-from sirl_torch.core.windows import Windows, collected_windows
+from sirl_torch.core.weights import ActorCritic
+from sirl_torch.core.windows import Windows
 from sirl_torch.nn.deep import MLPActor, MLPCritic
 from sirl_torch.nn.joined import JoinedActor, JoinedCritic
 from sirl_torch.nn.presets import large_networks
+from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.sources.probe import probe
 from sirl_torch.sources.simulator import Simulator
+from sirl_torch.sources.windows import collected_windows
 
 
 @dataclass(frozen=True)
@@ -62,19 +64,19 @@ _NEAR = 256  # states in each sweep at which the local solution is the target
 class ValueIterationSolver(LocallyStarted):
     most_rounds = 1
 
-    def __init__(self, model: Model, options: FitOptions) -> None:
+    def __init__(self, model: ActorCritic, options: FitOptions) -> None:
         super().__init__(model, options)
         self.sweeps = SCHEDULE.least_sweeps + SCHEDULE.sweeps_for_a_state * self.task.n_states
         self._warm = False
 
     @classmethod
-    def suited(cls, model: Model, seed: int) -> Model:
+    def suited(cls, model: ActorCritic, seed: int) -> ActorCritic:
         if (
             isinstance(model.critic, MLPCritic)
             and model.critic.may_grow
             and type(model.actor) is MLPActor
         ):
-            return Model.to_learn(model.task, large_networks, seed)
+            return networks_to_learn(model.task, large_networks, seed)
         return model
 
     @property
@@ -135,10 +137,10 @@ class ValueIterationSolver(LocallyStarted):
     def _prepare(self, source: Simulator) -> None:
         """The window, the inputs' sizes, and as many paths as the budget covers."""
         task, scales = self.task, probe(self.task)
-        self._size, window = scales.amplitude, self.options.window or SCHEDULE.motion / scales.rate
+        self._size, window = scales.amplitude, self.options.window or SCHEDULE.motion / scales.speed
         if task.period is not None:
             window = task.period * max(1, int(window / task.period))
-        self.window, self._steps = window, math.ceil(window * scales.rate / (2 * SCHEDULE.motion))
+        self.window, self._steps = window, math.ceil(window * scales.speed / (2 * SCHEDULE.motion))
         self._equation = BellmanEquation.of(replace(task, period=window))
         # The verdict reads from these whether the plant was excited.
         self._explored = collected_windows(
@@ -153,13 +155,17 @@ class ValueIterationSolver(LocallyStarted):
         return self.task.admissible(source.starts(size, self.generator))
 
     def _under_way(self, x: Tensor) -> Tensor:
-        reach = self.task.region.reach(x)
+        reach = self.task.region.scaled_distance(x)
         return (self._from_rest(x) > 1) & (reach < SCHEDULE.far)
 
     def _from_rest(self, x: Tensor) -> Tensor:
         """Under 1 where the local solution takes over."""
-        reach = self.task.region.reach(x) / SCHEDULE.rest
-        return reach.maximum(self._near.reach(self.task.region.wrap(x))) if self._near else reach
+        reach = self.task.region.scaled_distance(x) / SCHEDULE.rest
+        return (
+            reach.maximum(self._near.scaled_distance(self.task.region.wrap(x)))
+            if self._near
+            else reach
+        )
 
     def _follow(self, source: Simulator, networks: Regression, x: Tensor) -> tuple[Windows, Tensor]:
         """The paths' next windows, (windows, paths), and which of them count."""
@@ -167,7 +173,7 @@ class ValueIterationSolver(LocallyStarted):
         for _ in range(SCHEDULE.windows):
             parts.append(source.held(x, networks.policy(x), self.window, self._steps))
             end = parts[-1].states[:, -1]
-            going.append(going[-1] & (self.task.region.reach(end) < SCHEDULE.far))
+            going.append(going[-1] & (self.task.region.scaled_distance(end) < SCHEDULE.far))
             x = torch.where(going[-1][:, None], end, x)
         fields = zip(*(part.parts for part in parts), strict=True)
         return Windows(*map(torch.stack, fields)), torch.stack(going[1:])
@@ -179,7 +185,7 @@ class ValueIterationSolver(LocallyStarted):
             window = source.held(x, networks.policy(x), self.window, self._steps)
             costs = window.integrate(self.task.cost.size(window.states, window.inputs))
             x = window.states[:, -1]
-            lost = ~(self.task.region.reach(x) < SCHEDULE.far)
+            lost = ~(self.task.region.scaled_distance(x) < SCHEDULE.far)
             total += float((costs * torch.where(lost, left, 1)).nan_to_num(math.inf).sum())
             if not len(x := x[self._under_way(x)]):
                 break
@@ -187,9 +193,9 @@ class ValueIterationSolver(LocallyStarted):
 
     def _sizes(self, x: Tensor, u: Tensor) -> Tensor:
         """The size of each input at x. It shrinks near the set point, to keep errors relative."""
-        near = (self.task.region.reach(x).clamp_min(SCHEDULE.rest) / _FULL_SIZE).clamp_max(1)[
-            :, None
-        ]
+        near = (
+            self.task.region.scaled_distance(x).clamp_min(SCHEDULE.rest) / _FULL_SIZE
+        ).clamp_max(1)[:, None]
         return (near * self._size).maximum(u.abs())
 
     def _targets(self, backup: Backup, windows: Windows, going: Tensor) -> tuple[Targets, float]:

@@ -8,11 +8,11 @@ from torch import Tensor
 from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.errors import InputError
 from sirl_torch.core.bases import Basis
-from sirl_torch.core.weights import Model
-from sirl_torch.problems.task import Task
+from sirl_torch.core.weights import ActorCritic
+from sirl_torch.problems.task import ProblemTask
 
 
-def require_parts(model: Model, key: str, method: str, parts: Sequence[str]) -> None:
+def require_parts(model: ActorCritic, key: str, method: str, parts: Sequence[str]) -> None:
     model.require_linear("networks", method)
     for part in parts:
         if not model.task.simulator().reveals(part):
@@ -27,18 +27,18 @@ def feature_rates(basis: Basis, x: Tensor, velocity: Tensor) -> Tensor:
     return torch.autograd.functional.jvp(basis, x, velocity.contiguous())[1]
 
 
-def feature_gains(model: Model, x: Tensor) -> Tensor:
+def feature_gains(model: ActorCritic, x: Tensor) -> Tensor:
     """The critic's features' gradients times g: (..., n) to (..., features, m)."""
     gains = model.task.simulator().input_gain(x).unbind(-1)
     return torch.stack([feature_rates(model.bases()[0], x, gain) for gain in gains], -1)
 
 
-def greedy_input(task: Task, x: Tensor, pull: Tensor) -> Tensor:
+def greedy_input(task: ProblemTask, x: Tensor, pull: Tensor) -> Tensor:
     """-R^-1 (g' grad V + the cost's own slope) / 2, where `pull` is g' grad V."""
     return -0.5 * (pull + task.cost.slope(x)) @ torch.linalg.inv(task.cost.R)
 
 
-def greedy_actor(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
+def greedy_actor(model: ActorCritic, x: Tensor) -> tuple[Tensor, Tensor]:
     """M and c, such that w M + c are the actor's weights nearest at x to the critic w's policy."""
     pulls = torch.nn.functional.pad(feature_gains(model, x).transpose(0, 1), (0, 0, 0, 0, 1, 0))
     inputs = greedy_input(model.task, x, pulls)
@@ -46,7 +46,7 @@ def greedy_actor(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
     return fitted[1:] - fitted[0], fitted[0]
 
 
-def lyapunov_rows(model: Model, x: Tensor, mu: Tensor, drift: Tensor) -> Tensor:
+def lyapunov_rows(model: ActorCritic, x: Tensor, mu: Tensor, drift: Tensor) -> Tensor:
     """What multiplies the critic's weights in dV/dt - gamma V, under the input mu."""
     task, basis = model.task, model.bases()[0]
     velocity = drift + (task.simulator().input_gain(x) @ mu[..., None])[..., 0]

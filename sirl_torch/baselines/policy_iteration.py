@@ -6,18 +6,19 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import column_scale, least_squares, rms, tiny
+from sirl_torch._base.progress import Iterate
 from sirl_torch._base.randomness import stream
-from sirl_torch.algorithms.continuation import Iterate
 from sirl_torch.baselines.knowledge import (
     greedy_actor,
     lyapunov_rows,
     require_parts,
 )
 from sirl_torch.core.exploration import Exploration
-from sirl_torch.core.weights import Model
-from sirl_torch.core.windows import Windows, collected_windows
+from sirl_torch.core.weights import ActorCritic
+from sirl_torch.core.windows import Windows
 from sirl_torch.sources.collection import simulate
 from sirl_torch.sources.probe import probe
+from sirl_torch.sources.windows import collected_windows
 
 # What each method must know of the plant.
 KNOWLEDGE = {
@@ -36,7 +37,7 @@ class PolicyIteration:
 
     def __init__(
         self,
-        model: Model,
+        model: ActorCritic,
         method: str,
         exploration: Exploration,
         *,

@@ -10,8 +10,8 @@ from sirl_torch._base.checks import positive
 from sirl_torch._base.errors import InputError
 from sirl_torch.baselines.synchronous import descent
 from sirl_torch.core.laws import Law, LawState, Measurement, as_rate, normaliser
-from sirl_torch.core.networks import is_linear
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
+from sirl_torch.nn.structure import is_linear
 
 
 class LinearQLearning(Law):
@@ -34,14 +34,14 @@ class LinearQLearning(Law):
     def __init__(self, *, rate: Any = 1000.0, actor_rate: float = 0.5) -> None:
         self.rate, self.actor_rate = as_rate(rate), positive("actor_rate", actor_rate)
 
-    def start(self, model: Model, weights: Tensor) -> LawState:
+    def start(self, model: ActorCritic, weights: Tensor) -> LawState:
         if not (model.linear and is_linear(model.actor)):
             raise InputError("networks", "LinearQLearning needs networks=quadratic")
         least = weights[:, model.sizes[0] :]
         return {"rate": self.rate.to(weights).expand(len(weights)), "least": least}
 
     def update(
-        self, model: Model, weights: Tensor, state: LawState, measured: Measurement
+        self, model: ActorCritic, weights: Tensor, state: LawState, measured: Measurement
     ) -> tuple[Tensor, LawState]:
         # At the actor's weights, the residual's linearisation is this very equation in V and G.
         split, span = model.sizes[0], measured.duration

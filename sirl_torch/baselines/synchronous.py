@@ -17,11 +17,11 @@ from sirl_torch.baselines.knowledge import (
     reading,
     require_parts,
 )
-from sirl_torch.core.bases import small_polynomial
 from sirl_torch.core.equation import value_weights
 from sirl_torch.core.laws import Law, LawState, Measurement, as_rate, normaliser
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
+from sirl_torch.nn.bases import small_polynomial
 
 
 def descent(rows: Tensor, targets: Tensor, weights: Tensor, gain: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ class _KnowsInputGain(Law):
     def __init__(self, *, rate: Any = 1000.0, actor_rate: float = 0.5) -> None:
         self.rate, self.actor_rate = as_rate(rate), positive("actor_rate", actor_rate)
 
-    def start(self, model: Model, weights: Tensor) -> LawState:
+    def start(self, model: ActorCritic, weights: Tensor) -> LawState:
         require_parts(model, "law", type(self).__name__, self.knows)
         linear, constant = greedy_actor(model, model.task.region.points(512))
         # The second critic starts where its greedy policy is nearest to the given actor.
@@ -55,12 +55,12 @@ class _KnowsInputGain(Law):
         }
 
     def equations(
-        self, model: Model, windows: Windows, mu: Tensor, state: LawState
+        self, model: ActorCritic, windows: Windows, mu: Tensor, state: LawState
     ) -> tuple[Tensor, Tensor]:
         """(B, rows, features) and (B, rows). It may replace entries of `state`."""
         raise NotImplementedError
 
-    def model_use(self, model: Model) -> str:
+    def model_use(self, model: ActorCritic) -> str:
         return reading(self.knows)
 
     def critic(
@@ -71,7 +71,7 @@ class _KnowsInputGain(Law):
         return descent(rows / size, -costs / size[..., 0], w, state["rate"] * span)
 
     def update(
-        self, model: Model, weights: Tensor, state: LawState, measured: Measurement
+        self, model: ActorCritic, weights: Tensor, state: LawState, measured: Measurement
     ) -> tuple[Tensor, LawState]:
         windows, span, state = measured.windows, measured.duration, dict(state)
         x = windows.states
@@ -83,7 +83,7 @@ class _KnowsInputGain(Law):
         return torch.cat([critic, actor], -1), {**state, "follower": follower}
 
 
-def _pointwise(model: Model, x: Tensor, mu: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
+def _pointwise(model: ActorCritic, x: Tensor, mu: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
     """The Lyapunov equation of the policy mu at the states x, (B, P, K, n)."""
     return lyapunov_rows(model, x, mu, drift).flatten(1, 2), model.task.cost(x, mu).flatten(1, 2)
 
@@ -102,7 +102,7 @@ class SynchronousPolicyIteration(_KnowsInputGain):
     knows = ("drift", "input_gain")
 
     def equations(
-        self, model: Model, windows: Windows, mu: Tensor, state: LawState
+        self, model: ActorCritic, windows: Windows, mu: Tensor, state: LawState
     ) -> tuple[Tensor, Tensor]:
         return _pointwise(model, windows.states, mu, model.task.simulator().drift(windows.states))
 
@@ -121,7 +121,7 @@ class SynchronousIRL(_KnowsInputGain):
     """
 
     def equations(
-        self, model: Model, windows: Windows, mu: Tensor, state: LawState
+        self, model: ActorCritic, windows: Windows, mu: Tensor, state: LawState
     ) -> tuple[Tensor, Tensor]:
         task, x = model.task, windows.states
         span = windows.quadrature.sum(-1, keepdim=True)
@@ -150,10 +150,10 @@ class ActorCriticIdentifier(_KnowsInputGain):
         super().__init__(rate=rate, actor_rate=actor_rate)
         self.forgetting = positive("forgetting", forgetting)
 
-    def model_use(self, model: Model) -> str:
+    def model_use(self, model: ActorCritic) -> str:
         return f"{reading(self.knows)}, and fits a model of its f"
 
-    def start(self, model: Model, weights: Tensor) -> LawState:
+    def start(self, model: ActorCritic, weights: Tensor) -> LawState:
         n, members, size = model.task.n_states, len(weights), model.sizes[0]
         terms = small_polynomial(n, 30).n_features
         return super().start(model, weights) | {
@@ -162,7 +162,7 @@ class ActorCriticIdentifier(_KnowsInputGain):
         }
 
     def equations(
-        self, model: Model, windows: Windows, mu: Tensor, state: LawState
+        self, model: ActorCritic, windows: Windows, mu: Tensor, state: LawState
     ) -> tuple[Tensor, Tensor]:
         task, x = model.task, windows.states
         features = small_polynomial(x.shape[-1], 30).to(x.device)(x / task.region.scale)

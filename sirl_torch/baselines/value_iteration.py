@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import least_squares, rms, tiny
-from sirl_torch.algorithms.continuation import Iterate, data_rate
+from sirl_torch._base.progress import Iterate
 from sirl_torch.baselines.policy_iteration import PolicyIteration
-from sirl_torch.core.bases import Polynomial, small_polynomial
+from sirl_torch.core.bases import Polynomial
 from sirl_torch.core.equation import value_weights
-from sirl_torch.core.networks import is_linear
-from sirl_torch.core.windows import collected_windows
+from sirl_torch.nn.bases import small_polynomial
+from sirl_torch.nn.structure import is_linear
 from sirl_torch.sources.collection import simulate
 from sirl_torch.sources.greedy import search
 from sirl_torch.sources.probe import probe
+from sirl_torch.sources.windows import collected_windows, data_rate
 
 _STEPS = 20  # of the flow, in one iteration
 

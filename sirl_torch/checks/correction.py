@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from sirl_torch.core.bases import Polynomial
 from sirl_torch.core.networks import Actor, Critic
 from sirl_torch.core.regressor import LinearResidual
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.nn.combinators import Composed
 from sirl_torch.nn.generic_bases import Periodic
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 
 _SAMPLES_AT_ONCE = 50_000  # bounds the memory
 
@@ -20,7 +20,7 @@ _SAMPLES_AT_ONCE = 50_000  # bounds the memory
 class Correction:
     """Polynomials added to critic and actor, of the highest degree within `most` weights."""
 
-    def __init__(self, task: Task, critic: nn.Module, actor: nn.Module, most: int) -> None:
+    def __init__(self, task: ProblemTask, critic: nn.Module, actor: nn.Module, most: int) -> None:
         self.task, self.critic, self.actor = task, critic, actor
         coordinates = Periodic(task.region)
         n, m = coordinates.n_features, task.n_inputs
@@ -28,11 +28,11 @@ class Correction:
             d for d in (3, 4, 6) if math.comb(n + d, d) + m * math.comb(n + d - 1, n) <= most
         ]
         degree = max(fitting, default=2)
-        self.model = Model(
+        self.model = ActorCritic(
             task,
             Critic(Composed(Polynomial(n, degree, min_degree=2), coordinates)),
             Actor(Composed(Polynomial(n, degree - 1), coordinates), m),
-        ).to(task.like)
+        ).to(task.dtype_and_device)
 
     def linearise(self, windows: Windows) -> tuple[Tensor, Tensor]:
         rows = max(1, _SAMPLES_AT_ONCE // windows.quadrature.shape[1])

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import conditioning, least_squares, rms, tiny
-from sirl_torch.algorithms.continuation import opening_discount
-from sirl_torch.algorithms.superposition import is_large_quadratic
-from sirl_torch.core.bases import small_polynomial
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
-from sirl_torch.problems.task import Task
+from sirl_torch.nn.bases import small_polynomial
+from sirl_torch.problems.networks import is_large_quadratic
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.log import Log
+from sirl_torch.sources.windows import opening_discount
 
 _CELLS = 10  # along each state, in the grid that measures coverage
 _MOST_TERMS = 60  # of the polynomial that stands for any feedback
@@ -21,7 +21,7 @@ _MOST_ROWS = 5000  # enough for these measures, and it bounds their work
 
 @dataclass(frozen=True)
 class Excitation:
-    task: Task
+    task: ProblemTask
     states: Tensor  # (N, n): a sample of the states that were visited
     # For each input, the share of it that is not a function of the state.
     independence: Tensor
@@ -50,7 +50,7 @@ class Excitation:
         return sum(shares) / len(shares)
 
 
-def independence(task: Task, x: Tensor, u: Tensor) -> Tensor:
+def independence(task: ProblemTask, x: Tensor, u: Tensor) -> Tensor:
     """The share of each input that neither a polynomial in x nor the other inputs explain."""
     size = rms(u, 0).clamp_min(tiny(u))
     if task.input_limits is not None:  # saturation is feedback too, but no polynomial
@@ -66,7 +66,9 @@ def independence(task: Task, x: Tensor, u: Tensor) -> Tensor:
     return rms(left, 0) / size
 
 
-def of_samples(model: Model, weights: Tensor, windows: Windows, x: Tensor, u: Tensor) -> Excitation:
+def of_samples(
+    model: ActorCritic, weights: Tensor, windows: Windows, x: Tensor, u: Tensor
+) -> Excitation:
     """For a batch of windows, and states and inputs (N, ...) from the same data."""
     every, level = 1 + len(x) // _MOST_ROWS, None
     if is_large_quadratic(model):  # what superposition needs
@@ -83,7 +85,7 @@ def of_samples(model: Model, weights: Tensor, windows: Windows, x: Tensor, u: Te
 
 
 def of_online_run(
-    model: Model, states: Tensor, gram: Tensor, explored: Tensor, rate: float | None
+    model: ActorCritic, states: Tensor, gram: Tensor, explored: Tensor, rate: float | None
 ) -> Excitation:
     """`gram` is the integral of the normalised regressor's outer product over the run."""
     share = explored.to(states)

@@ -19,11 +19,12 @@ from sirl_torch.checks.optimality import Optimality
 from sirl_torch.checks.returns import Returns
 from sirl_torch.checks.stability import check_stability
 from sirl_torch.control.controller import Controller
-from sirl_torch.control.linear.memory import Memory
-from sirl_torch.core.networks import is_linear
+from sirl_torch.control.linear.memory import LinearMemory
+from sirl_torch.identification.linear.log_models import models_of
 from sirl_torch.nn.presets import Pair
+from sirl_torch.nn.structure import is_linear
 from sirl_torch.problems.games.attenuation import least_level
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.log import Log, Sample
 
 # Shares of the plant time that is left: for a test of optimality, and for one of stability.
@@ -34,11 +35,11 @@ _CHEAP_PATH = 0.01  # of the usual cost: a floor, since the gap on such a path s
 
 
 def on_plant(
-    task: Task,
+    task: ProblemTask,
     critic: nn.Module,
     actor: nn.Module,
     excitation: Excitation | None,
-    memory: Memory | None = None,
+    memory: LinearMemory | None = None,
 ) -> Evidence:
     """From new trials, which spend from the task's budget."""
     found = _optimality(task.spending(_FOR_OPTIMALITY), critic, actor)
@@ -61,7 +62,7 @@ def on_plant(
 
 
 def _optimality(
-    task: Task, critic: nn.Module, actor: nn.Module, x: Tensor | None = None
+    task: ProblemTask, critic: nn.Module, actor: nn.Module, x: Tensor | None = None
 ) -> Optimality:
     try:
         return optimality.from_trials(task, critic, actor, x)
@@ -70,7 +71,7 @@ def _optimality(
 
 
 def _under_worst_disturbance(
-    task: Task, actor: nn.Module, memory: Memory | None, calm: Evidence
+    task: ProblemTask, actor: nn.Module, memory: LinearMemory | None, calm: Evidence
 ) -> Evidence:
     """`calm` is with no disturbance. State limits are promised for that case alone."""
     if calm.stability is None or calm.stability.local is None:
@@ -92,7 +93,7 @@ def _under_worst_disturbance(
 
 
 def _along_paths(
-    task: Task, critic: nn.Module, actor: nn.Module, found: Optimality, returns: Returns
+    task: ProblemTask, critic: nn.Module, actor: nn.Module, found: Optimality, returns: Returns
 ) -> Optimality:
     """Paths leave the region, and their cost rests on the networks wherever they go."""
     paths, x = returns.paths, returns.visited(_ON_PATHS)
@@ -100,7 +101,7 @@ def _along_paths(
     gaps = (paths.cost + left - critic(paths.states[0])).abs()
     gaps = gaps / (paths.cost + _CHEAP_PATH * returns.cost)
     found = replace(found, value_gap=float(gaps.mean()))
-    if not len(x) or not (task.region.widened(1.01).reach(x) > 1).any():
+    if not len(x) or not (task.region.widened(1.01).scaled_distance(x) > 1).any():
         return found
     beyond = _optimality(task, critic, actor, x)
     return replace(
@@ -111,13 +112,13 @@ def _along_paths(
 
 
 def on_log(
-    task: Task,
+    task: ProblemTask,
     log: Log,
     networks: Pair,
     excitation: Excitation,
     sample: Sample,
     scatter: Tensor | None,
-    memory: Memory | None = None,
+    memory: LinearMemory | None = None,
 ) -> Evidence:
     """For networks that were fitted to `sample`. With a plant, they are tried on that."""
     x = excitation.states[:: 1 + len(excitation.states) // _ON_LOG]
@@ -128,7 +129,7 @@ def on_log(
     excitation = replace(excitation, noise=log.noise)
     if task.plant is not None:
         return replace(on_plant(task, *networks, excitation, memory), gain_std=gain_std)
-    models, weights, gain = log.models, task.lq_weights, gain_of(networks[1], task)
+    models, weights, gain = models_of(log), task.lq_weights, gain_of(networks[1], task)
     stability, tests = try_on_log(models, weights, gain, memory)
     if not tests.nonlinear:
         held = excess_of_state_feedback(models, weights, gain, models.period)
@@ -148,7 +149,7 @@ def on_log(
     return evidence
 
 
-def gain_of(actor: nn.Module, task: Task) -> np.ndarray:
+def gain_of(actor: nn.Module, task: ProblemTask) -> np.ndarray:
     gain = as_array(gain_at_origin(actor, task.origin).nan_to_num())
     gain[task.n_controls :] = 0  # the rows of disturbances, which are not ours to set
     return gain

@@ -17,8 +17,8 @@ from sirl_torch.control.linear.design import (
     state_feedback,
     step_generator,
 )
-from sirl_torch.control.linear.loop import Loop, Margins
-from sirl_torch.control.linear.memory import Memory
+from sirl_torch.control.linear.loop import LinearLoop, Margins
+from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.control.linear.predictor import Predictor
 from sirl_torch.control.linear.riccati import LQWeights, growth_rate, lyapunov, solve_riccati
 from sirl_torch.identification.linear.autoregression import Autoregression
@@ -65,7 +65,7 @@ def try_on_log(
     models: LogModels,
     weights: LQWeights,
     gain: np.ndarray,
-    memory: Memory | None = None,
+    memory: LinearMemory | None = None,
     period: float | None = None,
 ) -> tuple[Stability, LogTests]:
     """A continuous-time law, with no `period`, is held for the log's."""
@@ -75,7 +75,7 @@ def try_on_log(
         {max(1, math.floor(ratio + SAME_PERIOD)), max(1, math.ceil(ratio - SAME_PERIOD))}
     )
     random, long, rates = np.random.default_rng(0), models.long, models.rates
-    loop = Loop(long.predictor().held(holds[-1]), gain, memory)
+    loop = LinearLoop(long.predictor().held(holds[-1]), gain, memory)
     # The others have more coefficients than the log needs, which widens them already.
     groups = [
         [own.predictor(), *own.plausible(_MODELS, _WIDENING if own is long else 1.0, random)]
@@ -85,7 +85,7 @@ def try_on_log(
     for drawn in zip(*groups, strict=True):
         found = []
         for model, hold in itertools.product(drawn, holds):
-            growth = Loop(model.held(hold), gain, memory).growth
+            growth = LinearLoop(model.held(hold), gain, memory).growth
             if growth < 0 or not _is_refuted(model, growth, models):
                 found.append(growth)
         growths = np.r_[growths, found]
@@ -170,12 +170,14 @@ def excess_of_output_feedback(
             best = output_feedback(model, weights)
         except ValueError:
             return math.inf
-        least = Loop(model, best.K, best.memory).noise_cost(weights)
-        ratios.append(_excess(Loop(model, design.K, design.memory).noise_cost(weights), least))
+        least = LinearLoop(model, best.K, best.memory).noise_cost(weights)
+        ratios.append(
+            _excess(LinearLoop(model, design.K, design.memory).noise_cost(weights), least)
+        )
     if tracks or max(ratios) == math.inf:
         return 2 * float(np.mean(ratios))
     offsets = [
-        Loop(model.held(samples), design.K, design.memory).offset_cost(weights)
+        LinearLoop(model.held(samples), design.K, design.memory).offset_cost(weights)
         for model in models.long.plausible(_MODELS, 1.2, random)
     ]
     return float(2 * np.mean(ratios) + max(offsets) / least)
@@ -253,7 +255,7 @@ def _prediction(long: Autoregression, horizon: float) -> dict[str, torch.Tensor]
 
 
 def _responses(
-    loop: Loop, weights: LQWeights, size: np.ndarray, response: float
+    loop: LinearLoop, weights: LQWeights, size: np.ndarray, response: float
 ) -> dict[str, torch.Tensor]:
     samples = int(np.clip(8 * response, 50, 5000))
     target, y, u = loop.step(weights, size, samples)

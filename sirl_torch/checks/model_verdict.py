@@ -51,7 +51,7 @@ def _on_log(stability: Stability, tests: ModelTests) -> Judgement:
     if tests.doubt is None or not tests.doubt <= CRITERIA.model_doubt:
         reason = "the controller's paths lead where the log leaves the model in doubt"
         return Judgement("under_excited", reason, _WIDER_LOG)
-    if not tests.committee_agrees:
+    if not tests.ensemble_agrees:
         reason = "the loop is stable on the model, but not on every model of a part of the log"
         return Judgement("under_excited", reason, _WIDER_LOG)
     return Judgement(

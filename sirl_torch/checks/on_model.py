@@ -10,7 +10,7 @@ from sirl_torch.checks.stability import Stability, check_stability
 from sirl_torch.control.controller import Controller
 from sirl_torch.identification.ode.model import FittedODE
 from sirl_torch.identification.ode.source import FittedSimulator, on_model
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.rollout import feedback_of
 
 _ON_PATHS = 500  # states at which the doubt is measured
@@ -32,7 +32,7 @@ class ModelTests:
 
     prediction_error: float  # on steps that the model had not seen, over the states' sizes
     doubt: float | None = None  # along the controller's paths
-    committee_agrees: bool | None = None  # whether every member's loop is stable too
+    ensemble_agrees: bool | None = None  # whether every member's loop is stable too
     trials: tuple[Trial, ...] | None = None
 
     def with_outcome(self, outcome: str) -> list[Trial]:
@@ -51,7 +51,9 @@ def doubt_along(source: FittedSimulator, controller: Controller, found: Stabilit
     return float(torch.quantile(source.doubt(x, u), _MOST_OF_A_PATH))
 
 
-def committee_agrees(task: Task, ode: FittedODE, controller: Controller, starts: Tensor) -> bool:
+def ensemble_agrees(
+    task: ProblemTask, ode: FittedODE, controller: Controller, starts: Tensor
+) -> bool:
     models = (FittedODE(ode.n_states, ode.n_inputs, [member]) for member in ode.members[1:])
     return all(
         check_stability(on_model(task, model), controller, starts=starts).stable for model in models

@@ -14,19 +14,20 @@ from torch import Tensor, nn
 from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._base.randomness import stream, uniform
-from sirl_torch.algorithms.superposition import LARGE
 from sirl_torch.checks.correction import Correction
 from sirl_torch.core.equation import BellmanEquation
 from sirl_torch.core.exploration import Exploration, Signal
-from sirl_torch.core.windows import Windows, collected_windows, join
+from sirl_torch.core.windows import Windows, join
 from sirl_torch.problems.games.networks import Selected, members
 from sirl_torch.problems.general_cost import GeneralCost
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.networks import LARGE_QUADRATIC_TERMS
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.bootstrap import step_and_scatter
 from sirl_torch.sources.collection import exact_window, simulate
 from sirl_torch.sources.greedy import RESOLUTION, Trials
 from sirl_torch.sources.log import NOISY, Sample
-from sirl_torch.sources.probe import Scales, probe
+from sirl_torch.sources.probe import PlantScales, probe
+from sirl_torch.sources.windows import collected_windows
 
 _MOST_WEIGHTS, _MOST_ON_LOG = 90, 60  # of a correction; more would cost more than a fit
 _WINDOWS_FOR_A_WEIGHT = 20  # on a log, so that the correction does not fit the noise
@@ -61,13 +62,13 @@ class _FullSteps(Exploration):
 
 @torch.no_grad()
 def from_trials(
-    task: Task, critic: nn.Module, actor: nn.Module, x: Tensor | None = None
+    task: ProblemTask, critic: nn.Module, actor: nn.Module, x: Tensor | None = None
 ) -> Optimality:
     """From fresh windows at x, or over the region: each once with exploration, once without."""
     if task.n_players > 1:
         return _of_players(task, critic, actor, x)
     # With many states, even a quadratic correction is too large, and single states must tell.
-    region, small = task.region, math.comb(task.n_states + 1, 2) <= LARGE
+    region, small = task.region, math.comb(task.n_states + 1, 2) <= LARGE_QUADRATIC_TERMS
     correction = Correction(task, critic, actor, _MOST_WEIGHTS) if small else None
     size = (
         5 * task.n_states if correction is None else max(_FEWEST_STATES, correction.model.n_weights)
@@ -106,7 +107,9 @@ def from_trials(
     return _summary(task, critic, actor, calm, x, estimate, 0.0)
 
 
-def _of_players(task: Task, critic: nn.Module, actor: nn.Module, x: Tensor | None) -> Optimality:
+def _of_players(
+    task: ProblemTask, critic: nn.Module, actor: nn.Module, x: Tensor | None
+) -> Optimality:
     """The worst over the players, each of whom must be at its best reply to the others."""
     found = []
     for player, own in enumerate(members(critic)):
@@ -121,7 +124,7 @@ def _of_players(task: Task, critic: nn.Module, actor: nn.Module, x: Tensor | Non
 
 
 def _held_player(
-    task: Task, player: int, critic: nn.Module, actor: nn.Module, x: Tensor | None
+    task: ProblemTask, player: int, critic: nn.Module, actor: nn.Module, x: Tensor | None
 ) -> Optimality:
     """The others hold their inputs too, so they cannot be taken into the plant."""
     costs: Any = task.cost
@@ -131,7 +134,7 @@ def _held_player(
 
 
 def _searched(
-    task: Task, critic: nn.Module, actor: nn.Module, x: Tensor, scales: Scales
+    task: ProblemTask, critic: nn.Module, actor: nn.Module, x: Tensor, scales: PlantScales
 ) -> Optimality:
     """State by state: the input that trials find best by the critic, against the actor's."""
     count = 2 * Trials.count(task.n_inputs)
@@ -145,11 +148,11 @@ def _searched(
 
 
 def _held_on_plant(
-    task: Task,
+    task: ProblemTask,
     critic: nn.Module,
     actor: nn.Module,
     x: Tensor,
-    scales: Scales,
+    scales: PlantScales,
     own: Tensor | slice = slice(None),
 ) -> Optimality:
     """State by state: the held inputs `own` that are best by the critic, against the actor's."""
@@ -171,20 +174,20 @@ def _held_on_plant(
     return _summary(task, critic, actor, calm, x, _largest(best - mu, task, actor, x), 0.0)
 
 
-def _affordable(task: Task, x: Tensor, each: float) -> Tensor:
+def _affordable(task: ProblemTask, x: Tensor, each: float) -> Tensor:
     """As many of the states as the budget covers, at `each` seconds."""
     task.budget.require((task.n_inputs**2 + 1) * each, "the verdict")
     order = torch.randperm(len(x), generator=stream(0, "held"))
     return x[order[: int(min(len(x), task.budget.left / each))]]
 
 
-def _residual(task: Task, critic: nn.Module, actor: nn.Module, windows: Windows) -> Tensor:
+def _residual(task: ProblemTask, critic: nn.Module, actor: nn.Module, windows: Windows) -> Tensor:
     return BellmanEquation.of(task).residual(critic, actor, windows, task.discount)
 
 
 @torch.no_grad()
 def from_samples(
-    task: Task,
+    task: ProblemTask,
     critic: nn.Module,
     actor: nn.Module,
     sample: Sample,
@@ -224,14 +227,14 @@ def from_samples(
     return _summary(task, critic, actor, held_out, x, estimate, uncertainty), gain_std
 
 
-def _largest(change: Tensor, task: Task, actor: nn.Module, x: Tensor) -> float:
+def _largest(change: Tensor, task: ProblemTask, actor: nn.Module, x: Tensor) -> float:
     """Relative to the largest input of the policy, which may be 0 if inputs do nothing."""
     floor = torch.finfo(x.dtype).eps ** 0.5 * task.natural_input().max()
     return float(change.abs().max() / task.constrain(actor(x), x).abs().max().maximum(floor))
 
 
 def _summary(
-    task: Task,
+    task: ProblemTask,
     critic: nn.Module,
     actor: nn.Module,
     held_out: Windows,

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from sirl_torch._base.randomness import stream
 from sirl_torch.control.controller import Controller
-from sirl_torch.problems.limits import reach_of
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.limits import limit_fraction
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.rollout import Rollout, roll_out
 
 SETTLED, _NEAR = 0.02, 0.3  # of the region: at the set point, and stuck beside it
@@ -45,21 +45,21 @@ class Returns:
         return x[:: 1 + len(x) // size]
 
 
-def edge_of(task: Task) -> Tensor:
+def edge_of(task: ProblemTask) -> Tensor:
     region, generator = task.region, stream(0, "rollouts")
     starts = region.edge(_STARTS, generator), region.centres(_STARTS // 4, generator)
     return torch.cat(starts).unique(dim=0)
 
 
 def returns_of(
-    task: Task, controller: Controller, pace: float, starts: Tensor | None = None
+    task: ProblemTask, controller: Controller, pace: float, starts: Tensor | None = None
 ) -> Returns:
     """`pace` is the time constant near the set point. A small budget takes fewer paths."""
     starts, budget = task.admissible(edge_of(task) if starts is None else starts), task.budget.left
     order = torch.randperm(len(starts), generator=stream(0, "rollouts"))
     starts = starts[order[: int(max(2, min(len(starts), budget / (_PLANNED * pace))))]]
     paths = roll_out(task, controller, starts, _FULL * pace, rest=SETTLED, discount=task.discount)
-    reach, late = task.region.reach(paths.states), paths.times > _LATE * paths.times[-1]
+    reach, late = task.region.scaled_distance(paths.states), paths.times > _LATE * paths.times[-1]
     moved = ((paths.states - paths.states[-1]) / task.region.scale).abs().amax(-1)
     # Friction may stop a state beside the set point, and a slow mode may still be on its way.
     stuck = (
@@ -76,5 +76,5 @@ def returns_of(
     cut_short = ~paths.escaped & (paths.duration < _FULL * pace)
     returned &= paths.rested | (paths.duration > _TELLING * pace)
     limits, undecided = task.state_limits, (~paths.finished | cut_short) & ~returned
-    furthest = None if limits is None else float(reach_of(paths.states, limits).max())
+    furthest = None if limits is None else float(limit_fraction(paths.states, limits).max())
     return Returns(paths, returned, undecided, distance, furthest)

@@ -11,10 +11,10 @@ from sirl_torch._base.budget import OutOfPlantTime
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.checks.returns import Returns, edge_of, returns_of
 from sirl_torch.control.controller import Controller
-from sirl_torch.control.linear.loop import Loop
+from sirl_torch.control.linear.loop import LinearLoop
+from sirl_torch.control.linear.model import LinearModel
 from sirl_torch.control.linear.riccati import growth_rate
-from sirl_torch.identification.linear.windows import LinearModel
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.collection import Policy
 from sirl_torch.sources.rollout import feedback_of
 
@@ -44,7 +44,7 @@ def on_the_axis(growth: float) -> Stability:
 
 @torch.no_grad()
 def check_stability(
-    task: Task,
+    task: ProblemTask,
     controller: Controller,
     error: float = 0.0,
     *,
@@ -106,7 +106,7 @@ def _growth(model: LinearModel, gain: Tensor, controller: Controller) -> float:
     if (memory := controller.maps) is not None:  # it knows of no disturbance
         m = len(memory.feedforward)
         model, gain = LinearModel(model.A, model.B[:, :m]), gain[:m]
-    return Loop(model.held(controller.period), as_array(gain), memory).growth
+    return LinearLoop(model.held(controller.period), as_array(gain), memory).growth
 
 
 def _by_rollouts(

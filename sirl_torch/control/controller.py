@@ -14,13 +14,13 @@ from sirl_torch._base.algebra import as_array
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.control.framed import Framed
-from sirl_torch.control.linear.memory import Memory
+from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.control.safety_filter import SafetyFilter
 from sirl_torch.control.stages import all_finite, steady_motion, within_limits
 from sirl_torch.core.region import wrapped
 from sirl_torch.problems.games.networks import members, selected
 from sirl_torch.problems.limits import clipped
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 
 _FADING = 0.95  # in each period, of the gap between a manual input and the controller's own
 _PERIOD = "_sirl_period"  # the attribute by which a bare actor carries its hold
@@ -39,7 +39,7 @@ class Controller(Framed):
     settled: Tensor
     limits: Tensor | None
     rate_limits: Tensor | None
-    view: Tensor  # these six are the maps of a `Memory`
+    view: Tensor  # these six are the maps of a `LinearMemory`
     feedforward: Tensor
     update: Tensor
     motion: Tensor | None
@@ -55,7 +55,7 @@ class Controller(Framed):
         limits: Tensor | None = None,
         rate_limits: Tensor | None = None,
         angles: Sequence[int] = (),
-        memory: Memory | None = None,
+        memory: LinearMemory | None = None,
         estimates: bool = False,
         safety_filter: SafetyFilter | None = None,
         period: float | None = None,
@@ -66,7 +66,7 @@ class Controller(Framed):
         self.register_buffer("trim", trim)
         self.register_buffer("limits", limits)
         self.register_buffer("rate_limits", rate_limits)
-        for name in Memory._fields:
+        for name in LinearMemory._fields:
             matrix = getattr(memory, name, None)
             self.register_buffer(
                 name, None if matrix is None else torch.tensor(matrix).to(set_point)
@@ -83,9 +83,9 @@ class Controller(Framed):
     @classmethod
     def of(
         cls,
-        task: Task,
+        task: ProblemTask,
         actor: Any,
-        memory: Memory | None = None,
+        memory: LinearMemory | None = None,
         *,
         with_disturbances: bool = False,
         **stages: Any,
@@ -142,12 +142,12 @@ class Controller(Framed):
             raise
 
     @property
-    def maps(self) -> Memory | None:
+    def maps(self) -> LinearMemory | None:
         if self.update is None:
             return None
-        maps: Any = [getattr(self, name) for name in Memory._fields]
+        maps: Any = [getattr(self, name) for name in LinearMemory._fields]
         maps = [part if part is None else as_array(part) for part in maps]
-        return Memory(*maps)
+        return LinearMemory(*maps)
 
     @property
     def memory_size(self) -> int:

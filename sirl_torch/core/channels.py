@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sirl_torch.core.regressor import Residual, paper_terms
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 
 Applying = Callable[[Tensor, Tensor], Tensor]  # from x and mu to the input u
@@ -20,7 +20,7 @@ Applying = Callable[[Tensor, Tensor], Tensor]  # from x and mu to the input u
 class Channels:
     """For E alone: the integral of the equation's integrand, for each player."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ActorCritic) -> None:
         self.model, self.task, self.players = model, model.task, model.task.n_players
         self.size = self.players + 1
 
@@ -73,7 +73,7 @@ class ModuleChannels(Channels):
     integral at the present weights, to first order in how far they have moved since.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ActorCritic) -> None:
         super().__init__(model)
         self.size += self.players * model.n_weights
 
@@ -110,7 +110,7 @@ class BasisChannels(Channels):
     [delta, rho]. At the optimum W'delta + rho is zero, so interpolating marks adds no bias there.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ActorCritic) -> None:
         super().__init__(model)
         self.size, (self.critic_basis, self.actor_basis) = model.n_weights + 1, model.bases()
 

@@ -11,14 +11,15 @@ from sirl_torch._base.checks import as_tensor, shaped
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.modules import evaluating
 from sirl_torch.core.channels import Applying, BasisChannels, Channels, ModuleChannels
-from sirl_torch.core.exploration import Exploration, as_exploration
-from sirl_torch.core.weights import Model
+from sirl_torch.core.exploration import Exploration
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.identification.linear.safety_design import with_state_limits
-from sirl_torch.nn.checking import as_given
+from sirl_torch.problems.networks import as_given
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.refusals import refuse_unless_possible
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.probe import probe
+from sirl_torch.sources.signals import as_exploration
 
 
 class ClosedLoop(nn.Module):
@@ -49,7 +50,7 @@ class ClosedLoop(nn.Module):
 
     def __init__(
         self,
-        problem: Problem | Task,
+        problem: Problem | ProblemTask,
         critic: Any,
         actor: Any,
         exploration: Any = None,
@@ -60,9 +61,9 @@ class ClosedLoop(nn.Module):
         if isinstance(problem, Problem):
             refuse_unless_possible({*problem.kinds, "online"})
             pair = as_given(critic, "critic", problem), as_given(actor, "actor", problem)
-            model = Model(with_state_limits(Task.of(problem)), *pair)
-        elif isinstance(problem, Task):
-            model = Model(problem, critic, actor)
+            model = ActorCritic(with_state_limits(ProblemTask.of(problem)), *pair)
+        elif isinstance(problem, ProblemTask):
+            model = ActorCritic(problem, critic, actor)
         else:
             raise InputError("problem", "give a Problem, such as make_problem(name)")
         self.task, self.model = model.task, model
@@ -76,7 +77,7 @@ class ClosedLoop(nn.Module):
 
     def start(self, x: Any) -> Tensor:
         """y for the states x, (..., n), in the plant's own coordinates."""
-        x = as_tensor("x", x).to(self.task.like)
+        x = as_tensor("x", x).to(self.task.dtype_and_device)
         shaped("x", x, *x.shape[:-1], self.task.n_states)
         return pad(x - self.task.problem.set_point, (0, self.channels.size))
 
@@ -120,7 +121,7 @@ class ClosedLoop(nn.Module):
             return self.channels.measure(now, before, self.model.weights())
 
 
-def _of_time(exploration: Any, task: Task) -> Callable[[Tensor], Any] | None:
+def _of_time(exploration: Any, task: ProblemTask) -> Callable[[Tensor], Any] | None:
     if not isinstance(exploration, Exploration):
         as_exploration(exploration, Exploration())  # it refuses what cannot be called
         return exploration

@@ -108,12 +108,17 @@ class QuadraticCost(Cost):
     def on_outputs(cls, C: Any, Q: Any = None, R: Any = None, feedthrough: Any = None) -> Self:
         """y'Qy + u'Ru, for y = C x + feedthrough u. R may be singular where the outputs hold u."""
         C = matrix("C", C)
-        Q = shaped("Q", _weight_matrix("Q", _full("Q", Q, len(C)), definite=False), len(C), len(C))
+        Q = shaped(
+            "Q",
+            _weight_matrix("Q", weight_or_identity("Q", Q, len(C)), definite=False),
+            len(C),
+            len(C),
+        )
         if feedthrough is None:
             return cls(C.T @ Q @ C, 1.0 if R is None else R)
         through = matrix("feedthrough", feedthrough, len(C))
         m = through.shape[1]
-        R = shaped("R", _weight_matrix("R", _full("R", R, m), definite=False), m, m)
+        R = shaped("R", _weight_matrix("R", weight_or_identity("R", R, m), definite=False), m, m)
         return cls(C.T @ Q @ C, R + through.T @ Q @ through, C.T @ Q @ through)
 
     def state_cost(self, x: Tensor) -> Tensor:
@@ -137,27 +142,7 @@ class QuadraticCost(Cost):
         return N
 
 
-def _full(key: str, value: Any, size: int) -> Tensor:
+def weight_or_identity(key: str, value: Any, size: int) -> Tensor:
     """A weight defaults to the identity, and a single number is a multiple of it."""
     weight = as_tensor(key, 1.0 if value is None else value)
     return weight.expand(size) if weight.ndim == 0 else weight
-
-
-def quadratic_cost(
-    n_states: int,
-    n_inputs: int,
-    Q: Any = None,
-    R: Any = None,
-    N: Any = None,
-    C: Any = None,
-    feedthrough: Any = None,
-) -> QuadraticCost:
-    """From the keys of a problem file. With C, Q weighs the outputs."""
-    R = _full("R", R, n_inputs)
-    if C is None:
-        if feedthrough is not None:
-            raise InputError("feedthrough", "belongs to the outputs C x; give C too")
-        return QuadraticCost(_full("Q", Q, n_states), R, N)
-    if N is not None:
-        raise InputError("N", "follows from C and feedthrough; leave it out")
-    return QuadraticCost.on_outputs(matrix("C", C, None, n_states), Q, R, feedthrough)

@@ -11,16 +11,41 @@ With several players, each has its own E. Values, costs and E then have a first 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from sirl_torch.core.windows import Windows
-from sirl_torch.problems.games.equation import Advantage, MeasuredAdvantage, PlayersAdvantage
 from sirl_torch.problems.games.players import PlayerCosts
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 
 Function = Callable[..., Tensor]
+
+
+@dataclass(frozen=True)
+class Advantage:
+    """(u - nu)'M(u - nu) - (mu - nu)'M(mu - nu), which without limits is (u - mu)'M(u - mu).
+
+    M is R. A disturbance is an input whose entry of M is -attenuation^2. An input that is held
+    also moves the state that the critic sees at the period's end, which adds `hold_curvature`
+    to M. That depends on the plant, so it is fitted with the weights.
+    """
+
+    task: ProblemTask
+    hold_curvature: Tensor | None = None
+
+    def __call__(self, windows: Windows, output: Tensor) -> Tensor:
+        M = self.task.cost.curvature
+        M = M if self.hold_curvature is None else M + self.hold_curvature
+        return quadratic_excess(windows.inputs, *self.policy(windows, output), M)
+
+    def policy(self, windows: Windows, output: Tensor) -> tuple[Tensor, Tensor]:
+        """nu and mu."""
+        return output, self.task.constrain(output, windows.states)
+
+
+def quadratic_excess(u: Tensor, nu: Tensor, mu: Tensor, M: Tensor) -> Tensor:
+    return ((u - nu) @ M * (u - nu) - (mu - nu) @ M * (mu - nu)).sum(-1)
 
 
 class Continuous:
@@ -37,31 +62,6 @@ class Continuous:
         return windows.integrate(rates)
 
 
-@dataclass(frozen=True)
-class Held:
-    """It reads the state at the start of a window, and holds its input to the end.
-
-    A window is then one period, and every term is discounted to the window's start.
-    """
-
-    period: float
-
-    def read(self, samples: Tensor) -> Tensor:
-        return samples[..., :1, :]
-
-    def value_change(self, critic: Function, windows: Windows, discount: float) -> Tensor:
-        ends = (windows.difference * self._fading(windows, discount))[..., [0, -1]]
-        return (ends * critic(windows.states[..., [0, -1], :])).sum(-1)
-
-    def integral(self, rates: Tensor, windows: Windows, discount: float) -> Tensor:
-        return windows.integrate(rates * self._fading(windows, discount))
-
-    def _fading(self, windows: Windows, discount: float) -> Tensor:
-        x = windows.states
-        elapsed = torch.linspace(0, self.period, x.shape[-2], dtype=x.dtype, device=x.device)
-        return torch.exp(-discount * elapsed)
-
-
 def value_weights(windows: Windows, discount: float) -> Tensor:
     """The weight of V at each sample, in continuous time."""
     return windows.difference - discount * windows.quadrature if discount else windows.difference
@@ -71,10 +71,14 @@ def value_weights(windows: Windows, discount: float) -> Tensor:
 class BellmanEquation:
     cost: Function  # of x and u
     advantage: Advantage
-    timing: Continuous | Held
+    timing: Any
 
     @classmethod
-    def of(cls, task: Task) -> "BellmanEquation":
+    def of(cls, task: ProblemTask) -> "BellmanEquation":
+        from sirl_torch.problems.games.equation import PlayersAdvantage
+        from sirl_torch.problems.nonaffine.advantage import MeasuredAdvantage
+        from sirl_torch.problems.sampled.timing import Held
+
         timing = Continuous() if task.period is None else Held(task.period)
         if isinstance(task.cost, PlayerCosts):
             return cls(task.cost.each, PlayersAdvantage(task), timing)

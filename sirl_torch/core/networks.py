@@ -9,11 +9,10 @@ from torch import Tensor, nn
 from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.checks import as_tensor, count, shaped
 from sirl_torch._base.errors import InputError
-from sirl_torch.control.framed import AcceptsArrays
-from sirl_torch.core.bases import Basis, Polynomial
-from sirl_torch.nn.combinators import Projected, rename
-from sirl_torch.nn.storage import Storable
-from sirl_torch.problems.checker import tensor_options
+from sirl_torch._base.formula import with_state_names
+from sirl_torch._base.modules import AcceptsArrays, tensor_options
+from sirl_torch._base.storable import Storable
+from sirl_torch.core.bases import Basis
 
 
 class OverBasis(Storable, AcceptsArrays):
@@ -44,7 +43,7 @@ class OverBasis(Storable, AcceptsArrays):
         self.weights.copy_(least_squares(self.basis(x), target))
 
     def _sums(self, state_names: Sequence[str], digits: int) -> list[str]:
-        names = [rename(name, state_names) for name in self.basis.term_names]
+        names = [with_state_names(name, state_names) for name in self.basis.term_names]
         names = [f"({n})" if set(n) & set("+-") and not n.startswith("(") else n for n in names]
         sums = []
         for column in self.coefficients().T.tolist():
@@ -104,11 +103,3 @@ class Actor(OverBasis):
         sums = self._sums(state_names, digits)
         names = input_names or [f"u{i + 1}" for i in range(len(sums))]
         return "\n".join(f"{name} = {text}" for name, text in zip(names, sums, strict=True))
-
-
-def is_linear(actor: nn.Module) -> bool:
-    """Whether an actor is linear in the state, by construction."""
-    actor = getattr(actor, "members", [actor])[0]  # of a game's heads
-    basis = actor.basis if isinstance(actor, Actor) else None
-    basis = basis.basis if isinstance(basis, Projected) else basis
-    return isinstance(basis, Polynomial) and all(sum(row) == 1 for row in basis.exponents)

@@ -94,9 +94,11 @@ class Region:
         """Bring the angles into [-pi, pi)."""
         return wrapped(x, self.angles)
 
-    def reach(self, x: Tensor) -> Tensor:
+    def scaled_distance(self, x: Tensor) -> Tensor:
         """Distance from the origin in units of the region: 1 on its outermost face."""
         return (self.wrap(x) / self.scale).abs().amax(-1)
+
+    reach = scaled_distance  # This is its released name.
 
     def _place(self, unit: Tensor) -> Tensor:
         return (self.high + self.low) / 2 + unit.to(self.low) * (self.high - self.low) / 2

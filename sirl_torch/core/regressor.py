@@ -1,26 +1,24 @@
 """The residual on fixed windows, and its gradient, as functions of a model's weights."""
 
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torch.func import grad, jacrev, vjp, vmap
+from torch.func import grad, jacrev, vmap
 
-from sirl_torch._base.algebra import least_squares
 from sirl_torch.core.equation import value_weights
 from sirl_torch.core.windows import Windows
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 
 if TYPE_CHECKING:
-    from sirl_torch.core.weights import Model
+    from sirl_torch.core.weights import ActorCritic
 
 _SAMPLES_AT_ONCE, _NUMBERS_AT_ONCE = 200_000, 1_500_000
 Offset = Tensor | float  # a further cost in each window
 
 
-def paper_terms(task: Task, rest: Tensor, mu: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+def paper_terms(task: ProblemTask, rest: Tensor, mu: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     """The equation's integrand for one player, multiplied out: it is reinforcement + nu' slope.
 
     The reinforcement is `rest` + mu'R mu, and the slope is 2 R (u - mu). The terms in u'Ru cancel
@@ -37,7 +35,7 @@ class Residual:
     With several players, each window gives one row for each of them.
     """
 
-    def __init__(self, model: "Model", windows: Windows) -> None:
+    def __init__(self, model: "ActorCritic", windows: Windows) -> None:
         self.model, self.windows = model, windows
         self.equation = model.equation
 
@@ -86,7 +84,7 @@ class Residual:
 class LinearResidual(Residual):
     """The same for networks that are linear in their weights: features are computed once."""
 
-    def __init__(self, model: "Model", windows: Windows) -> None:
+    def __init__(self, model: "ActorCritic", windows: Windows) -> None:
         super().__init__(model, windows)
         critic_basis, actor_basis = model.bases()
         self.rest = model.task.cost.rest(windows.states, windows.inputs)
@@ -129,73 +127,3 @@ class LinearResidual(Residual):
         integral, slope = self.policy_part(nu)
         value = self._critic_part(discount) @ weights[..., : model.sizes[0], None]
         return value[..., 0] + integral, slope
-
-
-class PlayersResidual(LinearResidual):
-    """The same for several players, whose critics share a basis, as do the actor and its heads."""
-
-    def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
-        return self.linearise(weights, discount, offset)[0]
-
-    def linearise(
-        self, weights: Tensor, discount: float, offset: Offset = 0.0
-    ) -> tuple[Tensor, Tensor]:
-        task, windows, features = self.model.task, self.windows, self.actor_features
-        players, critic_part = task.n_players, self._critic_part(discount)
-        critics, heads = weights.split(self.model.sizes, -1)
-        heads = heads.unflatten(-1, (players, -1, task.n_inputs))
-
-        def integrals(outputs: Tensor) -> Tensor:
-            return windows.integrate(self.equation.integrand(windows, outputs)).movedim(0, -1)
-
-        outputs = torch.einsum("...nkf,...pfm->p...nkm", features, heads)
-        integral, pull = vjp(integrals, outputs)[:2]
-        chosen = torch.eye(players).to(weights)
-        slopes = torch.stack([pull(own.expand_as(integral))[0] for own in chosen], -1)
-        parts = [
-            torch.einsum("ip,...nf->...nipf", chosen, critic_part).flatten(-2),
-            torch.einsum("...nkf,p...nkmi->...nipfm", features, slopes).flatten(-3),
-        ]
-        error = integral + critic_part @ critics.unflatten(-1, (players, -1)).mT
-        return self._rows(error.movedim(-1, 0), offset), torch.cat(parts, -1).flatten(-3, -2)
-
-
-class HeldResidual(Residual):
-    """For inputs that are held. E is linear in the hold's curvature, which each call fits."""
-
-    def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
-        self.equation = self.model.equation
-        error, terms = super().error(weights, discount, offset), self._terms(weights, discount)
-        return error - terms @ least_squares(terms.detach(), error.detach())
-
-    def linearise(
-        self, weights: Tensor, discount: float, offset: Offset = 0.0
-    ) -> tuple[Tensor, Tensor]:
-        self.equation, terms = self.model.equation, self._terms(weights, discount)
-        error, regressor = super().linearise(weights, discount, offset)
-        # Fitting the curvature together with the step makes that step one of policy iteration.
-        columns = torch.cat([terms, regressor], -1) if self.model.linear else terms
-        m = self.model.task.n_inputs
-        fitted = least_squares(columns, error)[: terms.shape[1]].view(-1, m, m).squeeze(0)
-        # A positive critic can only add to the curvature.
-        levels, axes = torch.linalg.eigh((fitted + fitted.mT).nan_to_num() / 2)
-        curvature = axes * levels.clamp_min(0).unsqueeze(-2) @ axes.mT
-        advantage = replace(self.equation.advantage, hold_curvature=curvature)
-        self.equation = replace(self.equation, advantage=advantage)
-        both = torch.column_stack(super().linearise(weights, discount, offset))
-        both = both - terms @ least_squares(terms, both)
-        return both[:, 0], both[:, 1:]
-
-    def _terms(self, weights: Tensor, discount: float) -> Tensor:
-        """What multiplies each entry of each player's curvature in -E."""
-        task, windows, timing = self.model.task, self.windows, self.equation.timing
-        x, u = timing.read(windows.states), timing.read(windows.inputs)
-        nu = self.model.policy(weights, x)
-        applied, limited = u - nu, task.constrain(nu, x) - nu
-        terms = (applied.mT * applied - limited.mT * limited).flatten(1)
-        terms = terms * timing.integral(x.new_ones(()), windows, discount)[:, None]
-        return (
-            torch.einsum("ij,nf->nijf", torch.eye(task.n_players).to(x), terms)
-            .flatten(0, 1)
-            .flatten(1)
-        )

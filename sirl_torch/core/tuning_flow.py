@@ -12,7 +12,7 @@ from sirl_torch._base.checks import positive
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law, LawState, Measurement, as_rate, normaliser
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 
 _BOUNDARY = 0.9  # of the projection's radius: where it begins to act, so that the flow is smooth
 _SIZES = 0.01, 0.1, 0.3, 0.6, 1.0  # of the regressor, at which a law's stiffness is tried
@@ -44,10 +44,10 @@ class TuningFlow(Law, nn.Module):
         """Of any shape, for the first weights, (N,). In `forward` it has their leading axes too."""
         return None
 
-    def slides(self, model: Model) -> bool:
+    def slides(self, model: ActorCritic) -> bool:
         return not self._overrides("update")
 
-    def start(self, model: Model, weights: Tensor) -> LawState:
+    def start(self, model: ActorCritic, weights: Tensor) -> LawState:
         state = {"time": weights.new_zeros(len(weights), dtype=torch.float64)}
         if (own := self.initial_state(weights[0])) is not None:
             self._shape = own.shape
@@ -87,7 +87,7 @@ class TuningFlow(Law, nn.Module):
         return float(((along(0.0) - along(_SMALL)) / _SMALL).nan_to_num(0.0).abs().max())
 
     def update(
-        self, model: Model, weights: Tensor, state: LawState, measured: Measurement
+        self, model: ActorCritic, weights: Tensor, state: LawState, measured: Measurement
     ) -> tuple[Tensor, LawState]:
         """The flow over one window, with its regressor held. E moves with the weights."""
         delta, size = measured.regressor, weights.shape[-1]
@@ -171,7 +171,7 @@ class Gradient(TuningFlow):
             change = change - leakage * weights
         return change if self.projection is None else _projected(change, weights, self.projection)
 
-    def slides(self, model: Model) -> bool:
+    def slides(self, model: ActorCritic) -> bool:
         if self._overrides("update"):
             if self.form == "sliding":
                 raise InputError("law.form", "sliding would never call your update; set it to auto")
@@ -179,7 +179,7 @@ class Gradient(TuningFlow):
         usual = model.linear and model.task.n_players == 1
         return self.form == "sliding" or (self.form == "auto" and usual)
 
-    def start(self, model: Model, weights: Tensor) -> LawState:
+    def start(self, model: ActorCritic, weights: Tensor) -> LawState:
         if self.projection is not None and weights.norm(dim=-1).max() > self.projection:
             raise InputError(
                 "law.projection", "is less than the norm of the first weights; raise it"
@@ -201,7 +201,7 @@ class Gradient(TuningFlow):
         return (Law if self._is_plain else TuningFlow).fastest_decay(self, weights, rate)
 
     def update(
-        self, model: Model, weights: Tensor, state: LawState, measured: Measurement
+        self, model: ActorCritic, weights: Tensor, state: LawState, measured: Measurement
     ) -> tuple[Tensor, LawState]:
         if not self._is_plain:
             return super().update(model, weights, state, measured)

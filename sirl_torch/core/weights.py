@@ -12,19 +12,18 @@ from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.formula import with_state_names
 from sirl_torch.core.bases import Basis
 from sirl_torch.core.cost import Cost
 from sirl_torch.core.equation import BellmanEquation
 from sirl_torch.core.networks import Actor, Critic
-from sirl_torch.core.regressor import HeldResidual, LinearResidual, PlayersResidual, Residual
+from sirl_torch.core.regressor import LinearResidual, Residual
 from sirl_torch.core.windows import Windows
-from sirl_torch.nn.checking import resolve_networks
-from sirl_torch.nn.combinators import rename
 from sirl_torch.nn.corners import Rounded
-from sirl_torch.nn.presets import Networks, Pair
+from sirl_torch.nn.presets import Pair
 from sirl_torch.problems.games.networks import Copies, Critics, Heads, members
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 
 
 def _tuned(module: nn.Module, prefix: str = "", tune: bool = True) -> Iterator[tuple[str, Tensor]]:
@@ -37,14 +36,14 @@ def _tuned(module: nn.Module, prefix: str = "", tune: bool = True) -> Iterator[t
         yield from _tuned(child, f"{prefix}{name}.", tune)
 
 
-class Model(nn.Module):
+class ActorCritic(nn.Module):
     """The weights W are the critic's followed by the actor's, as in the paper.
 
     A parameter that both hold counts as the critic's.
     For several players, the networks are copied: a critic for each, and the actor with its heads.
     """
 
-    def __init__(self, task: Task, critic: nn.Module, actor: nn.Module) -> None:
+    def __init__(self, task: ProblemTask, critic: nn.Module, actor: nn.Module) -> None:
         super().__init__()
         if (players := task.n_players) > 1 and not isinstance(critic, Critics):
             critics, heads = zip(
@@ -75,29 +74,18 @@ class Model(nn.Module):
             for own in members(network)
         )
 
-    @classmethod
-    def to_learn(
-        cls, task: Task, networks: Networks, seed: int, *, linked: bool = False
-    ) -> "Model":
-        """On copies of the user's networks."""
-        model = cls(task, *resolve_networks(networks, task.problem, seed, linked=linked))
-        for role, slots in model._slots.items():
-            if not slots:
-                raise InputError("networks", f"the {role} has no parameter to learn; unfreeze one")
-        return model
-
     @cached_property
     def problem(self) -> Problem:
         """For users' laws: the problem in deviations from the set point."""
         return self.task.problem.for_learners()
 
-    def members(self) -> list["Model"]:
+    def members(self) -> list["ActorCritic"]:
         """Each critic, paired with the actor or a head. They share their modules with this."""
         if self.task.n_players == 1:
             return [self]
         alone = replace(self.task, cost=Cost(self.task.cost.state_cost, self.task.cost.R))
         pairs = zip(members(self.critic), members(self.actor), strict=True)
-        return [Model(alone, *pair) for pair in pairs]
+        return [ActorCritic(alone, *pair) for pair in pairs]
 
     def by_member(self, weights: Tensor) -> Tensor:
         """(..., n_weights) to (..., members, the weights of each)."""
@@ -129,7 +117,7 @@ class Model(nn.Module):
 
     def weights(self) -> Tensor:
         """The networks' present weights; gradients flow back to them."""
-        like = self.task.like
+        like = self.task.dtype_and_device
         return torch.cat([like, *(part.flatten().to(like) for part in self.tuned())])
 
     def parts(self, weights: Tensor) -> list[Tensor]:
@@ -176,7 +164,9 @@ class Model(nn.Module):
 
     def term_names(self, state_names: tuple[str, ...], input_names: tuple[str, ...]) -> list[str]:
         """For linear networks: "critic/x1^2" and the like, in the order of `coefficients`."""
-        critic, actor = ([rename(n, state_names) for n in b.term_names] for b in self.bases())
+        critic, actor = (
+            [with_state_names(n, state_names) for n in b.term_names] for b in self.bases()
+        )
         labels = [f"{name}: " for name in input_names] if len(input_names) > 1 else [""]
         if (players := self.task.n_players) > 1:
             critic = [f"V{i + 1}: {name}" for i in range(players) for name in critic]
@@ -198,6 +188,9 @@ class Model(nn.Module):
 
     def on(self, windows: Windows, *, reused: bool = True) -> Residual:
         """Unless it is `reused`, nothing is computed ahead."""
+        from sirl_torch.problems.games.equation import PlayersResidual
+        from sirl_torch.problems.sampled.timing import HeldResidual
+
         if self.task.period is not None and self.task.input_affine:
             return HeldResidual(self, windows)
         if not (self.linear and reused and self.task.input_affine):

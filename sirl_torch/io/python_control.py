@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.errors import InputError, require
-from sirl_torch.control.linear.memory import Memory
+from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.core.plant import BlackBoxPlant, LinearPlant, Plant
 from sirl_torch.reporting.result import Result
 
@@ -68,7 +68,7 @@ def to_control(result: Result, *, plant: Any = None, name: str = "controller") -
     limited = any(stage is not None for stage in stages) or bool(controller.angles)
     if result.is_linear and not (limited or result.set_point.any() or result.trim.any()):
         gain = as_array(result.K)
-        A, B, C, D = (maps or Memory.none(*gain.T.shape)).linear(gain)
+        A, B, C, D = (maps or LinearMemory.none(*gain.T.shape)).linear(gain)
         B, D = (part[:, : len(reading)] @ reading for part in (B, D))
         return control.ss(A, B, C, D, **names)
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sirl_torch.control.framed import AcceptsArrays
+from sirl_torch._base.modules import AcceptsArrays
+from sirl_torch._base.storable import Storable
 from sirl_torch.core.bases import Polynomial
-from sirl_torch.nn.storage import Storable
 
 
 class Chart(Storable):

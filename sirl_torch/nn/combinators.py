@@ -1,6 +1,5 @@
 """Bases made from other bases."""
 
-import re
 from collections.abc import Sequence
 
 import torch
@@ -9,18 +8,10 @@ from torch import Tensor, nn
 from sirl_torch._base.algebra import column_scale, least_squares
 from sirl_torch._base.checks import affordable
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.formula import with_state_names
+from sirl_torch._base.modules import moved
 from sirl_torch.core.bases import Basis
 from sirl_torch.core.region import Region
-from sirl_torch.problems.arguments import moved
-
-
-def rename(text: str, names: Sequence[str]) -> str:
-    """Put other names in place of x1, x2, ..."""
-    return re.sub(
-        r"\bx([1-9]\d*)\b",
-        lambda found: names[int(found[1]) - 1] if int(found[1]) <= len(names) else found[0],
-        text,
-    )
 
 
 class Concatenated(Basis):
@@ -58,7 +49,9 @@ class Composed(Basis):
     def __init__(self, outer: Basis, inner: Basis) -> None:
         if outer.n_states != inner.n_features:
             raise InputError("outer", f"must take {inner.n_features} states, not {outer.n_states}")
-        super().__init__(inner.n_states, [rename(name, inner.names) for name in outer.names])
+        super().__init__(
+            inner.n_states, [with_state_names(name, inner.names) for name in outer.names]
+        )
         self.outer, self.inner = outer, inner
         self.arguments = {"outer": outer, "inner": inner}
 

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 
 from sirl_torch._base.checks import count, flag, vector
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.modules import AcceptsArrays
 from sirl_torch._base.randomness import normal, stream
-from sirl_torch.control.framed import AcceptsArrays
-from sirl_torch.core.bases import Anchored
+from sirl_torch._base.storable import Storable
 from sirl_torch.core.region import Region
+from sirl_torch.nn.bases import Anchored
 from sirl_torch.nn.generic_bases import MLPFeatures
-from sirl_torch.nn.storage import Storable
 
 
 class MLPCritic(Storable, AcceptsArrays):

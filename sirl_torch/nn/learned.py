@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError
 from sirl_torch.control.framed import bare
-from sirl_torch.core.bases import Basis, ModuleBasis, Polynomial
+from sirl_torch.core.bases import Basis, Polynomial
 from sirl_torch.core.networks import Actor, Critic, OverBasis
 from sirl_torch.core.region import Region
+from sirl_torch.nn.bases import ModuleBasis
 from sirl_torch.nn.combinators import Composed, Concatenated, Projected, whiten
 from sirl_torch.nn.deep import MLPActor, MLPCritic, PositiveCritic
 from sirl_torch.nn.presets import Pair

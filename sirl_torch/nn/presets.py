@@ -1,7 +1,9 @@
 """Ready-made pairs of critic and actor."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +21,9 @@ from sirl_torch.nn.generic_bases import (
     RadialBasis,
 )
 from sirl_torch.nn.joined import JoinedActor, JoinedCritic
-from sirl_torch.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from sirl_torch.problems.problem import Problem
 
 Pair = tuple[nn.Module, nn.Module]
 # A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that makes one.

@@ -6,22 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.storable import BUILT_IN_MODULES, Storable
 from sirl_torch.core.region import Region
-
-_BUILT_IN: dict[str, type["Storable"]] = {}
-
-
-class Storable(nn.Module):
-    """A module that its `arguments` and its state dict rebuild.
-
-    Class names and arguments are part of the checkpoint format.
-    """
-
-    arguments: dict[str, Any]
-
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("sirl_torch."):
-            _BUILT_IN[cls.__name__] = cls
 
 
 class NeedsOwnCode(InputError):
@@ -31,7 +17,7 @@ class NeedsOwnCode(InputError):
 def _describe(value: Any) -> Any:
     if isinstance(value, Region):
         return {"region": value.bounds.tolist(), "angles": list(value.angles)}
-    if isinstance(value, Storable) and _BUILT_IN.get(type(value).__name__) is type(value):
+    if isinstance(value, Storable) and BUILT_IN_MODULES.get(type(value).__name__) is type(value):
         arguments = {key: _describe(item) for key, item in value.arguments.items()}
         return {"type": type(value).__name__, "arguments": arguments}
     if isinstance(value, list | tuple):
@@ -57,7 +43,7 @@ def _build(description: Any, role: str) -> Any:
             f"build the same {role} and pass it as {role}=...",
         )
     arguments = {key: _build(item, role) for key, item in description["arguments"].items()}
-    return _BUILT_IN[description["type"]](**arguments)
+    return BUILT_IN_MODULES[description["type"]](**arguments)
 
 
 def all_tensors(module: nn.Module) -> dict[str, Tensor]:
@@ -79,7 +65,7 @@ def unpack(packed: dict[str, Any], role: str, own: nn.Module | None = None) -> n
         if own is None:
             raise
         scalar = packed["description"].get("type") == "ScalarCritic" != type(own).__name__
-        module = _BUILT_IN["ScalarCritic"](own) if scalar else own
+        module = BUILT_IN_MODULES["ScalarCritic"](own) if scalar else own
     try:
         module.to(torch.float64).load_state_dict(packed["state"])
         for name, buffer in packed.get("buffers", {}).items():

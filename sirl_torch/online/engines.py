@@ -60,7 +60,7 @@ class Engine:
     def _rows(self, carry: Carry) -> Tensor:
         members, plants = carry["outside"].shape
         shape = members, *self.loop.offsets.shape, plants, self.flow.task.n_inputs
-        return self.flow.task.like.new_zeros(shape)
+        return self.flow.task.dtype_and_device.new_zeros(shape)
 
     def _of_steps(self, carry: Carry) -> Arguments:
         start, series, fixed = self.flow.step_arguments(carry, self._rows(carry))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sirl_torch._base.checks import count, vector
 from sirl_torch._base.errors import InputError
-from sirl_torch.problems.checker import checked_call
+from sirl_torch._base.modules import checked_call
 from sirl_torch.problems.problem import Problem
 
 
@@ -57,7 +57,7 @@ class StateBound:
         self.bound = vector("bound", bound, problem.n_states, finite=False)
         if bool((self.bound <= 0).any()):
             raise InputError("bound", f"got {bound}; give positive distances from the set point")
-        self.bound = self.bound.to(problem.like)
+        self.bound = self.bound.to(problem.dtype_and_device)
         if fallback is not None:
             x = problem.region.points(16)[None]
             checked_call("fallback", "it", fallback, (*x.shape[:-1], problem.n_inputs), x)

@@ -22,12 +22,12 @@ from sirl_torch._base.randomness import stream
 from sirl_torch.core.exploration import Exploration
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law, as_rate
-from sirl_torch.core.networks import is_linear
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
+from sirl_torch.nn.structure import is_linear
 from sirl_torch.online.episodes import Episodes, StateBound
 from sirl_torch.online.flows import Carry, Drive, Flow, HeldFlow, Outcome
 from sirl_torch.online.sliding import SlidingFlow
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.probe import probe, round_nicely
 
 _FURTHEST = 1.4  # regions from the set point, where no extra exploration is left
@@ -50,7 +50,7 @@ class Experiment:
 
     def __init__(
         self,
-        model: Model,
+        model: ActorCritic,
         law: Law,
         exploration: Exploration,
         members: Sequence[Member],
@@ -69,7 +69,7 @@ class Experiment:
         automatic, speed = task.natural_input(), 0.0
         if window is None or any(signal.amplitude is None for signal in explorations):
             scales = probe(task)
-            automatic, speed = scales.amplitude, scales.rate
+            automatic, speed = scales.amplitude, scales.speed
         self.window = scales.online_window if window is None else positive("window", window)
         if window is None and duration is not None and not model.linear:
             self.window = min(
@@ -135,7 +135,7 @@ class Experiment:
         """The factor on an automatic amplitude, (B, P, 1)."""
         # The law may ask for more, to cover the region.
         boost = carry["boost"].view(-1, 1, 1) if "boost" in carry else carry["y"].new_ones(1, 1, 1)
-        reach = self.task.region.reach(self.flow.states(carry)).detach().unsqueeze(-1)
+        reach = self.task.region.scaled_distance(self.flow.states(carry)).detach().unsqueeze(-1)
         boost = boost / reach.clamp(_NEAREST, 1) if self.compensates else boost
         # Outside the region the policy is not to be trusted, so the extra exploration stops there.
         return boost ** ((_FURTHEST - reach) / (_FURTHEST - 1)).clamp(0, 1).nan_to_num()
@@ -246,7 +246,9 @@ class Experiment:
         return math.floor(windows + 1e-6)
 
 
-def _warn_of_few_frequencies(model: Model, exploration: Exploration, episodes: Episodes) -> None:
+def _warn_of_few_frequencies(
+    model: ActorCritic, exploration: Exploration, episodes: Episodes
+) -> None:
     # Only for the networks of a linear problem, on one trajectory, is there such a condition.
     linear = is_linear(model.actor) and not episodes.restarts
     frequencies = exploration.frequency_count * model.task.n_inputs * episodes.parallel
@@ -258,7 +260,7 @@ def _warn_of_few_frequencies(model: Model, exploration: Exploration, episodes: E
         )
 
 
-def _is_inert(task: Task) -> bool:
+def _is_inert(task: ProblemTask) -> bool:
     """Whether no input moves the plant from the set point."""
     inputs = task.clip(task.natural_input().diag())
     pushed = task.simulator()(task.origin.expand(len(inputs), -1), inputs)

@@ -10,11 +10,11 @@ from sirl_torch._compiler.scan import Arguments, Scan
 from sirl_torch.core.closed_loop import ClosedLoop
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law
-from sirl_torch.core.weights import Model
-from sirl_torch.core.windows import even_windows
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.online.episodes import StateBound
 from sirl_torch.online.tuning import applied, at_once, measure
 from sirl_torch.sources.collection import ESCAPE
+from sirl_torch.sources.windows import even_windows
 
 # All that a run carries from one window to the next. The first axis of each entry is the member.
 Carry = dict[str, Tensor]
@@ -41,7 +41,12 @@ class Flow:
     """What both forms share. `y` starts with the state, and `outside` marks fallback control."""
 
     def __init__(
-        self, model: Model, law: Law, solver: Solver, window: float, state_bound: StateBound | None
+        self,
+        model: ActorCritic,
+        law: Law,
+        solver: Solver,
+        window: float,
+        state_bound: StateBound | None,
     ):
         self.model, self.task = model, model.task
         self.law, self.solver, self.window, self.state_bound = law, solver, window, state_bound
@@ -122,7 +127,7 @@ class HeldFlow(Flow):
             samples = self.integrate(lambda t, x: self.field(x, drive.at(t), weights, outside), y)
         else:
             samples = torch.cat([y[None], *self.steps(*self.step_arguments(carry, drive.rows))])
-        valid = task.region.reach(samples[-1]) < ESCAPE
+        valid = task.region.scaled_distance(samples[-1]) < ESCAPE
         x = torch.where(valid[..., None, None], samples.movedim(0, 2).contiguous(), 0.0)
         mu = task.constrain(model.policy(weights, x.flatten(1, 2)).unflatten(1, x.shape[1:3]), x)
         table, held = drive.rows.permute(2, 0, 3, 1, 4), outside.unsqueeze(-1)

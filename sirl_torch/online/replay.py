@@ -9,15 +9,16 @@ from sirl_torch._base.algebra import conditioning, rms, tiny
 from sirl_torch._base.checks import affordable, count
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
-from sirl_torch.algorithms.continuation import Continuation, opening_discount
+from sirl_torch.algorithms.continuation import Continuation
 from sirl_torch.algorithms.growth_schedule import GROWTH, within_radius
 from sirl_torch.algorithms.objective import OUTLIER, Objective, relative
 from sirl_torch.algorithms.optimizers.gauss_newton import Damping, descend
 from sirl_torch.algorithms.start import start_at
 from sirl_torch.core.laws import Law, LawState, Measurement
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.identification.linear.windows import fit_linear_model
+from sirl_torch.sources.windows import opening_discount
 
 _LOCAL_WINDOWS = 100  # for which deep networks follow a linear model; fewer cannot fix them
 _STEPS = 4  # of Gauss-Newton in a solve, which keeps the weights near those that made the data
@@ -58,7 +59,7 @@ class Replay(Law):
         self.capacity = None if capacity is None else count("capacity", capacity)
         self.every = count("every", every)
 
-    def start(self, model: Model, weights: Tensor) -> LawState:
+    def start(self, model: ActorCritic, weights: Tensor) -> LawState:
         task = model.task
         sizes = model.n_weights // task.n_players, task.n_states + task.n_inputs
         least = 2 + sizes[not model.linear]
@@ -73,7 +74,7 @@ class Replay(Law):
         return state | {name: weights.new_full([len(weights)], v) for name, v in starts.items()}
 
     def update(
-        self, model: Model, weights: Tensor, state: LawState, measured: Measurement
+        self, model: ActorCritic, weights: Tensor, state: LawState, measured: Measurement
     ) -> tuple[Tensor, LawState]:
         weights = weights.clone()
         for member in self.store(model, state, measured):
@@ -81,7 +82,7 @@ class Replay(Law):
             weights[member] = weights[member] if found is None else found
         return weights, state
 
-    def store(self, model: Model, state: LawState, measured: Measurement) -> list[int]:
+    def store(self, model: ActorCritic, state: LawState, measured: Measurement) -> list[int]:
         """Put the windows into `state`, in place, and name the members that are due a solve."""
         capacity, windows = self._capacity(model), measured.windows
         if "states" not in state:
@@ -104,7 +105,7 @@ class Replay(Law):
         return due
 
     def solve(
-        self, model: Model, weights: Tensor, state: LawState, member: int
+        self, model: ActorCritic, weights: Tensor, state: LawState, member: int
     ) -> Iterator[Tensor | None]:
         """Yields None after each small piece of work, and last the new weights if there are any."""
         stored, solved = int(state["stored"][member]), bool(state["solved"][member])
@@ -116,21 +117,21 @@ class Replay(Law):
             found = yield from _flow(model, weights, windows, state, member)
         else:
             # One short trajectory fixes a linear model sooner than it does a quadratic value.
-            design = fit_linear_model(windows).lqr(model.task)
+            design = fit_linear_model(windows).lqr(model.task.local_cost)
             found = None if design is None else start_at(model, weights, *design)
         if found is not None:
             state["solved"][member] = True
             yield found
 
-    def model_use(self, model: Model) -> str:
+    def model_use(self, model: ActorCritic) -> str:
         return "" if model.linear else "its first policy comes from a fitted linear model"
 
-    def _capacity(self, model: Model) -> int:
+    def _capacity(self, model: ActorCritic) -> int:
         return self.capacity or max(400, 10 * model.n_weights)
 
 
 def _root(
-    model: Model, weights: Tensor, windows: Windows, *, nearby: bool
+    model: ActorCritic, weights: Tensor, windows: Windows, *, nearby: bool
 ) -> Generator[None, None, Tensor | None]:
     """The stabilising root for networks that are linear in their weights, if the windows fix it."""
     task = model.task
@@ -156,12 +157,12 @@ def _root(
 
 
 def _flow(
-    model: Model, weights: Tensor, windows: Windows, state: LawState, member: int
+    model: ActorCritic, weights: Tensor, windows: Windows, state: LawState, member: int
 ) -> Generator[None, None, Tensor]:
     """A few steps on a sample of the windows, and then a wider radius."""
     region, stored = model.task.region, int(state["stored"][member])
     x, generator = windows.states[:, 0], stream(stored, "replay")
-    reach = region.reach(x)
+    reach = region.scaled_distance(x)
     inside = within_radius(reach, state["radius"][member], int(_NEAREST * (len(x) - 1)))
     # A trajectory spends most of its time near the set point, which needs the fewest windows.
     chance = (inside * (0.1 + reach.clamp_max(1).square()) / reach.clamp_min(1)).cpu()

@@ -11,7 +11,7 @@ from sirl_torch.core.laws import normaliser
 from sirl_torch.online.engines import Engine
 from sirl_torch.online.experiment import Experiment
 from sirl_torch.online.flows import Outcome
-from sirl_torch.problems.limits import reach_of
+from sirl_torch.problems.limits import limit_fraction
 from sirl_torch.sources.collection import ESCAPE
 
 _MOST_TRACKED = 500  # weights, for the regressor's Gram matrix over the whole run
@@ -84,7 +84,7 @@ class OnlineRun:
             raise InputError("resume", "that run diverged; start a new one with other settings")
         if snapshot["index"] > self.loop.n_windows:
             raise InputError("duration", "is shorter than the stored run already is; lengthen it")
-        like = self.loop.model.task.like
+        like = self.loop.model.task.dtype_and_device
         self.index = snapshot["index"]
         carry, self.status = (
             {k: v.to(like.device, copy=True) for k, v in snapshot[part].items()}
@@ -118,7 +118,7 @@ class OnlineRun:
         size, members = outcome.error.shape[:2]
         sound = outcome.weights.isfinite().all(-1) & status["alive"]
         if loop.state_bound is None or not loop.episodes.restarts:
-            sound &= (model.task.region.reach(outcome.states) < ESCAPE).all(-1)
+            sound &= (model.task.region.scaled_distance(outcome.states) < ESCAPE).all(-1)
         sound = sound.cumprod(0).bool()
 
         def masked(values: Tensor, fill: float) -> Tensor:
@@ -137,7 +137,7 @@ class OnlineRun:
             "gram": status["gram"] + (normalised.mT @ normalised if status["gram"].numel() else 0),
         }
         if (limits := model.task.state_limits) is not None:
-            reach = reach_of(outcome.states, limits).nan_to_num(0.0).amax((0, 2, 3))
+            reach = limit_fraction(outcome.states, limits).nan_to_num(0.0).amax((0, 2, 3))
             self.status["limit_reach"] = status["limit_reach"].maximum(reach)
         if not sound.is_meta and not sound[-1].all():
             self._park(~sound[-1])

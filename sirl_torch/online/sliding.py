@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from sirl_torch._compiler.scan import Arguments, Scan
 from sirl_torch.core.integration import Solver, interpolation
 from sirl_torch.core.laws import Law
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.online.episodes import StateBound
 from sirl_torch.online.flows import Carry, Drive, Flow, Outcome
 
@@ -23,10 +23,15 @@ class SlidingFlow(Flow):
     _CHANGING = ("y", "start", "history", "gain", "count")
 
     def __init__(
-        self, model: Model, law: Law, solver: Solver, window: float, state_bound: StateBound | None
+        self,
+        model: ActorCritic,
+        law: Law,
+        solver: Solver,
+        window: float,
+        state_bound: StateBound | None,
     ):
         super().__init__(model, law, solver, window, state_bound)
-        like, self.channels = self.task.like, self.loop.channels
+        like, self.channels = self.task.dtype_and_device, self.loop.channels
         flowing = law.start(model, model.weights()[None]).get("flowing", like[None])
         self.parts = [*self.loop.parts, model.n_weights, flowing.shape[-1]]
         fractions = solver.fractions(inward=False)[:, :-1]

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from sirl_torch.core.laws import Measurement
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.online.episodes import StateBound
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 
 
 def applied(
-    task: Task,
+    task: ProblemTask,
     state_bound: StateBound | None,
     x: Tensor,
     mu: Tensor,
@@ -28,7 +28,7 @@ def applied(
 
 
 def measure(
-    model: Model, weights: Tensor, windows: Windows, valid: Tensor, duration: float
+    model: ActorCritic, weights: Tensor, windows: Windows, valid: Tensor, duration: float
 ) -> Generator[None, None, Measurement]:
     """The law's view of a window. It yields between the pieces of the work, for live loops."""
     residual = model.on(windows)

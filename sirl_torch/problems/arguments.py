@@ -1,18 +1,17 @@
 """The checks on what a `Problem` is given."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.checks import shaped
+from sirl_torch._base.checks import matrix, shaped
 from sirl_torch._base.errors import InputError
-from sirl_torch.core.cost import Cost, QuadraticCost, quadratic_cost
+from sirl_torch._base.modules import checked_call, moved
+from sirl_torch.core.cost import Cost, QuadraticCost, weight_or_identity
 from sirl_torch.core.plant import Plant
 from sirl_torch.core.region import Region
-from sirl_torch.problems.checker import checked_call
 from sirl_torch.problems.games.players import player_costs
 from sirl_torch.problems.general_cost import GeneralCost, checked_rate, input_weight
 
@@ -43,14 +42,6 @@ def names(key: str, given: Sequence[str] | None, letter: str, size: int) -> tupl
     if not isinstance(given, list | tuple) or len(set(given)) != size or len(given) != size:
         raise InputError(key, f"got {given!r}; give a list of {size} different names")
     return tuple(str(name) for name in given)
-
-
-def moved(module: Any, like: Tensor) -> Any:
-    """The module on the problem's dtype and device. The caller's own is never changed."""
-    tensors = [t for t in (*module.parameters(), *module.buffers()) if t.is_floating_point()]
-    if all((t.dtype, t.device) == (like.dtype, like.device) for t in tensors):
-        return module
-    return copy.deepcopy(module).to(like)
 
 
 def room(limits: Tensor | None, trim: Tensor) -> Tensor:
@@ -95,3 +86,23 @@ def _has_own_form(cost: Cost, x: Tensor, m: int) -> bool:
     if type(cost).forward is Cost.forward:
         raise InputError("cost", "has its own input_cost; write the whole rate as forward(x, u)")
     return True
+
+
+def quadratic_cost(
+    n_states: int,
+    n_inputs: int,
+    Q: Any = None,
+    R: Any = None,
+    N: Any = None,
+    C: Any = None,
+    feedthrough: Any = None,
+) -> QuadraticCost:
+    """From the keys of a problem file. With C, Q weighs the outputs."""
+    R = weight_or_identity("R", R, n_inputs)
+    if C is None:
+        if feedthrough is not None:
+            raise InputError("feedthrough", "belongs to the outputs C x; give C too")
+        return QuadraticCost(weight_or_identity("Q", Q, n_states), R, N)
+    if N is not None:
+        raise InputError("N", "follows from C and feedthrough; leave it out")
+    return QuadraticCost.on_outputs(matrix("C", C, None, n_states), Q, R, feedthrough)

@@ -12,10 +12,12 @@ from sirl_torch._base.checks import count, vector
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.formula import Program, Scalar
 from sirl_torch._base.paths import CONFIG_DIR
-from sirl_torch.core.cost import Cost, quadratic_cost
-from sirl_torch.core.plant import FormulaDynamics, FormulaPlant, LinearPlant, Plant
+from sirl_torch.core.cost import Cost
+from sirl_torch.core.plant import LinearPlant, Plant
 from sirl_torch.core.region import Region
+from sirl_torch.problems.arguments import quadratic_cost
 from sirl_torch.problems.optimum import Optimum
+from sirl_torch.problems.plants import FormulaDynamics, FormulaPlant
 from sirl_torch.problems.problem import Problem
 
 _DIR = CONFIG_DIR / "problem"
@@ -106,7 +108,7 @@ def _stated(problem: Problem, formulas: Any) -> Optimum | None:
     values = Program("optimum.value", value if isinstance(value, list) else [value], own.n_states)
     policy = Program("optimum.policy", formulas["policy"], own.n_states)
     optimum = Optimum(lambda x: values(x).sum(-1), policy)
-    if own.plant is None or own.like.is_meta:
+    if own.plant is None or own.dtype_and_device.is_meta:
         return optimum
     if len(policy.outputs) != own.n_inputs and not own.kinds:
         raise InputError("optimum.policy", f"give {own.n_inputs} formulas, one for each input")

@@ -1,52 +1,15 @@
 """A checker for user-written plants."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.modules import checked_call, tensor_options
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.core.plant import Plant
 from sirl_torch.core.region import Region
-
-
-def tensor_options(module: torch.nn.Module | None) -> Tensor:
-    """An empty tensor with the module's dtype and device: float64 on the CPU if it has none."""
-    tensors = [] if module is None else [*module.parameters(), *module.buffers()]
-    floating = [tensor for tensor in tensors if tensor.is_floating_point()]
-    return floating[0].new_empty(0) if floating else torch.empty(0, dtype=torch.float64)
-
-
-def checked_call(
-    key: str, label: str, function: Callable[..., Any], shape: tuple[int, ...], *arguments: Tensor
-) -> Tensor:
-    """Call a user's function on a batch, and explain a failure or a wrong result."""
-    given = " and ".join(str(tuple(argument.shape)) for argument in arguments)
-    try:
-        value = function(*arguments)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            key,
-            f"{label} failed on shape {given} ({type(error).__name__}: {error}); it must take any "
-            "leading axes, so index with x[..., i] and stack on the last axis",
-        ) from error
-    if not isinstance(value, Tensor) or value.shape != shape:
-        got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
-        raise InputError(
-            key, f"{label} on shape {given}: expected a tensor of shape {shape}, got {got}"
-        )
-    if value.dtype != arguments[0].dtype:
-        raise InputError(
-            key, f"{label} turns {arguments[0].dtype} into {value.dtype}; keep the input's dtype"
-        )
-    if not value.is_meta and not bool(value.isfinite().all()):
-        raise InputError(key, f"{label} gives NaN or infinity in the region; check its formulas")
-    return value
 
 
 def check_plant(plant: Plant, region: Region | None = None, *, input_range: Any = 1.0) -> None:

@@ -1,4 +1,4 @@
-"""What a user's `Problem` and a solver's `Task` both say: plant, cost, region and limits."""
+"""What a user's `Problem` and a solver's `ProblemTask` both say: plant, cost, region and limits."""
 
 import copy
 from collections.abc import Callable
@@ -30,6 +30,7 @@ class Formulation:
     n_states: int
     n_inputs: int
     n_disturbances: int
+    dtype_and_device: Tensor
 
     def changed(self, **fields: Any) -> Self:
         """A copy with these fields."""
@@ -39,6 +40,11 @@ class Formulation:
 
     def over(self, region: Region) -> Self:
         return self.changed(region=region)
+
+    @property
+    def like(self) -> Tensor:
+        """The released name of `dtype_and_device`."""
+        return self.dtype_and_device
 
     @property
     def centred_region(self) -> Region:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.formula import Scalar
+from sirl_torch._base.modules import checked_call
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.core.cost import Cost
-from sirl_torch.problems.checker import checked_call
 
 Rate = Callable[[Tensor, Tensor], Tensor]
 

@@ -39,7 +39,7 @@ def clipped(u: Tensor, limits: Tensor | None) -> Tensor:
     return u if limits is None else torch.clamp(u, limits[:, 0], limits[:, 1])
 
 
-def reach_of(x: Tensor, limits: Tensor) -> Tensor:
+def limit_fraction(x: Tensor, limits: Tensor) -> Tensor:
     """For each state, how far it is toward its limit: 1 on it. Both are deviations."""
     return torch.maximum(x / limits[:, 0], x / limits[:, 1])
 
@@ -69,7 +69,7 @@ class BarrierCost(Cost):
         self.register_buffer("limits", limits)
 
     def barrier(self, x: Tensor) -> Tensor:
-        reach = reach_of(x, self.limits)
+        reach = limit_fraction(x, self.limits)
         inside = reach.clamp_max(0.99)
         return self.weight * (100 * (reach - inside) - torch.log1p(-(inside**8))).sum(-1)
 

@@ -10,17 +10,19 @@ from torch import Tensor
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.checks import flag, positive, vector
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.modules import tensor_options
 from sirl_torch.control.linear.riccati import LQWeights
 from sirl_torch.core.cost import Cost, QuadraticCost
-from sirl_torch.core.plant import CentredPlant, LinearPlant, Plant
+from sirl_torch.core.plant import LinearPlant, Plant
 from sirl_torch.core.region import Region
 from sirl_torch.problems import arguments
-from sirl_torch.problems.checker import is_affine, tensor_options
+from sirl_torch.problems.checker import is_affine
 from sirl_torch.problems.formulation import Formulation
 from sirl_torch.problems.games.disturbances import DisturbedCost, disturbed
 from sirl_torch.problems.general_cost import Rate
 from sirl_torch.problems.limits import as_limits, as_rate_limits, within
 from sirl_torch.problems.optimum import Optimum, quadratic_optimum
+from sirl_torch.problems.plants import CentredPlant
 from sirl_torch.problems.trim import trim_of
 
 _MOST_FOR_RICCATI = 200  # states; no learner takes more, and the solution would take minutes
@@ -90,7 +92,7 @@ class Problem(Formulation):
         if region is not None and not isinstance(region, Region):
             region = Region(region)
         self.n_states, self.n_inputs = n, m = arguments.sizes(plant, cost, region)
-        self.like = like = tensor_options(plant).to(dtype=dtype, device=device)
+        self.dtype_and_device = like = tensor_options(plant).to(dtype=dtype, device=device)
         self.name, self.discount = str(name), positive("discount", discount, or_zero=True)
         self.plant = plant and arguments.moved(plant, like)
         self.set_point_given, self.trim_given = set_point is not None, trim is not None
@@ -158,14 +160,18 @@ class Problem(Formulation):
         """With logged disturbances of these sizes: inputs that the policy must leave at zero."""
         problem, typical = copy.copy(self), self.natural_input()[0] ** 2 * self.cost.R[0, 0]
         if self.input_limits is None:
-            problem.input_limits = as_limits("input_limits", torch.inf, self.n_inputs, self.like)
+            problem.input_limits = as_limits(
+                "input_limits", torch.inf, self.n_inputs, self.dtype_and_device
+            )
         problem._extend(names, 0.0)
         problem.cost = DisturbedCost(self.cost, typical / sizes.square(), hostile=False)
         return problem
 
     def with_trim(self, trim: Tensor) -> "Problem":
         centred = not (self.set_point.any() or trim.any())
-        return self.changed(trim=trim.to(self.like), trim_given=True, is_centred=centred)
+        return self.changed(
+            trim=trim.to(self.dtype_and_device), trim_given=True, is_centred=centred
+        )
 
     def allows(self, trim: Tensor) -> bool:
         """Whether this input is within the limits, or on one."""
@@ -194,7 +200,7 @@ class Problem(Formulation):
 
     def _cost_at(self, attenuation: Any) -> Cost:
         level = 1.0 if attenuation == "auto" else positive("attenuation", attenuation)
-        weights = self.like.new_full([self.n_disturbances], level**2)
+        weights = self.dtype_and_device.new_full([self.n_disturbances], level**2)
         return DisturbedCost(self.control_cost, weights, hostile=True)
 
     def _extend(self, names: Sequence[str], bound: float) -> None:
@@ -202,7 +208,7 @@ class Problem(Formulation):
         self.n_inputs, self.input_names = self.n_inputs + size, (*self.input_names, *names)
         self.trim = torch.nn.functional.pad(self.trim, (0, size))
         if self.input_limits is not None:
-            further = self.like.new_tensor([[-bound, bound]] * size)
+            further = self.dtype_and_device.new_tensor([[-bound, bound]] * size)
             self.input_limits = torch.cat([self.input_limits, further])
 
     def _riccati_optimum(self) -> Optimum | None:
@@ -212,7 +218,7 @@ class Problem(Formulation):
         limited = any(
             own is not None for own in (self.input_limits, self.rate_limits, self.state_limits)
         )
-        if limited or self.like.is_meta or self.n_states > _MOST_FOR_RICCATI:
+        if limited or self.dtype_and_device.is_meta or self.n_states > _MOST_FOR_RICCATI:
             return None
         N = torch.zeros_like(plant.B)
         if inner.N is not None:

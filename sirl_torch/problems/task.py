@@ -21,7 +21,7 @@ _SECANT = 1e-4  # of the region: the step over which the cost's cross term is me
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Task(Formulation):
+class ProblemTask(Formulation):
     """Plant, region and limits are in deviations from the set point and the trim.
 
     `problem` is the same in the plant's own coordinates. Neither holds a known optimum. Whatever
@@ -41,23 +41,23 @@ class Task(Formulation):
     n_inputs: int
     n_disturbances: int
     discount: float
-    like: Tensor  # empty, with the dtype and device of all tensors
+    dtype_and_device: Tensor
     period: float | None = None  # for which inputs are held
     safety_filter: Any = None  # a `SafetyFilter`, where state limits call for one
     budget: Budget = field(default_factory=Budget)
 
     @classmethod
-    def of(cls, problem: Problem, **settled: Any) -> "Task":
+    def of(cls, problem: Problem, **settled: Any) -> "ProblemTask":
         centred = vars(problem.for_learners()) | {"safety_filter": None}
         shared: Any = {name: centred[name] for name in cls.__annotations__ if name in centred}
         return cls(**shared | settled, problem=problem.changed(optimum=None))
 
-    def at_level(self, attenuation: float) -> "Task":
+    def at_level(self, attenuation: float) -> "ProblemTask":
         """A zero-sum game at another level."""
         problem = self.problem.at_level(attenuation).changed(optimum=None)
         return replace(self, problem=problem, cost=problem.cost, attenuation=attenuation)
 
-    def with_dearer_inputs(self, factor: float) -> "Task":
+    def with_input_weight_scaled(self, factor: float) -> "ProblemTask":
         """With `factor` times R in the cost."""
         cost = self.cost
 
@@ -66,14 +66,14 @@ class Task(Formulation):
 
         return replace(self, cost=GeneralCost(rate, factor * cost.R, quadratic=cost.quadratic))
 
-    def spending(self, share: float) -> "Task":
+    def spending(self, share: float) -> "ProblemTask":
         """With this share of the plant time that is left."""
         return replace(self, budget=self.budget.share(share))
 
     @property
     def origin(self) -> Tensor:
         """The set point."""
-        return self.like.new_zeros(self.n_states)
+        return self.dtype_and_device.new_zeros(self.n_states)
 
     def constrain(self, u: Tensor, x: Tensor) -> Tensor:
         """What reaches the plant when u is asked for at the state x."""

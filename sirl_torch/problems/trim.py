@@ -6,10 +6,10 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.modules import checked_call
 from sirl_torch._base.randomness import stream
 from sirl_torch.core.plant import Plant
 from sirl_torch.core.region import Region
-from sirl_torch.problems.checker import checked_call
 
 _AT_REST = 1e-6  # of each state's usual rate over the region
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.judgement import VERDICTS, Judgement
 from sirl_torch.checks.verdict import judge
-from sirl_torch.control.linear.memory import Memory
+from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.identification.ode.model import FittedODE
 from sirl_torch.nn.chart import Chart
 from sirl_torch.nn.presets import Pair
@@ -35,7 +35,7 @@ class Candidate:
     notes: Sequence[str] = ()
     window: float | None = None
     period: float | None = None  # None for a continuous-time law
-    memory: Memory | None = None
+    memory: LinearMemory | None = None
     estimates: bool = False  # whether the networks act on a state that the memory estimates
     observation: Observation | None = None
     model: FittedODE | None = None  # on which it was learned

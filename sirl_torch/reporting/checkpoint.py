@@ -19,7 +19,7 @@ from sirl_torch._base.folders import CHECKPOINT, SUMMARY
 from sirl_torch._base.writing import PathLike, write_text
 from sirl_torch.control.controller import Controller
 from sirl_torch.control.framed import bare
-from sirl_torch.control.linear.memory import Memory
+from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.control.safety_filter import SafetyFilter
 from sirl_torch.core.region import Region
 from sirl_torch.identification.ode.model import FittedODE
@@ -167,7 +167,7 @@ def _networks(stored: dict[str, Any], own_critic: Any, own_actor: Any) -> dict[s
         limits=limits,
         rate_limits=stored.get("rate_limits"),
         angles=stored["region"]["angles"],
-        memory=memory and Memory(*maps),
+        memory=memory and LinearMemory(*maps),
         estimates=bool(memory and memory["estimates"]),
         safety_filter=SafetyFilter(**stored["shield"]) if stored.get("shield") else None,
         period=stored["result"].get("period"),

@@ -17,7 +17,7 @@ from sirl_torch._base.progress import Episode
 from sirl_torch.control.controller import Controller
 from sirl_torch.nn.chart import Charted
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.drawing import array, panels, text
 from sirl_torch.reporting.log_figures import log_figures
 from sirl_torch.reporting.result import Result
@@ -48,7 +48,7 @@ def _curves(x: Tensor, values: Tensor, names: Sequence[str], title: str, axis: s
 
 def plane(problem: Problem, size: int = 41) -> Tensor:
     """States (size, size, n) over the first two states, the others at the set point."""
-    steps = torch.linspace(0, 1, size).to(problem.like)
+    steps = torch.linspace(0, 1, size).to(problem.dtype_and_device)
     x, (low, high) = problem.set_point.repeat(size, size, 1), problem.region.bounds.T
     for i, along in enumerate([steps[None, :], steps[:, None]][: problem.n_states]):
         x[..., i] = low[i] + along * (high[i] - low[i])
@@ -202,7 +202,7 @@ def _on_states(result: Result, problem: Problem) -> Result:
         result,
         critic=critic.network,
         critics=[],
-        actor=Controller.of(Task.of(problem), actor.network),
+        actor=Controller.of(ProblemTask.of(problem), actor.network),
         region=problem.region,
         state_names=problem.state_names,
         visited=visited,

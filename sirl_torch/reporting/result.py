@@ -12,10 +12,11 @@ from sirl_torch.checks.judgement import SUCCESSES
 from sirl_torch.control.controller import Controller
 from sirl_torch.control.framed import Framed, bare
 from sirl_torch.control.running import RunningController
-from sirl_torch.core.networks import Actor, Critic, is_linear
+from sirl_torch.core.networks import Actor, Critic
 from sirl_torch.core.region import Region
 from sirl_torch.identification.ode.model import FittedODE
 from sirl_torch.nn.chart import Charted
+from sirl_torch.nn.structure import is_linear
 
 _MOST_PRINTED_TERMS = 30
 

@@ -11,15 +11,14 @@ from torch import Tensor
 
 from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.progress import Episode, Progress, deferred_interrupt
-from sirl_torch.algorithms.continuation import Iterate
+from sirl_torch._base.progress import Episode, Iterate, Progress, deferred_interrupt
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.control.controller import Controller
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.chart import Charted
 from sirl_torch.problems.games.networks import members, selected
 from sirl_torch.problems.optimum import Optimum
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.errors import Errors
 from sirl_torch.reporting.history import History
@@ -68,7 +67,7 @@ class Run:
 
     def __init__(
         self,
-        model: Model,
+        model: ActorCritic,
         callbacks: Sequence[Callback] = (),
         *,
         method: str,
@@ -90,7 +89,7 @@ class Run:
         self.resumable: Callable[[], dict[str, Any]] | None = None  # for a run of episodes
         self.use(model)
 
-    def use(self, model: Model) -> None:
+    def use(self, model: ActorCritic) -> None:
         """Progress is of these networks from now on."""
         self.model, problem, optimum = model, self.problem, self.problem.optimum
         self.weight_names: list[str] = []
@@ -179,7 +178,7 @@ class Run:
         judgement, evidence = candidate.judgement, candidate.evidence.measures()
         task, (critic, actor), worst = self.model.task, candidate.networks, None
         if (seen := candidate.observation) is not None:
-            problem, task, gain_std = seen.problem, Task.of(seen.problem), None
+            problem, task, gain_std = seen.problem, ProblemTask.of(seen.problem), None
             critic, actor = (Charted(network, seen.chart) for network in (critic, actor))
         if (excitation := candidate.evidence.excitation) is not None:
             x = excitation.states if seen is None else seen.chart.observation(excitation.states)

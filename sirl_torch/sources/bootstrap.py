@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from sirl_torch._base.algebra import column_scale
+from sirl_torch._base.algebra import column_scale, orthonormal
 from sirl_torch._base.randomness import stream
-from sirl_torch.algorithms.continuation import orthonormal
 
 _RESAMPLES = 400
 

@@ -10,8 +10,8 @@ from sirl_torch._base.checks import MAX_STEPS, MAX_STEPS_PER_WINDOW, affordable,
 from sirl_torch._base.errors import TrialFailed
 from sirl_torch.core.exploration import Exploration
 from sirl_torch.core.integration import Solver
-from sirl_torch.problems.task import Task
-from sirl_torch.sources.probe import Scales
+from sirl_torch.problems.task import ProblemTask
+from sirl_torch.sources.probe import PlantScales
 from sirl_torch.sources.trajectories import Trajectories
 
 Policy = Callable[[Tensor], Tensor]
@@ -19,24 +19,24 @@ Policy = Callable[[Tensor], Tensor]
 ESCAPE = 1e6
 
 
-def exact_window(scales: Scales) -> float:
+def exact_window(scales: PlantScales) -> float:
     """The window at which the errors of rounding and of four rk4 steps are about equal."""
-    return torch.finfo(scales.amplitude.dtype).eps ** (1 / 7) / scales.rate
+    return torch.finfo(scales.amplitude.dtype).eps ** (1 / 7) / scales.speed
 
 
-def steps_for(window: float, scales: Scales) -> int:
+def steps_for(window: float, scales: PlantScales) -> int:
     """Steps for each window: a multiple of 4, for Boole's rule, and stable at any window."""
     accurate = min(math.ceil(window / exact_window(scales) - 1e-6), 8)
-    return 4 * max(accurate, math.ceil(window * scales.rate))
+    return 4 * max(accurate, math.ceil(window * scales.speed))
 
 
 @torch.no_grad()
 def simulate(
-    task: Task,
+    task: ProblemTask,
     starts: Tensor,
     policy: Policy | None,
     exploration: Exploration,
-    scales: Scales,
+    scales: PlantScales,
     *,
     window: float | None = None,
     steps: int | None = None,
@@ -96,7 +96,7 @@ def simulate(
     row = torch.arange(rows, device=starts.device)[:, None].expand(-1, episodes)
     kept: Tensor | slice = slice(None)
     if not starts.is_meta:
-        sound = (task.region.reach(states) < ESCAPE).long().cumprod(0).sum(0)
+        sound = (task.region.scaled_distance(states) < ESCAPE).long().cumprod(0).sum(0)
         last = (sound - 1) // solver.n_steps * solver.n_steps
         kept = ((row <= last) & (last > 0)).T.flatten()
         if not kept.any():

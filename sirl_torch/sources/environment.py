@@ -127,7 +127,7 @@ class Environment(Source):
             return self.environment.step(action), max(1, counted.call_count)
 
     def _state(self, observation: Any) -> Tensor:
-        return torch.tensor(np.asarray(observation)).to(self.problem.like)
+        return torch.tensor(np.asarray(observation)).to(self.problem.dtype_and_device)
 
 
 def _clock(environment: Any) -> tuple[Any, Any]:

@@ -8,11 +8,12 @@ from torch import Tensor
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.errors import TrialFailed
 from sirl_torch.core.equation import BellmanEquation
-from sirl_torch.core.exploration import RandomSteps
-from sirl_torch.core.windows import Windows, collected_windows
-from sirl_torch.problems.task import Task
+from sirl_torch.core.windows import Windows
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.collection import Policy, simulate
-from sirl_torch.sources.probe import Scales
+from sirl_torch.sources.probe import PlantScales
+from sirl_torch.sources.signals import RandomSteps
+from sirl_torch.sources.windows import collected_windows
 
 _WIDE, _ZOOMS = (-2.0, -1.5, -1.0, -0.5, 0.5, 1.0, 1.5, 2.0), 4
 RESOLUTION = 4.0 ** -(_ZOOMS + 1)  # of the last parabola, as a share of the size
@@ -50,11 +51,11 @@ class Trials:
 
     def __init__(
         self,
-        task: Task,
+        task: ProblemTask,
         critic: Policy,
         policy: Policy,
         x: Tensor,
-        scales: Scales,
+        scales: PlantScales,
         window: float,
     ) -> None:
         self.task, self.critic, self.policy = task, critic, policy

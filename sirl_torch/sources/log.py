@@ -2,7 +2,6 @@
 
 import copy
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,12 +10,13 @@ from torch import Tensor
 from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
-from sirl_torch.core.bases import Basis, Polynomial, small_polynomial
-from sirl_torch.core.windows import Windows, cut, window_starts
-from sirl_torch.identification.linear.log_models import LogModels
-from sirl_torch.problems.task import Task
+from sirl_torch.core.bases import Basis, Polynomial
+from sirl_torch.core.windows import Windows
+from sirl_torch.nn.bases import small_polynomial
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.source import Source
 from sirl_torch.sources.trajectories import Trajectories
+from sirl_torch.sources.windows import cut, window_starts
 
 NOISY = 1e-4  # of the states: from here on, noise biases least squares
 _STRETCHES = 40  # into which a log is divided, for the bootstrap and for holding out
@@ -71,7 +71,7 @@ class Sample(NamedTuple):
 class Log(Source):
     """Sampled trajectories in deviations from the set point."""
 
-    def __init__(self, task: Task, data: Trajectories) -> None:
+    def __init__(self, task: ProblemTask, data: Trajectories) -> None:
         if not len(data.steps()):
             raise InputError("data", "has no episode with two samples; check the episode labels")
         super().__init__()
@@ -88,10 +88,6 @@ class Log(Source):
         if ((low > 0) | (high < 0)).any():
             self.notes.append("The log never reaches the set point; check problem.set_point.")
         self.noise = self._noise()
-
-    @cached_property
-    def models(self) -> LogModels:
-        return LogModels(self.data)
 
     def steps_in(self, window: float | None) -> int | None:
         return None if window is None else max(1, round(window / self.step))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sirl_torch._base.randomness import stream
 from sirl_torch.core.integration import Solver
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 
 _TRIALS, _FIRST_STEP = 16, 1e-9
 _LEAST_MOTION, _MOST_MOTION = 3e-4, 1e-2  # of the region: above rounding, and still a straight line
@@ -20,23 +20,23 @@ _SOLVER = Solver(method="midpoint")
 
 
 @dataclass(frozen=True)
-class Scales:
-    rate: float  # the fastest motion seen, in regions per second
+class PlantScales:
+    speed: float  # the fastest motion seen, in regions per second
     amplitude: Tensor  # (m,)
 
     @property
     def online_window(self) -> float:
         """Long enough for the state to move well above noise, and short beside its motion."""
-        return round_nicely(0.2 / self.rate)
+        return round_nicely(0.2 / self.speed)
 
 
 @torch.no_grad()
-def probe(task: Task, policy: Callable[[Tensor], Tensor] | None = None) -> Scales:
+def probe(task: ProblemTask, policy: Callable[[Tensor], Tensor] | None = None) -> PlantScales:
     """Run from fixed states with no input, then with each input alone, then under `policy`."""
     plant, scale, m = task.simulator(), task.region.scale, task.n_inputs
     natural = task.natural_input()
     if natural.is_meta:
-        return Scales(1.0, natural)
+        return PlantScales(1.0, natural)
     room = natural * torch.inf
     if task.input_limits is not None:
         room = task.input_limits.abs().amax(-1)
@@ -59,7 +59,7 @@ def probe(task: Task, policy: Callable[[Tensor], Tensor] | None = None) -> Scale
             break
         step *= min(1e-3 / largest, 1e3) if largest > 0 else 1e3 if largest == 0 else 1e-3
     if not 0 < largest <= _MOST_MOTION:
-        return Scales(1.0, natural.minimum(room))  # nothing moves the plant
+        return PlantScales(1.0, natural.minimum(room))  # nothing moves the plant
     speeds = moved.abs().amax(-1) / step
     effect = (moved[1:-1] - moved[0]).abs().amax(-1).mean(-1) / step / u[1:-1, 0].diagonal().abs()
     matched = torch.where(effect > 0, _AGAINST_DRIFT * speeds[0].mean() / effect, natural)
@@ -67,7 +67,7 @@ def probe(task: Task, policy: Callable[[Tensor], Tensor] | None = None) -> Scale
     if task.period is not None:  # held that long, it must not throw the state out of the region
         amplitude = amplitude.minimum(0.5 / (effect * task.period))
     rate = max(float(speeds[[0, -1]].max()), float((effect * amplitude).max()))
-    return Scales(rate, amplitude)
+    return PlantScales(rate, amplitude)
 
 
 def round_nicely(value: float) -> float:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from sirl_torch.control.controller import Controller
 from sirl_torch.core.integration import Solver
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.collection import Policy
 from sirl_torch.sources.probe import probe
 
@@ -37,7 +37,7 @@ class Rollout:
 
 @torch.no_grad()
 def roll_out(
-    task: Task,
+    task: ProblemTask,
     controller: Controller,
     starts: Tensor,
     duration: float,
@@ -55,7 +55,7 @@ def roll_out(
     """
     plant, region, scale = task.simulator(), task.region, task.region.scale
     policy = feedback_of(task, controller)
-    rate = probe(task, policy).rate
+    rate = probe(task, policy).speed
     wanted, duration = duration, min(duration, task.budget.left / len(starts))
     task.budget.require(duration, "a rollout")
     controller, period = _sampled(controller, rate)
@@ -93,7 +93,7 @@ def roll_out(
         error = gap.abs().amax(-1) / tolerance
         # At a jump in the plant, such as friction's, no step is exact, and a short one will do.
         short = torch.maximum(error / 10, (taken * rate / _STEP_AT_A_JUMP) ** 3)
-        error = torch.minimum(error / (0.02 + region.reach(x)), short)
+        error = torch.minimum(error / (0.02 + region.scaled_distance(x)), short)
         error = torch.where(later.isfinite().all(-1), error, math.inf).nan_to_num(math.inf)
         proposed = taken * (0.8 * error ** (-1 / 3)).clamp(0.2, 3)
         size[live] = torch.where(
@@ -101,7 +101,7 @@ def roll_out(
         )
         y = y.index_put((live,), torch.where(error[:, None] <= 1, later, now))
         path.append(y)
-        reach, time = region.reach(y[live, :-2]), y[live, -1]
+        reach, time = region.scaled_distance(y[live, :-2]), y[live, -1]
         if duration < wanted and bool((y[:, -1] < duration * (1 - slack)).all()):
             # The runs that have ended leave the rest of their time to the others.
             left = task.budget.left - float(y[:, -1].sum() - time.sum())
@@ -111,7 +111,7 @@ def roll_out(
         live = live[going & (size[live] > slack * (time + 1 / rate))]
         if not len(live):
             break
-    rows, reach = torch.stack(path), region.reach(y[:, :-2])
+    rows, reach = torch.stack(path), region.scaled_distance(y[:, :-2])
     finished = torch.ones_like(reach, dtype=torch.bool).index_fill(0, live, False)
     timed_out = y[:, -1] >= duration * (1 - slack)
     escaped = finished & (reach >= rest) & ((reach >= far) | ~timed_out)
@@ -121,12 +121,12 @@ def roll_out(
     )
 
 
-def feedback_of(task: Task, controller: Controller) -> Policy:
+def feedback_of(task: ProblemTask, controller: Controller) -> Policy:
     """The controller without its memory, from the task's states to all of its inputs."""
     return lambda x: _applied(task, controller.feedback(x + task.problem.set_point))
 
 
-def _applied(task: Task, u: Tensor) -> Tensor:
+def _applied(task: ProblemTask, u: Tensor) -> Tensor:
     """The plant has its limits whatever drives it, and disturbances that are left out are zero."""
     return task.clip(pad(u, (0, task.n_inputs - u.shape[-1])) - task.problem.trim)
 

@@ -12,10 +12,10 @@ from sirl_torch.core.exploration import Exploration
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.region import Region
 from sirl_torch.core.windows import Windows, smooth_windows
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.collection import Policy, exact_window, simulate
 from sirl_torch.sources.greedy import Trials
-from sirl_torch.sources.probe import Scales, probe
+from sirl_torch.sources.probe import PlantScales, probe
 from sirl_torch.sources.rollout import Rollout, roll_out
 from sirl_torch.sources.source import Source
 from sirl_torch.sources.trajectories import Trajectories
@@ -29,7 +29,7 @@ class Simulator(Source):
     restarts = exact = True
 
     def __init__(
-        self, task: Task, exploration: Exploration, window: float | None, seed: int
+        self, task: ProblemTask, exploration: Exploration, window: float | None, seed: int
     ) -> None:
         super().__init__()
         task.simulator()
@@ -102,8 +102,8 @@ class Simulator(Source):
         )
 
     def _plan(
-        self, task: Task, policy: Policy | None, size: int, share: float
-    ) -> tuple[Scales, float]:
+        self, task: ProblemTask, policy: Policy | None, size: int, share: float
+    ) -> tuple[PlantScales, float]:
         """The plant's scales, and a window at which `size` episodes fit the budget."""
         scales, budget = probe(task, policy), task.budget
         window = task.period or self.window or min(exact_window(scales), share * budget.left / size)

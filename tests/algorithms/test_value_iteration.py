@@ -13,15 +13,15 @@ from sirl_torch.algorithms.backups import Backup
 from sirl_torch.algorithms.optimizers.soap import Soap
 from sirl_torch.algorithms.value_iteration import ValueIterationSolver
 from sirl_torch.core.equation import BellmanEquation
-from sirl_torch.core.weights import Model
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.networks import networks_to_learn
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.simulator import Simulator
 
 
 @pytest.mark.parametrize("applied", [0.3, 1.0, -1.0])
 def test_the_greedy_input_is_the_closed_form_within_the_limits(applied):
     """For dx/dt = u and V = x^2, the best input that is held for h is nearly -x / (1 + h)."""
-    task = Task.of(sirl.Problem(sirl.LinearPlant([[0]], [[1]]), input_limits=1), period=0.01)
+    task = ProblemTask.of(sirl.Problem(sirl.LinearPlant([[0]], [[1]]), input_limits=1), period=0.01)
     source = Simulator(task, sirl.RandomSteps(), None, 0)
     x = torch.tensor([[-3.0], [0.5], [2.0]]).double()
     windows = source.held(x, torch.full_like(x, applied), 0.01, 2)
@@ -53,7 +53,9 @@ def test_soap_solves_least_squares_that_are_badly_conditioned():
     ],
 )
 def test_the_plan_suits_the_limits_and_the_budget(name, seconds, options, first):
-    model = Model.to_learn(Task.of(sirl.make_problem(name), budget=Budget(seconds)), "mlp", 0)
+    model = networks_to_learn(
+        ProblemTask.of(sirl.make_problem(name), budget=Budget(seconds)), "mlp", 0
+    )
     assert plan(set(), model, FitOptions(**options))[0].method.startswith(first)
 
 
@@ -76,8 +78,8 @@ class Acrobot(sirl.Plant):
 def test_the_networks_are_the_local_solution_at_the_set_point_of_an_acrobot():
     region = sirl.Region([[-3.15, 3.15]] * 2 + [[-6, 6], [-10, 10]], angles=[0, 1])
     problem = sirl.Problem(Acrobot(), None, region, input_limits=5)
-    task = Task.of(problem)
-    model = ValueIterationSolver.suited(Model.to_learn(task, "mlp", 0), 0)
+    task = ProblemTask.of(problem)
+    model = ValueIterationSolver.suited(networks_to_learn(task, "mlp", 0), 0)
     solver = ValueIterationSolver(model, FitOptions(episodes=20))
     solver.sweeps = 2
     with torch.no_grad():

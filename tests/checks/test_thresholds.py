@@ -14,9 +14,9 @@ from sirl_torch.checks.returns import Returns
 from sirl_torch.checks.stability import Stability
 from sirl_torch.checks.verdict import judge
 from sirl_torch.control.linear.loop import Margins
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 
-TASK = Task.of(sirl.make_problem("double_integrator"))
+TASK = ProblemTask.of(sirl.make_problem("double_integrator"))
 ONE = torch.ones(1, dtype=torch.float64)
 SOLVED = Optimality(0.0, 0.0, 0.0, 0.0, 0.0)
 EXCITED = Excitation(TASK, torch.ones(4, 2, dtype=torch.float64), ONE)

@@ -9,10 +9,10 @@ import sirl_torch as sirl
 from sirl_torch._compiler.compiled import CompiledScan, trace
 from sirl_torch._compiler.scalars import LIBRARY
 from sirl_torch._compiler.scan import Scan
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import smooth_windows
-from sirl_torch.nn.checking import resolve_networks
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.networks import resolve_networks
+from sirl_torch.problems.task import ProblemTask
 
 BENCHMARK = sirl.make_problem("benchmark")
 
@@ -173,6 +173,6 @@ def test_the_closed_loop_leaves_no_tensor_behind_on_the_cpu(law, preset):
 def test_collection_and_the_regressor_stay_on_the_device(preset):
     problem = sirl.make_problem("pendulum_swing_up", device="meta")
     data = sirl.collect(problem, episodes=5)
-    model = Model(Task.of(problem), *resolve_networks(preset, problem, 0))
+    model = ActorCritic(ProblemTask.of(problem), *resolve_networks(preset, problem, 0))
     windows = smooth_windows(data.states.view(5, 5, 2), data.inputs.view(5, 5, 1), data.times[:5])
     assert all(part.is_meta for part in model.on(windows).linearise(model.weights(), 0.5))

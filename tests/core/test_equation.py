@@ -15,10 +15,10 @@ import sirl_torch as sirl
 from sirl_torch._api.prepare import prepare
 from sirl_torch.core.equation import BellmanEquation
 from sirl_torch.core.regressor import Residual
-from sirl_torch.core.weights import Model
-from sirl_torch.core.windows import collected_windows
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.sources.collection import simulate
 from sirl_torch.sources.probe import probe
+from sirl_torch.sources.windows import collected_windows
 
 PLAYERS = [
     {"inputs": [0], "cost": "x1**2 + u1**2 + u2**2"},
@@ -45,7 +45,7 @@ def problem_of(kind):
 @functools.cache
 def model_of(kind, period=None):
     task = prepare(problem_of(kind), period=period).task
-    return Model(task, *sirl.make_networks(task.problem, "polynomial", degree=3))
+    return ActorCritic(task, *sirl.make_networks(task.problem, "polynomial", degree=3))
 
 
 def by_the_equation(equation, model, weights, windows):

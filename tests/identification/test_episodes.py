@@ -118,12 +118,12 @@ def trials(*outcomes):
         (True, {"prediction_error": 0.051}, "under_excited"),
         (True, {"doubt": 0.151}, "under_excited"),
         (True, {"doubt": None}, "under_excited"),
-        (True, {"committee_agrees": False}, "under_excited"),
+        (True, {"ensemble_agrees": False}, "under_excited"),
         (False, {}, "not_stabilizing"),
     ],
 )
 def test_the_verdict_on_a_model(stable, found, verdict):
-    tests = ModelTests(**{"prediction_error": 0, "doubt": 0, "committee_agrees": True} | found)
+    tests = ModelTests(**{"prediction_error": 0, "doubt": 0, "ensemble_agrees": True} | found)
     assert judge(Evidence(stability=Stability(stable, -1), on_model=tests)).verdict == verdict
 
 

@@ -8,9 +8,9 @@ from torch import nn
 import sirl_torch as sirl
 from sirl_torch._base.errors import InputError
 from sirl_torch._cli.networks import load_with_own_code
-from sirl_torch.core.weights import Model
-from sirl_torch.core.windows import collected_windows
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.networks import networks_to_learn
+from sirl_torch.problems.task import ProblemTask
+from sirl_torch.sources.windows import collected_windows
 
 BENCHMARK = sirl.make_problem("benchmark")
 QUICK = {"episodes": 150, "rounds": 1, "optimizer": sirl.LevenbergMarquardt(iterations=13)}
@@ -31,7 +31,7 @@ def wrapped(seed=0, **options):
 def test_a_shared_trunk_stays_shared_and_has_the_whole_gradient():
     critic, actor = wrapped()
     trunk = actor.anchored.module[0] = critic.anchored.module[0]
-    model = Model.to_learn(Task.of(BENCHMARK), (critic, actor), 0)
+    model = networks_to_learn(ProblemTask.of(BENCHMARK), (critic, actor), 0)
     windows = collected_windows(sirl.collect(BENCHMARK, episodes=3))
     slope = torch.autograd.grad(model.residual(windows, 0.0).sum(), next(model.parameters()))[0]
     regressor = model.on(windows).linearise(model.weights(), 0.0)[1]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, expm, logm, null_space
 
-from sirl_torch.control.linear.memory import Memory
+from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.control.linear.predictor import Predictor
 from sirl_torch.control.linear.riccati import LQWeights, solve_riccati, symmetric
 
@@ -21,7 +21,7 @@ class Design:
 
     P: np.ndarray
     K: np.ndarray
-    memory: Memory | None = None
+    memory: LinearMemory | None = None
 
 
 def _discounted_lqr(model: Predictor, stage: np.ndarray, discount: float) -> tuple[np.ndarray, ...]:
@@ -117,7 +117,7 @@ def steady_state(
 
 def memory_of(
     model: Predictor, weights: LQWeights, *, measured: bool, integral: float = 0.0
-) -> Memory:
+) -> LinearMemory:
     """The predictor as a controller's memory. With `measured`, the gain sees y itself.
 
     With `integral`, that share of each prediction error goes into an estimate of a constant load,
@@ -132,7 +132,7 @@ def memory_of(
     view, feedforward, update = y if measured else heading, np.zeros((m, sum(sizes))), heading
     driven = np.pad(model.B, ((0, sizes[1]), (0, 0)))
     if not integral:
-        return Memory(view, feedforward, np.c_[update, driven])
+        return LinearMemory(view, feedforward, np.c_[update, driven])
 
     def steering(x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The change of [view, feedforward] for this change of the target."""
@@ -147,4 +147,4 @@ def memory_of(
     motion[:-m] -= 0 if measured else dx
     spare = steering(*_spare(model, weights))
     update, onset = np.c_[np.r_[heading, load], driven], np.array([_ONSET * integral])
-    return Memory(view, feedforward, update, motion, spare, onset)
+    return LinearMemory(view, feedforward, update, motion, spare, onset)

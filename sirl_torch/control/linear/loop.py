@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import matrix_balance, schur, solve_triangular
 
 from sirl_torch.control.linear.design import steady_state
-from sirl_torch.control.linear.memory import Memory
+from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.control.linear.predictor import Predictor
 from sirl_torch.control.linear.riccati import LQWeights, growth_rate, lyapunov
 
@@ -24,12 +24,14 @@ class Margins:
     delay_margin: float  # seconds
 
 
-class Loop:
+class LinearLoop:
     """Its state is the model's and then the controller's."""
 
-    def __init__(self, model: Predictor, gain: np.ndarray, memory: Memory | None = None) -> None:
+    def __init__(
+        self, model: Predictor, gain: np.ndarray, memory: LinearMemory | None = None
+    ) -> None:
         (p, n), m = model.C.shape, len(gain)
-        A, B, C, D = (memory or Memory.none(p, m)).linear(gain)
+        A, B, C, D = (memory or LinearMemory.none(p, m)).linear(gain)
         self.model, self.output = model, np.pad(model.C, ((0, 0), (0, len(A))))
         self.load = np.pad(model.B, ((0, len(A)), (0, 0)))
         self.direct, self.direct_reference = D[:, :p], D[:, p:]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Memory(NamedTuple):
+class LinearMemory(NamedTuple):
     """Linear maps of the signals s = [memory, y, reference], in deviations from the set point.
 
     u = feedforward s + mu(view s), and the next memory is update [s, u], with u within its limits.
@@ -24,16 +24,16 @@ class Memory(NamedTuple):
     onset: np.ndarray | None = None
 
     @classmethod
-    def none(cls, n_states: int, n_inputs: int) -> "Memory":
+    def none(cls, n_states: int, n_inputs: int) -> "LinearMemory":
         width = 2 * n_states
         return cls(
             np.eye(n_states, width), np.zeros((n_inputs, width)), np.zeros((0, width + n_inputs))
         )
 
-    def of_first(self, inputs: int) -> "Memory":
+    def of_first(self, inputs: int) -> "LinearMemory":
         """Without the further inputs, which stay at zero."""
         rows, signals = len(self.view) + inputs, self.view.shape[1]
-        return Memory(
+        return LinearMemory(
             self.view,
             self.feedforward[:inputs],
             self.update[:, : signals + inputs],
@@ -54,7 +54,7 @@ class Memory(NamedTuple):
         own, y, _, u = np.split(self.update, np.cumsum([size, n_outputs, n_outputs]), 1)
         return np.linalg.lstsq(np.eye(size) - own, np.c_[y, u], rcond=1e-14)[0]
 
-    def slowed(self, periods: int) -> "Memory":
+    def slowed(self, periods: int) -> "LinearMemory":
         """Updated so many times at once, while y, the reference and u stand still."""
         size, width = self.update.shape
         once = np.r_[self.update, np.eye(width)[size:]]

@@ -14,11 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError, TrialFailed
-from sirl_torch._base.progress import Episode
+from sirl_torch._base.progress import Episode, Iterate
 from sirl_torch._base.randomness import normal, stream
 from sirl_torch.algorithms.algorithm import FitOptions
 from sirl_torch.algorithms.auto import Route, plan
-from sirl_torch.algorithms.continuation import Iterate
 from sirl_torch.checks.criteria import CRITERIA
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation, independence
@@ -26,12 +25,13 @@ from sirl_torch.checks.on_model import ModelTests, Trial, doubt_along
 from sirl_torch.checks.returns import Returns
 from sirl_torch.checks.stability import check_stability
 from sirl_torch.control.controller import Controller
-from sirl_torch.core.weights import Model
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.identification.ode.collocation import Steps
 from sirl_torch.identification.ode.model import FittedODE, own_model, prediction_error
 from sirl_torch.identification.ode.source import FittedSimulator
 from sirl_torch.nn.presets import Networks, Pair
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.networks import networks_to_learn
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.sources.random_inputs import RandomInputs
 from sirl_torch.sources.trajectories import Trajectories
@@ -59,9 +59,11 @@ class _Tried:
         return outcomes.count("lost") / max(1, len(outcomes)), "returned" not in outcomes
 
 
-def for_rig(task: Task, networks: Networks, options: FitOptions) -> tuple[Model, Route]:
+def for_rig(
+    task: ProblemTask, networks: Networks, options: FitOptions
+) -> tuple[ActorCritic, Route]:
     """The networks to learn, and the route on which they are."""
-    asked = Model.to_learn(task, networks, options.seed)
+    asked = networks_to_learn(task, networks, options.seed)
     route: Any = plan({"rig"}, asked, options)[0]
     return route.solver.suited(asked, options.seed), route
 
@@ -70,13 +72,18 @@ class EpisodicLearner:
     """`steps` is the budget."""
 
     def __init__(
-        self, model: Model, route: Route, options: FitOptions, steps: int, random: RandomInputs
+        self,
+        model: ActorCritic,
+        route: Route,
+        options: FitOptions,
+        steps: int,
+        random: RandomInputs,
     ) -> None:
         self.task, self.route, self.budget, self.random = model.task, route, steps, random
         self.ode = FittedODE(self.task.n_states, self.task.n_inputs)
         self.own = own_model(options.model, self.task.problem)
         self.source = FittedSimulator(self.task, self.ode, options.seed)
-        self.model = Model(self.source.task, model.critic, model.actor)
+        self.model = ActorCritic(self.source.task, model.critic, model.actor)
         solver: Any = route.solver
         self.solver = solver(self.model, options)
         self.solver.effort = _FIRST_EFFORT
@@ -115,7 +122,7 @@ class EpisodicLearner:
         if self._actor is None:
             return self.task.clip(level)
         x, searching = self.task.region.wrap(x), all(own.rank[1] for own in self.tried)
-        share = _DITHER * searching * self.task.region.reach(x).clamp_max(1)[:, None]
+        share = _DITHER * searching * self.task.region.scaled_distance(x).clamp_max(1)[:, None]
         return self.task.clip(self._actor(x) + share * level)
 
     def add(self, data: Trajectories, *, fell: bool) -> Episode:
@@ -140,7 +147,7 @@ class EpisodicLearner:
     def _outcome(self, x: Tensor, *, fell: bool) -> str:
         if fell:
             return "lost"
-        reach, near = self.task.region.reach, CRITERIA.at_rest
+        reach, near = self.task.region.scaled_distance, CRITERIA.at_rest
         # An arrival shows rest only if the start was away, and the model predicts well.
         arrived = self.prediction_error <= CRITERIA.prediction_error and reach(x[0]) > 2 * near
         last = x[-_SETTLING:] if arrived else x[-max(_STAYING, len(x) // 4) :]
@@ -208,7 +215,7 @@ class EpisodicLearner:
             return 1.0, math.inf
         cost = float(found.paths.cost[found.returned].mean())
         if whole := [trial for trial in tried.trials if trial.outcome == "returned"]:
-            starts = self.task.like.new_tensor([trial.start for trial in whole])
+            starts = self.task.dtype_and_device.new_tensor([trial.start for trial in whole])
             if (again := on_model(starts - self.task.problem.set_point)) and again.share == 1:
                 # With one usual cost added to both, a cheap trial cannot outweigh the model.
                 measured, predicted = sum(t.cost for t in whole), float(again.paths.cost.sum())
@@ -244,7 +251,7 @@ class EpisodicLearner:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        like = self.task.like
+        like = self.task.dtype_and_device
         self.episodes = [Trajectories(t, x.to(like), u.to(like)) for t, x, u in state["episodes"]]
         self.tried = [
             _Tried(self._loaded(own), [Trial(*t) for t in trials]) for own, trials in state["tried"]

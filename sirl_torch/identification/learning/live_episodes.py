@@ -10,7 +10,7 @@ from sirl_torch._base.randomness import stream
 from sirl_torch.algorithms.algorithm import FitOptions
 from sirl_torch.identification.learning.episodic import EpisodicLearner, for_rig
 from sirl_torch.nn.presets import Networks, Pair
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Run
@@ -22,7 +22,7 @@ class LiveEpisodes:
     """Once the steps are used up, the best controller acts, and nothing more is recorded."""
 
     def __init__(
-        self, task: Task, networks: Networks, options: FitOptions, steps: int, span: Tensor
+        self, task: ProblemTask, networks: Networks, options: FitOptions, steps: int, span: Tensor
     ) -> None:
         if not task.problem.region_given:
             raise InputError("problem.region", "is missing; give the states that the rig may reach")

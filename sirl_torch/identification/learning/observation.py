@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._base.errors import InputError
-from sirl_torch.core.bases import small_polynomial
+from sirl_torch.nn.bases import small_polynomial
 from sirl_torch.nn.chart import Chart
 from sirl_torch.problems.problem import Problem
 from sirl_torch.sources.trajectories import Trajectories

@@ -12,10 +12,11 @@ from sirl_torch._base.errors import InputError
 from sirl_torch.core.cost import Cost
 from sirl_torch.core.region import Region, wrapped
 from sirl_torch.identification.learning.observation import find_chart
+from sirl_torch.identification.linear.log_models import models_of
 from sirl_torch.identification.ode.collocation import Steps
 from sirl_torch.identification.ode.fitting import resting_input
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate, Observation
 from sirl_torch.sources.collection import Policy
 from sirl_torch.sources.environment import Environment
@@ -57,7 +58,7 @@ class Observed:
         self.chart = find_chart(first, problem)
         declared = [k for k, i in enumerate(self.chart.plain) if i in problem.region.angles]
         self.angles = declared + self.chart.angles
-        if not self.chart.is_identity and Task.of(problem).local_cost.N.any():
+        if not self.chart.is_identity and ProblemTask.of(problem).local_cost.N.any():
             raise InputError("problem.N", "needs an observation that is the state; leave it out")
         if guessed or not (problem.trim_given or self.starts_far(FAR_ANGLE)):
             self._find_trim()
@@ -79,12 +80,12 @@ class Observed:
         """From the first steps, where they show that the plant does not rest under the trim."""
         problem = self.problem
         try:
-            log = Log(Task.of(self.problem_over(self.seen)), self.seen)
-            change, distinct = log.models.trim(log.task.lq_weights)
+            log = Log(ProblemTask.of(self.problem_over(self.seen)), self.seen)
+            change, distinct = models_of(log).trim(log.task.lq_weights)
         except InputError:  # too few steps to tell
             return
         trim = problem.trim + torch.tensor(change).to(problem.trim)
-        if distinct and log.models.rates is not None and problem.allows(trim):
+        if distinct and models_of(log).rates is not None and problem.allows(trim):
             self.take_trim(trim)
 
     def find_trim_from_afar(self) -> None:
@@ -143,8 +144,8 @@ class Observed:
             trim=problem.trim,
             state_names=chart.names(problem.state_names),
             input_names=problem.input_names,
-            dtype=problem.like.dtype,
-            device=problem.like.device,
+            dtype=problem.dtype_and_device.dtype,
+            device=problem.dtype_and_device.device,
         )
         own.region_given = problem.region_given
         return own

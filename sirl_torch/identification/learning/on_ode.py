@@ -19,13 +19,13 @@ from sirl_torch.algorithms.routes import candidates_of
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_log
 from sirl_torch.checks.gathering import on_plant
-from sirl_torch.checks.on_model import ModelTests, committee_agrees, doubt_along
+from sirl_torch.checks.on_model import ModelTests, doubt_along, ensemble_agrees
 from sirl_torch.checks.stability import check_stability
 from sirl_torch.control.controller import Controller
 from sirl_torch.identification.ode.collocation import Steps
 from sirl_torch.identification.ode.model import FittedODE, own_model, prediction_error
 from sirl_torch.identification.ode.source import FittedSimulator
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate, best_of
 from sirl_torch.reporting.run import Run
 from sirl_torch.sources.log import Log
@@ -47,7 +47,7 @@ def best_on_ode(routes: Sequence[Route], run: Run, source: Any, options: FitOpti
     return replace(best, model=ode)
 
 
-def _own_steps(task: Task, steps: Steps) -> Steps:
+def _own_steps(task: ProblemTask, steps: Steps) -> Steps:
     """From deviations to the plant's own coordinates."""
     point, trim = task.problem.set_point, task.problem.trim
     return steps._replace(
@@ -65,7 +65,7 @@ def _from_log(
     predicted = ode.fit(task.problem, steps.select(~held), own).predicted(unseen)
     error = prediction_error(unseen, predicted, x.abs().amax(0).minimum(task.region.scale))
     ode.fit(task.problem, steps, own)
-    inside = x[task.region.reach(x) <= 1]
+    inside = x[task.region.scaled_distance(x) <= 1]
     source.seen = source.begun = x = inside if len(inside) else x
     starts, excitation = x[:: 1 + len(x) // _STARTS], of_log(log)
 
@@ -73,7 +73,7 @@ def _from_log(
         networks = found.model.networks(found.found.weights)
         controller = Controller.of(task, networks[1])
         stability = check_stability(source.task, controller, starts=starts)
-        agrees = stability.stable and committee_agrees(task, ode, controller, starts[::3])
+        agrees = stability.stable and ensemble_agrees(task, ode, controller, starts[::3])
         tests = ModelTests(error, doubt_along(source, controller, stability), agrees)
         evidence = Evidence(stability=stability, excitation=excitation, on_model=tests)
         return Candidate(networks, evidence, period=task.period)
@@ -93,12 +93,12 @@ def _from_simulator(
     generator, scales = stream(options.seed, "samples"), probe(task)
 
     def sampled(x: Tensor, u: Tensor) -> Steps:
-        window = min(_MOTION / scales.rate, _SHARE * task.budget.left / len(x))
+        window = min(_MOTION / scales.speed, _SHARE * task.budget.left / len(x))
         task.budget.require(window * len(x), "the steps that a model is fitted to")
         u = task.clip(u + scales.amplitude * uniform(generator, *u.shape).to(u))
         after, first = plant.held(x, u, window, 1).states[:, -1], torch.ones_like(x[:, 0]).bool()
         # Far out the rates are large, and must not drown those within the region.
-        moved = task.region.reach(after - x)[:, None]
+        moved = task.region.scaled_distance(after - x)[:, None]
         weights = (moved.nanmedian() / moved).clamp_max(1).nan_to_num(1.0)
         steps = Steps(x, after, u, torch.full_like(moved, window), first, weights)
         return _own_steps(task, steps).select(moved[:, 0] < 1)

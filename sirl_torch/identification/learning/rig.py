@@ -11,7 +11,7 @@ from sirl_torch.core.region import Region
 from sirl_torch.identification.learning.episodic import EpisodicLearner, for_rig
 from sirl_torch.identification.learning.observed import Observed
 from sirl_torch.nn.presets import Networks
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback, Run
 from sirl_torch.sources.random_inputs import RandomInputs
@@ -51,9 +51,13 @@ def by_episodes(
             world.find_trim_from_afar()
     problem = world.problem_over(world.seen)
     if stored is not None:
-        problem = problem.over(Region(stored["bounds"], angles=stored["angles"]).to(problem.like))
+        problem = problem.over(
+            Region(stored["bounds"], angles=stored["angles"]).to(problem.dtype_and_device)
+        )
     period = float(first.steps().median())
-    model, route = for_rig(Task.of(problem, period=period, budget=source.budget), networks, options)
+    model, route = for_rig(
+        ProblemTask.of(problem, period=period, budget=source.budget), networks, options
+    )
     learner = EpisodicLearner(model, route, options, world.steps, random)
     run = Run(model, callbacks, method=route.described(model.task), seeds=[options.seed])
     run.resumable = lambda: {

@@ -1,6 +1,7 @@
 """What a log says about its plant, whichever controller is learned from it."""
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from sirl_torch.control.linear.riccati import LQWeights
 from sirl_torch.identification.linear.autoregression import Autoregression, longest_past, past_of
 from sirl_torch.identification.linear.rates import Rates, fit_rates, nonlinear_terms
 from sirl_torch.identification.linear.series import Series, regress, spread
+from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
 
 HIDDEN = 0.03  # the share of a state's motion that its past may predict, in a whole state
@@ -126,3 +128,13 @@ class LogModels:
         return mean + size * change, bool(
             (np.abs(drift) > doubt).any() or (abs(mean) > size)[size > 0].any()
         )
+
+
+_MODELS_BY_LOG: WeakKeyDictionary[Log, LogModels] = WeakKeyDictionary()
+
+
+def models_of(log: Log) -> LogModels:
+    """The models of a log. They are fitted once, however many controllers are tested on them."""
+    if log not in _MODELS_BY_LOG:
+        _MODELS_BY_LOG[log] = LogModels(log.data)
+    return _MODELS_BY_LOG[log]

@@ -10,12 +10,13 @@ from scipy.optimize import minimize
 
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.errors import InputError
+from sirl_torch.control.linear.model import LinearModel
 from sirl_torch.control.linear.predictor import held_step
 from sirl_torch.control.linear.riccati import lyapunov, solve_riccati
 from sirl_torch.control.safety_filter import LEVEL, SafetyFilter
-from sirl_torch.identification.linear.windows import LinearModel, measured_model
+from sirl_torch.identification.linear.windows import measured_model
 from sirl_torch.problems.limits import BarrierCost
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 
 _TIMES = 40  # at which the backup's predicted path is held to the limits
 _WITHIN_PERIOD = (0.25, 0.5, 0.75)  # where a held input's path is held to them too
@@ -32,7 +33,7 @@ _UNFILTERED = 0.8
 class _Backups:
     """LQRs of one model, in units of the region and of the natural inputs."""
 
-    def __init__(self, model: LinearModel, task: Task) -> None:
+    def __init__(self, model: LinearModel, task: ProblemTask) -> None:
         m, weights, self.period = task.n_controls, task.local_cost, task.period
         self.x, self.u = x, u = as_array(task.region.scale), as_array(task.natural_input())[:m]
         self.A = as_array(model.A) * x / x[:, None]
@@ -101,7 +102,7 @@ class _Backups:
         return float(np.log(abs(np.trace(value))) + excess @ [_FOR_REGION, _FOR_REST])
 
 
-def design_safety_filter(model: LinearModel, task: Task) -> SafetyFilter:
+def design_safety_filter(model: LinearModel, task: ProblemTask) -> SafetyFilter:
     """The backup is the cheapest LQR that a search finds to keep the limits from the region."""
     backups, random = _Backups(model, task), np.random.default_rng(0)
     n, size = task.n_states, task.n_states + task.n_controls
@@ -140,10 +141,12 @@ def design_safety_filter(model: LinearModel, task: Task) -> SafetyFilter:
         "limits": backups.inputs,
         "rate": np.array(rate),
     }
-    return SafetyFilter(**{name: torch.tensor(part).to(task.like) for name, part in parts.items()})
+    return SafetyFilter(
+        **{name: torch.tensor(part).to(task.dtype_and_device) for name, part in parts.items()}
+    )
 
 
-def with_state_limits(task: Task) -> Task:
+def with_state_limits(task: ProblemTask) -> ProblemTask:
     """The task with the barrier in its cost, and with its safety filter."""
     if task.state_limits is None:
         return task

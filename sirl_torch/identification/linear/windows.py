@@ -1,51 +1,21 @@
 """A linear model fitted to windows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from sirl_torch._base.algebra import as_array, least_squares, rms, tiny
+from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._base.randomness import stream
-from sirl_torch.control.linear.predictor import Predictor, held_step
-from sirl_torch.core.exploration import RandomSteps
-from sirl_torch.core.windows import Windows, collected_windows
-from sirl_torch.problems.task import Task
+from sirl_torch.control.linear.model import LinearModel
+from sirl_torch.core.windows import Windows
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.collection import exact_window, simulate
 from sirl_torch.sources.probe import probe
+from sirl_torch.sources.signals import RandomSteps
+from sirl_torch.sources.windows import collected_windows
 
 _WINDOWS = 30  # for each unknown of a row, which averages a nonlinear plant out
 _MOST_OF_BUDGET = 0.1  # a model only prepares the learning
-
-
-@dataclass(frozen=True)
-class LinearModel:
-    """dx/dt = A x + B u near the origin."""
-
-    A: Tensor
-    B: Tensor
-
-    def held(self, period: float) -> Predictor:
-        """The map over one period of held input."""
-        return Predictor.of_states(*held_step(as_array(self.A), as_array(self.B), period), period)
-
-    def sampled(self, period: float) -> Predictor:
-        """The map from sample to sample, for a model that was fitted at their midpoints."""
-        A, B = (period * as_array(part) for part in (self.A, self.B))
-        inverse = np.linalg.pinv(np.eye(len(A)) - A / 2)
-        return Predictor.of_states(inverse @ (np.eye(len(A)) + A / 2), inverse @ B, period)
-
-    def explains(self, windows: Windows, scale: Tensor) -> bool:
-        """Whether it gives the change over each simulated window, to within their accuracy."""
-        change = (windows.difference.unsqueeze(-1) * windows.states).sum(-2) / scale
-        rates = windows.mean(windows.states) @ self.A.T + windows.mean(windows.inputs) @ self.B.T
-        missed = change - rates * windows.quadrature.sum(-1, keepdim=True) / scale
-        return bool(rms(missed) <= torch.finfo(missed.dtype).eps ** 0.45 * rms(change))
-
-    def lqr(self, task: Task) -> tuple[Tensor, Tensor] | None:
-        """(P, K) for the quadratic part of the problem's cost."""
-        return task.local_cost.lqr(self.A, self.B)
 
 
 def fit_linear_model(windows: Windows, *, local: bool = True) -> LinearModel:
@@ -60,7 +30,7 @@ def fit_linear_model(windows: Windows, *, local: bool = True) -> LinearModel:
     return LinearModel(solution[:n].T, solution[n:].T)
 
 
-def measured_model(task: Task, share: float) -> LinearModel:
+def measured_model(task: ProblemTask, share: float) -> LinearModel:
     """From short windows over this share of the region."""
     near = replace(task, region=task.region.scaled(share), period=None)
     starts = near.region.sample(_WINDOWS * (task.n_states + task.n_inputs), stream(0, "model"))

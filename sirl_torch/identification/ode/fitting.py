@@ -1,6 +1,6 @@
 """Fitting an ODE to measured steps: the few terms that they call for, or the user's own module.
 
-Each fit gives a committee. Its first member saw all steps, and each other one all but a part.
+Each fit gives a ensemble. Its first member saw all steps, and each other one all but a part.
 """
 
 import copy
@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.storable import Storable
 from sirl_torch.identification.ode.collocation import Steps, Whitening
 from sirl_torch.identification.ode.stepwise import Stepwise
 from sirl_torch.identification.ode.terms import Library, SparseField, Term
-from sirl_torch.nn.storage import Storable
 
 FOLDS = 4
 MOST_STEPS = 4000  # which bounds the work of a fit
@@ -25,7 +25,7 @@ _FIRST_TERMS, _MOST_TERMS, _STEPS_FOR_A_TERM = 500, 40, 8  # the last two are fo
 _PRICE, _PRICE_OF_COMPLEXITY = 4.0, 4.0
 _EXACT = 1e-3  # of a state's rate: a closer fit is of no use to a controller
 _LARGEST_WEIGHT = 5.0  # times a state's rate: the prior's standard deviation
-_RUNNERS_UP = 4  # terms that just missed; the committee keeps them, to doubt the choice of terms
+_RUNNERS_UP = 4  # terms that just missed; the ensemble keeps them, to doubt the choice of terms
 _ITERATIONS = 100  # of L-BFGS, for a module of the user's
 
 
@@ -36,7 +36,7 @@ def _parts(steps: Steps) -> Iterator[Tensor]:
         yield (~steps.fold(number, FOLDS)).to(steps.seconds)[:, None]
 
 
-def sparse_committee(
+def sparse_ensemble(
     steps: Steps, centre: Tensor, angles: tuple[int, ...], *, at_rest: bool = True
 ) -> list[nn.Module]:
     """`centre` is the set point and the trim. Unless `at_rest`, the rate there need not be zero."""
@@ -48,10 +48,10 @@ def sparse_committee(
     library, rates = Library(sizes[:n], angles, len(centre) - n), steps.rates
     first, usual = library.simplest(_FIRST_TERMS), steps.usual_rate.tolist()
     most = min(_MOST_TERMS, 2 + steps.size // _STEPS_FOR_A_TERM)
-    chosen, committee = [list[Term]() for _ in range(n)], list[nn.Module]()
+    chosen, ensemble = [list[Term]() for _ in range(n)], list[nn.Module]()
     for _ in range(_PASSES):
-        middle = steps.middle(committee[0] if committee else None)
-        misses = steps.misses(committee[0]) if committee else rates
+        middle = steps.middle(ensemble[0] if ensemble else None)
+        misses = steps.misses(ensemble[0]) if ensemble else rates
         weights: dict[Term, Tensor] = {first[-1]: rates.new_zeros(1 + FOLDS, n)}
         for i in range(n):
             near = {other for term in chosen[i] for other in library.neighbours(term)}
@@ -78,8 +78,8 @@ def sparse_committee(
                     kept, torch.linalg.solve(gram, design.T @ target), strict=True
                 ):
                     weights.setdefault(terms[k], rates.new_zeros(1 + FOLDS, n))[member, i] = weight
-        committee = [_member(weights, member, centre, sizes) for member in range(1 + FOLDS)]
-    return [member.to(like) for member in committee]
+        ensemble = [_member(weights, member, centre, sizes) for member in range(1 + FOLDS)]
+    return [member.to(like) for member in ensemble]
 
 
 def _member(weights: dict[Term, Tensor], member: int, centre: Tensor, sizes: Tensor) -> nn.Module:
@@ -92,7 +92,7 @@ def _member(weights: dict[Term, Tensor], member: int, centre: Tensor, sizes: Ten
 def resting_input(steps: Steps, angles: tuple[int, ...]) -> Tensor:
     """The input under which a model of the steps moves least at the origin."""
     n, m, like = steps.before.shape[1], steps.inputs.shape[1], steps.before
-    field = sparse_committee(
+    field = sparse_ensemble(
         steps.thinned(MOST_STEPS), like.new_zeros(n + m), angles, at_rest=False
     )[0]
     rates = field(like.new_zeros(m + 1, n), torch.eye(m + 1).to(like)[:, 1:])
@@ -116,9 +116,9 @@ class AtRest(Storable):
         return (rates[:-1] - rates[-1]).reshape(x.shape)
 
 
-def own_committee(steps: Steps, centre: Tensor, module: nn.Module) -> list[nn.Module]:
+def own_ensemble(steps: Steps, centre: Tensor, module: nn.Module) -> list[nn.Module]:
     """Copies of the module, with its parameters fitted."""
-    field, committee = AtRest(copy.deepcopy(module).to(centre).eval(), centre), list[nn.Module]()
+    field, ensemble = AtRest(copy.deepcopy(module).to(centre).eval(), centre), list[nn.Module]()
     usual = steps.usual_rate.tolist()
     for member, seen in enumerate(_parts(steps)):
         own = field if member == 0 else copy.deepcopy(field)
@@ -126,10 +126,10 @@ def own_committee(steps: Steps, centre: Tensor, module: nn.Module) -> list[nn.Mo
             misses = zip(steps.misses(own).T, usual, strict=True)
             whites = [Whitening.of(steps, miss, _EXACT * size) for miss, size in misses]
             _descend(own, steps, whites, seen)
-        committee.append(own)
+        ensemble.append(own)
     if not steps.misses(field).isfinite().all():
         raise InputError("model", "gives NaN or infinity once fitted; start it nearer the truth")
-    return committee
+    return ensemble
 
 
 def _descend(field: nn.Module, steps: Steps, whites: list[Whitening], seen: Tensor) -> None:

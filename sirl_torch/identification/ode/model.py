@@ -10,17 +10,17 @@ from torchdiffeq import odeint
 
 from sirl_torch._base.algebra import rms, tiny
 from sirl_torch._base.errors import InputError, choice
+from sirl_torch._base.modules import checked_call
+from sirl_torch._base.storable import Storable
 from sirl_torch.core.plant import Plant
 from sirl_torch.identification.ode.collocation import Steps
 from sirl_torch.identification.ode.fitting import (
     FOLDS,
     MOST_STEPS,
     AtRest,
-    own_committee,
-    sparse_committee,
+    own_ensemble,
+    sparse_ensemble,
 )
-from sirl_torch.nn.storage import Storable
-from sirl_torch.problems.checker import checked_call
 from sirl_torch.problems.problem import Problem
 
 _FEWEST_STEPS = 20
@@ -67,9 +67,9 @@ class FittedODE(Plant, Storable):
         centre = torch.cat([problem.set_point, problem.trim])
         self.usual_rate = steps.usual_rate
         if own is None:
-            self._take(sparse_committee(steps, centre, problem.region.angles))
+            self._take(sparse_ensemble(steps, centre, problem.region.angles))
         else:
-            self._take(own_committee(steps, centre, own))
+            self._take(own_ensemble(steps, centre, own))
         return self
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
@@ -117,6 +117,6 @@ def own_model(model: Any, problem: Problem) -> nn.Module | None:
         if model is not None:
             choice("model", model, ("ode", "none"))
         return None
-    x, own = problem.region.points(16), copy.deepcopy(model).to(problem.like).eval()
+    x, own = problem.region.points(16), copy.deepcopy(model).to(problem.dtype_and_device).eval()
     checked_call("model", "its forward(x, u)", own, x.shape, x, problem.trim.expand(len(x), -1))
     return own

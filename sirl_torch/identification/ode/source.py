@@ -7,17 +7,18 @@ from torch import Tensor
 
 from sirl_torch._base.budget import Budget
 from sirl_torch._base.randomness import normal
-from sirl_torch.core.exploration import RandomSteps
-from sirl_torch.core.plant import CentredPlant, Plant
+from sirl_torch.core.plant import Plant
 from sirl_torch.identification.ode.model import FittedODE
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.plants import CentredPlant
+from sirl_torch.problems.task import ProblemTask
+from sirl_torch.sources.signals import RandomSteps
 from sirl_torch.sources.simulator import Simulator
 
 _BESIDE = 0.1  # of the region: the scatter about the states of the data
 _TRUSTED = 0.3  # the most doubt at a start; further out, the networks would learn fiction
 
 
-def on_model(task: Task, plant: Plant) -> Task:
+def on_model(task: ProblemTask, plant: Plant) -> ProblemTask:
     """The task with a model in the place of its plant."""
     model = CentredPlant(plant, task.problem.set_point, task.problem.trim)
     return replace(task, plant=model, budget=Budget())
@@ -26,7 +27,7 @@ def on_model(task: Task, plant: Plant) -> Task:
 class FittedSimulator(Simulator):
     """`seen` are states of the data, and `begun` those at which the plant starts by itself."""
 
-    def __init__(self, task: Task, ode: FittedODE, seed: int) -> None:
+    def __init__(self, task: ProblemTask, ode: FittedODE, seed: int) -> None:
         super().__init__(on_model(task, ode), RandomSteps(), None, seed)
         self.ode = ode
         self.seen = self.begun = task.origin[None]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from sirl_torch.nn.storage import Storable
+from sirl_torch._base.storable import Storable
 
 # For each state the number of its factor, and last the number of the input, from 1. 0 is none.
 Term = tuple[int, ...]

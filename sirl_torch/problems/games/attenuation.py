@@ -8,10 +8,10 @@ from scipy.linalg import expm
 from torch import Tensor
 
 from sirl_torch._base.algebra import as_array
-from sirl_torch.control.linear.memory import Memory
+from sirl_torch.control.linear.memory import LinearMemory
+from sirl_torch.control.linear.model import LinearModel
 from sirl_torch.control.linear.riccati import solve_riccati
-from sirl_torch.identification.linear.windows import LinearModel
-from sirl_torch.problems.task import Task
+from sirl_torch.problems.task import ProblemTask
 
 _RANGE = 1e6  # levels are sought between this and its inverse, times their natural size
 _TRACE = 1e-10  # of a typical cost, on every state, which keeps the equation well posed
@@ -20,7 +20,10 @@ _PARTS = 16
 
 
 def least_level(
-    model: LinearModel, task: Task, gain: Tensor | None = None, memory: Memory | None = None
+    model: LinearModel,
+    task: ProblemTask,
+    gain: Tensor | None = None,
+    memory: LinearMemory | None = None,
 ) -> float:
     """The least attenuation that any controller meets, or that u = -gain x does with its memory.
 
@@ -80,11 +83,11 @@ def _over_a_period(
 
 
 def _closed(
-    plant: np.ndarray, cost: np.ndarray, gain: np.ndarray, memory: Memory | None
+    plant: np.ndarray, cost: np.ndarray, gain: np.ndarray, memory: LinearMemory | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same two matrices of [x, memory, d], once the controller sets u."""
     m, n = gain.shape
-    A, B, C, D = (memory or Memory.none(n, m)).linear(gain)
+    A, B, C, D = (memory or LinearMemory.none(n, m)).linear(gain)
     x, remembered, d = np.split(np.eye(len(cost) - m + len(A)), [n, n + len(A)])
     signals = np.r_[x, C @ remembered + D[:, :n] @ x, d]
     return np.r_[plant @ signals, A @ remembered + B[:, :n] @ x], signals.T @ cost @ signals

@@ -9,9 +9,9 @@ from torch import Tensor
 from sirl_torch._base.checks import as_tensor, shaped
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.formula import Program
+from sirl_torch._base.modules import checked_call
 from sirl_torch.core.cost import Cost
 from sirl_torch.core.plant import LinearPlant, Plant
-from sirl_torch.problems.checker import checked_call
 
 
 class DisturbedPlant(Plant):

@@ -3,52 +3,15 @@
 nu is the actor's output, and mu is nu after the input limits and the safety filter.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.func import vjp
 
+from sirl_torch.core.equation import Advantage, quadratic_excess
+from sirl_torch.core.regressor import LinearResidual, Offset
 from sirl_torch.core.windows import Windows
-from sirl_torch.problems.task import Task
-
-
-@dataclass(frozen=True)
-class Advantage:
-    """(u - nu)'M(u - nu) - (mu - nu)'M(mu - nu), which without limits is (u - mu)'M(u - mu).
-
-    M is R. A disturbance is an input whose entry of M is -attenuation^2. An input that is held
-    also moves the state that the critic sees at the period's end, which adds `hold_curvature`
-    to M. That depends on the plant, so it is fitted with the weights.
-    """
-
-    task: Task
-    hold_curvature: Tensor | None = None
-
-    def __call__(self, windows: Windows, output: Tensor) -> Tensor:
-        M = self.task.cost.curvature
-        M = M if self.hold_curvature is None else M + self.hold_curvature
-        return _excess(windows.inputs, *self.policy(windows, output), M)
-
-    def policy(self, windows: Windows, output: Tensor) -> tuple[Tensor, Tensor]:
-        """nu and mu."""
-        return output, self.task.constrain(output, windows.states)
-
-
-def _excess(u: Tensor, nu: Tensor, mu: Tensor, M: Tensor) -> Tensor:
-    return ((u - nu) @ M * (u - nu) - (mu - nu) @ M * (mu - nu)).sum(-1)
-
-
-class MeasuredAdvantage(Advantage):
-    """Where the plant is not affine in u, or the cost not quadratic, M differs from place to place.
-
-    Trials measure it for each window, as a multiple of R.
-    """
-
-    def __call__(self, windows: Windows, output: Tensor) -> Tensor:
-        usual = super().__call__(windows, output)
-        measured = windows.input_curvature
-        return usual if measured is None else measured[..., None] * usual
 
 
 class PlayersAdvantage(Advantage):
@@ -68,10 +31,39 @@ class PlayersAdvantage(Advantage):
             alone = mu + costs.owned[i] * (u - mu)
             slope = 2 * costs.R.diagonal() * (output.movedim(0, -1) * heads[i]).sum(-1)
             by_others = rate(x, u) - rate(x, alone) - (slope * (u - mu)).sum(-1)
-            each.append(_excess(alone, nu, mu, costs.R) + by_others)
+            each.append(quadratic_excess(alone, nu, mu, costs.R) + by_others)
             if self.hold_curvature is not None:
-                each[-1] = each[-1] + _excess(u, nu, mu, self.hold_curvature[i])
+                each[-1] = each[-1] + quadratic_excess(u, nu, mu, self.hold_curvature[i])
         return torch.stack(each)
 
     def policy(self, windows: Windows, output: Tensor) -> tuple[Tensor, Tensor]:
         return super().policy(windows, output[0])
+
+
+class PlayersResidual(LinearResidual):
+    """The same for several players, whose critics share a basis, as do the actor and its heads."""
+
+    def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
+        return self.linearise(weights, discount, offset)[0]
+
+    def linearise(
+        self, weights: Tensor, discount: float, offset: Offset = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        task, windows, features = self.model.task, self.windows, self.actor_features
+        players, critic_part = task.n_players, self._critic_part(discount)
+        critics, heads = weights.split(self.model.sizes, -1)
+        heads = heads.unflatten(-1, (players, -1, task.n_inputs))
+
+        def integrals(outputs: Tensor) -> Tensor:
+            return windows.integrate(self.equation.integrand(windows, outputs)).movedim(0, -1)
+
+        outputs = torch.einsum("...nkf,...pfm->p...nkm", features, heads)
+        integral, pull = vjp(integrals, outputs)[:2]
+        chosen = torch.eye(players).to(weights)
+        slopes = torch.stack([pull(own.expand_as(integral))[0] for own in chosen], -1)
+        parts = [
+            torch.einsum("ip,...nf->...nipf", chosen, critic_part).flatten(-2),
+            torch.einsum("...nkf,p...nkmi->...nipfm", features, slopes).flatten(-3),
+        ]
+        error = integral + critic_part @ critics.unflatten(-1, (players, -1)).mT
+        return self._rows(error.movedim(-1, 0), offset), torch.cat(parts, -1).flatten(-3, -2)

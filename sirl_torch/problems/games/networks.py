@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sirl_torch.control.framed import AcceptsArrays
+from sirl_torch._base.modules import AcceptsArrays
+from sirl_torch._base.storable import Storable
 from sirl_torch.core.networks import Actor
 from sirl_torch.nn.deep import MLPActor
-from sirl_torch.nn.storage import Storable
 
 
 class Copies(nn.Module):

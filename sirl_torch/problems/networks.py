@@ -7,15 +7,18 @@ from typing import Any
 import torch
 from torch import nn
 
+from sirl_torch._base.derivatives import curvature_at_origin
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.modules import Calling, Converted, evaluating, mismatched
+from sirl_torch._base.modules import Calling, Converted, checked_call, evaluating, mismatched
 from sirl_torch.control.framed import bare
-from sirl_torch.core.bases import Basis
+from sirl_torch.core.bases import Basis, Polynomial
+from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.deep import ScalarCritic
 from sirl_torch.nn.presets import Networks, Pair, make_networks
-from sirl_torch.problems.checker import checked_call
+from sirl_torch.nn.structure import is_linear
 from sirl_torch.problems.games.networks import Critics, Heads
 from sirl_torch.problems.problem import Problem
+from sirl_torch.problems.task import ProblemTask
 
 
 def resolve_networks(
@@ -33,7 +36,7 @@ def resolve_networks(
         len(networks) == 2 and all(isinstance(network, nn.Module) for network in networks)
     ):
         raise InputError("networks", "give a preset's name, or a (critic, actor) pair of modules")
-    pair, like = nn.ModuleList(map(bare, networks)), problem.like
+    pair, like = nn.ModuleList(map(bare, networks)), problem.dtype_and_device
     if linked:
         tensors = [t for t in (*pair.parameters(), *pair.buffers()) if t.is_floating_point()]
         pair = copy.deepcopy(pair, {id(tensor): tensor.to(like) for tensor in tensors})
@@ -53,7 +56,9 @@ def as_given(networks: Any, role: str, problem: Problem) -> nn.Module:
         lists = f"a list of {problem.n_players} modules, one for each player"
         raise InputError(role, f"give {lists if problem.n_players > 1 else 'an nn.Module'}")
     given = [n if isinstance(n, nn.Module) else Calling(n) for n in given]
-    given = [Converted(n) if mismatched(n, problem.like) else n for n in map(bare, given)]
+    given = [
+        Converted(n) if mismatched(n, problem.dtype_and_device) else n for n in map(bare, given)
+    ]
     given = [n if isinstance(n, Calling) else checked(n, role, problem) for n in given]
     return given[0] if len(given) == 1 else {"critic": Critics, "actor": Heads}[role](given)
 
@@ -68,7 +73,9 @@ def checked(network: nn.Module, role: str, problem: Problem) -> nn.Module:
         with contextlib.suppress(Exception):  # the check below explains any failure
             if network(problem.centred_region.points(16)[:5]).shape[1:] == (1,):
                 network = ScalarCritic(network)
-                network = Converted(network) if mismatched(network, problem.like) else network
+                network = (
+                    Converted(network) if mismatched(network, problem.dtype_and_device) else network
+                )
         _check(role, network, (), "PositiveCritic", problem)
         return network
 
@@ -101,3 +108,32 @@ def _check(
         )
     if output[1].abs().max() > tolerance:
         raise InputError("networks", f"the {role} is not 0 at the origin; {advice}")
+
+
+LARGE_QUADRATIC_TERMS = 1000  # terms of a quadratic critic: 45 states
+
+
+def is_large_quadratic(model: ActorCritic) -> bool:
+    """Whether the networks are large plain quadratic ones, and the cost a quadratic form."""
+    task, n = model.task, model.task.n_states
+    plain = not task.kinds and task.input_limits is None and task.period is None
+    if not (
+        plain and model.linear and is_linear(model.actor) and model.sizes[0] > LARGE_QUADRATIC_TERMS
+    ):
+        return False
+    bases, x = model.bases(), task.region.points(64)
+    if {type(basis) for basis in bases} != {Polynomial} or model.sizes[0] != n * (n + 1) // 2:
+        return False
+    Q = curvature_at_origin(task.cost.state_cost, task.origin)
+    return torch.allclose((x @ Q * x).sum(-1), task.cost.state_cost(x))
+
+
+def networks_to_learn(
+    task: ProblemTask, networks: Networks, seed: int, *, linked: bool = False
+) -> ActorCritic:
+    """Copies of the user's networks, each of which has weights to learn."""
+    model = ActorCritic(task, *resolve_networks(networks, task.problem, seed, linked=linked))
+    for role, slots in model._slots.items():
+        if not slots:
+            raise InputError("networks", f"the {role} has no parameter to learn; unfreeze one")
+    return model
