@@ -1,4 +1,8 @@
-"""Gains and curvatures of functions at the origin."""
+"""The linear gain of an actor and the quadratic form of a critic, at the origin.
+
+Both are found by autograd. Each function gives the network one copy of the origin for each row of
+its result, and differentiates entry i of copy i. So one backward pass gives all the rows.
+"""
 
 from collections.abc import Callable
 
@@ -7,19 +11,22 @@ from torch import Tensor
 
 
 def gain_at_origin(actor: Callable[[Tensor], Tensor], origin: Tensor) -> Tensor:
-    """K, (m, n), such that mu(x) is -K x near the origin."""
+    """K, (m, n), such that mu(x) is -K x near the `origin`, (n,)."""
     with torch.enable_grad():
-        m = actor(origin[None]).shape[-1]
-        x = origin.expand(m, -1).clone().requires_grad_()
-        return -torch.autograd.grad(actor(x).diagonal().sum(), x)[0]
+        n_inputs = actor(origin[None]).shape[-1]
+        copies = origin.expand(n_inputs, -1).clone().requires_grad_()
+        (jacobian,) = torch.autograd.grad(actor(copies).diagonal().sum(), copies)
+        return -jacobian
 
 
 def curvature_at_origin(critic: Callable[[Tensor], Tensor], origin: Tensor) -> Tensor:
-    """P, (n, n), such that V(x) is x'Px near the origin."""
+    """P, (n, n), such that V(x) is x'Px near the `origin`, (n,)."""
     with torch.enable_grad():
-        x = origin.expand(len(origin), -1).clone().requires_grad_()
-        (slope,) = torch.autograd.grad(critic(x).sum(), x, create_graph=True)
-        if not slope.requires_grad:
-            return torch.zeros_like(slope)
-        (hessian,) = torch.autograd.grad(slope.diagonal().sum(), x, materialize_grads=True)
+        copies = origin.expand(len(origin), -1).clone().requires_grad_()
+        (gradient,) = torch.autograd.grad(critic(copies).sum(), copies, create_graph=True)
+        if not gradient.requires_grad:
+            # The gradient is constant, so the critic is linear.
+            return torch.zeros_like(gradient)
+        (hessian,) = torch.autograd.grad(gradient.diagonal().sum(), copies, materialize_grads=True)
+    # P is half of the Hessian. Averaging with the transpose makes it exactly symmetric.
     return (hessian + hessian.T) / 4

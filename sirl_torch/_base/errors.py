@@ -1,4 +1,7 @@
-"""The errors that users are meant to read. Free of torch, so that they are raised quickly."""
+"""The errors that users are meant to read, and the wording of their fixes.
+
+This module does not import torch, so that the command line can refuse bad input quickly.
+"""
 
 import difflib
 import importlib
@@ -23,10 +26,15 @@ class InputError(ValueError):
 
     def __init__(self, key: str, detail: str) -> None:
         super().__init__(key, detail)
-        self.key, self.detail = key, detail
+        self.key = key
+        self.detail = detail
 
     def __str__(self) -> str:
         return f"{self.key}: {self.detail}"
+
+
+class TrialFailed(InputError):
+    """The plant could not be run as a solver asked. What a fit has found so far still stands."""
 
 
 class MissingExtraError(ImportError):
@@ -56,16 +64,15 @@ def require(module: str, extra: str) -> ModuleType:
 def suggest(name: object, known: Iterable[str]) -> str:
     """The fix for an unknown name: the closest known one, or else all of them."""
     options = sorted(known)
-    close = difflib.get_close_matches(str(name), options, n=1)
-    return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(options)}"
+    close_matches = difflib.get_close_matches(str(name), options, n=1)
+    if close_matches:
+        return f"did you mean '{close_matches[0]}'?"
+    return f"choose from {', '.join(options)}"
 
 
 def choice(key: str, name: object, known: Iterable[str]) -> str:
+    """The `name` that a user chose for the setting `key`, if it is one of the `known` ones."""
     options = list(known)
     if not isinstance(name, str) or name not in options:
         raise InputError(key, f"unknown name {name!r}; {suggest(name, options)}")
     return name
-
-
-class TrialFailed(InputError):
-    """The plant could not be run as a solver asked. What a fit has found so far still stands."""

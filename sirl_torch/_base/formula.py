@@ -1,6 +1,14 @@
 """Formulas in x1..xn, and u1..um, as straight-line programs over tensors.
 
 Formulas come from config files and checkpoints, so they are interpreted, never evaluated as Python.
+A program works on a list of registers. The first ones hold the variables, and each instruction
+fills the next one. With two states, "x2*cos(2*x1)" becomes
+
+    register 0 = x1
+    register 1 = x2
+    register 2 = 2.0 * register 0
+    register 3 = cos(register 2)
+    register 4 = register 1 * register 3
 """
 
 import ast
@@ -8,7 +16,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +28,7 @@ _FUNCTIONS = (
     *("exp", "log", "sqrt", "abs", "sign"),
 )
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+_OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "+": torch.add,
     "-": torch.sub,
     "*": torch.mul,
@@ -31,104 +39,51 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(torch, name) for name in _FUNCTIONS},
 }
 
-Operand = int | float  # an int is the number of a register, a float is a constant
+# An int is the number of a register, and a float is a constant.
+Operand = int | float
 
 
-def _constant(value: float) -> Tensor:
-    """Without axes, so that it follows the dtype and device of what it meets."""
-    return torch.tensor(value, dtype=torch.float64)
+class _Instruction(NamedTuple):
+    """A torch function, and its arguments: numbers of registers, or constants."""
 
-
-def _prepared(name: str, operands: tuple[Operand, ...]) -> tuple[Callable[..., Any], list[Any]]:
-    """An instruction in its fastest form: torch would wrap a Python number anew on every call."""
-    if name != "**":
-        return _OPERATIONS[name], [o if isinstance(o, int) else _constant(o) for o in operands]
-    if isinstance(operands[1], float) and operands[1] == 2:
-        return torch.mul, [operands[0]] * 2
-    return torch.pow, list(operands)
+    function: Callable[..., Tensor]
+    operands: Sequence[Operand | Tensor]
 
 
 class Program:
-    """Maps states (..., n) to the formulas' values (..., len(formulas)).
+    """Formulas as one map from variables (..., n + m) to their values (..., len(formulas)).
 
-    The first registers hold the states, then any inputs, which are passed joined to the states.
-    Each instruction fills the next one. Constants are folded and repeated subexpressions are
-    computed once.
+    The variables are the n states, followed by any m inputs. `key` is the setting that an error
+    names. `outputs` holds the register, or the constant, that gives each formula's value.
     """
 
-    def __init__(self, key: str, formulas: Sequence[Any], n_states: int, n_inputs: int = 0):
-        self.key, self.n_states = key, n_states
-        sizes = ("x", n_states), ("u", n_inputs)
-        self.names = [f"{letter}{i + 1}" for letter, size in sizes for i in range(size)]
-        self.instructions: list[tuple[str, tuple[Operand, ...]]] = []
-        self._registers: dict[str, int] = {}
+    def __init__(
+        self, key: str, formulas: Sequence[str | float], n_states: int, n_inputs: int = 0
+    ) -> None:
         if isinstance(formulas, str) or not isinstance(formulas, Sequence) or not formulas:
             raise InputError(key, f"got {formulas!r}; give a list of formulas such as 'x1*x2'")
-        self.outputs = [self._parse(str(formula)) for formula in formulas]
-        self._steps = [_prepared(*instruction) for instruction in self.instructions]
-
-    def values(self, x: Tensor) -> list[Tensor | float]:
-        """One entry for each formula; a constant formula gives a float."""
-        registers = list(x.unbind(-1))
-        for function, operands in self._steps:
-            registers.append(function(*[registers[o] if type(o) is int else o for o in operands]))
-        return [registers[o] if isinstance(o, int) else o for o in self.outputs]
+        parser = _Parser(key, n_states, n_inputs)
+        self.outputs = [parser.parse(str(formula)) for formula in formulas]
+        self._instructions = parser.instructions
 
     def __call__(self, x: Tensor) -> Tensor:
-        # Beside a single state, a constant would impose its own dtype.
-        return torch.stack(
-            [v if isinstance(v, Tensor) else x.new_full(x.shape[:-1], v) for v in self.values(x)],
-            -1,
-        ).to(x.dtype)
+        columns = [
+            value if isinstance(value, Tensor) else x.new_full(x.shape[:-1], value)
+            for value in self.values(x)
+        ]
+        # A single state has no axes, as a constant has none, so the constant's float64 would win.
+        return torch.stack(columns, -1).to(x.dtype)
 
-    def _parse(self, text: str) -> Operand:
-        try:
-            if "\0" in text:
-                raise SyntaxError
-            return self._visit(ast.parse(text.replace("^", "**").strip(), mode="eval").body)
-        except (SyntaxError, RecursionError, OverflowError, MemoryError, UnicodeError):
-            raise InputError(
-                self.key,
-                f"cannot read the formula {text[:80]!r}; use x1..x{self.n_states}, numbers, pi, "
-                f"+ - * / ** and {', '.join(_FUNCTIONS)}, sat(x, limit), deadzone(x, width)",
-            ) from None
-
-    def _visit(self, node: ast.expr) -> Operand:
-        match node:
-            case ast.Constant(value=int() | float() as number):
-                return float(number)
-            case ast.Name(id="pi"):
-                return math.pi
-            case ast.Name(id=name):
-                if name not in self.names:
-                    fix = suggest(name, self.names)
-                    raise InputError(self.key, f"unknown state or input {name!r}; {fix}")
-                return self.names.index(name)
-            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
-                return self._visit(operand)
-            case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return self._emit("neg", self._visit(operand))
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _SYMBOLS:
-                return self._emit(_SYMBOLS[type(op)], self._visit(left), self._visit(right))
-            case ast.Call(
-                func=ast.Name(id="sat" | "deadzone" as name), args=[own, *size], keywords=[]
-            ) if len(size) < 2:
-                value, limit = self._visit(own), self._visit(size[0]) if size else 1.0
-                inside = self._emit("*", self._emit("sat", self._emit("/", value, limit)), limit)
-                return inside if name == "sat" else self._emit("-", value, inside)
-            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
-                if name in _FUNCTIONS:
-                    return self._emit(name, self._visit(argument))
-        raise SyntaxError
-
-    def _emit(self, name: str, *operands: Operand) -> Operand:
-        if all(isinstance(operand, float) for operand in operands):
-            return float(_OPERATIONS[name](*map(_constant, operands)))
-        signature = repr((name, operands))  # repr tells register 1 from the constant 1.0
-        if signature not in self._registers:
-            self._registers[signature] = len(self.names) + len(self.instructions)
-            self.instructions.append((name, operands))
-        return self._registers[signature]
+    def values(self, x: Tensor) -> list[Tensor | float]:
+        """The value of each formula, (...). A constant formula gives a float."""
+        registers = list(x.unbind(-1))
+        for function, operands in self._instructions:
+            # isinstance is slow on a tensor, and this loop runs at every step of a simulation.
+            arguments = [
+                registers[operand] if type(operand) is int else operand for operand in operands
+            ]
+            registers.append(function(*arguments))
+        return [registers[output] if isinstance(output, int) else output for output in self.outputs]
 
 
 class Scalar:
@@ -141,10 +96,115 @@ class Scalar:
         return self.program(torch.cat(variables, -1))[..., 0]
 
 
+class _Parser:
+    """The translator from formulas to one list of `instructions`.
+
+    It folds constants, and computes a repeated subexpression only once.
+    """
+
+    def __init__(self, key: str, n_states: int, n_inputs: int) -> None:
+        self.key = key
+        self.n_states = n_states
+        states = [f"x{i + 1}" for i in range(n_states)]
+        inputs = [f"u{i + 1}" for i in range(n_inputs)]
+        self.variables = states + inputs
+        self.instructions: list[_Instruction] = []
+        self._register_of_expression: dict[str, int] = {}
+
+    def parse(self, formula: str) -> Operand:
+        """Add the instructions that a formula needs, and return the operand that is its value."""
+        try:
+            if "\0" in formula:
+                raise SyntaxError
+            tree = ast.parse(formula.replace("^", "**").strip(), mode="eval")
+            return self._visit(tree.body)
+        except (SyntaxError, RecursionError, OverflowError, MemoryError, UnicodeError):
+            raise InputError(
+                self.key,
+                f"cannot read the formula {formula[:80]!r}; use x1..x{self.n_states}, numbers, pi, "
+                f"+ - * / ** and {', '.join(_FUNCTIONS)}, sat(x, limit), deadzone(x, width)",
+            ) from None
+
+    def _visit(self, node: ast.expr) -> Operand:
+        """The operand that holds a node's value. Any syntax but that listed here is refused."""
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return float(number)
+            case ast.Name(id="pi"):
+                return math.pi
+            case ast.Name(id=name):
+                return self._variable(name)
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return self._visit(operand)
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return self._emit("neg", self._visit(operand))
+            case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _SYMBOLS:
+                return self._emit(_SYMBOLS[type(operator)], self._visit(left), self._visit(right))
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                return self._call(name, arguments)
+        raise SyntaxError
+
+    def _variable(self, name: str) -> int:
+        if name not in self.variables:
+            fix = suggest(name, self.variables)
+            raise InputError(self.key, f"unknown state or input {name!r}; {fix}")
+        return self.variables.index(name)
+
+    def _call(self, name: str, arguments: list[ast.expr]) -> Operand:
+        if name in _FUNCTIONS and len(arguments) == 1:
+            return self._emit(name, self._visit(arguments[0]))
+        if name == "sat" and len(arguments) in (1, 2):
+            return self._saturation(*map(self._visit, arguments))
+        if name == "deadzone" and len(arguments) in (1, 2):
+            return self._dead_zone(*map(self._visit, arguments))
+        raise SyntaxError
+
+    def _saturation(self, value: Operand, limit: Operand = 1.0) -> Operand:
+        """sat(value, limit) = limit * sat(value / limit), where sat alone clips to [-1, 1]."""
+        ratio = self._emit("/", value, limit)
+        clipped = self._emit("sat", ratio)
+        return self._emit("*", clipped, limit)
+
+    def _dead_zone(self, value: Operand, width: Operand = 1.0) -> Operand:
+        """deadzone(value, width) = value - sat(value, width)."""
+        return self._emit("-", value, self._saturation(value, width))
+
+    def _emit(self, operation: str, *operands: Operand) -> Operand:
+        """The operand that holds an operation's result. An instruction is added only if needed."""
+        if all(isinstance(operand, float) for operand in operands):
+            constants = [_constant(operand) for operand in operands]
+            return float(_OPERATIONS[operation](*constants))
+        # Register 1 equals the constant 1.0 as a key, but their texts differ.
+        expression = repr((operation, operands))
+        if expression not in self._register_of_expression:
+            next_register = len(self.variables) + len(self.instructions)
+            self._register_of_expression[expression] = next_register
+            self.instructions.append(_instruction(operation, operands))
+        return self._register_of_expression[expression]
+
+
+def _instruction(operation: str, operands: tuple[Operand, ...]) -> _Instruction:
+    """An operation in the form that torch runs fastest."""
+    if operation == "**":
+        base, exponent = operands
+        if isinstance(exponent, float) and exponent == 2:
+            return _Instruction(torch.mul, [base, base])
+        return _Instruction(torch.pow, [base, exponent])
+    # torch would wrap a Python number in a new tensor on every call.
+    wrapped = [operand if isinstance(operand, int) else _constant(operand) for operand in operands]
+    return _Instruction(_OPERATIONS[operation], wrapped)
+
+
+def _constant(value: float) -> Tensor:
+    """A tensor without axes, which follows the dtype and device of what it is combined with."""
+    return torch.tensor(value, dtype=torch.float64)
+
+
 def with_state_names(text: str, names: Sequence[str]) -> str:
-    """Put other names in place of x1, x2, ..."""
-    return re.sub(
-        r"\bx([1-9]\d*)\b",
-        lambda found: names[int(found[1]) - 1] if int(found[1]) <= len(names) else found[0],
-        text,
-    )
+    """The text with `names` in place of x1, x2 and so on. A state that has no name stays."""
+
+    def name_of(match: re.Match[str]) -> str:
+        index = int(match["number"]) - 1
+        return names[index] if index < len(names) else match.group()
+
+    return re.sub(r"\bx(?P<number>[1-9]\d*)\b", name_of, text)

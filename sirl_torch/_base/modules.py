@@ -1,10 +1,13 @@
-"""Calling a user's module without changing it."""
+"""Calling a user's module or function, in any dtype, without changing it.
+
+A `reference` is a tensor that stands for its dtype and device. Its values are not used.
+"""
 
 import copy
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,31 +16,63 @@ from torch.func import functional_call
 from sirl_torch._base.checks import as_tensor
 from sirl_torch._base.errors import InputError
 
+SomeModule = TypeVar("SomeModule", bound=nn.Module)
+
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    """Dropout and batch statistics would make V differ between the two ends of a window."""
-    training = [part for part in module.modules() if part.training]
-    for part in training:
-        vars(part)["training"] = False
+    """Put a module in evaluation mode for a block, and then give each part its own mode back.
+
+    Dropout and batch statistics would make V differ between the two ends of a window.
+    """
+    parts_in_training = [part for part in module.modules() if part.training]
+    # This runs at every call of a network, and nn.Module's own __setattr__ is slow.
+    for part in parts_in_training:
+        object.__setattr__(part, "training", False)
     try:
         yield
     finally:
-        for part in training:
-            vars(part)["training"] = True
+        for part in parts_in_training:
+            object.__setattr__(part, "training", True)
 
 
-def mismatched(module: nn.Module, like: Tensor) -> dict[str, Tensor]:
-    """Its weights and buffers of another dtype or device, converted. Gradients flow back."""
+def tensor_options(module: nn.Module | None) -> Tensor:
+    """An empty tensor with the module's dtype and device: float64 on the CPU if it has none."""
+    if module is not None:
+        for tensor in itertools.chain(module.parameters(), module.buffers()):
+            if tensor.is_floating_point():
+                return tensor.new_empty(0)
+    return torch.empty(0, dtype=torch.float64)
+
+
+def _needs_conversion(tensor: Tensor, reference: Tensor) -> bool:
+    if not tensor.is_floating_point():
+        return False
+    return tensor.dtype != reference.dtype or tensor.device != reference.device
+
+
+def mismatched(module: nn.Module, reference: Tensor) -> dict[str, Tensor]:
+    """Converted copies, by name, of the weights and buffers that have another dtype or device.
+
+    Gradients flow back through the copies to the module's own tensors.
+    """
     return {
-        name: tensor.to(like)
+        name: tensor.to(reference)
         for name, tensor in itertools.chain(module.named_parameters(), module.named_buffers())
-        if tensor.is_floating_point() and (tensor.dtype, tensor.device) != (like.dtype, like.device)
+        if _needs_conversion(tensor, reference)
     }
 
 
+def moved(module: SomeModule, reference: Tensor) -> SomeModule:
+    """The module itself if it has the reference's dtype and device, or else a copy that has."""
+    tensors = itertools.chain(module.parameters(), module.buffers())
+    if any(_needs_conversion(tensor, reference) for tensor in tensors):
+        return copy.deepcopy(module).to(reference)
+    return module
+
+
 class Converted(nn.Module):
-    """`module` in the dtype of its argument, and in evaluation mode."""
+    """A `module` that runs in the dtype and on the device of its argument, in evaluation mode."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
@@ -45,13 +80,14 @@ class Converted(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         with evaluating(self.module):
-            if converted := mismatched(self.module, x):
+            converted = mismatched(self.module, x)
+            if converted:
                 return functional_call(self.module, converted, (x,))
             return self.module(x)
 
 
 class Calling(nn.Module):
-    """A plain function, where a module is needed."""
+    """A plain function as a module."""
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
@@ -61,18 +97,42 @@ class Calling(nn.Module):
         return self.function(x)
 
 
-def tensor_options(module: torch.nn.Module | None) -> Tensor:
-    """An empty tensor with the module's dtype and device: float64 on the CPU if it has none."""
-    tensors = [] if module is None else [*module.parameters(), *module.buffers()]
-    floating = [tensor for tensor in tensors if tensor.is_floating_point()]
-    return floating[0].new_empty(0) if floating else torch.empty(0, dtype=torch.float64)
+class AcceptsArrays(nn.Module):
+    """A base for networks that users call on states of any type.
+
+    A tensor of any floating-point dtype gives a tensor of that dtype. An array or a list gives an
+    array.
+    """
+
+    def __call__(self, x: Any, *others: Any, **options: Any) -> Any:
+        parameter = next(self.parameters(), None)
+        if parameter is None or others or options:
+            return super().__call__(x, *others, **options)
+
+        if not isinstance(x, Tensor):
+            with torch.no_grad():
+                states = as_tensor("x", x, finite=False).to(parameter)
+                return super().__call__(states).cpu().numpy()
+
+        if x.dtype == parameter.dtype:
+            return super().__call__(x)
+        output = super().__call__(x.to(parameter.dtype))
+        return output.to(x.dtype) if x.is_floating_point() else output
 
 
 def checked_call(
-    key: str, label: str, function: Callable[..., Any], shape: tuple[int, ...], *arguments: Tensor
+    key: str,
+    label: str,
+    function: Callable[..., object],
+    shape: tuple[int, ...],
+    *arguments: Tensor,
 ) -> Tensor:
-    """Call a user's function on a batch, and explain a failure or a wrong result."""
-    given = " and ".join(str(tuple(argument.shape)) for argument in arguments)
+    """Call a user's function on a batch, and explain a failure or a wrong result.
+
+    The result must be a finite tensor of this `shape`, with the first argument's dtype. An error
+    names the setting `key`, and calls the function `label`.
+    """
+    given_shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
     try:
         value = function(*arguments)
     except InputError:
@@ -80,40 +140,20 @@ def checked_call(
     except Exception as error:
         raise InputError(
             key,
-            f"{label} failed on shape {given} ({type(error).__name__}: {error}); it must take any "
-            "leading axes, so index with x[..., i] and stack on the last axis",
+            f"{label} failed on shape {given_shapes} ({type(error).__name__}: {error}); it must "
+            "take any leading axes, so index with x[..., i] and stack on the last axis",
         ) from error
+
     if not isinstance(value, Tensor) or value.shape != shape:
         got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
         raise InputError(
-            key, f"{label} on shape {given}: expected a tensor of shape {shape}, got {got}"
+            key, f"{label} on shape {given_shapes}: expected a tensor of shape {shape}, got {got}"
         )
-    if value.dtype != arguments[0].dtype:
+    given_dtype = arguments[0].dtype
+    if value.dtype != given_dtype:
         raise InputError(
-            key, f"{label} turns {arguments[0].dtype} into {value.dtype}; keep the input's dtype"
+            key, f"{label} turns {given_dtype} into {value.dtype}; keep the input's dtype"
         )
     if not value.is_meta and not bool(value.isfinite().all()):
         raise InputError(key, f"{label} gives NaN or infinity in the region; check its formulas")
     return value
-
-
-def moved(module: Any, like: Tensor) -> Any:
-    """The module on the problem's dtype and device. The caller's own is never changed."""
-    tensors = [t for t in (*module.parameters(), *module.buffers()) if t.is_floating_point()]
-    if all((t.dtype, t.device) == (like.dtype, like.device) for t in tensors):
-        return module
-    return copy.deepcopy(module).to(like)
-
-
-class AcceptsArrays(nn.Module):
-    """A tensor of any dtype gives a tensor of that dtype; an array or a list gives an array."""
-
-    def __call__(self, x: Any, *others: Any, **options: Any) -> Any:
-        own = next(self.parameters(), None)
-        if own is None or others or options or (isinstance(x, Tensor) and x.dtype == own.dtype):
-            return super().__call__(x, *others, **options)
-        if isinstance(x, Tensor):
-            output = super().__call__(x.to(own.dtype))
-            return output.to(x.dtype) if x.is_floating_point() else output
-        with torch.no_grad():
-            return super().__call__(as_tensor("x", x, finite=False).to(own)).cpu().numpy()

@@ -3,5 +3,7 @@
 from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel holds conf/ inside the package; a checkout holds it beside the package.
-CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_CONFIG_IN_A_WHEEL = _PACKAGE / "conf"
+_CONFIG_IN_A_CHECKOUT = _PACKAGE.parent / "conf"
+
+CONFIG_DIR = _CONFIG_IN_A_WHEEL if _CONFIG_IN_A_WHEEL.is_dir() else _CONFIG_IN_A_CHECKOUT

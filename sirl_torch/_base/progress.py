@@ -1,10 +1,14 @@
-"""What a learner tells its caller while it works. Learning itself does no I/O."""
+"""What a learner tells its caller while it works, and how it is stopped.
+
+Learning itself does no I/O. It hands these records to callbacks, which print, draw and store them.
+"""
 
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from types import FrameType
 from typing import Any
 
 from torch import Tensor
@@ -12,78 +16,98 @@ from torch import Tensor
 
 @dataclass
 class Progress:
-    """New rows of history for each of the B members of a run.
-
-    `position` holds T plant times (online) or iteration counts (batch), each series is
-    (T, B, ...), and each metric is (B,) and belongs to the last position.
+    """T new rows of history for each of the B members of a run.
 
     Args:
-        fraction: Of the whole run.
-        position: (T,).
+        fraction: The share of the whole run that is done.
+        position: (T,), the plant time (online) or the iteration count (batch) of each row.
         weights: (B, n_weights), the latest.
-        series: By name.
-        metrics: By name.
-        snapshot: Gives what a member needs to go on from here.
+        series: By name. Each is (T, B, ...).
+        metrics: By name. Each is (B,), and belongs to the last position.
+        snapshot: Takes a member's index, and gives what that member needs to go on from here. It
+            is None for a run that cannot be resumed.
 
     Examples:
         >>> def latest_time(progress: sirl.Progress):
         ...     return float(progress.position[-1])
     """
 
-    fraction: float  # of the whole run
+    fraction: float
     position: Tensor
-    weights: Tensor  # (B, n_weights), the latest
+    weights: Tensor
     series: dict[str, Tensor] = field(default_factory=dict)
     metrics: dict[str, Tensor] = field(default_factory=dict)
-    # For each member, what a run needs to go on from here; None where it cannot.
     snapshot: Callable[[int], dict[str, Any]] | None = None
 
 
-# Returns True to stop the run.
+# A function that receives a run's progress, and returns True to stop the run.
 Report = Callable[[Progress], bool]
-
-
-@contextmanager
-def deferred_interrupt() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C into a flag, so that a run stops where its state is whole."""
-    pressed = threading.Event()
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield pressed
-        return
-
-    def note(*_: Any) -> None:
-        pressed.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @dataclass(frozen=True)
 class Episode:
-    """An episode on a rig that has just ended. States are in the plant's own coordinates."""
+    """An episode on a rig that has just ended.
+
+    Attributes:
+        number: Its place among the run's episodes.
+        plant_seconds: The plant time that the run has taken so far.
+        fraction: The share of the run's budget that is spent.
+        cost: The cost of this episode.
+        outcome: "explored"; or, under a controller, "returned", "lost" or "cut short".
+        times: (T,).
+        states: (T, n), in the plant's own coordinates.
+        predicted: The states as the model of the earlier episodes predicts them, if there is one.
+        prediction_error: How far that prediction is off.
+    """
 
     number: int
-    plant_seconds: float  # so far
-    fraction: float  # of the budget
+    plant_seconds: float
+    fraction: float
     cost: float
-    outcome: str  # explored; or, under a controller, returned, lost or cut short
-    times: Tensor  # (T,)
-    states: Tensor  # (T, n)
-    predicted: Tensor | None = None  # by the model of the earlier episodes
+    outcome: str
+    times: Tensor
+    states: Tensor
+    predicted: Tensor | None = None
     prediction_error: float | None = None
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """The best weights so far, the discount that they belong to, and their residual."""
+    """Where a batch algorithm stands after one iteration.
+
+    Attributes:
+        weights: (n_weights,), the best so far.
+        discount: The discount that those weights belong to.
+        error: The size of their residual.
+        measures: Gives further metrics by name. It is a function, so that they are computed only if
+            the iterate is reported.
+    """
 
     weights: Tensor
     discount: float
     error: float
-    # Further metrics, which are computed only if the iterate is reported.
     measures: Callable[[], dict[str, float]] = dict
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into an event, so that a run can stop where its state is whole.
+
+    A second Ctrl-C interrupts as usual.
+    """
+    pressed = threading.Event()
+    # Only the main thread may set a handler, and one that the user has set is left in place.
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed
+        return
+
+    def on_first_interrupt(signal_number: int, frame: FrameType | None) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, on_first_interrupt)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
