@@ -1,4 +1,4 @@
-"""A linear model in continuous time."""
+"""A linear model of the plant in continuous time."""
 
 from dataclasses import dataclass
 
@@ -11,31 +11,47 @@ from sirl_torch.control.linear.predictor import Predictor, held_step
 from sirl_torch.control.linear.riccati import LQWeights
 from sirl_torch.core.windows import Windows
 
+# Simulated windows count as accurate to this power of the machine epsilon: 9e-8 in float64.
+_ACCURACY_EXPONENT = 0.45
+
 
 @dataclass(frozen=True)
 class LinearModel:
-    """dx/dt = A x + B u near the origin."""
+    """The model dx/dt = A x + B u of a plant near the origin."""
 
-    A: Tensor
-    B: Tensor
+    A: Tensor  # (n, n)
+    B: Tensor  # (n, m)
 
     def held(self, period: float) -> Predictor:
-        """The map over one period of held input."""
-        return Predictor.of_states(*held_step(as_array(self.A), as_array(self.B), period), period)
+        """The exact map over one period of held input."""
+        F, G = held_step(as_array(self.A), as_array(self.B), period)
+        return Predictor.of_states(F, G, period)
 
     def sampled(self, period: float) -> Predictor:
-        """The map from sample to sample, for a model that was fitted at their midpoints."""
-        A, B = (period * as_array(part) for part in (self.A, self.B))
-        inverse = np.linalg.pinv(np.eye(len(A)) - A / 2)
-        return Predictor.of_states(inverse @ (np.eye(len(A)) + A / 2), inverse @ B, period)
+        """The map from sample to sample, for a model that was fitted by the trapezoid rule.
+
+        It solves (x+ - x) / period = A (x + x+) / 2 + B u for x+, which undoes that rule's error.
+        """
+        A = period * as_array(self.A)
+        B = period * as_array(self.B)
+        identity = np.eye(len(A))
+        inverse = np.linalg.pinv(identity - A / 2)
+        return Predictor.of_states(inverse @ (identity + A / 2), inverse @ B, period)
 
     def explains(self, windows: Windows, scale: Tensor) -> bool:
-        """Whether it gives the change over each simulated window, to within their accuracy."""
+        """Whether the model gives the change in x over simulated windows, to their accuracy.
+
+        The states are compared in units of `scale`, (n,).
+        """
         change = (windows.difference.unsqueeze(-1) * windows.states).sum(-2) / scale
-        rates = windows.mean(windows.states) @ self.A.T + windows.mean(windows.inputs) @ self.B.T
-        missed = change - rates * windows.quadrature.sum(-1, keepdim=True) / scale
-        return bool(rms(missed) <= torch.finfo(missed.dtype).eps ** 0.45 * rms(change))
+        mean_state = windows.mean(windows.states)
+        mean_input = windows.mean(windows.inputs)
+        mean_velocity = mean_state @ self.A.T + mean_input @ self.B.T
+        duration = windows.quadrature.sum(-1, keepdim=True)
+        error = change - mean_velocity * duration / scale
+        tolerance = torch.finfo(error.dtype).eps ** _ACCURACY_EXPONENT
+        return bool(rms(error) <= tolerance * rms(change))
 
     def lqr(self, weights: LQWeights) -> tuple[Tensor, Tensor] | None:
-        """(P, K) for this cost."""
+        """P and K for this cost, or None if there is no stabilising solution."""
         return weights.lqr(self.A, self.B)

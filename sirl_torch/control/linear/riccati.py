@@ -1,6 +1,10 @@
-"""The algebraic Riccati equation, in continuous and in discrete time."""
+"""Quadratic costs, and the Riccati and Lyapunov equations in continuous and in discrete time.
+
+SciPy is imported inside the functions, so that stating a problem does not wait for it to load.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,92 +13,150 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import as_array
 
-_GAME_TOLERANCE = 1e-7  # relative: how closely a game's equation must hold
+# A game's solution must meet its equation, and be positive semidefinite, to this relative error.
+_GAME_TOLERANCE = 1e-7
+# This factor on an input's weight makes every design leave that input at zero.
+_PROHIBITIVE = 1e9
+# This floor keeps a logarithm or a divisor finite.
+TINY = 1e-300
 
 
-def symmetric(matrix: np.ndarray) -> np.ndarray:
-    return (matrix + matrix.T) / 2
+@dataclass(frozen=True)
+class LQWeights:
+    """The cost rate x'Qx + 2x'Nu + u'Ru, which is discounted by exp(-discount t)."""
+
+    Q: np.ndarray  # (n, n)
+    R: np.ndarray  # (m, m)
+    N: np.ndarray  # (n, m)
+    discount: float  # in 1/s
+    controls: int  # how many inputs the controller sets; any further ones are disturbances
+
+    @property
+    def rate(self) -> np.ndarray:
+        """The matrix [[Q, N], [N', R]] of the cost rate, as a quadratic form in [x, u]."""
+        return np.block([[self.Q, self.N], [self.N.T, self.R]])
+
+    def without_disturbances(self) -> "LQWeights":
+        """The weights with the disturbances kept as inputs, but too costly for a design to use."""
+        R = self.R.copy()
+        R[self.controls :] = _PROHIBITIVE * np.abs(R[self.controls :])
+        return replace(self, R=R)
+
+    def lqr(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor] | None:
+        """P and K for dx/dt = A x + B u, or None if there is no stabilising solution.
+
+        A discounted problem is the undiscounted one with A - (discount / 2) I in place of A.
+        """
+        discounted_A = as_array(A) - self.discount / 2 * np.eye(len(A))
+        try:
+            P, K = solve_riccati(discounted_A, as_array(B), self.rate)
+        except ValueError:
+            return None
+        return torch.from_numpy(P).to(A), torch.from_numpy(K).to(A)
 
 
-def growth_rate(A: np.ndarray, period: float | None = None) -> float:
-    """The real part of the rightmost pole, in 1/s. With a period, A maps sample to sample."""
-    if not np.isfinite(A).all():
-        return np.inf
-    poles = np.linalg.eigvals(A)
-    if period is None:
-        return float(poles.real.max())
-    return float(np.log(max(np.abs(poles).max(), 1e-300)) / period)
+class RiccatiSolution(NamedTuple):
+    """The value x'Px and the optimal feedback u = -K x."""
+
+    P: np.ndarray  # (n, n)
+    K: np.ndarray  # (m, n)
 
 
 def solve_riccati(
     A: np.ndarray, B: np.ndarray, cost: np.ndarray, *, sampled: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """P and K of the stabilising solution, for the cost [x, u]' cost [x, u].
+) -> RiccatiSolution:
+    """The stabilising solution of the algebraic Riccati equation, for cost = [[Q, N], [N', R]].
 
-    The cost is a rate, or that of one period if the plant is `sampled`. In a game it is negative
-    in the disturbances. Where there is no solution, this raises a `ValueError`.
+    For dx/dt = A x + B u, the cost is a rate, and
+
+        0 = A'P + P A + Q - (N + P B) K,        K = inv(R) (N + P B)'.
+
+    For the `sampled` plant x+ = A x + B u, the cost is that of one period, and
+
+        0 = A'P A - P + Q - (N + A'P B) K,      K = inv(R + B'P B) (N + A'P B)'.
+
+    In a zero-sum game, the disturbances are the inputs whose weight in R is negative.
+
+    Raises:
+        ValueError: If there is no solution. NumPy's `LinAlgError` is a `ValueError`.
     """
     from scipy.linalg import solve_continuous_are, solve_discrete_are
 
-    n, cost = len(A), symmetric(cost)
-    Q, R, N = cost[:n, :n], cost[n:, n:], cost[:n, n:]
+    n = len(A)
+    cost = symmetric(cost)
+    Q = cost[:n, :n]
+    N = cost[:n, n:]
+    R = cost[n:, n:]
+
+    # The optimal u minimises the Hamiltonian, whose terms in u are u' curvature u + 2 x' cross u.
     if sampled:
-        unit = np.abs(R.diagonal()).sum()  # the solver loses digits unless R is near 1
+        # SciPy's solver loses digits unless R is near 1.
+        unit = np.abs(R.diagonal()).sum()
         P = unit * solve_discrete_are(A, B, Q / unit, R / unit, s=N / unit)
-        R, N, change = R + B.T @ P @ B, N + A.T @ P @ B, [A.T @ P @ A, -P]
+        curvature = R + B.T @ P @ B
+        cross = N + A.T @ P @ B
     else:
         P = solve_continuous_are(A, B, Q, R, s=N if N.any() else None)
-        N, change = N + P @ B, [A.T @ P, P @ A]
-    K = np.linalg.solve(R, N.T)
-    if growth_rate(A - B @ K, 1.0 if sampled else None) >= 0:
+        curvature = R
+        cross = N + P @ B
+    K = np.linalg.solve(curvature, cross.T)
+
+    # Only the sign of the growth matters, so any period will do.
+    period = 1.0 if sampled else None
+    if growth_rate(A - B @ K, period) >= 0:
         raise LinAlgError("no solution stabilises the plant")
-    if (disturbances := cost.diagonal()[n:] < 0).any():
-        # In a game, SciPy may return a matrix that solves nothing, or that is no saddle point.
-        terms, levels = [*change, Q, -N @ K], np.linalg.eigvalsh(P)
-        missed = np.abs(sum(terms)).max() / sum(np.abs(term).max() for term in terms)
-        concave = np.linalg.eigvalsh(R[disturbances][:, disturbances])[-1] < 0
-        if max(missed, -levels[0] / abs(levels[-1])) > _GAME_TOLERANCE or not concave:
-            raise LinAlgError("the game has no value")
-    return P, K
+
+    is_disturbance = R.diagonal() < 0
+    if is_disturbance.any():
+        value_change = [A.T @ P @ A, -P] if sampled else [A.T @ P, P @ A]
+        terms = [*value_change, Q, -cross @ K]
+        _check_saddle_point(P, terms, curvature[np.ix_(is_disturbance, is_disturbance)])
+    return RiccatiSolution(P, K)
+
+
+def _check_saddle_point(
+    P: np.ndarray, terms: list[np.ndarray], disturbance_curvature: np.ndarray
+) -> None:
+    """Raise unless P is the value of a game, whose Riccati equation is sum(terms) = 0.
+
+    For a game, SciPy may return a matrix that solves nothing, or that is no saddle point.
+    """
+    residual = np.abs(sum(terms)).max() / sum(np.abs(term).max() for term in terms)
+    eigenvalues = np.linalg.eigvalsh(P)
+    negativity = -eigenvalues[0] / abs(eigenvalues[-1])
+    is_concave = np.linalg.eigvalsh(disturbance_curvature)[-1] < 0
+    if max(residual, negativity) > _GAME_TOLERANCE or not is_concave:
+        raise LinAlgError("the game has no value")
 
 
 def lyapunov(A: np.ndarray, source: np.ndarray, *, sampled: bool = True) -> np.ndarray:
-    """X = A X A' + source, or else 0 = A X + X A' + source, whatever the states' units."""
+    """The solution X of X = A X A' + source or, if not `sampled`, of 0 = A X + X A' + source.
+
+    A is balanced first, so that the states' units may be far apart.
+    """
     from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_discrete_lyapunov
 
-    balanced, (size, _) = matrix_balance(A, permute=False, separate=True)
-    units = np.outer(size, size)
+    balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    units = np.outer(scale, scale)
     if sampled:
         return units * solve_discrete_lyapunov(balanced, source / units, method="bilinear")
     return units * solve_continuous_lyapunov(balanced, -source / units)
 
 
-@dataclass(frozen=True)
-class LQWeights:
-    """The cost rate x'Qx + 2x'Nu + u'Ru, and its discount."""
+def growth_rate(A: np.ndarray, period: float | None = None) -> float:
+    """The real part of the rightmost pole of dx/dt = A x, in 1/s.
 
-    Q: np.ndarray
-    R: np.ndarray
-    N: np.ndarray
-    discount: float
-    controls: int  # any further inputs are disturbances
+    With a period, the system is x+ = A x, and a pole z counts as log(z) / period.
+    """
+    if not np.isfinite(A).all():
+        return np.inf
+    poles = np.linalg.eigvals(A)
+    if period is None:
+        return float(poles.real.max())
+    spectral_radius = max(np.abs(poles).max(), TINY)
+    return float(np.log(spectral_radius) / period)
 
-    @property
-    def rate(self) -> np.ndarray:
-        """Of [x, u]."""
-        return np.block([[self.Q, self.N], [self.N.T, self.R]])
 
-    def without_disturbances(self) -> "LQWeights":
-        """They stay as inputs, but are too dear for any design to use."""
-        R = self.R.copy()
-        R[self.controls :] = 1e9 * np.abs(R[self.controls :])
-        return replace(self, R=R)
-
-    def lqr(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor] | None:
-        """P and K for dx/dt = A x + B u, or None if there is no stabilising solution."""
-        discounted = as_array(A) - self.discount / 2 * np.eye(len(A))
-        try:
-            P, K = solve_riccati(discounted, as_array(B), self.rate)
-        except ValueError:
-            return None
-        return torch.from_numpy(P).to(A), torch.from_numpy(K).to(A)
+def symmetric(matrix: np.ndarray) -> np.ndarray:
+    """The symmetric part of a square matrix."""
+    return (matrix + matrix.T) / 2

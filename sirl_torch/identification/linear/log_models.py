@@ -1,133 +1,233 @@
 """What a log says about its plant, whichever controller is learned from it."""
 
 from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sirl_torch.control.linear.design import steady_state
+from sirl_torch.control.linear.equilibria import steady_state
 from sirl_torch.control.linear.predictor import Predictor
 from sirl_torch.control.linear.riccati import LQWeights
-from sirl_torch.identification.linear.autoregression import Autoregression, longest_past, past_of
+from sirl_torch.identification.linear.autoregression import (
+    Autoregression,
+    log_determinant,
+    most_lags,
+)
 from sirl_torch.identification.linear.rates import Rates, fit_rates, nonlinear_terms
 from sirl_torch.identification.linear.series import Series, regress, spread
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
 
-HIDDEN = 0.03  # the share of a state's motion that its past may predict, in a whole state
+# The logged states are the whole state if the past predicts at most this share of their motion.
+HIDDEN = 0.03
+# An output is idle if at least this share of its variance cannot be predicted.
+_IDLE = 0.9
+
 # A quiet log would give a filter that ignores its sensors, or a noiseless one that trusts them
-# blindly. So every design allows for this much load and noise.
-_LEAST_LOAD, _LEAST_NOISE = 0.02, 0.002  # of the inputs' spread, and of the outputs' steps
-_FEEDBACK_LAGS, _DEVIATIONS = 5, 3.0  # a controller acts on recent samples; of a chi-square
+# blindly. So every design allows for a load of this share of the inputs' spread, and for noise of
+# this share of the outputs' steps.
+_LEAST_LOAD = 0.02
+_LEAST_SENSOR_NOISE = 0.002
+
+# Cubic terms are tried for at most this many outputs, and only with so many rows for each weight.
+_MOST_OUTPUTS_FOR_CUBIC = 4
+_ROWS_PER_CUBIC_WEIGHT = 4
+# A model with more lags than the criterion asks for needs this many rows for each weight.
+_ROWS_PER_SURPLUS_WEIGHT = 25
+
+# A controller acts on recent samples, so the test for feedback looks back only this far.
+_FEEDBACK_LAGS = 5
+# Feedback must stand out from chance by this many standard deviations of a chi-square.
+_FEEDBACK_DEVIATIONS = 3.0
+# An input is predicted exactly if no more than this share of its variance is left.
+_EXACT = 1e-12
+
+# A drift is real if it exceeds this many standard errors, plus a share of the usual dx/dt. That
+# share is larger for a nonlinear plant, since what a polynomial misses does not average out.
+_DRIFT_DEVIATIONS = 4
+_LINEAR_DRIFT_TOLERANCE = 1e-6
+_NONLINEAR_DRIFT_TOLERANCE = 0.01
+# The trim does not move in directions whose effect is below this share of the strongest.
+_WEAKEST_INPUT_EFFECT = 1e-3
+
+
+class TrimEstimate(NamedTuple):
+    """The input that best holds the set point, as a deviation from the log's present trim."""
+
+    u: np.ndarray  # (m,)
+    is_significant: bool  # whether the log tells it from zero
 
 
 class LogModels:
-    """`data` is in deviations from the set point, with its breaks marked."""
+    """The linear models of one log, each of which is fitted when it is first asked for.
+
+    Args:
+        data: The log, in deviations from the set point and with its breaks marked.
+    """
 
     def __init__(self, data: Trajectories) -> None:
-        self.whole_state, series = data.whole_state, Series.of(data)
+        series = Series.of(data)
+        self.whole_state = data.whole_state
         self.series = series if data.whole_state else series.evened()
         self.period = series.period
 
     @cached_property
     def rates(self) -> Rates | None:
+        """The model of dx/dt. A log of outputs has none, and nor has one that is too short."""
         return fit_rates(self.series) if self.whole_state else None
 
     @cached_property
     def long(self) -> Autoregression:
-        """With the nonlinear terms that the states show, which vanish at the set point."""
+        """The main autoregression, with the nonlinear terms that a log of states shows."""
         series, rates = self.series, self.rates
         if rates is None or rates.degree == 1 or rates.hidden.max() > HIDDEN:
             return Autoregression.chosen(series)
+
         nonlinear = nonlinear_terms(series.y / spread(series.y), series.u, rates.degree)
-        present = Autoregression(series, 1, nonlinear)
-        motion = spread(series.y[present.rows] - series.y[present.rows - 1])
-        # Lags would only extrapolate the little that the polynomial misses.
-        if (present.errors.std(0) <= HIDDEN * motion).all():
-            return present
+        one_lag = Autoregression(series, 1, nonlinear)
+        motion = spread(series.y[one_lag.rows] - series.y[one_lag.rows - 1])
+        # More lags would only extrapolate the little that the polynomial misses.
+        if (one_lag.errors.std(0) <= HIDDEN * motion).all():
+            return one_lag
         return Autoregression.chosen(series, nonlinear)
 
     @cached_property
     def with_cubic_terms(self) -> Autoregression | None:
-        """Where `long` has no nonlinear terms: the same with them, if the log shows them."""
-        series, long = self.series, self.long
-        if long.others.size or long.is_exact or series.y.shape[1] > 4:
+        """A linear main autoregression refitted with the outputs' terms of degrees 2 and 3.
+
+        It is None unless Schwarz's criterion prefers it.
+        """
+        series, linear = self.series, self.long
+        if linear.n_nonlinear > 0 or linear.is_exact or series.n_outputs > _MOST_OUTPUTS_FOR_CUBIC:
             return None
-        nonlinear = nonlinear_terms(series.y / spread(series.y), series.u[:, :0], 3)
-        if len(long.rows) < 4 * (len(long.size) + nonlinear.shape[1]):
+        no_inputs = np.zeros((len(series), 0))
+        terms = nonlinear_terms(series.y / spread(series.y), no_inputs, degree=3)
+        n_terms = terms.shape[1]
+        n_rows = len(linear.rows)
+        if n_rows < _ROWS_PER_CUBIC_WEIGHT * (linear.n_regressors + n_terms):
             return None
-        with_cubic_terms, rows = Autoregression(series, long.lags, nonlinear), len(long.rows)
-        gain = np.linalg.slogdet(long.noise)[1] - np.linalg.slogdet(with_cubic_terms.noise)[1]
-        return (
-            with_cubic_terms
-            if gain > len(long.noise) * nonlinear.shape[1] * np.log(rows) / rows
-            else None
-        )
+
+        cubic = Autoregression(series, linear.lags, terms)
+        improvement = log_determinant(linear.noise) - log_determinant(cubic.noise)
+        penalty = series.n_outputs * n_terms * np.log(n_rows) / n_rows
+        return cubic if improvement > penalty else None
 
     @cached_property
     def autoregressions(self) -> list[Autoregression]:
-        """`long`, `with_cubic_terms`, and one with up to twice the past if the log allows."""
-        long, found = (
-            self.long,
-            [self.long] if self.with_cubic_terms is None else [self.long, self.with_cubic_terms],
-        )
-        lags = min(2 * long.lags, longest_past(self.series, rows_each=25))
-        if long.is_exact or lags <= long.lags or long.others.size:
-            return found
-        return [*found, Autoregression(self.series, lags)]
+        """The autoregressions on which a controller is tried.
+
+        The main one is first. Where the log supports them, one with cubic terms follows, and one
+        with up to twice the lags.
+        """
+        main = self.long
+        autoregressions = [main]
+        if self.with_cubic_terms is not None:
+            autoregressions.append(self.with_cubic_terms)
+        affordable_lags = most_lags(self.series, rows_per_weight=_ROWS_PER_SURPLUS_WEIGHT)
+        lags = min(2 * main.lags, affordable_lags)
+        if lags > main.lags and main.n_nonlinear == 0 and not main.is_exact:
+            autoregressions.append(Autoregression(self.series, lags))
+        return autoregressions
 
     @cached_property
     def has_feedback(self) -> bool:
-        """Whether the past outputs help to predict the inputs, by more than chance would."""
-        series, rows = self.series, self.long.rows
-        lags, p = min(self.long.lags, _FEEDBACK_LAGS), series.y.shape[1]
-        past, u = past_of(series, rows, lags), series.u[rows]
-        own = np.c_[np.ones(len(rows)), past[..., p:].reshape(len(rows), -1)]
-        # The present output may show the input's direct effect. Lasting modes are in the past too.
-        both = np.c_[own, past[..., :p].reshape(len(rows), -1)]
-        before, after = (((u - z @ regress(z, u)) ** 2).sum(0) for z in (own, both))
-        extra, free = both.shape[1] - own.shape[1], len(rows) - both.shape[1]
-        # An input that its own past predicts exactly leaves nothing to test.
-        exact = before <= 1e-12 * len(rows) * spread(u) ** 2
-        chance = extra + _DEVIATIONS * (2 * extra) ** 0.5
-        return bool(free <= extra or (exact | (free * (before - after) > chance * after)).any())
+        """Whether the log may have been recorded under feedback, by Granger's test of causality.
+
+        It asks whether past outputs improve the prediction of an input from the past inputs, by
+        more than chance would. Where the test cannot be made, the answer is yes.
+        """
+        rows = self.long.rows
+        n_rows = len(rows)
+        p = self.series.n_outputs
+        u = self.series.u[rows]
+        # The present output is left out, since it may show the input's direct effect. A mode that
+        # lasts is in the past outputs too.
+        past = self.series.past(rows, min(self.long.lags, _FEEDBACK_LAGS))
+        past_outputs = past[..., :p].reshape(n_rows, -1)
+        past_inputs = past[..., p:].reshape(n_rows, -1)
+        without_outputs = np.hstack([np.ones((n_rows, 1)), past_inputs])
+        with_outputs = np.hstack([without_outputs, past_outputs])
+
+        n_added = past_outputs.shape[1]
+        degrees_of_freedom = n_rows - with_outputs.shape[1]
+        if degrees_of_freedom <= n_added:
+            return True
+        error_without = _squared_error(without_outputs, u)
+        # An input that the past inputs predict exactly leaves nothing to test.
+        if (error_without <= _EXACT * n_rows * spread(u) ** 2).any():
+            return True
+        error_with = _squared_error(with_outputs, u)
+        chi_square_bound = n_added + _FEEDBACK_DEVIATIONS * (2 * n_added) ** 0.5
+        improvement = degrees_of_freedom * (error_without - error_with)
+        return bool((improvement > chi_square_bound * error_with).any())
 
     @property
     def nonlinear(self) -> bool:
         """Whether the log shows that its plant is not linear."""
-        return (
-            self.rates.degree > 1 if self.rates is not None else self.with_cubic_terms is not None
-        )
+        if self.rates is not None:
+            return self.rates.degree > 1
+        return self.with_cubic_terms is not None
 
     @property
     def idle(self) -> np.ndarray:
         """For each output, whether it shows nothing but noise."""
-        long = self.long
-        return long.measured_noise.diagonal() >= 0.9 * self.series.y[long.rows].var(0)
+        variance = self.series.y[self.long.rows].var(0)
+        return self.long.measured_noise.diagonal() >= _IDLE * variance
 
     def disturbed(self, model: Predictor, samples: int = 1, caution: float = 1.0) -> Predictor:
-        """The model's Kalman predictor, reading once in `samples`. `caution` scales the noise."""
-        series = self.series
-        steps = np.diff(series.y, axis=0)[~series.first[1:]]
-        sensor = caution * _LEAST_NOISE * spread(steps)
-        return model.filtered(_LEAST_LOAD * spread(series.u), sensor, samples)
+        """The model's Kalman predictor under the load and noise that every design allows for.
 
-    def trim(self, weights: LQWeights) -> tuple[np.ndarray, bool]:
-        """The input that best holds the set point, and whether the log tells it from zero."""
-        rates, mean = self.rates, self.series.u.mean(0)
-        if rates is None or rates.hidden.max() > HIDDEN:
-            model = self.long.predictor()
-            push = (model.drift + model.B @ mean)[:, None]
-            return mean + steady_state(model, weights, push, -model.offset[:, None])[1][:, 0], True
-        drift, std, n = rates.slopes[:, 0], rates.std[:, 0], len(rates.slopes)
-        # What a polynomial misses of a curved plant does not average out.
-        doubt = 4 * std + (1e-6 if rates.degree == 1 else 0.01) * rates.speed
+        It reads y once in `samples` periods. `caution` is a factor on the sensors' added noise.
+        """
+        series = self.series
+        within_stretch = ~series.first[1:]
+        output_steps = np.diff(series.y, axis=0)[within_stretch]
+        load = _LEAST_LOAD * spread(series.u)
+        sensor = caution * _LEAST_SENSOR_NOISE * spread(output_steps)
+        return model.filtered(load, sensor, samples)
+
+    def trim(self, weights: LQWeights) -> TrimEstimate:
+        """The input that best holds the set point. Of several, it is the nearest to the mean."""
+        if self.rates is None or self.rates.hidden.max() > HIDDEN:
+            return self._trim_of_autoregression(weights)
+        return self._trim_of_rates(self.rates, weights.controls)
+
+    def _trim_of_autoregression(self, weights: LQWeights) -> TrimEstimate:
+        """The input of the main autoregression's state of rest that is nearest to y = 0."""
+        model = self.long.predictor()
+        mean_input = self.series.u.mean(0)
+        forcing = model.drift + model.B @ mean_input
+        change = steady_state(model, weights, forcing[:, None], -model.offset[:, None])
+        return TrimEstimate(mean_input + change.u[:, 0], is_significant=True)
+
+    def _trim_of_rates(self, rates: Rates, n_controls: int) -> TrimEstimate:
+        """The least-squares solution of drift + B u = 0, with the disturbances at their mean."""
+        n = self.series.n_outputs
+        mean_input = self.series.u.mean(0)
+        input_scale = spread(self.series.u)
+        input_scale[n_controls:] = 0.0
+
+        # Each state's equation is in units of its usual dx/dt.
+        drift = rates.slopes[:, 0]
         B = rates.slopes[:, n + 1 :] / rates.speed[:, None]
-        size = spread(self.series.u) * (np.arange(len(mean)) < weights.controls)
-        change = np.linalg.lstsq(B * size, -drift / rates.speed - B @ mean, rcond=1e-3)[0]
-        return mean + size * change, bool(
-            (np.abs(drift) > doubt).any() or (abs(mean) > size)[size > 0].any()
+        velocity_at_mean = drift / rates.speed + B @ mean_input
+        change, *_ = np.linalg.lstsq(
+            B * input_scale, -velocity_at_mean, rcond=_WEAKEST_INPUT_EFFECT
         )
+
+        tolerance = _LINEAR_DRIFT_TOLERANCE if rates.degree == 1 else _NONLINEAR_DRIFT_TOLERANCE
+        uncertainty = _DRIFT_DEVIATIONS * rates.std[:, 0] + tolerance * rates.speed
+        drifts = (np.abs(drift) > uncertainty).any()
+        controls_are_off_centre = (np.abs(mean_input) > input_scale)[:n_controls].any()
+        is_significant = bool(drifts or controls_are_off_centre)
+        return TrimEstimate(mean_input + input_scale * change, is_significant)
+
+
+def _squared_error(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """For each column of the targets, the sum of the squared errors that least squares leaves."""
+    errors = targets - regressors @ regress(regressors, targets)
+    return (errors**2).sum(0)
 
 
 _MODELS_BY_LOG: WeakKeyDictionary[Log, LogModels] = WeakKeyDictionary()

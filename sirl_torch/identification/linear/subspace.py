@@ -1,5 +1,10 @@
 """A small predictor from a long autoregression: predictor-based subspace identification.
 
+1. Shift each input by its dead time, so that no fitted state is spent on a delay.
+2. Take as the state those directions of the past that best predict the future.
+3. For each order, regress the output and the next state on that state.
+4. Rank the predictors by Schwarz's criterion.
+
 No package does this job. python-control has only methods for impulse responses. nfoursid's N4SID
 is biased by feedback in the log. It and SIPPY take one unbroken record with no constant term, so
 logs with gaps, an unknown trim on an integrating plant, or dead time would each need this code.
@@ -11,75 +16,138 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sirl_torch.control.linear.predictor import Predictor
-from sirl_torch.identification.linear.autoregression import Autoregression, longest_past, past_of
-from sirl_torch.identification.linear.series import Series, regress
+from sirl_torch.identification.linear.autoregression import Autoregression, most_lags
+from sirl_torch.identification.linear.series import Series, leading_directions, regress
 
 _MOST_STATES = 30
-_RUN = 200  # samples over which a predictor runs alone, to be scored
+# A direction of the past is no state if it is weaker than this share of the strongest.
+_RANK_TOLERANCE = 1e-10
+# To be scored, a predictor runs on its own state for this many samples at a time.
+_RUN_LENGTH = 200
+# The cautious guess of a dead time keeps weights at this penalty, which is less than Schwarz's.
+_CAUTIOUS_PENALTY = 1.5
 
 
 @dataclass(frozen=True)
 class Identified:
+    """A predictor of reduced order, with how it was obtained and how well it fits."""
+
     predictor: Predictor  # with the states that hold the delayed inputs
-    order: int  # without them
-    delays: np.ndarray
-    lags: int
+    order: int  # without those states
+    delays: np.ndarray  # (m,), in samples
+    lags: int  # of the autoregression that was reduced
     criterion: float  # Schwarz's, for each row; lower is better
 
 
-def identify(series: Series, long: Autoregression) -> list[Identified]:
-    """Predictors of each order, the best first. All are scored on the same rows."""
-    found, delays = list[Identified](), long.delays()
-    # A response that starts gently passes for dead time, so a cautious guess competes too.
-    for own in {tuple(delays), tuple((long.delays(1.5) - 1).clip(0, delays))}:
-        shifted = series.delayed(np.array(own))
-        shifted = shifted.select(shifted.rows_after(delays.max() - max(own)))
-        lags = min(long.lags, longest_past(shifted))
-        found += _reductions(Autoregression(shifted, lags), np.array(own))
-    return sorted(found, key=lambda identified: identified.criterion)
+def identify(series: Series, arx: Autoregression) -> list[Identified]:
+    """Predictors of each order for a series and its long autoregression, the best first."""
+    likely_delays = arx.delays()
+    # A response that starts gently passes for dead time, so a shorter guess competes too.
+    cautious_delays = (arx.delays(_CAUTIOUS_PENALTY) - 1).clip(0, likely_delays)
+
+    candidates: list[Identified] = []
+    for guess in {tuple(likely_delays), tuple(cautious_delays)}:
+        delays = np.array(guess)
+        shifted = series.delayed(delays)
+        # Shorter delays would keep more rows, but all candidates must be scored on the same ones.
+        shifted = shifted.select(shifted.rows_after(likely_delays.max() - delays.max()))
+        lags = min(arx.lags, most_lags(shifted))
+        candidates.extend(_reductions(Autoregression(shifted, lags), delays))
+    return sorted(candidates, key=lambda candidate: candidate.criterion)
 
 
-def _states(long: Autoregression) -> np.ndarray:
-    """(rows, n): the directions of the past that best predict the future, strongest first."""
-    series, rows, lags = long.series, long.rows, long.lags
-    size = np.sqrt(long.noise.diagonal())
-    whitening = np.linalg.inv(np.linalg.cholesky(long.noise / np.outer(size, size))) / size
-    blocks = np.pad(whitening @ long.coefficients(), ((0, lags), (0, 0), (0, 0)))
-    future = np.concatenate([np.concatenate(blocks[i : i + lags], 1) for i in range(lags)])
-    past = past_of(series, rows, lags).reshape(len(rows), -1)
-    predicted = (past - past.mean(0)) @ future.T
-    left, strengths, _ = np.linalg.svd(predicted, full_matrices=False)
-    return len(rows) ** 0.5 * left[:, strengths > 1e-10 * strengths[0]][:, :_MOST_STATES]
-
-
-def _reductions(long: Autoregression, delays: np.ndarray) -> Iterator[Identified]:
-    series, states = long.series.select(long.rows), _states(long)
-    (rows, p), m = series.y.shape, series.u.shape[1]
-    one, later = np.ones((rows, 1)), np.flatnonzero(~series.first)
-    for n in range(1, states.shape[1] + 1):
-        x = states[:, :n]
-        output = regress(np.c_[x, one], series.y)
-        e = series.y - np.c_[x, one] @ output
-        e = e * (e.var(0) > long.floor.diagonal())  # rounding says nothing of the filter
-        dynamics = regress(np.c_[x, series.u, e, one][later - 1], x[later])
-        A, B, K, drift = np.split(dynamics.T, np.cumsum([n, m, p]), 1)
-        model = Predictor(A, B, output[:n].T, K, long.noise, drift[:, 0], output[n], series.period)
+def _reductions(arx: Autoregression, delays: np.ndarray) -> Iterator[Identified]:
+    """A predictor of each order whose errors stay finite, for inputs shifted by `delays`."""
+    series = arx.series.select(arx.rows)
+    n_rows = len(series)
+    states = _state_sequence(arx)
+    for order in range(1, states.shape[1] + 1):
+        x = states[:, :order]
+        model = _fit_to_states(series, x, arx)
+        # A predictor of the wrong order may be unstable, and then its errors overflow.
         with np.errstate(all="ignore"):
             errors = _innovations(model, series, x)
-            noise = errors.T @ errors / rows + long.floor
-        if np.isfinite(noise).all() and (misfit := np.linalg.slogdet(noise))[0] > 0:
-            criterion = misfit[1] + n * (2 * p + m) * np.log(rows) / rows
-            model = replace(model, noise=noise).delayed(delays)
-            yield Identified(model, n, delays, long.lags, criterion)
+            noise = errors.T @ errors / n_rows + arx.noise_floor
+        if not np.isfinite(noise).all():
+            continue
+        sign, misfit = np.linalg.slogdet(noise)
+        if sign > 0:
+            n_parameters = order * (2 * series.n_outputs + series.n_inputs)
+            criterion = misfit + n_parameters * np.log(n_rows) / n_rows
+            predictor = replace(model, noise=noise).delayed(delays)
+            yield Identified(predictor, order, delays, arx.lags, criterion)
+
+
+def _state_sequence(arx: Autoregression) -> np.ndarray:
+    """The state at each of the autoregression's rows, (rows, n), with its strongest entry first.
+
+    With c_i for the coefficients of lag i, the past adds to the coming predictions through
+
+        hankel = [[c_1, c_2, ..., c_lags],
+                  [c_2, c_3, ..., 0     ],
+                  ...
+                  [c_lags, 0, ..., 0    ]]
+
+    The states are the principal components of hankel times the past, scaled to unit variance.
+    """
+    lags = arx.lags
+    n_rows = len(arx.rows)
+    noise_std, decorrelation = arx.noise_whitening()
+    whitened = (decorrelation / noise_std) @ arx.coefficients()
+    blocks = np.concatenate([whitened, np.zeros_like(whitened)])
+    hankel = np.vstack([np.concatenate(blocks[i : i + lags], axis=1) for i in range(lags)])
+
+    past = arx.series.past(arx.rows, lags).reshape(n_rows, -1)
+    predicted_future = (past - past.mean(0)) @ hankel.T
+    return n_rows**0.5 * leading_directions(predicted_future, _RANK_TOLERANCE)[:, :_MOST_STATES]
+
+
+def _fit_to_states(series: Series, x: np.ndarray, arx: Autoregression) -> Predictor:
+    """The predictor that two regressions give, once the states x, (rows, n), are known.
+
+    The first is y = C x + offset + e, which gives the innovations e. The second is
+    x+ = A x + B u + K e + drift.
+    """
+    n = x.shape[1]
+    ones = np.ones((len(series), 1))
+
+    output_regressors = np.hstack([x, ones])
+    output_weights = regress(output_regressors, series.y)
+    innovations = series.y - output_regressors @ output_weights
+    # An innovation that is mere rounding says nothing of the gain K.
+    is_rounding = innovations.var(0) <= arx.noise_floor.diagonal()
+    innovations[:, is_rounding] = 0.0
+
+    next_rows = np.flatnonzero(~series.first)
+    state_regressors = np.hstack([x, series.u, innovations, ones])
+    state_weights = regress(state_regressors[next_rows - 1], x[next_rows])
+    A, B, K, drift = np.hsplit(state_weights.T, np.cumsum([n, series.n_inputs, series.n_outputs]))
+    return Predictor(
+        A=A,
+        B=B,
+        C=output_weights[:n].T,
+        K=K,
+        noise=arx.noise,
+        drift=drift[:, 0],
+        offset=output_weights[n],
+        period=series.period,
+    )
 
 
 def _innovations(model: Predictor, series: Series, states: np.ndarray) -> np.ndarray:
-    """The predictor's own errors, in runs side by side that each start from `states`."""
-    place, errors, x = series.age % _RUN, np.empty_like(series.y), states.copy()
-    driven = series.u @ model.B.T + model.drift
-    for step in range(place.max() + 1):
-        rows = np.flatnonzero(place == step)
-        if step:
-            x[rows] = x[rows - 1] @ model.A.T + errors[rows - 1] @ model.K.T + driven[rows - 1]
+    """The errors, (rows, p), that the predictor makes when it runs along the series.
+
+    The series is cut into short runs, which advance side by side. Each starts from `states` at its
+    first row.
+    """
+    place_in_run = series.age % _RUN_LENGTH
+    forcing = series.u @ model.B.T + model.drift
+    x = states.copy()
+    errors = np.empty_like(series.y)
+    for place in range(place_in_run.max() + 1):
+        rows = np.flatnonzero(place_in_run == place)
+        if place > 0:
+            before = rows - 1
+            x[rows] = x[before] @ model.A.T + errors[before] @ model.K.T + forcing[before]
         errors[rows] = series.y[rows] - x[rows] @ model.C.T - model.offset
     return errors
