@@ -5,27 +5,43 @@ from torch import Tensor
 
 from sirl_torch._base.randomness import normal, uniform
 
-_SHARE = 0.3  # of the budget
-_MOST = 2000  # steps; a model learns more from a controller's episodes than from further ones
-_LONGEST_HOLD = 1 / 20  # of those steps
+# Random inputs take this share of the budget of steps.
+_SHARE_OF_BUDGET = 0.3
+# They take no more steps than this. Beyond it, a model learns more from a controller's episodes.
+_MOST_STEPS = 2000
+# A level is held for at most this share of those steps.
+_LONGEST_HOLD = 1 / 20
 
 
 class RandomInputs:
-    """Levels within `span` that are held for short and long times, since no time scale is known.
+    """A policy that ignores the state, and holds random levels for random times.
 
-    Slow ones pump energy into the plant, and fast ones show how the input acts. `steps` is the
-    part of the budget that they take.
+    No time scale of the plant is known, so the logarithm of the holding time is uniform. Long
+    holds pump energy into the plant, and short ones show how the input acts.
+
+    Args:
+        span: (m,), the largest size of each input.
+        budget: The steps that the whole run may take on the rig.
+        generator: The source of the levels and the holding times.
+
+    Attributes:
+        steps: The part of the budget that is meant for random inputs.
     """
 
     def __init__(self, span: Tensor, budget: int, generator: torch.Generator) -> None:
-        self.span, self.generator = span, generator
-        self.steps = min(round(_SHARE * budget), _MOST)
-        self._level, self._hold = 0 * span, 0
+        self.span = span
+        self.generator = generator
+        self.steps = min(round(_SHARE_OF_BUDGET * budget), _MOST_STEPS)
+        self._level = torch.zeros_like(span)
+        self._steps_left = 0
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self._hold <= 0:
-            longest = max(2.0, _LONGEST_HOLD * self.steps)
-            self._hold = round(longest ** float(uniform(self.generator, 1).abs()))
-            self._level = self.span * normal(self.generator, len(self.span)).clamp(-1, 1).to(x)
-        self._hold -= 1
+        """The input of the next step, (B, m). It is the same for all states x, (B, n)."""
+        if self._steps_left <= 0:
+            longest_hold = max(2.0, _LONGEST_HOLD * self.steps)
+            exponent = float(uniform(self.generator, 1).abs())
+            self._steps_left = round(longest_hold**exponent)
+            unit_level = normal(self.generator, len(self.span)).clamp(-1, 1)
+            self._level = self.span * unit_level.to(x)
+        self._steps_left -= 1
         return self._level.expand(len(x), -1)

@@ -1,4 +1,4 @@
-"""Sampled states and inputs."""
+"""Sampled states and inputs, as a log or a simulation gives them."""
 
 import copy
 from collections.abc import Sequence
@@ -11,13 +11,16 @@ from torch import Tensor
 from sirl_torch._base.checks import as_tensor, shaped
 from sirl_torch._base.errors import InputError, choice
 
+# These attributes of `Trajectories` have one row for each sample.
+_PER_SAMPLE = ("times", "states", "inputs", "inputs_before", "first")
+
 
 class Trajectories:
     """Times (N,), states (N, n) and inputs (N, m), in one or more episodes.
 
-    Measurements that are
-    not the whole state are given as `outputs`, in place of `states`; `.states` then holds them.
-    Measured `disturbances`, (N, q), are kept as the last columns of `.inputs`.
+    Measurements that are not the whole state are given as `outputs`, in place of `states`;
+    `.states` then holds them. Measured `disturbances`, (N, q), are kept as the last columns of
+    `.inputs`.
 
     Args:
         times: (N,), in seconds.
@@ -25,10 +28,21 @@ class Trajectories:
         inputs: (N, m).
         outputs: (N, p).
         disturbances: (N, q).
-        episodes: (N,) labels.
+        episodes: (N,) labels. A new episode begins wherever the label changes.
         hold: "held": an input acts until the next sample. "linear": it is interpolated.
         state_names: For formulas and plots.
         input_names: Likewise.
+
+    Attributes:
+        first: (N,), whether each row begins an episode.
+        inputs_before: The input just before each sample. It differs from `inputs`, the input just
+            after, where the input switches.
+        whole_state: False if `states` holds outputs.
+        n_disturbances: How many of the last columns of `inputs` are disturbances.
+        steps_per_window: Set by `collect`, whose samples are exact, and smooth over each run of
+            this many steps. It is None for measured data.
+        seconds: The length of all episodes together.
+        notes: What the user should know of the data, such as rows that were dropped.
 
     Examples:
         >>> sirl.Trajectories([0, 1, 2], [0.0, 0.5, 0.8], [1, 1, 0])
@@ -48,47 +62,40 @@ class Trajectories:
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> None:
-        def columns(key: str, value: Any) -> Tensor:
-            table = as_tensor(key, value)
-            return shaped(key, table[:, None] if table.ndim == 1 else table, len(self.times), None)
+        times = shaped("times", as_tensor("times", times), None)
+        n_samples = len(times)
 
-        self.times = shaped("times", as_tensor("times", times), None)
         if (states is None) == (outputs is None):
             raise InputError("states", "give either the whole state, or outputs")
         self.whole_state = outputs is None
-        self.states = columns("states", states) if outputs is None else columns("outputs", outputs)
-        self.inputs = columns("inputs", inputs).to(self.states)
+        if self.whole_state:
+            self.states = _as_columns("states", states, n_samples)
+        else:
+            self.states = _as_columns("outputs", outputs, n_samples)
+
+        self.inputs = _as_columns("inputs", inputs, n_samples).to(self.states)
         self.n_disturbances = 0
         if disturbances is not None:
-            measured = columns("disturbances", disturbances).to(self.states)
-            self.inputs, self.n_disturbances = (
-                torch.cat([self.inputs, measured], 1),
-                len(measured.T),
-            )
-        self.times = self.times.to(self.states.device)
-        # Whether each row begins an episode.
-        self.first = torch.zeros_like(self.times, dtype=torch.bool)
-        self.first[0] = True
-        if episodes is not None:
-            labels = np.asarray(episodes.cpu() if isinstance(episodes, Tensor) else episodes)
-            if labels.shape != self.times.shape:
-                raise InputError("episodes", f"expected {len(self)} labels, got {labels.shape}")
-            self.first[1:] = torch.from_numpy(labels[1:] != labels[:-1])
+            measured = _as_columns("disturbances", disturbances, n_samples).to(self.states)
+            self.inputs = torch.cat([self.inputs, measured], 1)
+            self.n_disturbances = measured.shape[1]
+
+        self.times: Tensor = times.to(self.states.device)
+        self.first = _episode_starts(self.times, episodes)
+        self.seconds = 0.0
+        # A tensor on torch's "meta" device has a shape, but no values to check or to add up.
         if not self.times.is_meta:
-            backwards = ((self.times.diff() <= 0) & ~self.first[1:]).nonzero()
-            if len(backwards):
-                raise InputError(
-                    "times",
-                    f"do not increase at row {int(backwards[0]) + 1}; sort the rows, or label "
-                    "restarts with `episodes`",
-                )
-        held = choice("hold", hold, ("held", "linear")) == "held"
-        # The input just before each sample, which differs from `inputs` where it switches.
-        self.inputs_before = self.inputs.roll(1, 0) if held else self.inputs
-        self.state_names, self.input_names = state_names, input_names
-        # Set by `collect`: the samples are exact, and smooth over each run of this many steps.
+            _check_increasing(self.times, self.first)
+            self.seconds = float(self.steps().sum())
+
+        if choice("hold", hold, ("held", "linear")) == "held":
+            self.inputs_before = self.inputs.roll(1, 0)
+        else:
+            self.inputs_before = self.inputs
+
+        self.state_names = state_names
+        self.input_names = input_names
         self.steps_per_window: int | None = None
-        self.seconds = 0.0 if self.times.is_meta else float(self.steps().sum())
         self.notes: list[str] = []
 
     def __len__(self) -> int:
@@ -96,50 +103,98 @@ class Trajectories:
 
     @property
     def episodes(self) -> Tensor:
-        """The number of each row's episode."""
+        """The number of each row's episode, counted from 0: (N,)."""
         return self.first.cumsum(0) - 1
 
     def steps(self) -> Tensor:
-        """The time steps inside episodes."""
-        return self.times.diff()[~self.first[1:]]
+        """The seconds from each sample to the next one of the same episode."""
+        within_episode = ~self.first[1:]
+        return self.times.diff()[within_episode]
 
     def shifted(self, state: Tensor, applied: Tensor) -> "Trajectories":
-        """A copy with offsets added, on the offsets' dtype and device."""
+        """A copy with `state` added to the states, and `applied` to the inputs.
+
+        It takes the dtype and device of `state`. The times keep their precision.
+        """
         data = copy.copy(self)
-        data.times, data.first = self.times.to(state.device), self.first.to(state.device)
+        data.times = self.times.to(state.device)
+        data.first = self.first.to(state.device)
         data.states = self.states.to(state) + state
         data.inputs = self.inputs.to(state) + applied
         data.inputs_before = self.inputs_before.to(state) + applied
         return data
 
     def select(self, rows: Tensor) -> "Trajectories":
-        """A copy with these rows, in which an episode begins wherever some were left out."""
+        """A copy with the rows of these numbers. An episode begins wherever some were left out."""
         data = copy.copy(self)
-        for name in ("times", "states", "inputs", "inputs_before", "first"):
+        for name in _PER_SAMPLE:
             setattr(data, name, getattr(self, name)[rows])
-        data.first |= rows.diff(prepend=rows[:1] - 2) != 1
+        after_gap = torch.ones_like(data.first)
+        after_gap[1:] = rows.diff() != 1
+        data.first = data.first | after_gap
         return data
 
     def __add__(self, other: "Trajectories") -> "Trajectories":
         """The episodes of both."""
-        if (
-            len({(d.states.shape[1], d.inputs.shape[1], d.n_disturbances) for d in (self, other)})
-            > 1
-        ):
+        same_columns = (
+            self.states.shape[1] == other.states.shape[1]
+            and self.inputs.shape[1] == other.inputs.shape[1]
+            and self.n_disturbances == other.n_disturbances
+        )
+        if not same_columns:
             raise InputError("data", "the trajectories differ in their number of states or inputs")
         if self.whole_state != other.whole_state:
             raise InputError("data", "one part holds states and the other outputs; use one kind")
         if self.steps_per_window != other.steps_per_window:
             raise InputError("data", "to join collected trajectories, give collect the same steps")
+
         data = copy.copy(self)
-        for name in ("times", "states", "inputs", "inputs_before", "first"):
+        for name in _PER_SAMPLE:
             setattr(data, name, torch.cat([getattr(self, name), getattr(other, name)]))
-        data.seconds, data.notes = self.seconds + other.seconds, self.notes + other.notes
+        data.seconds = self.seconds + other.seconds
+        data.notes = self.notes + other.notes
         return data
 
     def __repr__(self) -> str:
+        measured = "states" if self.whole_state else "outputs"
         return (
             f"Trajectories({len(self)} samples, {int(self.first.sum())} episodes, "
-            f"{self.states.shape[1]} {'states' if self.whole_state else 'outputs'}, "
-            f"{self.inputs.shape[1]} inputs, {self.seconds:.4g} s)"
+            f"{self.states.shape[1]} {measured}, {self.inputs.shape[1]} inputs, "
+            f"{self.seconds:.4g} s)"
+        )
+
+
+def _as_columns(key: str, value: Any, n_samples: int) -> Tensor:
+    """The argument `key` as a table with a row for each sample. A flat list is one column."""
+    table = as_tensor(key, value)
+    if table.ndim == 1:
+        table = table[:, None]
+    return shaped(key, table, n_samples, None)
+
+
+def _episode_starts(times: Tensor, episodes: Any) -> Tensor:
+    """Whether each row begins an episode, (N,), from the user's labels if there are any."""
+    first = torch.zeros_like(times, dtype=torch.bool)
+    first[0] = True
+    if episodes is None:
+        return first
+    if isinstance(episodes, Tensor):
+        episodes = episodes.cpu()
+    # NumPy compares the labels, because they may be text.
+    labels = np.asarray(episodes)
+    if labels.shape != times.shape:
+        raise InputError("episodes", f"expected {len(times)} labels, got {labels.shape}")
+    first[1:] = torch.from_numpy(labels[1:] != labels[:-1])
+    return first
+
+
+def _check_increasing(times: Tensor, first: Tensor) -> None:
+    """Refuse times that stand still or run backwards inside an episode."""
+    within_episode = ~first[1:]
+    faulty_steps = ((times.diff() <= 0) & within_episode).nonzero()
+    if len(faulty_steps) > 0:
+        row = int(faulty_steps[0]) + 1
+        raise InputError(
+            "times",
+            f"do not increase at row {row}; sort the rows, or label restarts with `episodes`",
         )

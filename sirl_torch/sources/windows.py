@@ -1,9 +1,14 @@
-"""Cutting trajectories into windows."""
+"""Cutting trajectories into the windows over which the Bellman residual is taken.
+
+Measured samples may be noisy and unevenly spaced, and get the midpoint rule (`sampled_windows`).
+Simulated samples are exact and evenly spaced, and get a rule of high order (`even_windows`).
+"""
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sirl_torch._base.algebra import rms, tiny
 from sirl_torch._base.checks import affordable
@@ -11,89 +16,147 @@ from sirl_torch.core.regressor import Residual
 from sirl_torch.core.windows import Windows, smooth_windows
 from sirl_torch.sources.trajectories import Trajectories
 
+# Continuation starts at a discount of this many times `data_rate`. Doing nothing has a finite
+# cost only if the discount exceeds twice the rate at which the plant's state grows.
+OPENING = 4.0
+
+# An input has switched if its jumps exceed this share of its size, and exceed rounding.
+_SMALLEST_SWITCH = 1e-6
+
+
+def collected_windows(data: Trajectories) -> Windows:
+    """The windows of trajectories from `collect`, end to end as they were simulated."""
+    steps = data.steps_per_window or 1
+    starts = window_starts(data.first, steps, stride=steps)
+    return cut(data, starts, steps)
+
+
+def window_starts(first: Tensor, steps: int, stride: int) -> Tensor:
+    """The rows, `stride` apart, at which a window of `steps` starts and stays in one episode.
+
+    `first`, (N,), marks the rows that begin an episode.
+    """
+    rows = torch.arange(len(first), device=first.device)
+    episode = first.cumsum(0) - 1
+    episode_begins = rows[first]
+    episode_ends = torch.cat([episode_begins[1:], rows[-1:] + 1])
+    on_stride = (rows - episode_begins[episode]) % stride == 0
+    fits = rows + steps < episode_ends[episode]
+    return rows[on_stride & fits]
+
+
+def cut(data: Trajectories, starts: Tensor, steps: int, *, taper: bool = False) -> Windows:
+    """The windows of `steps` that begin at the rows `starts`. Only measured ones are tapered."""
+    affordable("window", len(starts) * steps * data.states.shape[1], "choose a shorter window")
+    rows = starts[:, None] + torch.arange(steps + 1, device=starts.device)
+    states = data.states[rows]
+    times = data.times[rows]
+    start_inputs = data.inputs[rows[:, :-1]]
+    end_inputs = data.inputs_before[rows[:, 1:]]
+    if data.steps_per_window == steps:
+        duration = times[:, -1] - times[:, 0]
+        return even_windows(states, start_inputs, end_inputs, duration)
+    mean_inputs = (start_inputs + end_inputs) / 2
+    return sampled_windows(states, mean_inputs, times.diff(), taper=taper)
+
 
 def sampled_windows(
     states: Tensor, inputs: Tensor, steps: Tensor, *, taper: bool = False
 ) -> Windows:
-    """Windows on measured samples, with the mean input (..., K - 1, m) and length of each step.
+    """Windows on measured samples, by the midpoint rule.
 
-    V is read at the samples and the integrand halfway between them. For a linear plant this makes
-    the residual vanish exactly at the optimum of its bilinear (Tustin) model, where the trapezoid
-    rule leaves an error that an ill-conditioned fit magnifies. A window is a weighted sum of
-    one-step residuals, so a taper and uneven sampling add no error of their own.
+    With h[k] the length of step k and w[k] its weight, the residual of a window is
+
+        sum over k of w[k] (V(x[k+1]) - V(x[k]) + h[k] integrand((x[k] + x[k+1]) / 2, u[k])).
+
+    For a linear plant this vanishes exactly at the optimum of its bilinear (Tustin) model, where
+    the trapezoid rule leaves an error that an ill-conditioned fit magnifies. Since it is a sum of
+    one-step residuals, a taper and uneven sampling add no error.
+
+    Args:
+        states: (..., K, n), the samples.
+        inputs: (..., K - 1, m), the mean input of each step.
+        steps: (..., K - 1), the length of each step in seconds.
+        taper: Whether w is half a sine wave. Otherwise it is 1.
+
+    Returns:
+        Windows of 2 K - 1 points: the samples, with the midpoints between them.
     """
-    size, pad = steps.shape[-1], torch.nn.functional.pad
-    shape = torch.ones(size, dtype=states.dtype, device=states.device)
+    n_steps = steps.shape[-1]
+    step_weights = torch.ones(n_steps, dtype=states.dtype, device=states.device)
     if taper:
-        shape = torch.sin(math.pi * (shape.cumsum(0) - 0.5) / size)
+        step_centres = step_weights.cumsum(0) - 0.5
+        step_weights = torch.sin(math.pi * step_centres / n_steps)
 
-    def woven(at_samples: Tensor, between: Tensor) -> Tensor:
-        pairs = torch.stack([at_samples[..., :-1, :], between], -2).flatten(-3, -2)
-        return torch.cat([pairs, at_samples[..., -1:, :]], -2)
+    # The integrand is read at the midpoints alone, so a zero goes before each and after the last.
+    midpoint_weights = steps.to(states) * step_weights
+    quadrature = pad(midpoint_weights.unsqueeze(-1), (1, 0)).flatten(-2)
+    quadrature = pad(quadrature, (0, 1))
 
-    quadrature = pad(pad((steps.to(states) * shape).unsqueeze(-1), (1, 0)).flatten(-2), (0, 1))
-    difference = pad((pad(shape, (1, 0)) - pad(shape, (0, 1))).unsqueeze(-1), (0, 1)).flatten()
+    # V is read at the samples alone. Sample k ends step k - 1, and begins step k.
+    sample_weights = pad(step_weights, (1, 0)) - pad(step_weights, (0, 1))
+    difference = pad(sample_weights.unsqueeze(-1), (0, 1)).flatten()[:-1]
+
+    midpoints = (states[..., 1:, :] + states[..., :-1, :]) / 2
+    inputs_at_samples = torch.cat([inputs, inputs[..., -1:, :]], -2)
     return Windows(
-        woven(states, (states[..., 1:, :] + states[..., :-1, :]) / 2),
-        woven(torch.cat([inputs, inputs[..., -1:, :]], -2), inputs),
-        quadrature,
-        difference[:-1].expand_as(quadrature),
+        states=_interleave(states, midpoints),
+        inputs=_interleave(inputs_at_samples, inputs),
+        quadrature=quadrature,
+        difference=difference.expand_as(quadrature),
     )
 
 
-def window_starts(first: Tensor, steps: int, stride: int) -> Tensor:
-    """Rows at which a window of `steps` starts and crosses no row that is marked `first`."""
-    rows, segment = torch.arange(len(first), device=first.device), first.cumsum(0) - 1
-    begins = rows[first]
-    ends = torch.cat([begins[1:], rows[-1:] + 1])
-    return rows[((rows - begins[segment]) % stride == 0) & (rows + steps < ends[segment])]
-
-
-def cut(data: Trajectories, starts: Tensor, steps: int, *, taper: bool = False) -> Windows:
-    """The windows of `steps` that begin at the rows `starts`."""
-    affordable("window", len(starts) * steps * data.states.shape[1], "choose a shorter window")
-    rows = starts[:, None] + torch.arange(steps + 1, device=starts.device)
-    states, times = data.states[rows], data.times[rows]
-    after, before = data.inputs[rows[:, :-1]], data.inputs_before[rows[:, 1:]]
-    if data.steps_per_window != steps:
-        return sampled_windows(states, (after + before) / 2, times.diff(), taper=taper)
-    return even_windows(states, after, before, times[:, -1] - times[:, 0])
+def _interleave(at_samples: Tensor, at_midpoints: Tensor) -> Tensor:
+    """Rows of (..., K, k) and of (..., K - 1, k) in turn: (..., 2 K - 1, k)."""
+    pairs = torch.stack([at_samples[..., :-1, :], at_midpoints], -2).flatten(-3, -2)
+    return torch.cat([pairs, at_samples[..., -1:, :]], -2)
 
 
 def even_windows(states: Tensor, after: Tensor, before: Tensor, duration: Tensor) -> Windows:
-    """Simulated windows: a high-order rule, or the trapezoid where the input switches inside."""
-    smooth = smooth_windows(states, torch.cat([after, before[..., -1:, :]], -2), duration)
+    """Windows on simulated samples: a high-order rule, or the trapezoid where the input switches.
+
+    Args:
+        states: (..., K, n), evenly spaced.
+        after: (..., K - 1, m), the input just after each sample but the last.
+        before: (..., K - 1, m), the input just before each sample but the first.
+        duration: (...), of each window in seconds.
+    """
+    inputs = torch.cat([after, before[..., -1:, :]], -2)
+    smooth = smooth_windows(states, inputs, duration)
+
     jumps = (after[..., 1:, :] - before[..., :-1, :]).abs().sum((-1, -2))
-    switched = jumps > max(1e-6, 100 * torch.finfo(jumps.dtype).eps) * after.abs().sum((-1, -2))
+    tolerance = max(_SMALLEST_SWITCH, 100 * torch.finfo(jumps.dtype).eps)
+    switched = jumps > tolerance * after.abs().sum((-1, -2))
     if not switched.is_meta and not switched.any():
         return smooth
+
     # The residual is linear in the input, so a sample's two one-sided inputs may be averaged.
-    pad, sides = torch.nn.functional.pad, torch.full_like(smooth.quadrature, 2.0)
-    sides[..., 0] = sides[..., -1] = 1.0
-    inputs = (pad(after, (0, 0, 0, 1)) + pad(before, (0, 0, 1, 0))) / sides.unsqueeze(-1)
-    quadrature = sides * duration.to(states).unsqueeze(-1) / (2 * after.shape[-2])
+    adjacent_steps = torch.full_like(smooth.quadrature, 2.0)
+    adjacent_steps[..., 0] = 1.0
+    adjacent_steps[..., -1] = 1.0
+    summed_inputs = pad(after, (0, 0, 0, 1)) + pad(before, (0, 0, 1, 0))
+    mean_inputs = summed_inputs / adjacent_steps.unsqueeze(-1)
+    n_steps = after.shape[-2]
+    trapezoid = adjacent_steps * duration.to(states).unsqueeze(-1) / (2 * n_steps)
     return smooth._replace(
-        inputs=torch.where(switched[..., None, None], inputs, smooth.inputs),
-        quadrature=torch.where(switched[..., None], quadrature, smooth.quadrature),
+        inputs=torch.where(switched[..., None, None], mean_inputs, smooth.inputs),
+        quadrature=torch.where(switched[..., None], trapezoid, smooth.quadrature),
     )
 
 
-def collected_windows(data: Trajectories) -> Windows:
-    """The windows of trajectories from `collect`."""
-    steps = data.steps_per_window or 1
-    return cut(data, window_starts(data.first, steps, steps), steps)
-
-
-OPENING = 4.0  # the first discount over the rate of the data; it must pass twice any growth
-
-
 def data_rate(windows: Windows) -> float:
-    """How fast the states move in the data, in 1/s."""
-    x, span = windows.states, windows.quadrature.sum(-1) / windows.difference.clamp_min(0).sum(-1)
-    size = rms(x.flatten(0, -2), 0).clamp_min(tiny(x))
-    speeds = ((x[:, -1] - x[:, 0]) / span[:, None] / size).norm(dim=-1)
-    rate = float(rms(speeds))
-    return rate if rate > 0 else 1 / float(span.mean())
+    """How fast the states move in the data, relative to their size, in 1/s."""
+    x = windows.states
+    # A window's weight scales both sums alike, so their ratio is in seconds.
+    durations = windows.quadrature.sum(-1) / windows.difference.clamp_min(0).sum(-1)
+    state_sizes = rms(x.flatten(0, -2), 0).clamp_min(tiny(x))
+    velocities = (x[:, -1] - x[:, 0]) / durations[:, None]
+    speed = float(rms((velocities / state_sizes).norm(dim=-1)))
+    if speed > 0:
+        return speed
+    # Nothing moves, so the windows give the only time scale.
+    return 1 / float(durations.mean())
 
 
 def opening_discount(residual: Residual) -> float:

@@ -1,3 +1,5 @@
+"""The exploration signals."""
+
 import math
 
 import numpy as np
@@ -9,6 +11,7 @@ import sirl_torch as sirl
 
 
 def sample(exploration, times, *, inputs=1, seed=0):
+    """The signal for one plant at these times, (times, inputs), with a window of 0.1 s."""
     signal = exploration.signal(1, tensor(np.ones(inputs)), 0.1, seed)
     return signal(tensor([0.0]), tensor(times))[0, :, 0].numpy()
 
@@ -45,6 +48,11 @@ def test_a_chirp_sweeps_its_band():
 def test_any_callable_explores(function):
     got = sample(sirl.CallableExploration(function), [0.5, 1.0])
     np.testing.assert_allclose(got[:, 0], np.sin([0.5, 1.0]))
+
+
+def test_a_callable_must_give_a_number_for_each_input():
+    with pytest.raises(sirl.InputError, match="must give 2 numbers"):
+        sample(sirl.CallableExploration(torch.sin), [0.5, 1.0], inputs=2)
 
 
 def test_too_few_frequencies_are_warned_of():

@@ -1,3 +1,5 @@
+"""Reading logs, and learning from them."""
+
 import contextlib
 
 import numpy as np
@@ -11,8 +13,6 @@ from scipy.integrate import solve_ivp
 from scipy.io import savemat
 
 import sirl_torch as sirl
-from sirl_torch.io.logs import frames
-from sirl_torch.io.logs import reading as logs
 
 GAIN = riccati_gain(A3, B3)
 T, X, U = (np.round(part, 6) for part in linear_log(40))
@@ -22,7 +22,7 @@ HEADER, BODY = CLEAN.split("\n", 1)
 WITH_UNITS = ["Time (ms)", "X1 [rad]", "X2", "X3", "U1"]
 
 
-def assert_same(data):
+def assert_is_the_clean_log(data):
     np.testing.assert_allclose(data.times - data.times[0], T, atol=1e-9)
     np.testing.assert_array_equal(data.states, X)
     np.testing.assert_array_equal(data.inputs, U)
@@ -30,6 +30,7 @@ def assert_same(data):
 
 
 def stamped(form):
+    """The clean log's file, with its times as dates in this format."""
     times = pd.Timestamp("2024-03-15 23:59:58") + pd.to_timedelta(T, unit="s")
     return FRAME.assign(t=times.strftime(form)).to_csv(index=False).encode()
 
@@ -56,7 +57,7 @@ SAVED = {
 @pytest.mark.parametrize("form", SAVED)
 def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, form):
     (tmp_path / "log.csv").write_bytes(SAVED[form])
-    assert_same(sirl.read_log(tmp_path / "log.csv"))
+    assert_is_the_clean_log(sirl.read_log(tmp_path / "log.csv"))
 
 
 def test_binary_formats_and_frames(tmp_path):
@@ -65,13 +66,14 @@ def test_binary_formats_and_frames(tmp_path):
     savemat(tmp_path / "log.mat", {"t": T, "x": X.T, "u1": U})
     savemat(tmp_path / "struct.mat", {"log": {name: FRAME[name].to_numpy() for name in FRAME}})
     for path in tmp_path.iterdir():
-        assert_same(sirl.read_log(path))
-    assert_same(sirl.from_frame(FRAME))
-    assert_same(sirl.from_frame(FRAME.set_index("t")))
+        assert_is_the_clean_log(sirl.read_log(path))
+    assert_is_the_clean_log(sirl.from_frame(FRAME))
+    assert_is_the_clean_log(sirl.from_frame(FRAME.set_index("t")))
     assert sirl.read_log(tmp_path).first.sum() == 4
 
 
 def with_line(number, text):
+    """The clean log's text, with one line replaced. The header is line 1."""
     lines = CLEAN.split("\n")
     lines[number - 1] = text
     return "\n".join(lines)
@@ -105,9 +107,10 @@ def test_dropped_rows_are_counted_and_break_the_episode(tmp_path):
     assert (len(data), data.first.sum()) == (39, 2)
 
 
-@pytest.mark.parametrize(("module", "limit"), [(frames, "MAX_ROWS"), (logs, "MAX_BYTES")])
-def test_a_log_past_the_limit_is_refused(tmp_path, monkeypatch, module, limit):
-    monkeypatch.setattr(module, limit, 10)
+@pytest.mark.parametrize("limit", ["frames.MAX_ROWS", "reading.MAX_BYTES"])
+def test_a_log_past_the_limit_is_refused(tmp_path, monkeypatch, limit):
+    # The real limits are too large to reach in a test, and no public name sets them.
+    monkeypatch.setattr(f"sirl_torch.io.logs.{limit}", 10)
     (tmp_path / "log.csv").write_text(CLEAN)
     with pytest.raises(sirl.InputError, match="limit"):
         sirl.read_log(tmp_path / "log.csv")
@@ -159,8 +162,11 @@ def test_pure_feedback_is_under_excited(noise):
 
 
 def test_no_window_crosses_a_gap_or_an_unlabelled_restart():
-    (t, x, u), (_, x2, u2) = linear_log(1000), linear_log(1000, seed=1)
-    t, x, u = np.r_[t, t + 10], np.r_[x, -3 * x2], np.r_[u, -3 * u2]
+    t, x, u = linear_log(1000)
+    _, restarted_x, restarted_u = linear_log(1000, seed=1)
+    t = np.r_[t, t + 10]
+    x = np.r_[x, -3 * restarted_x]
+    u = np.r_[u, -3 * restarted_u]
     kept = np.r_[0:300, 350:1500, 1503:2000]
     result = fit_log(sirl.Trajectories(t[kept], x[kept], u[kept]))
     assert relative(result.K, GAIN) < 1e-3
@@ -187,7 +193,8 @@ def test_uneven_samples_of_a_smooth_input():
 @pytest.mark.slow
 def test_physical_units_and_a_set_point():
     t, x, u = linear_log(6000, noise=0.002)
-    units, point = np.array([1e5, 1e-3, 1]), np.array([2e6, 0.05, -3])
+    units = np.array([1e5, 1e-3, 1])
+    point = np.array([2e6, 0.05, -3])
     problem = sirl.Problem(None, sirl.QuadraticCost(units**-2, [1e-4]), set_point=point, trim=[400])
     result = sirl.fit(problem, sirl.Trajectories(1e9 + t, point + x * units, 400 + 100 * u))
     assert result.verdict == "converged"
@@ -209,7 +216,8 @@ def test_a_log_that_is_mostly_at_rest_is_learned_from_where_it_moves():
 @settings(max_examples=60)
 @pytest.mark.slow
 def test_a_mangled_file_is_read_or_explained(tmp_path_factory, edits):
-    text, path = CLEAN, tmp_path_factory.mktemp("log") / "log.csv"
+    text = CLEAN
+    path = tmp_path_factory.mktemp("log") / "log.csv"
     for place, insert in edits[:4]:
         text = text[:place] + insert + text[place + 2 :]
     path.write_text(text, encoding="utf-8")
