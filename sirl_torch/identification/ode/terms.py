@@ -1,79 +1,149 @@
-"""The terms of a fitted ODE: products of simple functions of single states, and of one input."""
+"""The terms of a fitted ODE: products of simple functions of single states, and of one input.
 
+A term is a tuple of n + 1 numbers. The first n give each state's factor, as an index into
+`FACTORS`. The last gives the input that multiplies them, counted from 1. A 0 means no factor, or
+no input. With two states, (11, 0, 1) is cos(x1) u1, and (0, 0, 0) is the constant term.
+"""
+
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sirl_torch._base.storable import Storable
 
-# For each state the number of its factor, and last the number of the input, from 1. 0 is none.
 Term = tuple[int, ...]
-_BEYOND = 2.0  # times the data's reach, past which only linear terms go on growing
-_MOST_TURNS = 3  # a state with a wider range is not taken for an angle
-_FRICTION = 10.0  # the sharpness of the smoothed sign, which stands for dry friction
+
+# Beyond this many times the data's range, no factor grows faster than linearly.
+_SATURATION = 2.0
+# A state that goes through this many revolutions is not taken for an undeclared angle.
+_MOST_REVOLUTIONS = 3
+# This is the slope of the smoothed sign that stands for dry friction.
+_FRICTION_SHARPNESS = 10.0
 
 
-def _power(p: int) -> Callable[[Tensor, Tensor], Tensor]:
-    return lambda x, z: z.clamp(-_BEYOND, _BEYOND) ** p
+class Factor(NamedTuple):
+    """A function of one state, and how much it adds to the complexity of a term.
+
+    The function takes the state x, and z, which is x over its largest size in the data.
+    """
+
+    complexity: int
+    function: Callable[[Tensor, Tensor], Tensor]
 
 
-def _wave(function: Callable[[Tensor], Tensor], k: int) -> Callable[[Tensor, Tensor], Tensor]:
-    return lambda x, z: function(k * x)
+def _power(exponent: int) -> Factor:
+    return Factor(exponent, lambda x, z: z.clamp(-_SATURATION, _SATURATION) ** exponent)
 
 
-# Each factor with its complexity, as a function of the state x and of z, which is x over its
-# size. Checkpoints hold these numbers, so new factors go at the end.
-FACTORS: list[tuple[int, Callable[[Tensor, Tensor], Tensor]]] = [
-    (0, lambda x, z: torch.ones_like(z)),
-    (1, lambda x, z: z),
-    *((p, _power(p)) for p in range(2, 8)),
-    (3, lambda x, z: z * z.abs().clamp_max(_BEYOND)),
-    (3, lambda x, z: (_FRICTION * z).tanh()),
-    *((k, _wave(function, k)) for k in range(1, 7) for function in (torch.sin, torch.cos)),
+def _harmonic(wave: Callable[[Tensor], Tensor], order: int) -> Factor:
+    return Factor(order, lambda x, z: wave(order * x))
+
+
+def _quadratic_drag(x: Tensor, z: Tensor) -> Tensor:
+    return z * z.abs().clamp_max(_SATURATION)
+
+
+def _dry_friction(x: Tensor, z: Tensor) -> Tensor:
+    return (_FRICTION_SHARPNESS * z).tanh()
+
+
+# Checkpoints hold indices into this list, so a new factor goes at the end.
+FACTORS = [
+    Factor(0, lambda x, z: torch.ones_like(z)),
+    Factor(1, lambda x, z: z),
+    *(_power(exponent) for exponent in range(2, 8)),
+    Factor(3, _quadratic_drag),
+    Factor(3, _dry_friction),
+    *(_harmonic(wave, order) for order in range(1, 7) for wave in (torch.sin, torch.cos)),
 ]
-_PLAIN, _WAVES = range(1, 10), range(10, 22)
+_APERIODIC_FACTORS = range(1, 10)
+_PERIODIC_FACTORS = range(10, 22)
 
 
 class Library:
-    """Which terms may be tried. Any state of a fitting range may be an undeclared angle."""
+    """The terms that a fit may try, and how complex each one is.
+
+    Args:
+        sizes: (n,), each state's largest deviation in the data.
+        angles: The indices of the states that are declared as angles.
+        n_inputs: m.
+    """
 
     def __init__(self, sizes: Tensor, angles: Sequence[int], n_inputs: int) -> None:
         self.angles = angles
-        self.choices = [
-            [*_WAVES]
-            if i in angles
-            else [*_PLAIN, *(_WAVES if size < _MOST_TURNS * math.tau else ())]
-            for i, size in enumerate(sizes.tolist())
-        ] + [[*range(1, n_inputs + 1)]]
+        # Each place of a term holds 0, or one of its choices.
+        self.choices: list[Sequence[int]] = []
+        for state, size in enumerate(sizes.tolist()):
+            if state in angles:
+                self.choices.append(_PERIODIC_FACTORS)
+            elif size < _MOST_REVOLUTIONS * math.tau:
+                # The state may be an angle that the user did not declare.
+                self.choices.append([*_APERIODIC_FACTORS, *_PERIODIC_FACTORS])
+            else:
+                self.choices.append(_APERIODIC_FACTORS)
+        self.choices.append(range(1, n_inputs + 1))
 
     def complexity(self, term: Term) -> int:
-        waves = sum(k in _WAVES and i not in self.angles for i, k in enumerate(term[:-1]))
-        return sum(FACTORS[k][0] for k in term[:-1]) + waves + bool(term[-1])
+        """The sum over the term's factors, plus 1 for an input and 1 for each undeclared angle."""
+        *factors, input_number = term
+        complexity = 1 if input_number else 0
+        for state, factor in enumerate(factors):
+            complexity += FACTORS[factor].complexity
+            if factor in _PERIODIC_FACTORS and state not in self.angles:
+                complexity += 1
+        return complexity
 
     def neighbours(self, term: Term) -> Iterator[Term]:
-        """The terms that differ from this one in one place."""
-        for i, choices in enumerate(self.choices):
-            for k in (0, *choices):
-                yield (*term[:i], k, *term[i + 1 :])
+        """The term itself, and those that differ from it in one place."""
+        for place, choices in enumerate(self.choices):
+            for choice in (0, *choices):
+                yield (*term[:place], choice, *term[place + 1 :])
 
     def simplest(self, most: int) -> list[Term]:
-        """All terms up to the highest complexity at which they are no more than `most`."""
-        found = {(0,) * len(self.choices)}
-        for level in itertools.count(1):
-            more = {t for own in found for t in self.neighbours(own) if self.complexity(t) <= level}
-            if level > 1 and (len(more) > most or more == found):
+        """All terms up to the highest complexity at which they are no more than `most`.
+
+        Those of complexity 1 are always among them.
+        """
+        constant_term = (0,) * len(self.choices)
+        terms = self._grown({constant_term}, complexity=1)
+        for complexity in itertools.count(2):
+            more_terms = self._grown(terms, complexity)
+            if len(more_terms) > most or more_terms == terms:
                 break
-            found = more
-        return sorted(found)
+            terms = more_terms
+        return sorted(terms)
+
+    def _grown(self, terms: set[Term], complexity: int) -> set[Term]:
+        """The terms and their neighbours, up to this complexity."""
+        neighbours = {neighbour for term in terms for neighbour in self.neighbours(term)}
+        return {term for term in neighbours if self.complexity(term) <= complexity}
+
+
+class _Entry(NamedTuple):
+    """One entry of a term: its place in the tuple, and the factor or input that it chooses."""
+
+    place: int
+    choice: int
 
 
 class SparseField(Storable):
-    """dx/dt as a weighted sum of terms in the deviations from `centre`, (n + m,), over `sizes`.
+    """A model whose dx/dt is a weighted sum of terms, `features(x, u) @ weights`.
 
-    Each term but the constant one is zero at the centre.
+    The terms are functions of the deviations from `centre`. Each but the constant one has its value
+    at the centre subtracted. So without the constant term, the centre is an equilibrium.
+
+    Args:
+        terms: Each has n + 1 numbers, as this module's docstring describes.
+        centre: (n + m,), a state and then an input.
+        sizes: (n + m,), their largest deviations in the data.
+
+    Attributes:
+        weights: (terms, n). They are zero until a fit or a checkpoint sets them.
     """
 
     centre: Tensor
@@ -82,33 +152,60 @@ class SparseField(Storable):
 
     def __init__(self, terms: Sequence[Sequence[int]], centre: Tensor, sizes: Tensor) -> None:
         super().__init__()
-        self.n_states = n = len(terms[0]) - 1
+        self.n_states = len(terms[0]) - 1
         self.register_buffer("centre", centre)
         self.register_buffer("sizes", sizes)
-        self.register_buffer("weights", centre.new_zeros(len(terms), n))
-        self.arguments = {"terms": list(map(list, terms)), "centre": centre, "sizes": sizes}
-        # Each factor is computed once, in a table whose row 0 holds ones.
-        parts = [[(i, k) for i, k in enumerate(term) if k] for term in terms]
-        self._factors = [(0, 0), *sorted({part for own in parts for part in own})]
-        rows, depth = {f: row for row, f in enumerate(self._factors)}, max(1, *map(len, parts))
-        self._rows = torch.tensor(
-            [[rows[p] for p in own] + [0] * (depth - len(own)) for own in parts]
-        ).T
-        self._at_centre = self._products(centre[None])[:, 0] * self._rows.any(0).to(centre)
+        self.register_buffer("weights", centre.new_zeros(len(terms), self.n_states))
+        self.arguments = {"terms": [list(term) for term in terms], "centre": centre, "sizes": sizes}
 
-    def _products(self, point: Tensor) -> Tensor:
-        x = (point - self.centre).T.contiguous()
-        z, n = x / self.sizes[:, None], self.n_states
-        table = torch.stack(
-            [z[n + k - 1] if i == n else FACTORS[k][1](x[i], z[i]) for i, k in self._factors]
-        )
-        return math.prod(table[rows] for rows in self._rows)  # type: ignore[return-value]
-
-    def features(self, x: Tensor, u: Tensor) -> Tensor:
-        """(N, n) and (N, m) to (N, terms)."""
-        return self._products(torch.cat([x, u], -1)).T - self._at_centre.to(x)
+        self._table_entries, self._table_rows = _factor_table(terms)
+        is_not_constant = self._table_rows.any(0).to(centre)
+        self._at_centre = self._term_values(centre[None])[:, 0] * is_not_constant
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        """dx/dt, (..., n), at states (..., n) and inputs that broadcast to (..., m)."""
         u = u.expand(*x.shape[:-1], -1)
-        rates = self.features(x.reshape(-1, x.shape[-1]), u.reshape(-1, u.shape[-1])) @ self.weights
-        return rates.reshape(x.shape)
+        features = self.features(x.reshape(-1, x.shape[-1]), u.reshape(-1, u.shape[-1]))
+        return (features @ self.weights).reshape(x.shape)
+
+    def features(self, x: Tensor, u: Tensor) -> Tensor:
+        """The terms, (N, terms), less their values at the centre. x is (N, n), and u is (N, m)."""
+        points = torch.cat([x, u], -1)
+        return self._term_values(points).T - self._at_centre.to(x)
+
+    def _term_values(self, points: Tensor) -> Tensor:
+        """Each term, (terms, N), at N points that are a state and an input, (N, n + m)."""
+        deviations = (points - self.centre).T.contiguous()
+        scaled = deviations / self.sizes[:, None]
+        factor_values = []
+        for place, choice in self._table_entries:
+            if place < self.n_states:
+                factor_values.append(FACTORS[choice].function(deviations[place], scaled[place]))
+            else:
+                factor_values.append(scaled[self.n_states + choice - 1])
+        table = torch.stack(factor_values)
+        return functools.reduce(torch.mul, (table[rows] for rows in self._table_rows))
+
+
+def _factor_table(terms: Sequence[Sequence[int]]) -> tuple[list[_Entry], Tensor]:
+    """The layout of a table that holds each factor once, however many terms share it.
+
+    Returns:
+        What each row of the table holds, and the rows whose product is each term, (depth, terms).
+        Row 0 holds ones, and fills up the terms that have fewer than `depth` factors.
+    """
+    entries_by_term = [
+        [_Entry(place, choice) for place, choice in enumerate(term) if choice != 0]
+        for term in terms
+    ]
+    distinct_entries = set(itertools.chain.from_iterable(entries_by_term))
+    ones = _Entry(place=0, choice=0)
+    table_entries = [ones, *sorted(distinct_entries)]
+    row_of = {entry: row for row, entry in enumerate(table_entries)}
+
+    depth = max(1, *(len(entries) for entries in entries_by_term))
+    rows_by_term = []
+    for entries in entries_by_term:
+        padding = [ones] * (depth - len(entries))
+        rows_by_term.append([row_of[entry] for entry in entries + padding])
+    return table_entries, torch.tensor(rows_by_term).T
