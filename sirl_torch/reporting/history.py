@@ -1,6 +1,6 @@
-"""A history whose size is bounded."""
+"""The history of a run, thinned as it grows so that its size stays bounded."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,52 +9,83 @@ MOST_ROWS = 4096
 
 
 class History:
-    """Evenly spaced rows, and the latest. When it is full, every other row is dropped.
+    """Named series of a run of B members: every `stride`-th row of each, and the latest row.
 
-    Rows live in arrays that are allocated once: "position" is (T,) and the others (T, B, ...).
+    When the history is full, every other row is dropped and the stride doubles.
+
+    Attributes:
+        arrays: The series, each allocated once. "position" is the plant time or the iteration,
+            (T,), and the others are (T, B, ...). The `size` evenly spaced rows come first, and the
+            latest row follows them.
+        seen: How many rows were ever added.
+        stride: One row in this many is kept.
     """
 
     def __init__(self) -> None:
         self.arrays: dict[str, Tensor] = {}
-        self.seen, self.stride = 0, 1
+        self.seen = 0
+        self.stride = 1
 
     @property
     def size(self) -> int:
-        return -(-self.seen // self.stride)
+        """The number of evenly spaced rows."""
+        return (self.seen + self.stride - 1) // self.stride
 
     def add(self, position: Tensor, values: dict[str, Tensor]) -> None:
-        while self.seen + len(position) > MOST_ROWS * self.stride:
-            for array in self.arrays.values():
-                array[: MOST_ROWS // 2] = array[:MOST_ROWS:2].clone()
-            self.stride *= 2
-        start, first = self.size, -self.seen % self.stride
-        self.seen += len(position)
-        # A series that is missing from these rows has NaN in them.
-        gaps = {
-            k: v.new_full((len(position), *v.shape[1:]), torch.nan)
-            for k, v in self.arrays.items()
-            if k not in values
-        }
-        for name, rows in {**gaps, "position": position, **values}.items():
+        """Append T rows: their positions, (T,), and series by name, (T, B, ...).
+
+        A series has NaN in the rows for which it was not given.
+        """
+        n_rows = len(position)
+        while self.seen + n_rows > MOST_ROWS * self.stride:
+            self._drop_every_other_row()
+
+        new_rows = {"position": position, **values}
+        for name, array in self.arrays.items():
+            if name not in new_rows:
+                new_rows[name] = _nan_rows(n_rows, array)
+
+        old_size = self.size
+        # A row is kept if its number in the whole run is a multiple of the stride.
+        first_kept = -self.seen % self.stride
+        self.seen += n_rows
+        for name, rows in new_rows.items():
             if name not in self.arrays:
-                self.arrays[name] = rows.new_full((MOST_ROWS + 1, *rows.shape[1:]), torch.nan)
-            self.arrays[name][start : self.size] = rows[first :: self.stride]
+                self.arrays[name] = _nan_rows(MOST_ROWS + 1, rows)
+            self.arrays[name][old_size : self.size] = rows[first_kept :: self.stride]
             self.arrays[name][self.size] = rows[-1]
 
+    def _drop_every_other_row(self) -> None:
+        for array in self.arrays.values():
+            array[: MOST_ROWS // 2] = array[:MOST_ROWS:2].clone()
+        self.stride *= 2
+
     def of(self, member: int) -> dict[str, Tensor]:
-        end = self.size + bool((self.seen - 1) % self.stride)
-        return {
-            name: (array[:end] if name == "position" else array[:end, member]).clone()
-            for name, array in self.arrays.items()
-        }
+        """Copies of one member's series, (T, ...), up to the latest row."""
+        latest_is_on_stride = (self.seen - 1) % self.stride == 0
+        n_rows = self.size if latest_is_on_stride else self.size + 1
+        series = {}
+        for name, array in self.arrays.items():
+            rows = array[:n_rows] if name == "position" else array[:n_rows, member]
+            series[name] = rows.clone()
+        return series
 
     def counters(self) -> list[int]:
+        """What `restore` needs beside the series."""
         return [self.seen, self.stride]
 
-    def restore(self, stored: dict[str, Tensor], counters: Any, device: torch.device) -> None:
-        """Go on from what `of` and `counters` gave for one member."""
+    def restore(
+        self, stored: dict[str, Tensor], counters: Sequence[int], device: torch.device
+    ) -> None:
+        """Go on, as a run of one member, from what `of` and `counters` gave."""
         self.seen, self.stride = counters
         for name, rows in stored.items():
-            rows = rows if name == "position" else rows[:, None].to(device)
-            self.arrays[name] = rows.new_full((MOST_ROWS + 1, *rows.shape[1:]), torch.nan)
+            if name != "position":
+                rows = rows[:, None].to(device)
+            self.arrays[name] = _nan_rows(MOST_ROWS + 1, rows)
             self.arrays[name][: len(rows)] = rows
+
+
+def _nan_rows(n_rows: int, template: Tensor) -> Tensor:
+    """Rows of NaN, with the shape, dtype and device of the template's rows."""
+    return template.new_full((n_rows, *template.shape[1:]), torch.nan)
