@@ -1,10 +1,11 @@
-"""The command line, made fit for Hydra's override grammar."""
+"""The command line, rewritten so that Hydra's override grammar reads it as the user meant it."""
 
 import re
 from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+# The values of these keys are paths.
 _PATH_KEYS = (
     "data.path",
     "problem.path",
@@ -13,30 +14,55 @@ _PATH_KEYS = (
     "hydra.run.dir",
     "hydra.sweep.dir",
 )
-_OWN = "networks.critic.", "networks.actor.", "model."
+# Keys that begin with these are the arguments of a module of the user's.
+_MODULE_PREFIXES = ("networks.critic.", "networks.actor.", "model.")
+# This matches null, quoted text, a list, and a value with an interpolation.
+_HYDRA_SYNTAX = re.compile(r"""null$|['"\[]|.*\$\{""")
 
 
 def quote_paths(arguments: list[str]) -> list[str]:
-    sweeping = bool({"-m", "--multirun"} & set(arguments))
-    quoted = []
+    """The arguments with each path in quotes, so that it may hold spaces, commas or brackets."""
+    is_sweep = "-m" in arguments or "--multirun" in arguments
+    rewritten = []
     for argument in arguments:
         key, _, value = argument.partition("=")
-        if key in _PATH_KEYS and value:
-            syntax = re.match(r"""null$|['"\[]|.*\$\{""", value) or (sweeping and "," in value)
-            if not syntax or _exists(value):
-                text = QuotedString(value.replace("${", r"\${"), Quote.single).with_quotes()
-                argument = f"{key}={text}"
-        quoted.append(argument)
-    return quoted
+        if key in _PATH_KEYS and _is_plain_path(value, is_sweep):
+            rewritten.append(f"{key}={_quoted(value)}")
+        else:
+            rewritten.append(argument)
+    return rewritten
 
 
-def add_own_keys(arguments: list[str]) -> list[str]:
-    """The keys of a user's module cannot be listed ahead, and would need Hydra's +."""
-    return [f"++{argument}" if argument.startswith(_OWN) else argument for argument in arguments]
+def allow_module_keys(arguments: list[str]) -> list[str]:
+    """The arguments with Hydra's "++", which adds or overrides, before the keys of a module.
+
+    The keys of a user's module cannot be listed ahead, and Hydra refuses a key that is not listed.
+    """
+    return [
+        f"++{argument}" if argument.startswith(_MODULE_PREFIXES) else argument
+        for argument in arguments
+    ]
+
+
+def _is_plain_path(value: str, is_sweep: bool) -> bool:
+    """Whether a value is a path as it stands. If it looks like Hydra's syntax, it must exist."""
+    if not value:
+        return False
+    lists_choices = is_sweep and "," in value
+    if lists_choices or _HYDRA_SYNTAX.match(value):
+        return _exists(value)
+    return True
+
+
+def _quoted(path: str) -> str:
+    """The path as a quoted string of Hydra's, in which nothing is interpolated."""
+    escaped = path.replace("${", r"\${")
+    return QuotedString(escaped, Quote.single).with_quotes()
 
 
 def _exists(text: str) -> bool:
     try:
         return Path(text).exists()
-    except OSError:  # too long to be a path
+    except OSError:
+        # The text is too long to be a path.
         return False

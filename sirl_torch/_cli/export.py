@@ -7,6 +7,31 @@ from sirl_torch._base.errors import InputError, MissingExtraError
 
 
 def main() -> None:
+    """Export the run that the command line names. Bad input ends with exit status 2."""
+    parser = _parser()
+    arguments = parser.parse_args()
+
+    # These load torch, which is slow. So help and typing errors are answered before them.
+    from sirl_torch._cli.networks import load_with_own_code
+    from sirl_torch.io.export.writing import export
+
+    code_folders = [*arguments.config_dir, Path.cwd()]
+    try:
+        result = load_with_own_code(Path(arguments.run), code_folders)
+        path = export(
+            result,
+            arguments.output,
+            name=arguments.name,
+            force=arguments.force,
+            dtype=arguments.dtype,
+            memory=arguments.memory,
+        )
+    except (InputError, MissingExtraError, OSError) as error:
+        parser.exit(2, f"sirl-export: {error}\n")
+    print(f"wrote {path} (verdict: {result.verdict})")
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sirl-export",
         description="Write a run's controller, with its set point, scaling and limits.",
@@ -27,15 +52,4 @@ def main() -> None:
         default=[],
         help="a folder with the classes that the run's config names",
     )
-    arguments = parser.parse_args()
-
-    from sirl_torch._cli.networks import load_with_own_code
-    from sirl_torch.io.export.writing import export
-
-    options = {key: getattr(arguments, key) for key in ("name", "force", "dtype", "memory")}
-    try:
-        result = load_with_own_code(Path(arguments.run), [*arguments.config_dir, Path.cwd()])
-        path = export(result, arguments.output, **options)
-    except (InputError, MissingExtraError, OSError) as error:
-        parser.exit(2, f"sirl-export: {error}\n")
-    print(f"wrote {path} (verdict: {result.verdict})")
+    return parser

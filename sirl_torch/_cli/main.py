@@ -12,37 +12,21 @@ from omegaconf import DictConfig
 
 from sirl_torch._base.paths import CONFIG_DIR
 from sirl_torch._cli import messages, sweep
-from sirl_torch._cli.arguments import add_own_keys, quote_paths
+from sirl_torch._cli.arguments import allow_module_keys, quote_paths
 from sirl_torch._cli.job import BAD_INPUT, INTERRUPTED, close_output, run_job
 
 
-@hydra.main(config_path=str(CONFIG_DIR), config_name="config", version_base="1.3")
-def application(config: DictConfig) -> None:
-    if HydraConfig.get().mode == RunMode.MULTIRUN:
-        sweep.run_member(config)
-        return
-    try:
-        status = run_job(config)
-    except messages.BAD_INPUT_ERRORS as error:  # before Hydra adds a line of its own
-        status = _refuse(error)
-    raise SystemExit(status)
-
-
-def _refuse(error: BaseException) -> int:
-    print(f"sirl: {messages.explain(error)}", file=sys.stderr)
-    return BAD_INPUT
-
-
 def main() -> None:
-    sys.argv[1:] = add_own_keys(quote_paths(sys.argv[1:]))
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # hands errors to us instead of exiting with status 1
-    os.environ["SIRL_COMMAND_ID"] = hashlib.sha256(repr(sys.argv[1:]).encode()).hexdigest()[:10]
+    """Run the job or the sweep that the command line describes, and exit with its status."""
+    arguments = allow_module_keys(quote_paths(sys.argv[1:]))
+    sys.argv[1:] = arguments
+    # With this, Hydra raises its errors to us, and does not exit with status 1.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    # A sweep's default folder is named by this, so the same command goes on with the same sweep.
+    os.environ["SIRL_COMMAND_ID"] = hashlib.sha256(repr(arguments).encode()).hexdigest()[:10]
+
     try:
-        try:
-            application()
-        finally:
-            sys.stdout.flush()
-        status = max((sweep.summarise(Path(folder)) for folder in sweep.FOLDERS), default=0)
+        status = _run_command()
     except BrokenPipeError:
         close_output()
         status = 0
@@ -50,5 +34,36 @@ def main() -> None:
         print("sirl: interrupted", file=sys.stderr)
         status = INTERRUPTED
     except messages.BAD_INPUT_ERRORS as error:
-        status = _refuse(error)
+        status = _report_bad_input(error)
     sys.exit(status)
+
+
+def _run_command() -> int:
+    """Hand over to Hydra, and give a sweep's exit status. A single job exits from inside."""
+    try:
+        application()
+    finally:
+        # If the output's reader has left, that shows here, where `main` can still catch it.
+        sys.stdout.flush()
+    statuses = [sweep.summarise(Path(folder)) for folder in sweep.FOLDERS]
+    return max(statuses, default=0)
+
+
+@hydra.main(config_path=str(CONFIG_DIR), config_name="config", version_base="1.3")
+def application(config: DictConfig) -> None:
+    """Run one job. Hydra calls this with the composed config, once for each job of a sweep."""
+    if HydraConfig.get().mode == RunMode.MULTIRUN:
+        sweep.run_member(config)
+        return
+    try:
+        status = run_job(config)
+    except messages.BAD_INPUT_ERRORS as error:
+        # The error is reported here, because Hydra would add a line to it on the way out.
+        status = _report_bad_input(error)
+    raise SystemExit(status)
+
+
+def _report_bad_input(error: BaseException) -> int:
+    """Print the error as one line, and give the exit status."""
+    print(f"sirl: {messages.explain(error)}", file=sys.stderr)
+    return BAD_INPUT
