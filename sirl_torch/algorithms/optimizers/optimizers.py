@@ -1,5 +1,6 @@
-"""Optimisers for networks that are not linear in their weights."""
+"""The optimisers that `fit` can be given, for networks that are not linear in their weights."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -11,17 +12,69 @@ from sirl_torch._base.checks import affordable, count, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch.algorithms.optimizers.gauss_newton import Damping, Loss, Step, Stepper
 
-MOST_FOR_DENSE = 3000  # weights, past which a Jacobian takes too much time and memory
+# Past this many weights, a dense Jacobian takes too much time and memory.
+MOST_FOR_DENSE = 3000
+
+_MOST_ITERATIONS = 10**8
+# Conjugate gradients stop once their squared residual has fallen to this share of the first.
+_SQUARED_TOLERANCE = 1e-12
 
 
-class Optimizer:
-    """`iterations` is for a round on fixed data; one that follows paths takes a sixth of it."""
+class Optimizer(ABC):
+    """A way to lower the loss of the Bellman residual over the weights of critic and actor.
+
+    A subclass writes `stepper`. The optimiser holds only settings, so one can serve many fits.
+
+    Args:
+        iterations: The steps in a round on fixed data. Data that are soon replaced get fewer: a
+            round that follows paths takes a sixth of them.
+
+    Examples:
+        >>> class GaussNewton(sirl.Optimizer):
+        ...     def stepper(self, weights, generator):
+        ...         def step(objective, weights, fraction_done):
+        ...             error, jacobian = objective.linearise(weights)
+        ...             weights = weights - torch.linalg.pinv(jacobian) @ error
+        ...             loss = objective.loss(objective.error(weights))
+        ...             return weights, float(loss), {}
+        ...
+        ...         return step
+        >>> fitted = sirl.fit(problem, optimizer=GaussNewton(iterations=10))
+        >>> print(fitted.verdict)
+        converged
+    """
 
     def __init__(self, iterations: int) -> None:
-        self.iterations = count("iterations", iterations, most=10**8)
+        self.iterations = count("iterations", iterations, most=_MOST_ITERATIONS)
 
+    @abstractmethod
     def stepper(self, weights: Tensor, generator: torch.Generator) -> Stepper:
-        raise NotImplementedError
+        """Begin a descent, and return the function that takes each of its steps.
+
+        This is called anew for each set of windows. What must last from one step to the next,
+        such as a momentum, belongs to the returned function and not to `self`.
+
+        That function is called as `step(objective, weights, fraction_done)`. It must not change
+        `weights` in place. Gradients may be switched off, so use autograd under
+        `torch.enable_grad()`. `fraction_done` is the share of this descent's steps that have been
+        taken, for a schedule. The `objective` has five methods, for N errors:
+
+        - `error(weights)`: the errors, (N,), which autograd can differentiate.
+        - `linearise(weights)`: the errors, and their Jacobian, (N, n_weights).
+        - `loss(error)`: the scalar to minimise, a mean square in which outliers count less.
+        - `influence(error)`: a factor for each error and its row of the Jacobian, (N,), with which
+          least squares has the gradient of `loss`.
+        - `sample(size, generator)`: the same objective on a random batch of `size` windows.
+
+        Args:
+            weights: (n_weights,), where the descent starts: the critic's, and then the actor's.
+            generator: The source of every random draw, so that the run's seed fixes them.
+
+        Returns:
+            The function `step`. It returns the new weights, (n_weights,), their loss as a float,
+            and a dict of any further floats to report by name. The descent ends early if the loss
+            is low enough, or if the weights are not finite.
+        """
 
 
 class LevenbergMarquardt(Optimizer):
@@ -38,6 +91,7 @@ class LevenbergMarquardt(Optimizer):
         super().__init__(iterations)
 
     def stepper(self, weights: Tensor, generator: torch.Generator) -> Stepper:
+        # A step holds several matrices of the size of J'J at once.
         affordable("optimizer", 4 * len(weights) ** 2, "use the matrix-free optimiser")
         return Damping(weights).step
 
@@ -49,7 +103,7 @@ class MatrixFree(Optimizer):
 
     Args:
         iterations: Steps in a round on fixed data.
-        inner_steps: Of conjugate gradients, in each step.
+        inner_steps: The most steps of conjugate gradients in each of those.
         batch: Windows in each step; None is all.
 
     Examples:
@@ -67,44 +121,79 @@ class MatrixFree(Optimizer):
         damping = Damping(weights)
 
         @torch.enable_grad()
-        def step(whole: Loss, weights: Tensor, done: float) -> Step:
-            objective, point = whole.sample(self.batch, generator), weights.clone().requires_grad_()
-            raw = objective.error(point)
-            error = objective.influence(raw.detach()) * raw
-            # J'v is linear in v, so differentiating it in v gives Jv with no second forward pass.
-            probe = error.detach().clone().requires_grad_()
-            (gradient,) = torch.autograd.grad(error, point, probe, create_graph=True)
-
-            def normal(direction: Tensor) -> Tensor:
-                (moved,) = torch.autograd.grad(gradient, probe, direction, retain_graph=True)
-                return torch.autograd.grad(error, point, moved, retain_graph=True)[0]
-
-            downhill = gradient.detach()
-            unit = downhill @ normal(downhill) / (downhill @ downhill).clamp_min(tiny(downhill))
-
-            def propose(level: float) -> Tensor:
-                return _conjugate_gradients(
-                    lambda v: normal(v) + level * unit * v, downhill, self.inner_steps
-                )
-
+        def step(objective: Loss, weights: Tensor, fraction_done: float) -> Step:
+            batch = objective.sample(self.batch, generator)
+            equations = _NormalEquations(batch, weights, self.inner_steps)
             with torch.no_grad():
-                found = damping.search(objective, weights, float(objective.loss(raw)), propose)
-            return *found, {"damping": damping.value}
+                loss = float(batch.loss(equations.error))
+                weights, loss = damping.search(batch, weights, loss, equations.solve)
+            return Step(weights, loss, {"damping": damping.value})
 
         return step
 
 
-def _conjugate_gradients(apply: Callable[[Tensor], Tensor], target: Tensor, steps: int) -> Tensor:
-    solution, left, direction = torch.zeros_like(target), target, target
-    size = first = left @ left
-    for _ in range(steps):
-        if size <= 1e-12 * first:
+class _NormalEquations:
+    """(J'J + lambda I) step = J'e at `weights`, with J known only through autograd's products.
+
+    As in the dense step, each error and its row of J are multiplied by the error's influence.
+    """
+
+    def __init__(self, objective: Loss, weights: Tensor, most_steps: int) -> None:
+        self.most_steps = most_steps
+        self._weights = weights.clone().requires_grad_()
+        self.error = objective.error(self._weights)
+        self._weighted_error = objective.influence(self.error.detach()) * self.error
+
+        # J'v is linear in v, so differentiating it in v gives products with J, and no second
+        # forward pass is needed. At v = e it is also the right-hand side.
+        self._v = self._weighted_error.detach().clone().requires_grad_()
+        (self._transposed_product,) = torch.autograd.grad(
+            self._weighted_error, self._weights, self._v, create_graph=True
+        )
+        self.gradient = self._transposed_product.detach()
+
+        # The trace of J'J is not known here, so the damping is relative to J'J along the gradient.
+        squared_norm = (self.gradient @ self.gradient).clamp_min(tiny(self.gradient))
+        self.damping_unit = self.gradient @ self._gram_times(self.gradient) / squared_norm
+
+    def _gram_times(self, direction: Tensor) -> Tensor:
+        """J'J direction, as J'(J direction)."""
+        (error_change,) = torch.autograd.grad(
+            self._transposed_product, self._v, direction, retain_graph=True
+        )
+        (product,) = torch.autograd.grad(
+            self._weighted_error, self._weights, error_change, retain_graph=True
+        )
+        return product
+
+    def solve(self, damping: float) -> Tensor:
+        """The step to subtract from the weights, at this damping."""
+
+        def damped_gram_times(direction: Tensor) -> Tensor:
+            return self._gram_times(direction) + damping * self.damping_unit * direction
+
+        return _conjugate_gradients(damped_gram_times, self.gradient, self.most_steps)
+
+
+def _conjugate_gradients(
+    matrix_times: Callable[[Tensor], Tensor], target: Tensor, most_steps: int
+) -> Tensor:
+    """An approximate solution of A z = target, for a positive definite A given by its products."""
+    solution = torch.zeros_like(target)
+    residual = target
+    direction = target
+    squared_residual = residual @ residual
+    tolerance = _SQUARED_TOLERANCE * squared_residual
+    for _ in range(most_steps):
+        if squared_residual <= tolerance:
             break
-        image = apply(direction)
-        length = size / (direction @ image)
-        solution, left = solution + length * direction, left - length * image
-        before, size = size, left @ left
-        direction = left + size / before * direction
+        product = matrix_times(direction)
+        step_length = squared_residual / (direction @ product)
+        solution = solution + step_length * direction
+        residual = residual - step_length * product
+        previous_squared_residual = squared_residual
+        squared_residual = residual @ residual
+        direction = residual + squared_residual / previous_squared_residual * direction
     return solution
 
 
@@ -139,31 +228,35 @@ class TorchOptimizer(Optimizer):
             raise InputError(
                 "optimizer", f"torch.optim has no {optimizer!r}; try 'Adam' or 'LBFGS'"
             )
-        self.make, self.options = make, options
+        self.make = make
+        self.options = options
         self.batch = None if batch is None else count("batch", batch)
         self.final_rate = positive("final_rate", final_rate)
 
     def stepper(self, weights: Tensor, generator: torch.Generator) -> Stepper:
-        point = weights.clone().requires_grad_()
+        # A torch optimiser changes its parameter in place, so it gets a copy of the weights.
+        parameter = weights.clone().requires_grad_()
         try:
-            optimizer = self.make([point], **self.options)
+            optimizer = self.make([parameter], **self.options)
         except (TypeError, ValueError) as error:
             raise InputError("optimizer", f"{error}; check its options") from error
-        (group,) = optimizer.param_groups
-        rate = group["lr"]
+        (settings,) = optimizer.param_groups
+        first_learning_rate = settings["lr"]
 
-        def step(whole: Loss, weights: Tensor, done: float) -> Step:
-            objective = whole.sample(self.batch, generator)
-            group["lr"] = rate * self.final_rate ** max(0.0, 2 * done - 1)
-            point.data.copy_(weights)
+        def step(objective: Loss, weights: Tensor, fraction_done: float) -> Step:
+            batch = objective.sample(self.batch, generator)
+            fraction_of_second_half = max(0.0, 2 * fraction_done - 1)
+            settings["lr"] = first_learning_rate * self.final_rate**fraction_of_second_half
+            parameter.data.copy_(weights)
 
             @torch.enable_grad()
-            def closure() -> float:
-                loss = objective.loss(objective.error(point))
-                (point.grad,) = torch.autograd.grad(loss, point)
+            def evaluate_loss_and_gradient() -> float:
+                loss = batch.loss(batch.error(parameter))
+                (parameter.grad,) = torch.autograd.grad(loss, parameter)
                 return float(loss.detach())
 
-            loss = optimizer.step(closure)
-            return point.detach().clone(), float(loss or 0.0), {}
+            # torch returns the loss from before the step. A user's class may return None.
+            loss = optimizer.step(evaluate_loss_and_gradient)
+            return Step(parameter.detach().clone(), float(loss or 0.0), {})
 
         return step

@@ -1,70 +1,123 @@
 """SOAP (Vyas et al., 2024): Adam, in the eigenvectors of each weight matrix's gradient covariance.
 
+For a matrix with gradient G and momentum M, let L and R hold the eigenvectors of the running sums
+of GG' and G'G. A step is along
+
+    L (L'MR / sqrt(S)) R',   where S is the running mean of (L'GR)^2, entry by entry.
+
 On networks of a few layers, a step costs little more than Adam's and gains far more.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
 
-_MOMENTUM, _AVERAGING = 0.9, 0.99  # Adam's two rates of forgetting
-_REFRESH = 24  # steps between eigendecompositions, each of which costs as much as a step
-_ROUNDING = 1e-5  # of the largest gradient: a direction with less holds only the error of rotating
-_WIDEST = 256  # a longer side of a matrix is not rotated, since that work is cubic in it
-
-
-class _Moments:
-    """What is remembered of one parameter's gradients. A vector gets plain Adam."""
-
-    def __init__(self, like: Tensor) -> None:
-        self.mean, self.square = torch.zeros_like(like), torch.zeros_like(like)
-        self.rotates = like.ndim == 2 and max(like.shape) <= _WIDEST
-        self.covariances = [like.new_zeros(k, k) for k in like.shape if self.rotates]
-        self.axes: list[Tensor] = []
-
-    def direction(self, gradient: Tensor, *, refresh: bool) -> Tensor:
-        self.mean.lerp_(gradient, 1 - _MOMENTUM)
-        if not self.rotates:
-            return self._scaled(self.mean, gradient)
-        for covariance, side in zip(self.covariances, (gradient, gradient.T), strict=True):
-            covariance.addmm_(side, side.T, beta=_AVERAGING)
-        if refresh:
-            self._rotate()
-        left, right = self.axes
-        return left @ self._scaled(left.T @ self.mean @ right, left.T @ gradient @ right) @ right.T
-
-    def _scaled(self, mean: Tensor, gradient: Tensor) -> Tensor:
-        self.square.lerp_(gradient.square(), 1 - _AVERAGING)
-        size = self.square.sqrt()
-        return mean / (size + _ROUNDING * size.max() + tiny(mean))
-
-    def _rotate(self) -> None:
-        axes = [torch.linalg.eigh(c.double()).eigenvectors.to(c) for c in self.covariances]
-        if self.axes:  # the variances carry over to the new axes
-            left, right = ((old.T @ new).square() for old, new in zip(self.axes, axes, strict=True))
-            self.square = left.T @ self.square @ right
-        self.axes = axes
+# These are Adam's beta_1 and beta_2: how much of each running mean a step keeps.
+_MOMENTUM_DECAY = 0.9
+_VARIANCE_DECAY = 0.99
+# The eigenvectors are renewed once in this many steps, since that costs as much as a step.
+_STEPS_BETWEEN_REFRESHES = 24
+# A direction with less than this share of the largest gradient holds only the rounding error of
+# the rotation, which must not be scaled up.
+_ROUNDING_FLOOR = 1e-5
+# A matrix with a longer side than this is not rotated, since that work is cubic in the side.
+_LONGEST_ROTATED_SIDE = 256
 
 
 class Soap:
-    """It changes `parameters` in place."""
+    """The SOAP optimiser. Each `step` changes `parameters` in place."""
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self.parameters, self.steps = list(parameters), 0
-        self._moments = [_Moments(parameter) for parameter in parameters]
+        self.parameters = list(parameters)
+        self.steps = 0
+        self._moments = [_moments_for(parameter) for parameter in parameters]
 
     def step(self, loss: Tensor, rate: float) -> None:
-        """A loss that is not finite is skipped."""
+        """Step down `loss` at the learning `rate`. A loss that is not finite is skipped."""
         if not loss.isfinite():
             return
         gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        refresh, self.steps = self.steps % _REFRESH == 0, self.steps + 1
-        rate *= (1 - _AVERAGING**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
+        self.steps += 1
+        # The running means start at zero, and Adam's correction makes up for that.
+        variance_share = 1 - _VARIANCE_DECAY**self.steps
+        momentum_share = 1 - _MOMENTUM_DECAY**self.steps
+        step_size = rate * (variance_share**0.5 / momentum_share)
         with torch.no_grad():
             for parameter, moments, gradient in zip(
                 self.parameters, self._moments, gradients, strict=True
             ):
-                parameter.sub_(moments.direction(gradient, refresh=refresh), alpha=rate)
+                parameter.sub_(moments.direction(gradient), alpha=step_size)
+
+
+class _AdamMoments:
+    """The running means of one parameter's gradient and of its square, as plain Adam keeps them."""
+
+    def __init__(self, parameter: Tensor) -> None:
+        self.momentum = torch.zeros_like(parameter)
+        self.variance = torch.zeros_like(parameter)
+
+    def direction(self, gradient: Tensor) -> Tensor:
+        """Take in a new gradient, and return the direction to subtract from the parameter."""
+        self.momentum.lerp_(gradient, 1 - _MOMENTUM_DECAY)
+        return self._normalised(self.momentum, gradient)
+
+    def _normalised(self, momentum: Tensor, gradient: Tensor) -> Tensor:
+        """Update the variance with `gradient`, and divide `momentum` by its root."""
+        self.variance.lerp_(gradient.square(), 1 - _VARIANCE_DECAY)
+        deviation = self.variance.sqrt()
+        return momentum / (deviation + _ROUNDING_FLOOR * deviation.max() + tiny(momentum))
+
+
+class _Axes(NamedTuple):
+    """The eigenvectors L of GG' and R of G'G, as columns."""
+
+    left: Tensor
+    right: Tensor
+
+
+class _RotatedMoments(_AdamMoments):
+    """Adam's moments for a matrix, with the variance kept along the axes L and R."""
+
+    def __init__(self, parameter: Tensor) -> None:
+        super().__init__(parameter)
+        n_rows, n_columns = parameter.shape
+        self.left_covariance = parameter.new_zeros(n_rows, n_rows)
+        self.right_covariance = parameter.new_zeros(n_columns, n_columns)
+        self.axes: _Axes | None = None
+        self.steps = 0
+
+    def direction(self, gradient: Tensor) -> Tensor:
+        self.momentum.lerp_(gradient, 1 - _MOMENTUM_DECAY)
+        self.left_covariance.addmm_(gradient, gradient.T, beta=_VARIANCE_DECAY)
+        self.right_covariance.addmm_(gradient.T, gradient, beta=_VARIANCE_DECAY)
+        if self.axes is None or self.steps % _STEPS_BETWEEN_REFRESHES == 0:
+            self.axes = self._turn_to_new_axes()
+        self.steps += 1
+
+        left, right = self.axes
+        rotated_momentum = left.T @ self.momentum @ right
+        rotated_gradient = left.T @ gradient @ right
+        return left @ self._normalised(rotated_momentum, rotated_gradient) @ right.T
+
+    def _turn_to_new_axes(self) -> _Axes:
+        """Return the covariances' present eigenvectors, and carry the variance over to them."""
+        axes = _Axes(_eigenvectors(self.left_covariance), _eigenvectors(self.right_covariance))
+        if self.axes is not None:
+            left_overlap = (self.axes.left.T @ axes.left).square()
+            right_overlap = (self.axes.right.T @ axes.right).square()
+            self.variance = left_overlap.T @ self.variance @ right_overlap
+        return axes
+
+
+def _moments_for(parameter: Tensor) -> _AdamMoments:
+    if parameter.ndim == 2 and max(parameter.shape) <= _LONGEST_ROTATED_SIDE:
+        return _RotatedMoments(parameter)
+    return _AdamMoments(parameter)
+
+
+def _eigenvectors(covariance: Tensor) -> Tensor:
+    return torch.linalg.eigh(covariance.double()).eigenvectors.to(covariance)

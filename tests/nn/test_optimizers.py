@@ -1,0 +1,42 @@
+"""A user's own optimiser."""
+
+import numpy as np
+import pytest
+import torch
+
+import sirl_torch as sirl
+from sirl_torch.algorithms.optimizers.optimizers import Optimizer
+
+
+class GaussNewton(Optimizer):
+    def stepper(self, weights, generator):
+        def step(objective, weights, fraction_done):
+            error, jacobian = objective.linearise(weights)
+            weights = weights - torch.linalg.pinv(jacobian) @ error
+            return weights, float(objective.loss(objective.error(weights))), {"mine": 7.0}
+
+        return step
+
+
+class Metrics(sirl.Callback):
+    def __init__(self):
+        self.latest = {}
+
+    def on_progress(self, run, progress):
+        self.latest |= progress.metrics
+
+
+def test_a_subclass_takes_the_steps_of_a_fit_and_reports_its_measures():
+    problem = sirl.make_problem("benchmark")
+    metrics = Metrics()
+    result = sirl.fit(problem, optimizer=GaussNewton(iterations=20), callbacks=[metrics])
+    np.testing.assert_allclose(result.K, [[0, 3]], atol=1e-3)
+    assert metrics.latest["mine"] == 7
+
+
+def test_a_subclass_must_have_a_stepper():
+    class Unfinished(Optimizer):
+        pass
+
+    with pytest.raises(TypeError, match="stepper"):
+        Unfinished(iterations=1)
