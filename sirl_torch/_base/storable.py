@@ -4,17 +4,13 @@ from typing import Any
 
 from torch import nn
 
-BUILT_IN_MODULES: dict[str, type["Storable"]] = {}
-
 
 class Storable(nn.Module):
-    """A module that its `arguments` and its state dict rebuild.
+    """A module that `type(module)(**module.arguments)` and its state dict rebuild.
 
-    Class names and arguments are part of the checkpoint format.
+    The names of the class, its arguments, its parameters and its buffers are part of the checkpoint
+    format. Each subclass in this package needs a line in the table of `nn/storage.py`. A user's
+    subclass is never rebuilt, since a checkpoint holds no code.
     """
 
     arguments: dict[str, Any]
-
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("sirl_torch."):
-            BUILT_IN_MODULES[cls.__name__] = cls

@@ -1,7 +1,11 @@
-"""A state that is read from an observation, and networks that take the observation as it comes."""
+"""A state that is read from an observation, and networks that take the observation as it comes.
+
+An environment often gives an angle as its cosine and sine, and may give entries that the others
+imply. Learning needs a state without such constraints. As in geometry, the map from the surface of
+possible observations to that state is called a chart.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +16,20 @@ from sirl_torch.core.bases import Polynomial
 
 
 class Chart(Storable):
-    """The state is the entries `plain`, and then an angle for each of `pairs`.
+    """The map from observations y, (..., size), to states x, (..., n), and back.
 
-    A pair of entries lies on the unit circle, and its angle is counted from `centres`, the pair's
-    set point. Observations are deviations from the set point. The way back is `implied`, a
-    polynomial of `degree` in `coordinates`.
+    Both are deviations from the set point. The state is the `plain` entries, and then an angle for
+    each of the `pairs`. The two buffers start at zero, and whoever finds the chart fills them.
+
+    Args:
+        size: The number of entries in an observation.
+        plain: The indices of the entries that are states as they are.
+        pairs: The indices of each two entries that lie on the unit circle.
+        degree: The degree of the polynomial that gives the observation back.
+
+    Attributes:
+        centres: (pairs, 2), each pair's value at the set point, from which its angle is counted.
+        implied: (terms, size), the coefficients of that polynomial in the `coordinates`.
     """
 
     centres: Tensor
@@ -26,7 +39,8 @@ class Chart(Storable):
         self, size: int, plain: Sequence[int], pairs: Sequence[Sequence[int]], degree: int = 1
     ) -> None:
         super().__init__()
-        self.plain, self.pairs = list(plain), [list(pair) for pair in pairs]
+        self.plain = list(plain)
+        self.pairs = [list(pair) for pair in pairs]
         self.terms = Polynomial(len(plain) + 2 * len(pairs), degree)
         self.register_buffer("centres", torch.zeros(len(pairs), 2, dtype=torch.float64))
         self.register_buffer("implied", self.centres.new_zeros(self.terms.n_features, size))
@@ -34,35 +48,46 @@ class Chart(Storable):
 
     @property
     def angles(self) -> list[int]:
+        """The indices of the states that are angles."""
         return [len(self.plain) + i for i in range(len(self.pairs))]
 
     @property
     def is_identity(self) -> bool:
+        """Whether every entry of the observation is a state as it is."""
         return len(self.plain) == self.implied.shape[1]
 
     def forward(self, y: Tensor) -> Tensor:
-        columns = [y[..., i] for i in self.plain]
-        for (i, j), (a, b) in zip(self.pairs, self.centres, strict=True):
-            sine, cosine = a * y[..., j] - b * y[..., i], 1 + a * y[..., i] + b * y[..., j]
-            columns.append(torch.atan2(sine, cosine))
-        return torch.stack(columns, -1)
+        states = [y[..., i] for i in self.plain]
+        for (i, j), (centre_i, centre_j) in zip(self.pairs, self.centres, strict=True):
+            # These are the cross and dot products of the unit vectors `centre` and `centre + y`.
+            sine = centre_i * y[..., j] - centre_j * y[..., i]
+            cosine = 1 + centre_i * y[..., i] + centre_j * y[..., j]
+            states.append(torch.atan2(sine, cosine))
+        return torch.stack(states, -1)
 
     def coordinates(self, x: Tensor) -> Tensor:
+        """The plain states, then the angles' sines, and then their cosines less 1."""
         plain, angles = x.tensor_split([len(self.plain)], -1)
         return torch.cat([plain, angles.sin(), angles.cos() - 1], -1)
 
     def observation(self, x: Tensor) -> Tensor:
+        """The observations, (..., size), that belong to the states x, (..., n)."""
         return self.terms(self.coordinates(x)) @ self.implied
 
     def names(self, observed: Sequence[str]) -> list[str]:
+        """The states' names, from the names of the observation's entries."""
+        plain = [observed[i] for i in self.plain]
         angles = [f"angle of {observed[i]}, {observed[j]}" for i, j in self.pairs]
-        return [observed[i] for i in self.plain] + angles
+        return plain + angles
 
 
 class Charted(Storable, AcceptsArrays):
-    def __init__(self, network: nn.Module, chart: Any) -> None:
+    """A `network` of the state, as a network of the observation that `chart` reads it from."""
+
+    def __init__(self, network: nn.Module, chart: Chart) -> None:
         super().__init__()
-        self.network, self.chart = network, chart
+        self.network = network
+        self.chart = chart
         self.arguments = {"network": network, "chart": chart}
 
     def forward(self, y: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Bases made from other bases."""
+"""Bases made from other bases: side by side, one after another, or linearly combined."""
 
 from collections.abc import Sequence
 
@@ -13,6 +13,10 @@ from sirl_torch._base.modules import moved
 from sirl_torch.core.bases import Basis
 from sirl_torch.core.region import Region
 
+# Whitening samples the region at this many points for each feature, and at no fewer in all.
+_POINTS_PER_FEATURE = 4
+_FEWEST_POINTS = 4096
+
 
 class Concatenated(Basis):
     """The features of several bases side by side.
@@ -25,9 +29,11 @@ class Concatenated(Basis):
     """
 
     def __init__(self, bases: Sequence[Basis]) -> None:
-        if len({basis.n_states for basis in bases}) != 1:
+        state_counts = {basis.n_states for basis in bases}
+        if len(state_counts) != 1:
             raise InputError("bases", "give one or more bases with the same number of states")
-        super().__init__(bases[0].n_states, [name for basis in bases for name in basis.names])
+        names = [name for basis in bases for name in basis.names]
+        super().__init__(bases[0].n_states, names)
         self.bases = nn.ModuleList(bases)
         self.arguments = {"bases": list(bases)}
 
@@ -49,10 +55,10 @@ class Composed(Basis):
     def __init__(self, outer: Basis, inner: Basis) -> None:
         if outer.n_states != inner.n_features:
             raise InputError("outer", f"must take {inner.n_features} states, not {outer.n_states}")
-        super().__init__(
-            inner.n_states, [with_state_names(name, inner.names) for name in outer.names]
-        )
-        self.outer, self.inner = outer, inner
+        names = [with_state_names(name, inner.names) for name in outer.names]
+        super().__init__(inner.n_states, names)
+        self.outer = outer
+        self.inner = inner
         self.arguments = {"outer": outer, "inner": inner}
 
     def forward(self, x: Tensor) -> Tensor:
@@ -60,7 +66,11 @@ class Composed(Basis):
 
 
 class Projected(Basis):
-    """Fixed combinations phi @ matrix. Weights are given and reported in the original terms."""
+    """Fixed linear combinations of another basis's features: phi(x) @ matrix.
+
+    `matrix` is (the features of `basis`, the new features). Users still give and read weights as
+    coefficients of the original terms.
+    """
 
     matrix: Tensor
 
@@ -77,7 +87,8 @@ class Projected(Basis):
         return self.basis.to_terms(self.matrix @ weights)
 
     def from_terms(self, coefficients: Tensor) -> Tensor:
-        return least_squares(self.matrix, self.basis.from_terms(coefficients).to(self.matrix))
+        original_weights = self.basis.from_terms(coefficients).to(self.matrix)
+        return least_squares(self.matrix, original_weights)
 
     @property
     def term_names(self) -> list[str]:
@@ -93,17 +104,23 @@ def whiten(basis: Basis, region: Region, *, cutoff: float = 1e-7) -> Projected:
     Args:
         basis: From (..., n) to (..., features).
         region: The box that sets the states' scales, in deviations from the set point.
-        cutoff: Relative.
+        cutoff: The smallest singular value that is kept, over the largest.
 
     Examples:
         >>> basis = sirl.whiten(sirl.Polynomial(2, 5), problem.region)
     """
-    size = max(4096, 4 * basis.n_features)
-    affordable("basis", size * basis.n_features * (4 + region.n_states), "use fewer features")
-    points = region.points(size)
+    n_points = max(_FEWEST_POINTS, _POINTS_PER_FEATURE * basis.n_features)
+    # Evaluating and decomposing the features holds several arrays of their size at once.
+    n_arrays = 4 + region.n_states
+    affordable("basis", n_points * basis.n_features * n_arrays, "use fewer features")
+    points = region.points(n_points)
     basis = moved(basis, points)
+
+    # With features / scale = U S V', the columns of features (V / S / scale) = U are orthonormal.
     features = basis(points) / len(points) ** 0.5
     scale = column_scale(features)
-    _, sizes, directions = torch.linalg.svd(features / scale, full_matrices=False)
-    kept = sizes > max(cutoff, 10 * torch.finfo(sizes.dtype).eps) * sizes[0]
-    return Projected(basis, (directions[kept] / sizes[kept, None] / scale).T)
+    _, singular_values, directions = torch.linalg.svd(features / scale, full_matrices=False)
+    rounding = 10 * torch.finfo(singular_values.dtype).eps
+    kept = singular_values > max(cutoff, rounding) * singular_values[0]
+    combinations = directions[kept] / singular_values[kept, None] / scale
+    return Projected(basis, combinations.T)

@@ -4,33 +4,58 @@ A Gauss-Newton step cannot see a corner that it is about to cross, and a unit th
 all data never comes back. So a fit starts with round corners, and sharpens them in stages.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-WIDTHS = 0.5, 0.2, 0.07, 0.02, 0.0  # for the usual first weights, whose sums are of size 1
+# The width of the corners at each stage. These suit the usual first weights, with which a unit's
+# input is of size 1.
+WIDTHS = (0.5, 0.2, 0.07, 0.02, 0.0)
+
+# This is the slope that torch gives `leaky_relu` when none is passed.
+_DEFAULT_NEGATIVE_SLOPE = 0.01
 
 
 class Rounded(TorchFunctionMode):
-    """Inside it, max(z, 0) is (z + sqrt(z^2 + width^2)) / 2. `met` says whether one was called."""
+    """A context in which `relu` and `leaky_relu` take max(z, 0) as (z + sqrt(z^2 + width^2)) / 2.
+
+    It intercepts torch's functions, so a user's network is rounded without being changed.
+    """
 
     def __init__(self, width: float) -> None:
         super().__init__()
-        self.width, self.met = width, False
+        self.width = width
+        self.has_met_a_corner = False
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if name not in ("relu", "leaky_relu") or not args:
-            return func(*args, **kwargs)
-        slope = [*args, kwargs.get("negative_slope", 0.01)][1] if name == "leaky_relu" else 0.0
-        z, self.met = args[0], True
-        return slope * z + (1 - slope) * (z + (z * z + self.width**2).sqrt()) / 2
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
+        if name == "relu" and args:
+            return self._rounded(args[0], negative_slope=0.0)
+        if name == "leaky_relu" and args:
+            z, *further_args = args
+            if further_args:
+                return self._rounded(z, negative_slope=further_args[0])
+            return self._rounded(z, kwargs.get("negative_slope", _DEFAULT_NEGATIVE_SLOPE))
+        return func(*args, **kwargs)
+
+    def _rounded(self, z: Tensor, negative_slope: float) -> Tensor:
+        self.has_met_a_corner = True
+        smooth_abs = (z * z + self.width**2).sqrt()
+        return negative_slope * z + (1 - negative_slope) * (z + smooth_abs) / 2
 
 
 def has_corners(networks: Iterable[nn.Module], x: Tensor) -> bool:
+    """Whether any of the networks calls a ReLU when it is run on the states x."""
     with Rounded(1.0) as mode:
         for network in networks:
             network(x)
-    return mode.met
+    return mode.has_met_a_corner

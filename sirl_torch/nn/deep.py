@@ -1,4 +1,10 @@
-"""Deep critics and actors with V(0) = 0, V >= 0 and mu(0) = 0 by construction."""
+"""Deep critics and actors with V(0) = 0 and mu(0) = 0 by construction.
+
+`MLPCritic` and `MLPActor` are the built-in networks. Their features are the scaled states and then
+a hidden layer. So the first rows of their `weights` are a linear path from the states, which can
+hold x'Px and -Kx exactly. `PositiveCritic`, `ScalarCritic` and `AnchoredActor` wrap a user's
+module. Every critic but `ScalarCritic` is a sum of squares, so it also has V >= 0.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +21,28 @@ from sirl_torch.core.region import Region
 from sirl_torch.nn.bases import Anchored
 from sirl_torch.nn.generic_bases import MLPFeatures
 
+_MOST_OUTPUTS = 10_000
+
+# These are the standard deviations of the last layers' first weights. They are small, so that the
+# critic starts near |z|^2 in the scaled states z, and the actor near zero.
+_FIRST_CRITIC_WEIGHTS = 0.05
+_FIRST_ACTOR_WEIGHTS = 0.01
+# The factor L of the separate quadratic form starts as this multiple of the identity.
+_FIRST_FACTOR = 0.5
+
+# An output of h that is exactly zero has no gradient, since it is squared. So when a critic becomes
+# x'Px, its other weights keep this share of their size,
+_REMAINING_SHARE = 1e-3
+# and each eigenvalue of P is raised to at least this share of the largest.
+_LEAST_EIGENVALUE = 1e-6
+
+
+def input_scale(basis: MLPFeatures) -> Tensor:
+    """What the features divide each state by near the origin, (n,). For an angle it is 1."""
+    scale = basis.coordinates.scale.clone()
+    scale[list(basis.coordinates.angles)] = 1.0
+    return scale
+
 
 class MLPCritic(Storable, AcceptsArrays):
     """V(x) = scale |h(x) - h(0)|^2, where h is a network with a linear path beside it.
@@ -25,7 +53,7 @@ class MLPCritic(Storable, AcceptsArrays):
     Args:
         region: The box that sets the states' scales, in deviations from the set point.
         hidden: The widths of the layers.
-        outputs: Of h.
+        outputs: The number of outputs of h; by default, one more than its linear path needs.
         quadratic: Whether to add x'LL'x.
         scale: A typical value.
         activation: tanh or silu.
@@ -38,7 +66,8 @@ class MLPCritic(Storable, AcceptsArrays):
 
     scale: Tensor
     scale_is_set: Tensor
-    may_grow = False  # whether the user left the size of this and its actor to the solver
+    # This is True if the user left the size of this critic and its actor to the algorithm.
+    may_grow = False
 
     def __init__(
         self,
@@ -55,14 +84,21 @@ class MLPCritic(Storable, AcceptsArrays):
         self.basis = MLPFeatures(
             region, hidden, trainable=True, activation=activation, seed=2 * seed
         )
-        direct = self.basis.coordinates.n_features
-        outputs = direct + 1 if outputs is None else count("outputs", outputs, most=10_000)
-        weights = 0.05 * normal(stream(seed, "critic"), self.basis.n_features, outputs)
-        weights.diagonal()[:direct] += 1
+        n_scaled_states = self.basis.coordinates.n_features
+        if outputs is None:
+            outputs = n_scaled_states + 1
+        else:
+            outputs = count("outputs", outputs, most=_MOST_OUTPUTS)
+
+        generator = stream(seed, "critic")
+        weights = _FIRST_CRITIC_WEIGHTS * normal(generator, self.basis.n_features, outputs)
+        # The linear path starts near the identity.
+        weights.diagonal()[:n_scaled_states] += 1
         self.weights = nn.Parameter(weights)
-        self.factor = (
-            nn.Parameter(0.5 * torch.eye(direct)) if flag("quadratic", quadratic) else None
-        )
+        self.factor: nn.Parameter | None = None
+        if flag("quadratic", quadratic):
+            self.factor = nn.Parameter(_FIRST_FACTOR * torch.eye(n_scaled_states))
+
         self.register_buffer("scale", torch.tensor(scale or 1.0, dtype=torch.float64))
         self.register_buffer("scale_is_set", torch.tensor(scale is not None))
         self.arguments = {
@@ -75,61 +111,67 @@ class MLPCritic(Storable, AcceptsArrays):
         self.to(region.low)
 
     def embedding(self) -> Tensor:
-        """The matrix M for which V = scale |phi M|^2."""
+        """The matrix M, (n_features, columns), for which V = scale |phi M|^2."""
         if self.factor is None:
             return self.weights
-        hidden = len(self.weights) - len(self.factor)
-        return torch.cat([self.weights, nn.functional.pad(self.factor, (0, 0, 0, hidden))], -1)
+        # L acts on the scaled states alone, so it gets a row of zeros for each hidden feature.
+        n_hidden = len(self.weights) - len(self.factor)
+        padded_factor = nn.functional.pad(self.factor, (0, 0, 0, n_hidden))
+        return torch.cat([self.weights, padded_factor], -1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.scale * (self.basis(x) @ self.embedding()).square().sum(-1)
+        h = self.basis(x) @ self.embedding()
+        return self.scale * h.square().sum(-1)
 
     @property
     def holds_any_form(self) -> bool:
+        """Whether h has enough outputs for V to be any x'Px, as `become` needs."""
         return self.weights.shape[1] >= self.basis.n_states
 
     @torch.no_grad()
     def calibrate(
-        self, P: Tensor | None = None, typical_value: Any = None, *, x: Tensor | None = None
+        self,
+        P: Tensor | None = None,
+        typical_value: Tensor | float | None = None,
+        *,
+        x: Tensor | None = None,
     ) -> None:
-        """Give an unset scale the size of x'Px over the region.
+        """Set the scale, unless it has been set before.
 
-        As `calibrate(x, typical_value)`, make V average that value over the states x.
+        `calibrate(P)` gives it the size of x'Px over the region. `calibrate(x, typical_value)`
+        makes V average that value over the states x, (N, n).
         """
-        given = x if P is None else P
-        if given is None:
+        # In the second form the states may come by position, and so under the name P.
+        P_or_states = x if P is None else P
+        if P_or_states is None:
             raise InputError("P", "is missing; give P, or states and a typical value")
         if typical_value is None:
-            size = (given.diagonal() * input_scale(self.basis).square()).max()
+            values_at_edges = P_or_states.diagonal() * input_scale(self.basis).square()
+            scale = values_at_edges.max()
         else:
-            size = self.scale * typical_value / self(given).mean()
-        if not self.scale_is_set and 0 < size < torch.inf:
-            self.scale.copy_(size)
+            scale = self.scale * typical_value / self(P_or_states).mean()
+        if not self.scale_is_set and 0 < scale < torch.inf:
+            self.scale.copy_(scale)
             self.scale_is_set.fill_(True)
 
     @torch.no_grad()
     def become(self, P: Tensor) -> None:
-        """Put x'Px into the linear path, and turn the rest down."""
-        size, n = input_scale(self.basis), len(P)
-        levels, axes = torch.linalg.eigh(P * size.outer(size))
-        # An output that is exactly zero would have no gradient.
-        self.weights.mul_(1e-3)
-        self.weights[:n, :n] = axes * (levels.clamp_min(1e-6 * levels.max()) / self.scale).sqrt()
-        # 1 - cos x keeps V positive where an angle's sine is back at zero.
-        for row, angle in enumerate(self.basis.coordinates.angles, n):
-            self.weights[row, min(row, self.weights.shape[1] - 1)] = (
-                P[angle, angle] / self.scale
-            ) ** 0.5
+        """Make V nearly x'Px: put a square root of P into the linear path, and shrink the rest."""
+        n_states = len(P)
+        self.weights.mul_(_REMAINING_SHARE)
         if self.factor is not None:
-            self.factor.mul_(1e-3)
+            self.factor.mul_(_REMAINING_SHARE)
 
+        state_scale = input_scale(self.basis)
+        eigenvalues, eigenvectors = torch.linalg.eigh(P * state_scale.outer(state_scale))
+        eigenvalues = eigenvalues.clamp_min(_LEAST_EIGENVALUE * eigenvalues.max())
+        self.weights[:n_states, :n_states] = eigenvectors * (eigenvalues / self.scale).sqrt()
 
-def input_scale(basis: MLPFeatures) -> Tensor:
-    """For each state, what the features divide it by near the origin."""
-    coordinates = basis.coordinates
-    size = coordinates.scale.clone()
-    size[list(coordinates.angles)] = 1.0
-    return size
+        # The feature 1 - cos x keeps V positive where an angle's sine is back at zero.
+        last_output = self.weights.shape[1] - 1
+        for feature, angle in enumerate(self.basis.coordinates.angles, start=n_states):
+            output = min(feature, last_output)
+            self.weights[feature, output] = (P[angle, angle] / self.scale) ** 0.5
 
 
 class MLPActor(Storable, AcceptsArrays):
@@ -164,8 +206,8 @@ class MLPActor(Storable, AcceptsArrays):
         self.basis = MLPFeatures(
             region, hidden, trainable=True, activation=activation, seed=2 * seed + 1
         )
-        shape = self.basis.n_features, count("n_inputs", n_inputs)
-        self.weights = nn.Parameter(0.01 * normal(stream(seed, "actor"), *shape))
+        shape = (self.basis.n_features, count("n_inputs", n_inputs))
+        self.weights = nn.Parameter(_FIRST_ACTOR_WEIGHTS * normal(stream(seed, "actor"), *shape))
         self.register_buffer("scale", vector("scale", scale, n_inputs).clone())
         self.arguments = {
             "region": region,
@@ -180,9 +222,10 @@ class MLPActor(Storable, AcceptsArrays):
 
     @torch.no_grad()
     def become(self, K: Tensor) -> None:
-        """Put -Kx into the linear path, and nothing beside it."""
+        """Make mu equal -Kx near the origin: put K into the linear path, and zero the rest."""
+        n_states = K.shape[1]
         self.weights.zero_()
-        self.weights[: K.shape[1]] = -K.T * input_scale(self.basis)[:, None] / self.scale
+        self.weights[:n_states] = -K.T * input_scale(self.basis)[:, None] / self.scale
 
 
 class PositiveCritic(Storable, AcceptsArrays):
@@ -219,7 +262,8 @@ class ScalarCritic(Storable, AcceptsArrays):
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        self.anchored, self.arguments = Anchored(module), {"module": module}
+        self.anchored = Anchored(module)
+        self.arguments = {"module": module}
 
     def forward(self, x: Tensor) -> Tensor:
         return self.anchored(x).squeeze(-1)
@@ -239,6 +283,7 @@ class AnchoredActor(Storable, AcceptsArrays):
     def __init__(self, n_states: int, module: nn.Module) -> None:
         super().__init__()
         self.anchored = Anchored(module)
+        # Asking for the width refuses a module that does not take a batch of n states.
         self.anchored.width(n_states)
         self.arguments = {"n_states": n_states, "module": module}
 

@@ -1,4 +1,10 @@
-"""Bases that need no knowledge of the answer, only the region."""
+"""Bases that need no knowledge of the answer, only the region.
+
+`Periodic` gives the scaled states z, which are of size 1 over the region and repeat with each
+angle. `MLPFeatures`, `RadialBasis` and `FourierFeatures` are functions of z. `Chebyshev` and
+`Legendre` are polynomials in x. Every basis must have phi(0) = 0, so each of these five is written
+as a `raw` function, and its value at the origin is subtracted.
+"""
 
 import itertools
 import math
@@ -18,9 +24,17 @@ _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": nn.functional.silu,
 }
 
+# The first biases of a hidden layer are uniform between plus and minus this.
+_FIRST_BIAS_RANGE = 0.5
+# The centres of radial features are drawn from the region widened by this factor, so that there are
+# some on both sides of its edge.
+_CENTRE_SPREAD = 1.2
+
 
 class Periodic(Basis):
-    """Each state over its size in the region; for each angle, its sine and 1 - its cosine.
+    """The scaled states: each state over its size in the region, or its sine if it is an angle.
+
+    After those n features comes 1 - cos for each angle.
 
     Args:
         region: The box that sets the states' scales, in deviations from the set point.
@@ -34,11 +48,11 @@ class Periodic(Basis):
 
     def __init__(self, region: Region) -> None:
         self.angles = region.angles
-        names = [
-            f"sin(x{i + 1})" if i in self.angles else f"scaled(x{i + 1})"
-            for i in range(region.n_states)
-        ]
-        super().__init__(region.n_states, names + [f"(1 - cos(x{i + 1}))" for i in self.angles])
+        names = [f"scaled(x{i + 1})" for i in range(region.n_states)]
+        for i in self.angles:
+            names[i] = f"sin(x{i + 1})"
+            names.append(f"(1 - cos(x{i + 1}))")
+        super().__init__(region.n_states, names)
         self.register_buffer("scale", region.scale.clone())
         self.arguments = {"region": region}
 
@@ -52,24 +66,30 @@ class Periodic(Basis):
         return torch.stack(columns, -1)
 
 
-class _Encoded(Basis):
-    """Features of the periodic coordinates, less their value at the origin."""
+class _ScaledStateFeatures(Basis):
+    """phi(x) = raw(z) - raw(0), where z = coordinates(x) are the scaled states.
+
+    The `size` features are named `label` and a number.
+    """
 
     def __init__(self, region: Region, label: str, size: int, trainable: bool) -> None:
-        names = [f"{label}{i + 1}" for i in range(count("size", size, most=MAX_TERMS))]
+        size = count("size", size, most=MAX_TERMS)
+        names = [f"{label}{i + 1}" for i in range(size)]
         super().__init__(region.n_states, names, trainable=trainable)
         self.coordinates = Periodic(region)
 
     def raw(self, z: Tensor) -> Tensor:
+        """The features, (..., n_features), before their value at the origin is subtracted."""
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.coordinates(x)
-        return self.raw(z) - self.raw(z.new_zeros(z.shape[-1]))
+        origin = z.new_zeros(z.shape[-1])
+        return self.raw(z) - self.raw(origin)
 
 
-class MLPFeatures(_Encoded):
-    """The scaled states, followed by the last layer of a network of them.
+class MLPFeatures(_ScaledStateFeatures):
+    """The scaled states, followed by the last hidden layer of a network that takes them.
 
     Args:
         region: The box that sets the states' scales, in deviations from the set point.
@@ -93,34 +113,43 @@ class MLPFeatures(_Encoded):
     ) -> None:
         if not isinstance(hidden, list | tuple) or not hidden:
             raise InputError("hidden", f"got {hidden!r}; give a list of widths, such as [16, 16]")
-        widths = [region.n_states + len(region.angles), *(count("hidden", w) for w in hidden)]
-        count("hidden", sum(a * b for a, b in itertools.pairwise(widths)), most=MAX_PARAMETERS)
-        super().__init__(region, "h", widths[0] + widths[-1], trainable)
+        hidden = [count("hidden", width) for width in hidden]
+        n_scaled_states = region.n_states + len(region.angles)
+        layer_shapes = list(itertools.pairwise([n_scaled_states, *hidden]))
+        n_weights = sum(fan_in * fan_out for fan_in, fan_out in layer_shapes)
+        count("hidden", n_weights, most=MAX_PARAMETERS)
+        super().__init__(region, "h", n_scaled_states + hidden[-1], trainable)
+
         generator = stream(seed, "mlp")
-        self.matrices, self.biases = nn.ParameterList(), nn.ParameterList()
-        for fan_in, fan_out in itertools.pairwise(widths):
+        self.matrices = nn.ParameterList()
+        self.biases = nn.ParameterList()
+        for fan_in, fan_out in layer_shapes:
             self.matrices.append(normal(generator, fan_in, fan_out) / math.sqrt(fan_in))
-            self.biases.append(0.5 * uniform(generator, fan_out))
-        self.arguments = {"region": region, "hidden": widths[1:], "trainable": trainable}
-        self.activation = self.arguments["activation"] = choice(
-            "activation", activation, _ACTIVATIONS
-        )
+            self.biases.append(_FIRST_BIAS_RANGE * uniform(generator, fan_out))
+        self.activation = choice("activation", activation, _ACTIVATIONS)
+        self.arguments = {
+            "region": region,
+            "hidden": hidden,
+            "trainable": trainable,
+            "activation": activation,
+        }
         self.to(region.low)
 
     def raw(self, z: Tensor) -> Tensor:
+        activation = _ACTIVATIONS[self.activation]
         layer = z
-        for weights, bias in zip(self.matrices, self.biases, strict=True):
-            layer = _ACTIVATIONS[self.activation](layer @ weights + bias)
+        for matrix, bias in zip(self.matrices, self.biases, strict=True):
+            layer = activation(layer @ matrix + bias)
         return torch.cat([z, layer], -1)
 
 
-class RadialBasis(_Encoded):
-    """Gaussian bumps at random centres. `width` is in units of the region's half-width.
+class RadialBasis(_ScaledStateFeatures):
+    """Gaussians exp(-|z - c|^2 / (2 width^2)) of the scaled states z, at random centres c.
 
     Args:
         region: The box that sets the states' scales, in deviations from the set point.
         size: The number of features.
-        width: Of each bump.
+        width: Of each Gaussian, in units of the region's half-width.
         trainable: Whether learning also tunes its own parameters.
         seed: Fixes every random draw.
 
@@ -138,23 +167,25 @@ class RadialBasis(_Encoded):
         seed: int = 0,
     ) -> None:
         super().__init__(region, "rbf", size, trainable)
-        centres = self.coordinates(region.widened(1.2).sample(size, stream(seed, "centres")))
+        states = region.widened(_CENTRE_SPREAD).sample(size, stream(seed, "centres"))
+        centres = self.coordinates(states)
+        log_width = math.log(positive("width", width))
         self.centres = nn.Parameter(centres)
-        self.log_widths = nn.Parameter(centres.new_full([size], math.log(positive("width", width))))
+        self.log_widths = nn.Parameter(centres.new_full([size], log_width))
         self.arguments = {"region": region, "size": size, "trainable": trainable}
 
     def raw(self, z: Tensor) -> Tensor:
-        distance = (z.unsqueeze(-2) - self.centres).square().sum(-1)
-        return torch.exp(-0.5 * distance * torch.exp(-2 * self.log_widths))
+        squared_distance = (z.unsqueeze(-2) - self.centres).square().sum(-1)
+        return torch.exp(-0.5 * squared_distance * torch.exp(-2 * self.log_widths))
 
 
-class FourierFeatures(_Encoded):
-    """Random Fourier features cos(w'z + b), with w normal of deviation `bandwidth`.
+class FourierFeatures(_ScaledStateFeatures):
+    """Random Fourier features cos(w'z + b) of the scaled states z, with w normal and b uniform.
 
     Args:
         region: The box that sets the states' scales, in deviations from the set point.
         size: The number of features.
-        bandwidth: In radians for each half-width of the region.
+        bandwidth: The standard deviation of w, in radians for each half-width of the region.
         trainable: Whether learning also tunes its own parameters.
         seed: Fixes every random draw.
 
@@ -172,8 +203,9 @@ class FourierFeatures(_Encoded):
         seed: int = 0,
     ) -> None:
         super().__init__(region, "wave", size, trainable)
-        generator, spread = stream(seed, "waves"), positive("bandwidth", bandwidth)
-        frequencies = spread * normal(generator, self.coordinates.n_features, size)
+        generator = stream(seed, "waves")
+        bandwidth = positive("bandwidth", bandwidth)
+        frequencies = bandwidth * normal(generator, self.coordinates.n_features, size)
         self.frequencies = nn.Parameter(frequencies.to(region.low))
         self.phases = nn.Parameter(math.pi * uniform(generator, size).to(region.low))
         self.arguments = {"region": region, "size": size, "trainable": trainable}
@@ -182,43 +214,60 @@ class FourierFeatures(_Encoded):
         return torch.cos(z @ self.frequencies + self.phases)
 
 
-class _Orthogonal(Basis):
-    """Products of orthogonal polynomials on the region, up to a total degree."""
+class _OrthogonalPolynomials(Basis):
+    """Products of one orthogonal polynomial for each state, up to a total degree.
+
+    The region is mapped to [-1, 1] in each state. A subclass gives the family's `letter`, for the
+    features' names, and its recurrence.
+
+    Attributes:
+        bounds: (n, 2), the region's.
+        orders: (n, n_features), the degree of each state's polynomial in each feature.
+    """
 
     letter: str
     bounds: Tensor
     orders: Tensor
 
     def __init__(self, region: Region, degree: int) -> None:
-        rows = monomials(region.n_states, degree, 1)
-        names = [
-            "*".join(f"{self.letter}{p}(x{i + 1})" for i, p in enumerate(r) if p) for r in rows
-        ]
-        super().__init__(region.n_states, names)
+        orders_by_feature = monomials(region.n_states, degree, 1)
+        super().__init__(region.n_states, [self._name(orders) for orders in orders_by_feature])
         self.degree = degree
         self.register_buffer("bounds", region.bounds)
-        self.register_buffer("orders", torch.tensor(rows).T, persistent=False)
+        self.register_buffer("orders", torch.tensor(orders_by_feature).T, persistent=False)
         self.arguments = {"region": region, "degree": degree}
 
+    def _name(self, orders: Sequence[int]) -> str:
+        """A feature's name, such as "T2(x1)*T1(x3)"."""
+        factors = [f"{self.letter}{order}(x{i + 1})" for i, order in enumerate(orders) if order > 0]
+        return "*".join(factors)
+
     def successor(self, k: int, z: Tensor, current: Tensor, previous: Tensor) -> Tensor:
+        """The polynomial of degree k + 1 at z, from those of degrees k and k - 1."""
         raise NotImplementedError
 
     def raw(self, x: Tensor) -> Tensor:
+        """The features, (..., n_features), before their value at the origin is subtracted."""
         low, high = self.bounds.unbind(-1)
         z = (2 * x - low - high) / (high - low)
-        values = [torch.ones_like(z), z]
+
+        ones = torch.ones_like(z)
+        polynomials = [ones, z]
         for k in range(1, self.degree):
-            values.append(self.successor(k, z, values[-1], values[-2]))
-        table, product = torch.stack(values, -1), values[0][..., :1]
-        for i, orders in enumerate(self.orders.unbind(0)):
-            product = product * table[..., i, orders]
-        return product
+            polynomials.append(self.successor(k, z, polynomials[k], polynomials[k - 1]))
+        by_state_and_order = torch.stack(polynomials, -1)
+
+        features = ones[..., :1]
+        for state, orders in enumerate(self.orders.unbind(0)):
+            features = features * by_state_and_order[..., state, orders]
+        return features
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.raw(x) - self.raw(x.new_zeros(self.n_states))
+        origin = x.new_zeros(self.n_states)
+        return self.raw(x) - self.raw(origin)
 
 
-class Chebyshev(_Orthogonal):
+class Chebyshev(_OrthogonalPolynomials):
     """Products of Chebyshev polynomials on the region, less their value at the origin.
 
     Args:
@@ -235,7 +284,7 @@ class Chebyshev(_Orthogonal):
         return 2 * z * current - previous
 
 
-class Legendre(_Orthogonal):
+class Legendre(_OrthogonalPolynomials):
     """Products of Legendre polynomials on the region, less their value at the origin.
 
     Args:

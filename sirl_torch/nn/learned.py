@@ -1,7 +1,11 @@
-"""Trained networks as frozen bases."""
+"""Trained networks as frozen bases.
+
+The paper's tuning law is for networks that are linear in their weights. A trained deep network is
+linear in its last layer. So what comes before that layer can serve as the basis phi.
+"""
 
 import copy
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,45 +17,8 @@ from sirl_torch.core.networks import Actor, Critic, OverBasis
 from sirl_torch.core.region import Region
 from sirl_torch.nn.bases import ModuleBasis
 from sirl_torch.nn.combinators import Composed, Concatenated, Projected, whiten
-from sirl_torch.nn.deep import MLPActor, MLPCritic, PositiveCritic
+from sirl_torch.nn.deep import AnchoredActor, MLPActor, MLPCritic, PositiveCritic, ScalarCritic
 from sirl_torch.nn.presets import Pair
-
-
-class LastHidden(nn.Module):
-    """What `module` feeds to the last linear layer that it calls."""
-
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
-
-    def last_call(self, x: Tensor) -> tuple[nn.Linear, Tensor]:
-        calls: list[tuple[nn.Linear, Tensor]] = []
-        layers = [layer for layer in self.module.modules() if isinstance(layer, nn.Linear)]
-        hooks = [
-            layer.register_forward_pre_hook(lambda own, given: calls.append((own, given[0])))
-            for layer in layers
-        ]
-        try:
-            self.module(x)
-        finally:
-            for hook in hooks:
-                hook.remove()
-        if not calls:
-            raise InputError("networks", "one has no torch.nn.Linear layer; end it in one")
-        return calls[-1]
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.last_call(x)[1]
-
-
-def _last_layer(network: Any, x: Tensor) -> tuple[Basis, Tensor]:
-    """The features before it, and its matrix."""
-    if isinstance(network, MLPCritic | MLPActor | OverBasis):
-        matrix = network.embedding() if isinstance(network, MLPCritic) else network.weights
-        return network.basis.freeze(), matrix
-    hidden = LastHidden(network.anchored.module if hasattr(network, "anchored") else network)
-    layer, _ = hidden.last_call(x)
-    return ModuleBasis(x.shape[-1], hidden), layer.weight.T
 
 
 @torch.no_grad()
@@ -73,21 +40,100 @@ def learned_networks(
         >>> pair = sirl.learned_networks(*sirl.make_networks(problem, "mlp"), problem.region)
     """
     x = region.points()
-    critic, actor = (copy.deepcopy(bare(network)).to(x).eval() for network in (critic, actor))
+    critic = copy.deepcopy(bare(critic)).to(x).eval()
+    actor = copy.deepcopy(bare(actor)).to(x).eval()
+
+    critic_basis = whiten(_critic_features(critic, x), region, cutoff=cutoff)
+    actor_basis = whiten(_last_layer(actor, x).features, region, cutoff=cutoff)
+
+    values = _anchored_outputs(critic, x)
+    inputs = _anchored_outputs(actor, x)
+    new_critic = Critic(critic_basis)
+    new_actor = Actor(actor_basis, n_inputs=inputs.shape[1])
+    _fit_last_layer(new_critic, x, values, cutoff)
+    _fit_last_layer(new_actor, x, inputs, cutoff)
+    return new_critic, new_actor
+
+
+class _LastLayer(NamedTuple):
+    """The frozen features that enter a network's last layer, and its matrix (features, outputs)."""
+
+    features: Basis
+    matrix: Tensor
+
+
+def _last_layer(network: nn.Module, x: Tensor) -> _LastLayer:
+    """Split a network before its last layer. A user's module is run on the states x to find it."""
+    if isinstance(network, MLPCritic):
+        return _LastLayer(network.basis.freeze(), network.embedding())
+    if isinstance(network, MLPActor | OverBasis):
+        return _LastLayer(network.basis.freeze(), network.weights)
+    if isinstance(network, PositiveCritic | ScalarCritic | AnchoredActor):
+        network = network.anchored.module
+    hidden = LastHidden(network)
+    layer = hidden.last_call(x).layer
+    return _LastLayer(ModuleBasis(x.shape[-1], hidden), layer.weight.T)
+
+
+def _critic_features(critic: nn.Module, x: Tensor) -> Basis:
+    """Features in which the critic is linear, also if it squares its last layer's outputs."""
     features, matrix = _last_layer(critic, x)
-    if matrix.shape[1] > 1 or isinstance(critic, MLPCritic | PositiveCritic):
-        outputs = Projected(copy.deepcopy(features), matrix)
-        products = Composed(Polynomial(outputs.n_features, 2, min_degree=2), outputs)
-        features = Concatenated([products, features])
-    targets = [(own(x) - own(0 * x[:1])).reshape(len(x), -1) for own in (critic, actor)]
-    pair = (
-        Critic(whiten(features, region, cutoff=cutoff)),
-        Actor(whiten(_last_layer(actor, x)[0], region, cutoff=cutoff), targets[1].shape[1]),
-    )
-    for network, target in zip(pair, targets, strict=True):
-        network.project(x, target)
-        # Whitening drops a little of the network, and more at a larger cutoff.
-        missed = (network(x).reshape_as(target) - target).abs().max()
-        if missed > cutoff**0.25 * target.abs().max():
-            raise InputError("networks", "one is not linear in its last layer; end it in nn.Linear")
-    return pair
+    n_outputs = matrix.shape[1]
+    is_sum_of_squares = n_outputs > 1 or isinstance(critic, MLPCritic | PositiveCritic)
+    if not is_sum_of_squares:
+        return features
+    outputs = Projected(copy.deepcopy(features), matrix)
+    products = Composed(Polynomial(n_outputs, 2, min_degree=2), outputs)
+    return Concatenated([products, features])
+
+
+def _anchored_outputs(network: nn.Module, x: Tensor) -> Tensor:
+    """network(x) - network(0), (N, outputs), at the states x, (N, n)."""
+    origin = 0 * x[:1]
+    return (network(x) - network(origin)).reshape(len(x), -1)
+
+
+def _fit_last_layer(network: OverBasis, x: Tensor, target: Tensor, cutoff: float) -> None:
+    """Set the weights so that the network gives `target` at x, or say that none do."""
+    network.project(x, target)
+    largest_error = (network(x).reshape_as(target) - target).abs().max()
+    # Whitening drops a little of the network, and more at a larger cutoff.
+    tolerance = cutoff**0.25 * target.abs().max()
+    if largest_error > tolerance:
+        raise InputError("networks", "one is not linear in its last layer; end it in nn.Linear")
+
+
+class _LinearCall(NamedTuple):
+    """A linear layer, and what it was given."""
+
+    layer: nn.Linear
+    features: Tensor
+
+
+class LastHidden(nn.Module):
+    """The last hidden layer of `module`: what it feeds to the last `nn.Linear` that it calls."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.last_call(x).features
+
+    def last_call(self, x: Tensor) -> _LinearCall:
+        """Run the module and watch its linear layers, which it may call in any order."""
+        calls: list[_LinearCall] = []
+
+        def record(layer: nn.Linear, arguments: tuple[Tensor, ...]) -> None:
+            calls.append(_LinearCall(layer, arguments[0]))
+
+        layers = [layer for layer in self.module.modules() if isinstance(layer, nn.Linear)]
+        hooks = [layer.register_forward_pre_hook(record) for layer in layers]
+        try:
+            self.module(x)
+        finally:
+            for hook in hooks:
+                hook.remove()
+        if not calls:
+            raise InputError("networks", "one has no torch.nn.Linear layer; end it in one")
+        return calls[-1]

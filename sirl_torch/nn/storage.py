@@ -1,24 +1,109 @@
-"""Networks as plain data, so that a checkpoint rebuilds them without running code from it."""
+"""Networks as plain data, so that a checkpoint rebuilds them without running code from it.
 
+A packed network holds its tensors, and a description of how it was built. A description is a plain
+value, a tensor, a list of descriptions, or one of these dicts:
+
+    {"type": a class's name, "arguments": their descriptions by name}    a built-in module
+    {"region": bounds, "angles": indices}                                a `Region`
+    {"foreign": a name}                                                  a user's module or function
+"""
+
+import importlib
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.storable import BUILT_IN_MODULES, Storable
+from sirl_torch._base.storable import Storable
 from sirl_torch.core.region import Region
+from sirl_torch.nn.deep import ScalarCritic
+
+# This table says where each `Storable` class of the package is defined. A checkpoint can build
+# these classes and no others. Some are in folders that import this one, so a module is imported
+# only when a checkpoint names its class.
+MODULE_OF_CLASS = {
+    "Basis": "sirl_torch.core.bases",
+    "Formulas": "sirl_torch.core.bases",
+    "Polynomial": "sirl_torch.core.bases",
+    "Actor": "sirl_torch.core.networks",
+    "Critic": "sirl_torch.core.networks",
+    "OverBasis": "sirl_torch.core.networks",
+    "AtRest": "sirl_torch.identification.ode.fitting",
+    "FittedODE": "sirl_torch.identification.ode.model",
+    "SparseField": "sirl_torch.identification.ode.terms",
+    "Functions": "sirl_torch.nn.bases",
+    "ModuleBasis": "sirl_torch.nn.bases",
+    "Chart": "sirl_torch.nn.chart",
+    "Charted": "sirl_torch.nn.chart",
+    "Composed": "sirl_torch.nn.combinators",
+    "Concatenated": "sirl_torch.nn.combinators",
+    "Projected": "sirl_torch.nn.combinators",
+    "AnchoredActor": "sirl_torch.nn.deep",
+    "MLPActor": "sirl_torch.nn.deep",
+    "MLPCritic": "sirl_torch.nn.deep",
+    "PositiveCritic": "sirl_torch.nn.deep",
+    "ScalarCritic": "sirl_torch.nn.deep",
+    "Chebyshev": "sirl_torch.nn.generic_bases",
+    "FourierFeatures": "sirl_torch.nn.generic_bases",
+    "Legendre": "sirl_torch.nn.generic_bases",
+    "MLPFeatures": "sirl_torch.nn.generic_bases",
+    "Periodic": "sirl_torch.nn.generic_bases",
+    "RadialBasis": "sirl_torch.nn.generic_bases",
+    "_OrthogonalPolynomials": "sirl_torch.nn.generic_bases",
+    "_ScaledStateFeatures": "sirl_torch.nn.generic_bases",
+    "JoinedActor": "sirl_torch.nn.joined",
+    "JoinedCritic": "sirl_torch.nn.joined",
+    "Selected": "sirl_torch.problems.games.networks",
+}
 
 
 class NeedsOwnCode(InputError):
     """A stored network cannot be rebuilt without the user's classes."""
 
 
+def all_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """A module's weights and buffers by name, also those that a state dict leaves out."""
+    return {**dict(module.named_buffers()), **module.state_dict()}
+
+
+def pack(module: nn.Module) -> dict[str, Any]:
+    """A module as its description, its state dict, and the buffers that are not in that."""
+    tensors = {name: tensor.detach().cpu().clone() for name, tensor in all_tensors(module).items()}
+    state = {name: tensors[name] for name in module.state_dict()}
+    other_buffers = {name: tensor for name, tensor in tensors.items() if name not in state}
+    return {"description": _describe(module), "state": state, "buffers": other_buffers}
+
+
+def unpack(packed: dict[str, Any], role: str, users_module: nn.Module | None = None) -> nn.Module:
+    """Rebuild a packed network, in float64 and in evaluation mode.
+
+    A network that holds a user's code cannot be rebuilt. Its tensors are loaded into `users_module`
+    instead, and without one `NeedsOwnCode` is raised. Errors name the `role`, such as "critic".
+    """
+    description = packed["description"]
+    try:
+        module = _build(description, role)
+    except NeedsOwnCode:
+        if users_module is None:
+            raise
+        module = _wrapped_as_stored(users_module, description)
+
+    try:
+        module.to(torch.float64).load_state_dict(packed["state"])
+        for name, buffer in packed.get("buffers", {}).items():
+            module.get_buffer(name).copy_(buffer)
+    except (RuntimeError, AttributeError) as error:
+        raise InputError(role, f"is not built like the stored one: {error}") from error
+    return module.eval()
+
+
 def _describe(value: Any) -> Any:
+    """The description of a module, or of one of its constructor's arguments."""
     if isinstance(value, Region):
         return {"region": value.bounds.tolist(), "angles": list(value.angles)}
-    if isinstance(value, Storable) and BUILT_IN_MODULES.get(type(value).__name__) is type(value):
-        arguments = {key: _describe(item) for key, item in value.arguments.items()}
+    if isinstance(value, Storable) and _is_built_in(type(value)):
+        arguments = {name: _describe(argument) for name, argument in value.arguments.items()}
         return {"type": type(value).__name__, "arguments": arguments}
     if isinstance(value, list | tuple):
         return [_describe(item) for item in value]
@@ -30,6 +115,7 @@ def _describe(value: Any) -> Any:
 
 
 def _build(description: Any, role: str) -> Any:
+    """What `_describe` described. A module still has its first weights."""
     if isinstance(description, list):
         return [_build(item, role) for item in description]
     if not isinstance(description, dict):
@@ -42,34 +128,22 @@ def _build(description: Any, role: str) -> Any:
             f"was built on your own code ({description['foreign']}), which is never stored; "
             f"build the same {role} and pass it as {role}=...",
         )
-    arguments = {key: _build(item, role) for key, item in description["arguments"].items()}
-    return BUILT_IN_MODULES[description["type"]](**arguments)
+    arguments = {name: _build(item, role) for name, item in description["arguments"].items()}
+    return _built_in_class(description["type"])(**arguments)
 
 
-def all_tensors(module: nn.Module) -> dict[str, Tensor]:
-    """Weights and buffers, also those that a state dict leaves out."""
-    return {**dict(module.named_buffers()), **module.state_dict()}
+def _is_built_in(cls: type[Storable]) -> bool:
+    """Whether a class is the package's. A user's class may have the same name as one of those."""
+    return MODULE_OF_CLASS.get(cls.__name__) == cls.__module__
 
 
-def pack(module: nn.Module) -> dict[str, Any]:
-    tensors = {key: value.detach().cpu().clone() for key, value in all_tensors(module).items()}
-    state = {key: tensors.pop(key) for key in module.state_dict()}
-    return {"description": _describe(module), "state": state, "buffers": tensors}
+def _built_in_class(name: str) -> type[Storable]:
+    return getattr(importlib.import_module(MODULE_OF_CLASS[name]), name)
 
 
-def unpack(packed: dict[str, Any], role: str, own: nn.Module | None = None) -> nn.Module:
-    """Rebuild a packed network in float64. One that holds the user's code fills `own`."""
-    try:
-        module = _build(packed["description"], role)
-    except NeedsOwnCode:
-        if own is None:
-            raise
-        scalar = packed["description"].get("type") == "ScalarCritic" != type(own).__name__
-        module = BUILT_IN_MODULES["ScalarCritic"](own) if scalar else own
-    try:
-        module.to(torch.float64).load_state_dict(packed["state"])
-        for name, buffer in packed.get("buffers", {}).items():
-            module.get_buffer(name).copy_(buffer)
-    except (RuntimeError, AttributeError) as error:
-        raise InputError(role, f"is not built like the stored one: {error}") from error
-    return module.eval()
+def _wrapped_as_stored(module: nn.Module, description: dict[str, Any]) -> nn.Module:
+    """A user's module, inside the `ScalarCritic` that a run puts around a bare value network."""
+    was_wrapped = description.get("type") == ScalarCritic.__name__
+    if was_wrapped and not isinstance(module, ScalarCritic):
+        return ScalarCritic(module)
+    return module

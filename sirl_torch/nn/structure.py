@@ -8,8 +8,15 @@ from sirl_torch.nn.combinators import Projected
 
 
 def is_linear(actor: nn.Module) -> bool:
-    """Whether an actor is linear in the state, by construction."""
-    actor = getattr(actor, "members", [actor])[0]  # of a game's heads
-    basis = actor.basis if isinstance(actor, Actor) else None
-    basis = basis.basis if isinstance(basis, Projected) else basis
-    return isinstance(basis, Polynomial) and all(sum(row) == 1 for row in basis.exponents)
+    """Whether an actor is mu(x) = -Kx by construction, whatever its weights are."""
+    # The actor of a game holds several heads of one build, and the first is the policy.
+    heads = getattr(actor, "members", [actor])
+    policy = heads[0]
+    if not isinstance(policy, Actor):
+        return False
+    basis = policy.basis
+    if isinstance(basis, Projected):
+        basis = basis.basis
+    if not isinstance(basis, Polynomial):
+        return False
+    return all(sum(exponents) == 1 for exponents in basis.exponents)

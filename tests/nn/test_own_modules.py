@@ -6,7 +6,7 @@ from helpers import paper_networks, run_in_c, tensor
 from torch import nn
 
 import sirl_torch as sirl
-from sirl_torch._base.errors import InputError
+from sirl_torch import InputError
 from sirl_torch._cli.networks import load_with_own_code
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.task import ProblemTask
