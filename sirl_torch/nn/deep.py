@@ -120,7 +120,10 @@ class MLPCritic(Storable, AcceptsArrays):
         return torch.cat([self.weights, padded_factor], -1)
 
     def forward(self, x: Tensor) -> Tensor:
-        h = self.basis(x) @ self.embedding()
+        return self._value_of_features(self.basis(x))
+
+    def _value_of_features(self, features: Tensor) -> Tensor:
+        h = features @ self.embedding()
         return self.scale * h.square().sum(-1)
 
     @property
@@ -218,7 +221,10 @@ class MLPActor(Storable, AcceptsArrays):
         self.to(region.low)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.scale * (self.basis(x) @ self.weights)
+        return self._input_of_features(self.basis(x))
+
+    def _input_of_features(self, features: Tensor) -> Tensor:
+        return self.scale * (features @ self.weights)
 
     @torch.no_grad()
     def become(self, K: Tensor) -> None:

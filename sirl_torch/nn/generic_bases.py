@@ -82,8 +82,10 @@ class _ScaledStateFeatures(Basis):
         """The features, (..., n_features), before their value at the origin is subtracted."""
         raise NotImplementedError
 
-    def forward(self, x: Tensor) -> Tensor:
-        z = self.coordinates(x)
+    def forward(self, x: Tensor, *, z: Tensor | None = None) -> Tensor:
+        """The features at x. A caller that already has z = coordinates(x) may pass it too."""
+        if z is None:
+            z = self.coordinates(x)
         origin = z.new_zeros(z.shape[-1])
         return self.raw(z) - self.raw(origin)
 

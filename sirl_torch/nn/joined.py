@@ -77,7 +77,7 @@ class JoinedCritic(MLPCritic):
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.basis.coordinates(x)
-        deep_value = super().forward(x)
+        deep_value = self._value_of_features(self.basis(x, z=z))
         local_share = self.near(z)
         local_value = _quadratic_form(self.near.local, z)
         return deep_value + local_share * (local_value - deep_value)
@@ -98,7 +98,7 @@ class JoinedActor(MLPActor):
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.basis.coordinates(x)
-        deep_input = super().forward(x)
+        deep_input = self._input_of_features(self.basis(x, z=z))
         local_share = self.near(z).unsqueeze(-1)
         local_input = z @ self.near.local
         return deep_input + local_share * (local_input - deep_input)
