@@ -27,10 +27,11 @@ class Metrics(sirl.Callback):
 
 
 def test_a_subclass_takes_the_steps_of_a_fit_and_reports_its_measures():
-    problem = sirl.make_problem("benchmark")
+    problem = sirl.make_problem("double_integrator")
     metrics = Metrics()
-    result = sirl.fit(problem, optimizer=GaussNewton(iterations=20), callbacks=[metrics])
-    np.testing.assert_allclose(result.K, [[0, 3]], atol=1e-3)
+    result = sirl.fit(problem, optimizer=GaussNewton(iterations=10), callbacks=[metrics])
+    np.testing.assert_allclose(result.K, [[1, 2]], atol=1e-6)
+    assert result.verdict == "converged"
     assert metrics.latest["mine"] == 7
 
 
