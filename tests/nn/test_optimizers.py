@@ -32,7 +32,7 @@ def test_a_subclass_takes_the_steps_of_a_fit_and_reports_its_measures():
     result = sirl.fit(problem, optimizer=GaussNewton(iterations=10), callbacks=[metrics])
     np.testing.assert_allclose(result.K, [[1, 2]], atol=1e-6)
     assert result.verdict == "converged"
-    assert metrics.latest["mine"] == 7
+    assert metrics.latest["fit/mine"] == 7
 
 
 def test_a_subclass_must_have_a_stepper():

@@ -72,8 +72,8 @@ class Optimizer(ABC):
 
         Returns:
             The function `step`. It returns the new weights, (n_weights,), their loss as a float,
-            and a dict of any further floats to report by name. The descent ends early if the loss
-            is low enough, or if the weights are not finite.
+            and a dict of any further floats, which callbacks get as the metrics `fit/<name>`. The
+            descent ends early if the loss is low enough, or if the weights are not finite.
         """
 
 
