@@ -9,15 +9,18 @@ from scipy.io import savemat
 import sirl_torch as sirl
 
 ROWS = np.arange(20)
-X, U = np.sin(ROWS).round(4), np.cos(ROWS).round(4)
+X = np.sin(ROWS).round(4)
+U = np.cos(ROWS).round(4)
 
 
 def read(tmp_path, name, times, **options):
+    """Write X and U as CSV, beside a column of `times` with this name, and read them back."""
     pd.DataFrame({name: times, "x1": X, "u1": U}).to_csv(tmp_path / "log.csv", index=False)
     return sirl.read_log(tmp_path / "log.csv", **options)
 
 
 def assert_read(data, step=0.5):
+    """Assert that the data are X and U, `step` seconds apart."""
     np.testing.assert_allclose(data.steps(), step, rtol=1e-6)
     np.testing.assert_array_equal(np.c_[data.states, data.inputs], np.c_[X, U])
 
@@ -86,7 +89,7 @@ def test_a_workbook_with_a_title_and_other_sheets(tmp_path):
 @pytest.mark.parametrize(("name", "block"), [("log.h5", 0), ("log.mat", 512)])
 def test_hdf5_and_mat_7_3(tmp_path, name, block):
     with h5py.File(tmp_path / name, "w", userblock_size=block) as file:
-        file["run/t"], file["run/x"], file["u1"], file["gain"] = 0.5 * ROWS[None], X[None], U, [[3]]
+        file.update({"run/t": 0.5 * ROWS[None], "run/x": X[None], "u1": U, "gain": [[3]]})
     data = sirl.read_log(tmp_path / name)
     assert_read(data)
     assert "gain" in data.notes[0]
@@ -125,17 +128,20 @@ def test_a_header_of_merged_cells(tmp_path):
     rows = [["u1", "t", "Tank", None], [None, None, "x1", "x2"], *([7, k, 1, 2] for k in range(4))]
     pd.DataFrame(rows).to_excel(tmp_path / "log.xlsx", header=False, index=False)
     data = sirl.read_log(tmp_path / "log.xlsx")
-    assert (data.states[0].tolist(), data.inputs[0].item()) == ([1, 2], 7)
+    assert data.states[0].tolist() == [1, 2]
+    assert data.inputs[0].item() == 7
 
 
 @pytest.mark.parametrize(("start", "seconds"), [(45_000.5, 1), (739_000.25, 60), (45_000.5, 0.5)])
 def test_serial_days_are_not_taken_for_seconds(start, seconds):
-    signals, k = {"x1": np.arange(9.0), "u1": np.arange(9.0)}, np.arange(9)
+    k = np.arange(9)
+    signals = {"x1": np.arange(9.0), "u1": np.arange(9.0)}
     with pytest.raises(sirl.InputError, match="time_unit"):
         sirl.from_frame({"t": start + seconds * k / 86400, **signals})
     days = sirl.from_frame({"t": start + seconds * k / 86400, **signals}, time_unit="d")
     uptime = sirl.from_frame({"t": start + seconds * k / 100, **signals})
-    assert (days.seconds, uptime.seconds) == pytest.approx((8 * seconds, 0.08 * seconds), rel=1e-5)
+    assert days.seconds == pytest.approx(8 * seconds, rel=1e-5)
+    assert uptime.seconds == pytest.approx(0.08 * seconds, rel=1e-5)
 
 
 def test_too_many_lines_are_refused_before_they_are_parsed(tmp_path, monkeypatch):

@@ -1,133 +1,112 @@
-"""Columns of a data frame as numbers, whatever way they were typed."""
+"""The cells of a column as numbers, whatever way they were typed."""
+
+from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sirl_torch._base.errors import InputError, require
-from sirl_torch.io.logs.time_units import unit_of
+from sirl_torch._base.errors import InputError
 
-Where = Callable[[Any], str]  # a row's label to its place in the file
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--")
+if TYPE_CHECKING:
+    import pandas as pd
+
+# From a row's label in the index to its place in the file, for a message: `Table.locate`.
+Locate = Callable[[int], str]
+
+# These are the `dtype.kind`s of floats, integers and booleans, and of dates and durations.
+NUMBER_KINDS = "fiub"
+TIME_KINDS = "Mm"
+
+_WORDS_FOR_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--")
+_SPACES_AND_QUOTES = " \t\u00a0\u202f\u200b\"'"
+_TYPOGRAPHIC_MINUS = "\u2212"
+_LONGEST_QUOTE = 40  # characters of a cell in a message
+
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[+-]?(?i:inf|infinity)"
+_NUMBER_WITH_COMMA = r"[+-]?[\d. ]*,[\d,.]+(?:[eE][+-]?\d+)?"
+_THOUSANDS_BY_COMMAS = r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?"
+# A unit such as 1/s starts with a digit too, and does not match.
+_START_OF_NUMBER = r"[+-]?[.,]?\d(?!/[a-z])"
 
 
-def tidy(column: Any) -> Any:
-    """Text with stray spaces removed, typographic minus signs replaced, and blanks as missing."""
-    if column.dtype.kind in "fiubMm":
+def tidy(column: pd.Series) -> pd.Series:
+    """A column with no stray spaces or quotes, plain minus signs, and words like n/a as missing."""
+    if not _is_text(column):
         return column
-    text = column.astype("string").str.strip(" \t\u00a0\u202f\u200b\"'").str.replace("\u2212", "-")
-    return text.mask(text.str.lower().isin(_MISSING))
+    text = column.astype("string").str.strip(_SPACES_AND_QUOTES)
+    text = text.str.replace(_TYPOGRAPHIC_MINUS, "-")
+    return text.mask(text.str.lower().isin(_WORDS_FOR_MISSING))
 
 
-def has_digits(frame: Any) -> Any:
-    """For each cell, whether it starts like a number or a date, unlike a unit or a title."""
-    return frame.apply(
-        lambda c: c.astype("string").str.match(r"[+-]?[.,]?\d(?!/[a-z])").fillna(False)
+def has_numbers(frame: pd.DataFrame) -> bool:
+    """Whether any cell starts like a number or a date, as no unit or title does."""
+    starts_like_number = frame.apply(
+        lambda column: column.astype("string").str.match(_START_OF_NUMBER).fillna(False)
     )
+    return bool(starts_like_number.any(axis=None))
 
 
-def decimal_mark(columns: list[Any], where: Where) -> str:
-    """The mark that the text columns use, unless it could just as well group thousands."""
-    texts = [column.dropna() for column in columns if column.dtype.kind not in "fiubMm"]
-    commas = [text[text.str.fullmatch(r"[+-]?[\d. ]*,[\d,.]+(?:[eE][+-]?\d+)?")] for text in texts]
-    commas = [text for text in commas if len(text)]
-    if not commas:
+def decimal_mark(columns: list[pd.Series], locate: Locate) -> str:
+    """The decimal mark of these columns, "." or ",". It is an error if they do not show which."""
+    with_commas = []  # for each column that has any, its numbers that hold a comma
+    for column in filter(_is_text, columns):
+        text = column.dropna()
+        text = text[text.str.fullmatch(_NUMBER_WITH_COMMA)]
+        if len(text):
+            with_commas.append(text)
+    if not with_commas:
         return "."
-    if any(
-        (~text.str.fullmatch(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?")).any() for text in commas
-    ):
+
+    # In 0,5 or 1,25 the comma cannot group thousands.
+    if not all(text.str.fullmatch(_THOUSANDS_BY_COMMAS).all() for text in with_commas):
         return ","
-    if any(text.str.contains(".", regex=False).any() for text in commas):
+    # In 1,250.5 it can do nothing else.
+    if any(text.str.contains(".", regex=False).any() for text in with_commas):
         return "."
+    example = with_commas[0]
     raise InputError(
-        where(commas[0].index[0]),
-        f"in {commas[0].iloc[0]!r} the comma may mark decimals or thousands; set data.decimal",
+        locate(example.index[0]),
+        f"in {example.iloc[0]!r} the comma may mark decimals or thousands; set data.decimal",
     )
 
 
-def numbers(column: Any, name: str, decimal: str, where: Where) -> np.ndarray:
-    if column.dtype.kind in "fiub":
+def numbers(column: pd.Series, name: str, decimal: str, locate: Locate) -> np.ndarray:
+    """A tidy column as floats, (rows,), with NaN where it is empty. Other text is an error."""
+    if column.dtype.kind in NUMBER_KINDS:
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
-    text, group = (
-        column.astype("string"),
-        "[, \u00a0\u202f']" if decimal == "." else "[. \u00a0\u202f']",
-    )
-    # Groups of thousands are dropped only where a decimal mark, or a second group, proves them.
-    whole = rf"[+-]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+"
-    grouped = text.str.fullmatch(
-        whole + rf"(?:{re.escape(decimal)}\d*){'?' if decimal == '.' else ''}"
-    )
-    text = text.mask(grouped.fillna(False), text.str.replace(group, "", regex=True))
-    bad = text.str.contains(".", regex=False).fillna(False) & (decimal == ",")
-    text = text.str.replace(decimal, ".", regex=False)
-    bad |= ~text.str.fullmatch(_NUMBER).fillna(True)
-    if bad.any():
-        row = bad.idxmax()
+
+    text = _without_thousands_separators(column.astype("string"), decimal)
+    with_points = text.str.replace(decimal, ".", regex=False)
+    is_bad = ~with_points.str.fullmatch(_NUMBER).fillna(True)
+    if decimal == ",":
+        is_bad |= text.str.contains(".", regex=False).fillna(False)
+    if is_bad.any():
+        row = is_bad.idxmax()
+        cell = str(column[row])[:_LONGEST_QUOTE]
         raise InputError(
-            where(row),
-            f"column {name!r} holds {str(column[row])[:40]!r}, which is not a number with the "
+            locate(row),
+            f"column {name!r} holds {cell!r}, which is not a number with the "
             f"decimal mark {decimal!r}; correct it or leave it empty",
         )
-    return text.fillna("nan").to_numpy(dtype=object).astype(np.float64)
+    return with_points.fillna("nan").to_numpy(dtype=object).astype(np.float64)
 
 
-def seconds(
-    column: Any, name: str, stated: str, unit: str | None, decimal: str, where: Where
-) -> np.ndarray:
-    """Times as seconds, from numbers, timestamps or clock times. `unit` outranks `stated`."""
-    pandas, given = require("pandas", "logs"), column.dropna()
-    if column.dtype.kind not in "Mm":
-        if not len(given) or ":" not in str(given.iloc[0]):
-            values = numbers(column, name, decimal, where)
-            if np.isnan(values).all():
-                return values
-            size = unit_of(name, stated, unit, values)
-            if column.dtype.kind in "iu" and abs(values[0]) > 2**53:  # too many digits for a float
-                values = (column - column.iloc[0]).to_numpy(np.float64)
-            return (values - np.nanmin(values)) * size if size < 1 else values * size
-        text = column.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
-        column = _timestamps(text, name, f"{name} {stated}", unit, where)
-    origin = column.dropna().iloc[0]
-    return ((column - origin) / pandas.Timedelta(seconds=1)).to_numpy(np.float64, na_value=np.nan)
-
-
-def _clock(text: Any, title: str, unit: str | None) -> Any:
-    """H:M:S, or two fields: H:M, unless a fraction, the title or the unit s makes them M:S."""
-    pandas, given = require("pandas", "logs"), text.dropna()
-    day = pandas.Timedelta(days=1)
-    if given.iloc[0].count(":") == 1:
-        short = given.str.contains(".", regex=False).any() or "mm:ss" in title.lower()
-        short = short if unit is None else unit_of(title, "", unit, np.zeros(1)) < 60
-        text, day = ("0:" + text, pandas.Timedelta(hours=1)) if short else (text + ":00", day)
-    clock = pandas.to_timedelta(text, errors="coerce")
-    # A clock that falls back by nearly a whole turn has gone round.
-    return clock + day * (clock.ffill().diff() < -0.9 * day).cumsum()
-
-
-def _timestamps(text: Any, name: str, title: str, unit: str | None, where: Where) -> Any:
-    pandas, first = require("pandas", "logs"), str(text.dropna().iloc[0])
-    if re.fullmatch(r"\d+:\d\d(:\d\d)?(\.\d+)?", first):
-        readings = [_clock(text, title, unit)]
-    elif re.match(r"\d{4}-", first):
-        readings = [pandas.to_datetime(text, format="ISO8601", utc=True, errors="coerce")]
+def _without_thousands_separators(text: pd.Series, decimal: str) -> pd.Series:
+    """The cells with 1,234.5 as 1234.5, or for a decimal comma, with 1.234,5 as 1234,5."""
+    fraction = rf"(?:{re.escape(decimal)}\d*)"
+    if decimal == ".":
+        separator = "[, \u00a0\u202f']"
+        fraction += "?"
     else:
-        with warnings.catch_warnings(action="ignore"):
-            readings = [
-                pandas.to_datetime(text, format="mixed", dayfirst=day, utc=True, errors="coerce")
-                for day in (False, True)
-            ]
-    bad = readings[0].isna() & text.notna()
-    if bad.any():
-        row = bad.idxmax()
-        raise InputError(where(row), f"column {name!r} holds {text[row]!r}, which is not a time")
-    # Only differences matter, so the order of day and month matters only across midnight.
-    differ = (readings[0].diff() != readings[-1].diff()) & readings[0].diff().notna()
-    if differ.any():
-        raise InputError(
-            where(differ.idxmax()), "day and month are ambiguous; write dates as YYYY-MM-DD"
-        )
-    return readings[0]
+        # The comma must be there, since 1.234 alone may have been typed with a decimal point.
+        separator = "[. \u00a0\u202f']"
+    whole_part = rf"[+-]?[1-9]\d{{0,2}}(?:{separator}\d{{3}})+"
+    is_grouped = text.str.fullmatch(whole_part + fraction).fillna(False)
+    return text.mask(is_grouped, text.str.replace(separator, "", regex=True))
+
+
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype.kind not in NUMBER_KINDS + TIME_KINDS

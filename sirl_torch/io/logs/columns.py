@@ -1,40 +1,18 @@
-"""Which columns of a table hold time, states, inputs and episodes."""
+"""The user's choice of columns, and where in a header those columns are."""
 
 import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from sirl_torch._base.checks import count, positive, vector
 from sirl_torch._base.errors import InputError, suggest
-from sirl_torch.io.logs.time_units import names_time
-
-
-def _plain(name: object) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().strip(" \"'\t").split())
-
-
-def _without_unit(name: object) -> str:
-    return re.sub(r"\s*[(\[].*[)\]]$", "", _plain(name))
-
-
-def _bare(name: object) -> str:
-    """Also without the mark of a comment line, or a unit after a slash."""
-    return re.sub(r"\s*/.*", "", _without_unit(name).lstrip("#% ")) or _plain(name)
-
+from sirl_torch.io.logs.times import is_name_of_time
 
 Column = str | int  # a name, or a position counted from 0
 
-
-@dataclass(frozen=True)
-class Found:
-    """Positions in the table's header."""
-
-    time: int | None
-    measured: list[int]
-    inputs: list[int]
-    episode: int | None
+_USUAL_TIME_NAMES = ("t", "time", "timestamp")
+_LONGEST_SUGGESTION = 40  # characters
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,76 +43,163 @@ class Columns:
             if self.time is not None or self.time_unit is not None:
                 raise InputError("period", "is for a log with no time column; leave out one")
         if self.span is not None:
-            low, high = vector("span", self.span, 2, finite=False).tolist()
-            if not 0 <= low < high:
+            start, end = vector("span", self.span, 2, finite=False).tolist()
+            if not 0 <= start < end:
                 raise InputError("span", f"got {self.span}; give [from, to] with 0 <= from < to")
 
     @property
     def measured(self) -> Sequence[Column] | None:
+        """The outputs or the states, whichever are given."""
         return self.outputs or self.states
 
     @property
-    def driving(self) -> list[Column]:
-        return [*(self.inputs or ()), *(self.disturbances or ())]
+    def signals(self) -> list[Column]:
+        """All states, outputs, inputs and disturbances that are given."""
+        return [*(self.measured or ()), *(self.inputs or ()), *(self.disturbances or ())]
 
     @property
     def by_number(self) -> bool:
-        chosen = [*(self.measured or ["x"]), *(self.inputs or ["u"]), *self.driving]
-        return all(isinstance(column, int) for column in chosen)
+        """Whether all signals are given by position, so that the table needs no header."""
+        if self.measured is None or self.inputs is None:
+            return False
+        return all(isinstance(column, int) for column in self.signals)
 
-    def score(self, header: Sequence[Any]) -> int:
-        """How many of the names in a row are wanted."""
-        named = [self.time, self.episode or "episode", *(self.measured or ()), *self.driving]
-        wanted = {_bare(name) for name in named if isinstance(name, str)}
-        return sum(
-            _bare(name) in wanted
-            or bool(re.fullmatch(r"[xu]_?\d+", _bare(name)))
-            or names_time(str(name))
-            for name in header
-        )
+    def count_wanted(self, names: Sequence[str]) -> int:
+        """How many of these names are chosen ones, or usual ones such as t, x1 and u1."""
+        chosen = [self.time, self.episode or "episode", *self.signals]
+        chosen_names = {_bare(column) for column in chosen if isinstance(column, str)}
 
-    def find(self, header: Sequence[Any], where: str) -> Found:
-        def position(names: Sequence[Column], key: str, *, optional: bool = False) -> Any:
-            if isinstance(names[0], int):
-                return count(key, names[0], least=0, most=len(header) - 1)
-            for form in (str, _plain, _without_unit, _bare):
-                for name in names:
-                    hits = [i for i, column in enumerate(header) if form(column) == form(name)]
-                    if len(hits) > 1:
-                        raise InputError(
-                            where, f"has {len(hits)} columns named {name!r}; rename one"
-                        )
-                    if hits:
-                        return hits[0]
-            if optional:
-                return None
-            fix = suggest(names[0], (str(column)[:40] for column in header))
-            other = ", or give data.period" * (key == "time")
-            raise InputError(
-                where, f"has no column {names[0]!r}; name it with data.{key}{other} ({fix})"
-            )
+        def is_wanted(name: str) -> bool:
+            bare_name = _bare(name)
+            is_numbered_signal = re.fullmatch(r"[xu]_?\d+", bare_name) is not None
+            return bare_name in chosen_names or is_numbered_signal or is_name_of_time(name)
 
-        def numbered(names: Sequence[Column] | None, letter: str, key: str) -> list[int]:
-            if names is not None:
-                return [position([name], key) for name in names]
-            matches = [re.fullmatch(letter + r"_?(\d+)", _bare(c)) for c in header]
-            numbers = [int(match[1]) for match in matches if match]
-            if not numbers:
-                return [position([f"{letter}1", letter], key)]
-            wanted = range(min(*numbers, 1), min(max(numbers), len(header) + 1) + 1)
-            return [position([f"{letter}{i}", f"{letter}_{i}"], key) for i in wanted]
+        return sum(1 for name in names if is_wanted(name))
 
-        measured = numbered(self.measured, "x", "outputs" if self.outputs else "states")
-        inputs, time = numbered(self.inputs, "u", "inputs"), None
-        inputs += [position([name], "disturbances") for name in self.disturbances or ()]
-        if self.period is None:
-            others = [c for i, c in enumerate(header) if i not in measured and names_time(str(c))]
-            usual = ["t", "time", "timestamp", *(others if len(others) == 1 else ())]
-            time = position(usual if self.time is None else [self.time], "time")
-        label = "episode" if self.episode is None else self.episode
-        used = [time, *measured, *inputs]
-        if len(set(used)) < len(used):
-            raise InputError(where, "one column is named twice among time, states and inputs")
-        return Found(
-            time, measured, inputs, position([label], "episode", optional=self.episode is None)
-        )
+
+@dataclass(frozen=True)
+class Positions:
+    """Where the chosen columns are in a header, counted from 0. None is one that the log lacks."""
+
+    time: int | None
+    measured: list[int]
+    inputs: list[int]
+    disturbances: list[int]
+    episode: int | None
+
+    @property
+    def signals(self) -> list[int]:
+        return [*self.measured, *self.inputs, *self.disturbances]
+
+    @property
+    def time_and_signals(self) -> list[int]:
+        return self.signals if self.time is None else [self.time, *self.signals]
+
+
+def find_columns(columns: Columns, header: Sequence[str], source: str) -> Positions:
+    """The positions of the chosen columns, or of the usual ones where the user chose none."""
+    search = _HeaderSearch(header, source)
+    measured = search.signals(columns.measured, "x", "outputs" if columns.outputs else "states")
+    inputs = search.signals(columns.inputs, "u", "inputs")
+    disturbances = [search.position(name, "disturbances") for name in columns.disturbances or ()]
+
+    if columns.period is not None:
+        time = None
+    elif columns.time is not None:
+        time = search.position(columns.time, "time")
+    else:
+        time = search.usual_time(measured)
+
+    used = [time, *measured, *inputs, *disturbances]
+    if len(set(used)) < len(used):
+        raise InputError(source, "one column is named twice among time, states and inputs")
+
+    if columns.episode is None:
+        episode = search.match(["episode"])
+    else:
+        episode = search.position(columns.episode, "episode")
+    return Positions(time, measured, inputs, disturbances, episode)
+
+
+@dataclass(frozen=True)
+class _HeaderSearch:
+    """A header in which to look up columns. `key` is always the option that an error names."""
+
+    header: Sequence[str]
+    source: str
+
+    def match(self, names: Sequence[str]) -> int | None:
+        """The position of the column that has one of these names, in the closest spelling."""
+        for simplified in (str, _normalised, _without_unit, _bare):
+            header = [simplified(column) for column in self.header]
+            for name in names:
+                n_matches = header.count(simplified(name))
+                if n_matches > 1:
+                    raise InputError(
+                        self.source, f"has {n_matches} columns named {name!r}; rename one"
+                    )
+                if n_matches == 1:
+                    return header.index(simplified(name))
+        return None
+
+    def position(self, column: Column, key: str, other_names: Sequence[str] = ()) -> int:
+        """The position of a column that must be there, if need be under one of `other_names`."""
+        if isinstance(column, int):
+            return count(key, column, least=0, most=len(self.header) - 1)
+        position = self.match([column, *other_names])
+        if position is not None:
+            return position
+
+        remedy = f"name it with data.{key}"
+        if key == "time":
+            remedy += ", or give data.period"
+        suggestion = suggest(column, (name[:_LONGEST_SUGGESTION] for name in self.header))
+        raise InputError(self.source, f"has no column {column!r}; {remedy} ({suggestion})")
+
+    def signals(self, chosen: Sequence[Column] | None, letter: str, key: str) -> list[int]:
+        """The positions of the chosen columns, or else of x1, x2, ... for the letter x."""
+        if chosen is not None:
+            return [self.position(column, key) for column in chosen]
+
+        matches = [re.fullmatch(letter + r"_?(\d+)", _bare(name)) for name in self.header]
+        numbers = [int(match[1]) for match in matches if match]
+        if not numbers:
+            return [self.position(f"{letter}1", key, other_names=[letter])]
+
+        # The numbers start at 0 or 1, and a gap in them is reported as a missing column.
+        first = min(*numbers, 1)
+        last = min(max(numbers), len(self.header) + 1)
+        return [
+            self.position(f"{letter}{number}", key, other_names=[f"{letter}_{number}"])
+            for number in range(first, last + 1)
+        ]
+
+    def usual_time(self, measured: list[int]) -> int:
+        """The position of t, time or timestamp, or else of the only column named as a time."""
+        name, *other_names = _USUAL_TIME_NAMES
+        candidates = [
+            column
+            for position, column in enumerate(self.header)
+            if position not in measured and is_name_of_time(column)
+        ]
+        if len(candidates) == 1:
+            other_names += candidates
+        return self.position(name, "time", other_names)
+
+
+def _normalised(name: object) -> str:
+    """A name in lower case, with no quotes, and with single spaces."""
+    lower_case = unicodedata.normalize("NFKC", str(name)).casefold()
+    return " ".join(lower_case.strip(" \"'\t").split())
+
+
+def _without_unit(name: object) -> str:
+    """A normalised name without a unit in brackets: "Speed (rad/s)" gives "speed"."""
+    return re.sub(r"\s*[(\[].*[)\]]$", "", _normalised(name))
+
+
+def _bare(name: object) -> str:
+    """A normalised name without any unit, or the mark of a comment: "# Time/ms" gives "time"."""
+    uncommented = _without_unit(name).lstrip("#% ")
+    before_slash = re.sub(r"\s*/.*", "", uncommented)
+    return before_slash or _normalised(name)

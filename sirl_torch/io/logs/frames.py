@@ -1,17 +1,28 @@
-"""Data frames as trajectories."""
+"""A table as trajectories: its chosen columns as numbers, with its faulty rows left out."""
+
+from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from sirl_torch._base.errors import InputError, choice, require
 from sirl_torch.io.logs import cells
-from sirl_torch.io.logs.columns import Column, Columns, Found
+from sirl_torch.io.logs.columns import Column, Columns, find_columns
+from sirl_torch.io.logs.tables import Table
+from sirl_torch.io.logs.times import TimeColumn
 from sirl_torch.sources.trajectories import Trajectories
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 MAX_ROWS = 10_000_000
+_FEWEST_ROWS = 3
+# A span is widened by this share of the log's length, so that rounding drops no row at its ends.
+_SPAN_MARGIN = 1e-9
 
 
 def from_frame(
@@ -46,147 +57,277 @@ def from_frame(
     Examples:
         >>> data = sirl.from_frame({"t": [0, 1, 2], "x1": [0, 0.5, 0.8], "u1": [1, 1, 0]})
     """
-    options = {name: value for name, value in locals().items() if name != "frame"}
     frame = require("pandas", "logs").DataFrame(frame)
-    if frame.index.name is not None or frame.index.dtype.kind in "Mm":
+    # An index that has a name, or holds times, is a column like any other.
+    if frame.index.name is not None or frame.index.dtype.kind in cells.TIME_KINDS:
         frame = frame.reset_index(names=frame.index.name or "t", allow_duplicates=True)
-    return to_trajectories(frame.reset_index(drop=True), Columns(**options), "data", "row")
+    table = Table(frame.reset_index(drop=True), source="data")
+    columns = Columns(
+        time=time,
+        states=states,
+        outputs=outputs,
+        inputs=inputs,
+        disturbances=disturbances,
+        episode=episode,
+        period=period,
+        time_unit=time_unit,
+        span=span,
+        hold=hold,
+    )
+    return to_trajectories(table, columns)
 
 
-def refuse_if_long(source: str, rows: int) -> None:
-    if rows > MAX_ROWS:
+def to_trajectories(table: Table, columns: Columns) -> Trajectories:
+    """The trajectories in the chosen columns of a table. Their `notes` say what was left out."""
+    refuse_too_many_rows(table.source, len(table.frame))
+    return _Conversion(table, columns).trajectories()
+
+
+def refuse_too_many_rows(source: str, n_rows: int) -> None:
+    if n_rows > MAX_ROWS:
         raise InputError(source, f"has more than {MAX_ROWS:,} rows, the limit; use a part of it")
 
 
-def to_trajectories(frame: Any, columns: Columns, source: str, row_word: str) -> Trajectories:
-    """The frame's index gives each row's place in `source`, for messages."""
+@dataclass(frozen=True)
+class _Samples:
+    """The rows of a log as numbers. Each array has an entry, or a row, for each sample.
 
-    def where(row: Any) -> str:
-        return f"{source}, {row_word} {row}"
+    Attributes:
+        rows: The number of each in the source, for messages.
+        times: In seconds.
+        signals: The measurements, the inputs and the disturbances, side by side.
+        episodes: A label that changes where the log marks a restart.
+        gaps: How many incomplete rows have been dropped before each.
+    """
 
-    refuse_if_long(source, len(frame))
-    header, notes = [str(name).strip() for name in frame.columns], list[str]()
-    found = columns.find(header, source)
-    rows = _numbers(frame, header, found, columns, source, where, notes)
-    rows = _without_faults(_within(rows, columns.span, source), source, where, notes)
-
-    def names(chosen: Sequence[Column] | None, places: list[int]) -> list[str] | None:
-        given = [
-            header[i] if isinstance(c, int) else c
-            for c, i in zip(chosen or (), places, strict=False)
-        ]
-        return given if given and len(set(given)) == len(given) else None
-
-    ends = len(found.measured), rows.values.shape[1] - len(columns.disturbances or ())
-    measured, inputs, disturbances = np.split(rows.values, ends, 1)
-    data = Trajectories(
-        rows.times,
-        None if columns.outputs else measured,
-        inputs,
-        outputs=measured if columns.outputs else None,
-        disturbances=disturbances if columns.disturbances else None,
-        episodes=rows.labels,
-        hold=columns.hold,
-        state_names=names(columns.measured, found.measured),
-        input_names=names(columns.inputs, found.inputs),
-    )
-    data.notes = notes
-    return data
-
-
-class _Rows(NamedTuple):
-    lines: np.ndarray
+    rows: np.ndarray
     times: np.ndarray
-    values: np.ndarray
-    labels: np.ndarray
+    signals: np.ndarray
+    episodes: np.ndarray
+    gaps: np.ndarray
 
-    def select(self, chosen: np.ndarray) -> "_Rows":
-        return _Rows(*(part[chosen] for part in self))
-
-
-def _numbers(
-    frame: Any,
-    header: list[str],
-    found: Found,
-    columns: Columns,
-    source: str,
-    where: cells.Where,
-    notes: list[str],
-) -> _Rows:
-    signals, time = [*found.measured, *found.inputs], found.time
-    used = signals if time is None else [time, *signals]
-    kept = list(dict.fromkeys(used if found.episode is None else [*used, found.episode]))
-    table = frame.iloc[:, kept].set_axis(kept, axis=1).apply(cells.tidy)
-    # With no time column, a row that holds only other signals still takes up a period.
-    blank = (table if time is not None else frame.apply(cells.tidy)).isna().all(axis=1)
-    table, stated = table[~blank], ""
-    if len(table) and not cells.has_digits(table[used].iloc[:1]).any(axis=None):
-        stated = "" if time is None else str(table[time].fillna("").iloc[0])
-        notes.append(f"{where(table.index[0])} was read as a row of units.")
-        table = table.iloc[1:]
-    if len(table) < 3:
-        raise InputError(source, f"too few rows: it has {len(table)} rows of data; record more")
-
-    decimal = columns.decimal or cells.decimal_mark([table[i] for i in used], where)
-    choice("data.decimal", decimal, ".,")
-    times = (columns.period or 0.0) * np.arange(len(table))
-    if time is not None:
-        stated = "".join(re.findall(r"[(\[](.*)[)\]]$", header[time])) or stated
-        stated = stated or frame.attrs.get("units", {}).get(header[time], "")
-        times = cells.seconds(table[time], header[time], stated, columns.time_unit, decimal, where)
-    values = np.stack([cells.numbers(table[i], header[i], decimal, where) for i in signals], 1)
-    for i, column in zip([time, *signals], (times, *values.T), strict=True):
-        if i is not None and np.isnan(column).all():
-            raise InputError(source, f"column {header[i]!r} is empty; fill it, or name another")
-    labels = np.zeros(len(table), dtype=np.int64)
-    if found.episode is not None:
-        labels = table[found.episode].ffill().factorize()[0]
-    return _Rows(table.index.to_numpy(), times, values, labels)
-
-
-def _within(rows: _Rows, span: Sequence[float] | None, source: str) -> _Rows:
-    if span is None:
-        return rows
-    elapsed = rows.times - rows.times[np.isfinite(rows.times)][0]
-    margin = 1e-9 * np.nanmax(np.abs(elapsed))
-    inside = np.flatnonzero((elapsed >= span[0] - margin) & (elapsed <= span[1] + margin))
-    if len(inside) < 3:
-        raise InputError(
-            "data.span",
-            f"holds {len(inside)} rows of {source}, which runs from 0 to {np.nanmax(elapsed):.6g} "
-            "s; choose a part of that",
-        )
-    untimed = np.flatnonzero(~np.isfinite(elapsed))
-    return rows.select(np.union1d(inside, untimed[(untimed > inside[0]) & (untimed < inside[-1])]))
-
-
-def _without_faults(rows: _Rows, source: str, where: cells.Where, notes: list[str]) -> _Rows:
-    """Without missing and repeated rows, and with a label for each unbroken stretch."""
-    whole = np.isfinite(rows.values).all(1) & np.isfinite(rows.times)
-    if not whole.all():
-        first = where(rows.lines[~whole][0])
-        notes.append(f"Dropped {(~whole).sum()} rows with missing values; the first is {first}.")
-    # A dropped row breaks the episode, since its input is not known.
-    rows, breaks = rows.select(whole), np.cumsum(~whole)[whole]
-    if len(breaks) < 3:
-        raise InputError(
-            source, f"too few rows: only {len(breaks)} are complete; check the columns"
+    def select(self, chosen: np.ndarray) -> _Samples:
+        """The samples at these indices, or where this mask is true."""
+        return _Samples(
+            self.rows[chosen],
+            self.times[chosen],
+            self.signals[chosen],
+            self.episodes[chosen],
+            self.gaps[chosen],
         )
 
-    still = (np.diff(rows.labels) == 0) & (np.diff(rows.times) == 0)
-    repeated = np.r_[False, still & (np.diff(rows.values, axis=0) == 0).all(1)]
-    if repeated.any():
-        first = where(rows.lines[repeated][0])
-        notes.append(f"Dropped {repeated.sum()} repeated rows; the first is {first}.")
-        rows, breaks = rows.select(~repeated), breaks[~repeated]
-    same, times = np.diff(rows.labels) == 0, rows.times
-    backwards = same & (np.diff(times) <= 0)
-    if backwards.any():
-        i = int(backwards.argmax())
-        raise InputError(
-            where(rows.lines[i + 1]),
-            f"time runs backwards or stands still ({times[i]:.9g} s, then {times[i + 1]:.9g} s); "
-            "sort the rows, log time with more digits, give data.period, or mark restarts in an "
-            "episode column",
+    def unbroken_stretches(self) -> np.ndarray:
+        """A label that rises at each restart, and at each gap, where the input is not known."""
+        is_break = (np.diff(self.episodes) != 0) | (np.diff(self.gaps) > 0)
+        return np.cumsum(np.r_[False, is_break])
+
+
+class _Conversion:
+    """The steps from one table to trajectories, and the notes that they leave for the user."""
+
+    def __init__(self, table: Table, columns: Columns) -> None:
+        self.table = table
+        self.columns = columns
+        self.header = [str(name).strip() for name in table.frame.columns]
+        self.positions = find_columns(columns, self.header, table.source)
+        self.notes: list[str] = []
+
+    def trajectories(self) -> Trajectories:
+        samples = self._read_samples()
+        if self.columns.span is not None:
+            samples = self._within_span(samples, *self.columns.span)
+        samples = self._without_incomplete_rows(samples)
+        samples = self._without_repeated_rows(samples)
+        self._refuse_unless_time_advances(samples)
+        return self._as_trajectories(samples)
+
+    # From cells to numbers
+
+    def _read_samples(self) -> _Samples:
+        frame, unit_in_row = self._without_row_of_units(self._chosen_cells())
+        if len(frame) < _FEWEST_ROWS:
+            raise InputError(
+                self.table.source, f"too few rows: it has {len(frame)} rows of data; record more"
+            )
+
+        decimal = self._decimal_mark(frame)
+        times = self._times(frame, unit_in_row, decimal)
+        signals = [
+            cells.numbers(frame[position], self.header[position], decimal, self.table.locate)
+            for position in self.positions.signals
+        ]
+        if self.positions.time is not None:
+            self._refuse_if_empty(self.positions.time, times)
+        for position, values in zip(self.positions.signals, signals, strict=True):
+            self._refuse_if_empty(position, values)
+
+        return _Samples(
+            rows=frame.index.to_numpy(),
+            times=times,
+            signals=np.stack(signals, axis=1),
+            episodes=self._episodes(frame),
+            gaps=np.zeros(len(frame), dtype=np.int64),
         )
-    return rows._replace(labels=np.cumsum(np.r_[False, ~same | (np.diff(breaks) > 0)]))
+
+    def _chosen_cells(self) -> pd.DataFrame:
+        """The chosen columns, tidied and with no blank rows. Each is labelled by its position."""
+        chosen = self.positions.time_and_signals
+        episode = self.positions.episode
+        if episode is not None and episode not in chosen:
+            chosen = [*chosen, episode]
+        frame = self.table.frame.iloc[:, chosen].set_axis(chosen, axis=1).apply(cells.tidy)
+
+        if self.positions.time is None:
+            # With no time column, a row that holds only other signals still takes up a period.
+            is_blank = self.table.frame.apply(cells.tidy).isna().all(axis=1)
+        else:
+            is_blank = frame.isna().all(axis=1)
+        return frame[~is_blank]
+
+    def _without_row_of_units(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+        """The cells below a first row that has no numbers, and that row's unit of time, or ""."""
+        first_row = frame[self.positions.time_and_signals].iloc[:1]
+        if not len(first_row) or cells.has_numbers(first_row):
+            return frame, ""
+
+        self.notes.append(f"{self.table.locate(frame.index[0])} was read as a row of units.")
+        unit = ""
+        if self.positions.time is not None:
+            unit = str(frame[self.positions.time].fillna("").iloc[0])
+        return frame.iloc[1:], unit
+
+    def _decimal_mark(self, frame: pd.DataFrame) -> str:
+        decimal = self.columns.decimal
+        if not decimal:
+            numeric_columns = [frame[position] for position in self.positions.time_and_signals]
+            decimal = cells.decimal_mark(numeric_columns, self.table.locate)
+        return choice("data.decimal", decimal, (".", ","))
+
+    def _times(self, frame: pd.DataFrame, unit_in_row: str, decimal: str) -> np.ndarray:
+        """Each row's time in seconds, from the time column, or else from the period."""
+        position = self.positions.time
+        if position is None:
+            # `find_columns` does without a time column only where a period is given.
+            return cast(float, self.columns.period) * np.arange(len(frame))
+
+        name = self.header[position]
+        brackets = re.search(r"[(\[](.*)[)\]]$", name)
+        unit_in_name = brackets[1] if brackets else ""
+        column = TimeColumn(
+            frame[position],
+            name,
+            stated_unit=unit_in_name or unit_in_row or self.table.units.get(name, ""),
+            given_unit=self.columns.time_unit,
+            decimal=decimal,
+            locate=self.table.locate,
+        )
+        return column.seconds()
+
+    def _episodes(self, frame: pd.DataFrame) -> np.ndarray:
+        """An integer for each row's episode. An empty cell continues the episode above it."""
+        if self.positions.episode is None:
+            return np.zeros(len(frame), dtype=np.int64)
+        labels, _ = frame[self.positions.episode].ffill().factorize()
+        return labels
+
+    def _refuse_if_empty(self, position: int, values: np.ndarray) -> None:
+        if np.isnan(values).all():
+            raise InputError(
+                self.table.source,
+                f"column {self.header[position]!r} is empty; fill it, or name another",
+            )
+
+    # Leaving out rows
+
+    def _within_span(self, samples: _Samples, start: float, end: float) -> _Samples:
+        """The samples from `start` to `end`, in seconds from the first row."""
+        first_time = samples.times[np.isfinite(samples.times)][0]
+        elapsed = samples.times - first_time
+        margin = _SPAN_MARGIN * np.nanmax(np.abs(elapsed))
+        inside = np.flatnonzero((elapsed >= start - margin) & (elapsed <= end + margin))
+        if len(inside) < _FEWEST_ROWS:
+            raise InputError(
+                "data.span",
+                f"holds {len(inside)} rows of {self.table.source}, which runs from 0 to "
+                f"{np.nanmax(elapsed):.6g} s; choose a part of that",
+            )
+
+        # Rows with no time stay if they lie among the others, so that they count as gaps.
+        untimed = np.flatnonzero(~np.isfinite(elapsed))
+        untimed_inside = untimed[(untimed > inside[0]) & (untimed < inside[-1])]
+        return samples.select(np.union1d(inside, untimed_inside))
+
+    def _without_incomplete_rows(self, samples: _Samples) -> _Samples:
+        is_complete = np.isfinite(samples.signals).all(axis=1) & np.isfinite(samples.times)
+        dropped = samples.rows[~is_complete]
+        if len(dropped):
+            first = self.table.locate(dropped[0])
+            self.notes.append(
+                f"Dropped {len(dropped)} rows with missing values; the first is {first}."
+            )
+        if is_complete.sum() < _FEWEST_ROWS:
+            raise InputError(
+                self.table.source,
+                f"too few rows: only {is_complete.sum()} are complete; check the columns",
+            )
+        return replace(samples, gaps=np.cumsum(~is_complete)).select(is_complete)
+
+    def _without_repeated_rows(self, samples: _Samples) -> _Samples:
+        same_episode = np.diff(samples.episodes) == 0
+        same_time = np.diff(samples.times) == 0
+        same_signals = (np.diff(samples.signals, axis=0) == 0).all(axis=1)
+        is_repeat = np.r_[False, same_episode & same_time & same_signals]
+        dropped = samples.rows[is_repeat]
+        if not len(dropped):
+            return samples
+        first = self.table.locate(dropped[0])
+        self.notes.append(f"Dropped {len(dropped)} repeated rows; the first is {first}.")
+        return samples.select(~is_repeat)
+
+    def _refuse_unless_time_advances(self, samples: _Samples) -> None:
+        same_episode = np.diff(samples.episodes) == 0
+        fails_to_advance = same_episode & (np.diff(samples.times) <= 0)
+        if fails_to_advance.any():
+            step = int(fails_to_advance.argmax())
+            before, after = samples.times[step : step + 2]
+            raise InputError(
+                self.table.locate(samples.rows[step + 1]),
+                f"time runs backwards or stands still ({before:.9g} s, then {after:.9g} s); "
+                "sort the rows, log time with more digits, give data.period, or mark restarts in "
+                "an episode column",
+            )
+
+    # The result
+
+    def _as_trajectories(self, samples: _Samples) -> Trajectories:
+        columns, positions = self.columns, self.positions
+        n_measured = len(positions.measured)
+        n_inputs = len(positions.inputs)
+        measured, inputs, disturbances = np.split(
+            samples.signals, [n_measured, n_measured + n_inputs], axis=1
+        )
+        data = Trajectories(
+            samples.times,
+            None if columns.outputs else measured,
+            inputs,
+            outputs=measured if columns.outputs else None,
+            disturbances=disturbances if columns.disturbances else None,
+            episodes=samples.unbroken_stretches(),
+            hold=columns.hold,
+            state_names=self._signal_names(columns.measured, positions.measured),
+            input_names=self._signal_names(columns.inputs, positions.inputs),
+        )
+        data.notes = [*self.notes, *self.table.notes]
+        return data
+
+    def _signal_names(
+        self, chosen: Sequence[Column] | None, positions: list[int]
+    ) -> list[str] | None:
+        """The names that the user chose, or None if there are none or they are not distinct."""
+        if chosen is None:
+            return None
+        names = [
+            self.header[position] if isinstance(column, int) else column
+            for column, position in zip(chosen, positions, strict=True)
+        ]
+        return names if len(set(names)) == len(names) else None
