@@ -1,158 +1,260 @@
-"""The calls of FMI 2 and 3, through FMPy."""
+"""One running Functional Mock-up Unit, behind calls that are the same for FMI 2 and FMI 3.
+
+The standard has two kinds of unit. One for *model exchange* gives dx/dt, and leaves integration to
+its caller. One for *co-simulation* has a solver inside, and can only be told to advance. In both,
+an *event* is an instant at which the equations may switch. fmu.py makes a plant of either kind.
+"""
+
+from __future__ import annotations
 
 import contextlib
 import shutil
 import weakref
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sirl_torch._base.errors import InputError, require, suggest
 
-_SHORTEST = 1e-5  # seconds, for a unit that takes steps of any length
-_MOST_EVENTS = 100  # at one instant
+if TYPE_CHECKING:
+    from fmpy.fmi1 import _FMU as Instance
+    from fmpy.model_description import ModelVariable
+
+# A unit that takes steps of any length is first tried with this one, in seconds.
+_SHORT_STEP = 1e-5
+# One event may set off another. After this many at one instant, they are taken to be endless.
+_MOST_EVENTS = 100
+_MOST_NAMES_IN_MESSAGE = 30
 
 
 class Unit:
-    """One instance, with the chosen variables as flat vectors."""
+    """An instance of an FMU, with its states and its inputs as flat vectors.
 
-    def __init__(self, path: str, states: Any, inputs: Any) -> None:
+    Args:
+        path: The .fmu file.
+        states: The names of the variables that make up x, or None for the usual ones.
+        inputs: Likewise for u.
+
+    Attributes:
+        state_names: One for each entry of x, which is (n,).
+        input_names: One for each entry of u, which is (m,).
+        is_model_exchange: Whether it is run for model exchange, as it is wherever it can be.
+        call_error: The exception that FMPy raises when the unit reports an error.
+    """
+
+    def __init__(
+        self, path: str, states: Sequence[str] | None, inputs: Sequence[str] | None
+    ) -> None:
         fmpy = require("fmpy", "fmu")
-        self.refusal = require("fmpy.fmi1", "fmu").FMICallException
+        self.call_error: type[Exception] = require("fmpy.fmi1", "fmu").FMICallException
         try:
-            self.description = description = fmpy.read_model_description(path, validate=False)
+            self._description = fmpy.read_model_description(path, validate=False)
             folder = fmpy.extract(path)
         except Exception as error:  # the archive, its XML and FMPy each raise their own
             raise InputError("path", f"{path} is not a readable FMU ({error})") from error
-        instances: list[Any] = []
-        weakref.finalize(self, _free, instances, folder)
-        if description.fmiVersion.startswith("1"):
+
+        # The folder must go even if no instance is ever made, so the instance is listed later.
+        instances: list[Instance] = []
+        weakref.finalize(self, _clean_up, instances, folder)
+
+        version = self._description.fmiVersion
+        if version.startswith("1"):
             raise InputError("path", "is of FMI 1; export it for FMI 2 or 3")
-        self.newer = description.fmiVersion.startswith("3")
+        self._is_fmi3 = version.startswith("3")
         self._choose_variables(states, inputs)
+
+        kind = "ModelExchange" if self.is_model_exchange else "CoSimulation"
         try:
-            with contextlib.chdir("."):  # FMPy stays in the unit's folder if its library fails
-                kind = "ModelExchange" if self.exchange else "CoSimulation"
-                self.instance = fmpy.instantiate_fmu(folder, description, kind)
-            instances.append(self.instance)
+            # FMPy would stay in the unit's folder if its library failed to load.
+            with contextlib.chdir("."):
+                self._instance = fmpy.instantiate_fmu(folder, self._description, kind)
+            instances.append(self._instance)
             self._initialise(None)
         except InputError:
             raise
         except Exception as error:
             raise InputError("path", f"cannot be run here ({error}); export it again") from error
 
-    def _choose_variables(self, states: Any, inputs: Any) -> None:
-        description = self.description
-        real = [v for v in description.modelVariables if v.type in ("Real", "Float64")]
-        declared = [d.variable.derivative for d in description.derivatives]
-        self.exchange = description.modelExchange is not None and bool(declared)
-        outputs = [v for v in real if v.causality == "output"]
-        states = _named("states", states, real, declared or outputs)
-        inputs = _named("inputs", inputs, real, [v for v in real if v.causality == "input"])
-        self.state_names, self.input_names, own = map(_entries, (states, inputs, declared))
-        if self.exchange and sorted(self.state_names) != sorted(own):
-            raise InputError("states", f"must be the unit's own: {[v.name for v in declared]}")
-        self._order = [own.index(name) for name in self.state_names] if self.exchange else []
-        self._x, self._u = ([v.valueReference for v in chosen] for chosen in (states, inputs))
+    def _choose_variables(
+        self, state_names: Sequence[str] | None, input_names: Sequence[str] | None
+    ) -> None:
+        """Settle which variables are x and u, and which kind of unit this is run as."""
+        description = self._description
+        reals = [v for v in description.modelVariables if v.type in ("Real", "Float64")]
+        outputs = [variable for variable in reals if variable.causality == "output"]
+        all_inputs = [variable for variable in reals if variable.causality == "input"]
+        # A unit lists its derivatives, and the field `derivative` of each is the state itself.
+        declared_states = [entry.variable.derivative for entry in description.derivatives]
 
-    def steps(self) -> list[float]:
-        """For co-simulation: those that the unit may take, the shortest first."""
-        kind, usual = self.description.coSimulation, self.description.defaultExperiment
-        if internal := getattr(kind, "fixedInternalStepSize", None):
-            return [float(internal)]
-        stated = [float(usual.stepSize)] if usual is not None and usual.stepSize else []
-        return [_SHORTEST] * bool(
-            kind.canHandleVariableCommunicationStepSize or not stated
-        ) + stated
+        states = _look_up("states", state_names, reals, default=declared_states or outputs)
+        inputs = _look_up("inputs", input_names, reals, default=all_inputs)
+        self.state_names = _entry_names(states)
+        self.input_names = _entry_names(inputs)
+        self._state_references = [variable.valueReference for variable in states]
+        self._input_references = [variable.valueReference for variable in inputs]
+
+        self.is_model_exchange = description.modelExchange is not None and bool(declared_states)
+        if self.is_model_exchange:
+            declared_names = _entry_names(declared_states)
+            if sorted(self.state_names) != sorted(declared_names):
+                listed = [variable.name for variable in declared_states]
+                raise InputError("states", f"must be the unit's own: {listed}")
+            # This is where each entry of x lies in the unit's own state vector.
+            self._state_positions = [declared_names.index(name) for name in self.state_names]
+
+    # For both kinds
 
     def restart(self, x: np.ndarray | None = None) -> None:
-        self.instance.reset()
+        """Reset the unit to time 0, at the state x or else at its own start values."""
+        self._instance.reset()
         self._initialise(x)
 
-    def _initialise(self, x: np.ndarray | None) -> None:
-        if not self.newer:
-            self.instance.setupExperiment(startTime=0.0)
-        self.instance.enterInitializationMode()
-        self.set(x, None)
-        self.instance.exitInitializationMode()
-        self._time = 0.0
-        if self.exchange:
-            self._settle()
+    def set_state(self, x: np.ndarray) -> None:
+        self._write(self._state_references, x)
 
-    def set(self, x: np.ndarray | None, u: np.ndarray | None) -> None:
-        write = self.instance.setFloat64 if self.newer else self.instance.setReal
-        for references, values in ((self._x, x), (self._u, u)):
-            if values is not None:
-                write(references, values.tolist())
+    def set_input(self, u: np.ndarray) -> None:
+        self._write(self._input_references, u)
 
     def state(self) -> np.ndarray:
-        if self.newer:
-            return np.array(self.instance.getFloat64(self._x, len(self.state_names)))
-        return np.array(self.instance.getReal(self._x))
+        if self._is_fmi3:
+            values = self._instance.getFloat64(self._state_references, len(self.state_names))
+        else:
+            values = self._instance.getReal(self._state_references)
+        return np.array(values)
+
+    def _write(self, references: list[int], values: np.ndarray) -> None:
+        if self._is_fmi3:
+            self._instance.setFloat64(references, values.tolist())
+        else:
+            self._instance.setReal(references, values.tolist())
+
+    def _initialise(self, x: np.ndarray | None) -> None:
+        if not self._is_fmi3:
+            self._instance.setupExperiment(startTime=0.0)
+        self._instance.enterInitializationMode()
+        if x is not None:
+            self.set_state(x)
+        self._instance.exitInitializationMode()
+        self._time = 0.0
+        # A unit for model exchange comes out of initialisation in event mode.
+        if self.is_model_exchange:
+            self._finish_events()
+
+    # For co-simulation
+
+    @property
+    def has_events(self) -> bool:
+        return bool(self._description.numberOfEventIndicators)
+
+    def possible_steps(self) -> list[float]:
+        """The steps that the unit may take, in seconds, in the order in which to try them."""
+        abilities = self._description.coSimulation
+        internal_step = getattr(abilities, "fixedInternalStepSize", None)
+        if internal_step:
+            return [float(internal_step)]
+
+        experiment = self._description.defaultExperiment
+        if experiment is None or not experiment.stepSize:
+            return [_SHORT_STEP]
+        stated_step = float(experiment.stepSize)
+        if abilities.canHandleVariableCommunicationStepSize:
+            return [_SHORT_STEP, stated_step]
+        return [stated_step]
 
     def advance(self, step: float) -> np.ndarray:
-        self.instance.doStep(self._time, step)
+        """Run for `step` seconds, and return the state."""
+        self._instance.doStep(self._time, step)
         self._time += step
         return self.state()
 
-    def derivatives(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """For model exchange."""
-        instance, state, rates = self.instance, np.empty(len(x)), np.empty(len(x))
-        state[self._order] = x
-        self.set(None, u)
-        instance.setContinuousStates(np.ctypeslib.as_ctypes(state), len(x))
-        instance.enterEventMode()  # the branches of an `if` change in no other mode
-        if self._settle():
-            instance.getContinuousStates(np.ctypeslib.as_ctypes(rates), len(x))
-            if (rates != state).any():
-                raise InputError(
-                    "path", "its state jumps at an event; keep problem.region clear of it"
-                )
-        read = instance.getContinuousStateDerivatives if self.newer else instance.getDerivatives
-        read(np.ctypeslib.as_ctypes(rates), len(x))
-        return rates[self._order]
+    # For model exchange
 
-    def _settle(self) -> bool:
-        """Leave event mode, and say whether the states may have changed."""
-        instance, changed = self.instance, False
+    def derivative(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """dx/dt, (n,), after any event that this state and input set off."""
+        n = len(x)
+        state = np.empty(n)
+        state[self._state_positions] = x
+        self.set_input(u)
+        self._instance.setContinuousStates(np.ctypeslib.as_ctypes(state), n)
+
+        # The branches of a unit's `if` change only in event mode.
+        self._instance.enterEventMode()
+        may_have_jumped = self._finish_events()
+        if may_have_jumped:
+            self._refuse_unless_still_at(state)
+
+        derivative = np.empty(n)
+        if self._is_fmi3:
+            self._instance.getContinuousStateDerivatives(np.ctypeslib.as_ctypes(derivative), n)
+        else:
+            self._instance.getDerivatives(np.ctypeslib.as_ctypes(derivative), n)
+        return derivative[self._state_positions]
+
+    def _finish_events(self) -> bool:
+        """Handle all events and leave event mode. Return whether the state may have jumped."""
+        instance = self._instance
+        update = instance.updateDiscreteStates if self._is_fmi3 else instance.newDiscreteStates
+        may_have_jumped = False
         for _ in range(_MOST_EVENTS):
-            update = instance.updateDiscreteStates if self.newer else instance.newDiscreteStates
-            again, _, _, jumped, timed, _ = update()
-            if timed:
+            needs_update, _, _, state_changed, has_time_event, _ = update()
+            if has_time_event:
                 raise InputError(
                     "path", "has time events, so dx/dt depends on the time; remove them"
                 )
-            changed |= bool(jumped)
-            if not again:
+            if state_changed:
+                may_have_jumped = True
+            if not needs_update:
                 instance.enterContinuousTimeMode()
-                return changed
+                return may_have_jumped
         raise InputError("path", "its events never settle; keep problem.region clear of them")
 
+    def _refuse_unless_still_at(self, state: np.ndarray) -> None:
+        state_now = np.empty(len(state))
+        self._instance.getContinuousStates(np.ctypeslib.as_ctypes(state_now), len(state))
+        if (state_now != state).any():
+            raise InputError("path", "its state jumps at an event; keep problem.region clear of it")
 
-def _free(instances: list[Any], folder: str) -> None:
-    """The library stays loaded, since some crash when they are unloaded."""
+
+def _clean_up(instances: list[Instance], folder: str) -> None:
+    """Free the instance and delete its files. Its library stays loaded, as some crash if not."""
     for instance in instances:
-        free = getattr(instance, "fmi3FreeInstance", None) or instance.fmi2FreeInstance
-        free(instance.component)
+        if hasattr(instance, "fmi3FreeInstance"):
+            instance.fmi3FreeInstance(instance.component)
+        else:
+            instance.fmi2FreeInstance(instance.component)
     shutil.rmtree(folder, ignore_errors=True)
 
 
-def _entries(variables: list[Any]) -> list[str]:
-    """A name for each number, since a variable of FMI 3 may be an array."""
-    return [
-        variable.name + (str([i + 1 for i in index]) if index else "")
-        for variable in variables
-        for index in np.ndindex(*(variable.shape or ()))
-    ]
-
-
-def _named(key: str, names: Any, variables: list[Any], usual: list[Any]) -> list[Any]:
-    known = {variable.name: variable for variable in variables}
-    if names is None and usual:
-        return usual
+def _look_up(
+    key: str,
+    names: Sequence[str] | None,
+    variables: list[ModelVariable],
+    default: list[ModelVariable],
+) -> list[ModelVariable]:
+    """The variables that the user names in the argument `key`, or else `default`."""
+    if names is None and default:
+        return default
+    by_name = {variable.name: variable for variable in variables}
     if not isinstance(names, list | tuple) or not names:
-        raise InputError(key, f"give a list of the unit's real variables, from {list(known)[:30]}")
+        listed = list(by_name)[:_MOST_NAMES_IN_MESSAGE]
+        raise InputError(key, f"give a list of the unit's real variables, from {listed}")
     for name in names:
-        if name not in known:
-            raise InputError(key, f"the unit has no real variable {name!r}; {suggest(name, known)}")
-    return [known[name] for name in names]
+        if name not in by_name:
+            raise InputError(
+                key, f"the unit has no real variable {name!r}; {suggest(name, by_name)}"
+            )
+    return [by_name[name] for name in names]
+
+
+def _entry_names(variables: list[ModelVariable]) -> list[str]:
+    """A name for each number. An array x, which FMI 3 allows, gives x[1], x[2], ..."""
+    names = []
+    for variable in variables:
+        if not variable.shape:
+            names.append(variable.name)
+            continue
+        for index in np.ndindex(*variable.shape):
+            subscripts = ", ".join(str(i + 1) for i in index)
+            names.append(f"{variable.name}[{subscripts}]")
+    return names

@@ -17,8 +17,10 @@ EVERY_KIND = pytest.mark.parametrize(
 
 
 def force(plant, positions):
+    """dx2/dt at each of these x1, with x2 = 0.2 and u = 0.5."""
     x = tensor([[position, 0.2] for position in positions])
-    return plant(x, 0.5 + 0 * x[:, :1])[:, 1]
+    u = tensor([[0.5]] * len(positions))
+    return plant(x, u)[:, 1]
 
 
 @EVERY_KIND

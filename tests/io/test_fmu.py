@@ -1,3 +1,5 @@
+"""A pendulum that is exported as an FMU, as a plant in Python and on the command line."""
+
 import numpy as np
 import pytest
 from helpers import pendulum_unit, relative, riccati_gain, tensor
@@ -12,17 +14,19 @@ def unit(tmp_path_factory):
 
 def test_a_unit_gives_its_dynamics(unit):
     plant = sirl_torch.FmuPlant(unit, states=["speed", "angle"])
-    rates = plant(tensor([[0.3, 1.0]]), tensor([[0.25]]))
-    np.testing.assert_allclose(rates, [[3 * np.sin(1) - 0.15 + 0.5, 0.3]], rtol=1e-4)
+    derivative = plant(tensor([[0.3, 1.0]]), tensor([[0.25]]))
+    np.testing.assert_allclose(derivative, [[3 * np.sin(1) - 0.15 + 0.5, 0.3]], rtol=1e-4)
 
 
 def test_a_unit_is_learned_from_the_command_line(sirl, unit):
     keys = "problem=fmu", f"problem.path={unit}", "problem.region=0.05", "fit.episodes=50"
     done = sirl("experiment=lqr", *keys, "figures=false", "hydra.run.dir=out")
-    assert (done.status, "torque = " in done.out) == (0, True)
+    assert done.status == 0
+    assert "torque = " in done.out
     assert relative(sirl_torch.load("out").K, riccati_gain([[0, 1], [3, -0.5]], [[0], [2]])) < 1e-3
     resumed = sirl("resume=out")
-    assert (resumed.status, "would run the code" in resumed.err) == (2, True)
+    assert resumed.status == 2
+    assert "would run the code" in resumed.err
 
 
 @pytest.mark.parametrize(

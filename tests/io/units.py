@@ -7,7 +7,12 @@ import zipfile
 import fmpy
 from fmpy import fmi2, fmi3
 
-# Value references: 0 and 1 are the states, 2 and 3 their rates, and 4 the input.
+# A variable's value reference is its place in `v` below. The states come first.
+FIRST_DERIVATIVE = 2
+INPUT = 4
+
+# `build` defines the macros that this leaves open. BOTH defines a function for FMI 2 and for FMI 3,
+# and 3 is the status of an error.
 SOURCE = """
 #include <stdio.h>
 #include <stdlib.h>
@@ -50,52 +55,103 @@ BOTH(GetDerivatives, GetContinuousStateDerivatives,
 """
 
 
-def description(version, kind, *, array, internal, events):
-    states = [("x", 0)] if array else [("x1", 0), ("x2", 1)]
-    rows = [(name, reference, "output", 'start="0"') for name, reference in states]
-    rows += [
-        (f"der({name})", r + 2, "local", f'derivative="{r + (version == 2)}"') for name, r in states
-    ]
-    variables, size = "", '<Dimension start="2"/>' * array
-    for name, reference, causality, detail in [*rows, ("u", 4, "input", 'start="0"')]:
-        head = f'name="{name}" valueReference="{reference}" causality="{causality}"'
-        if version == 2:
-            variables += f"<ScalarVariable {head}><Real {detail}/></ScalarVariable>"
-        else:
-            variables += f"<Float64 {head} {detail}>{size * (reference < 4)}</Float64>"
-    structure = '<Derivatives><Unknown index="3"/><Unknown index="4"/></Derivatives>'
-    if version == 3:
-        structure = "".join(
-            f'<ContinuousStateDerivative valueReference="{r + 2}"/>' for _, r in states
+def variable(version, name, reference, causality, attribute, *, array=False):
+    """The XML of one real variable. An array has two entries, and needs FMI 3."""
+    common = f'name="{name}" valueReference="{reference}" causality="{causality}"'
+    if version == 2:
+        return f"<ScalarVariable {common}><Real {attribute}/></ScalarVariable>"
+    dimension = '<Dimension start="2"/>' if array else ""
+    return f"<Float64 {common} {attribute}>{dimension}</Float64>"
+
+
+def model_variables(version, state_names, array):
+    """The XML of the states, their derivatives and the input."""
+    states = []
+    derivatives = []
+    for reference, name in enumerate(state_names):
+        states.append(variable(version, name, reference, "output", 'start="0"', array=array))
+        # FMI 2 points to a state by its position from 1, and FMI 3 by its value reference.
+        state = reference + 1 if version == 2 else reference
+        derivative = variable(
+            version,
+            f"der({name})",
+            FIRST_DERIVATIVE + reference,
+            "local",
+            f'derivative="{state}"',
+            array=array,
         )
-        structure += '<EventIndicator valueReference="0"/>' * events
-    flags = 'canHandleVariableCommunicationStepSize="true"'
-    flags += f' fixedInternalStepSize="{internal}"' * (version == 3 and internal > 0)
+        derivatives.append(derivative)
+    return "".join([*states, *derivatives, variable(version, "u", INPUT, "input", 'start="0"')])
+
+
+def model_structure(version, state_names, events):
+    """The XML that says which variables are derivatives, and in FMI 3, event indicators."""
+    if version == 2:
+        return '<Derivatives><Unknown index="3"/><Unknown index="4"/></Derivatives>'
+    structure = ""
+    for reference in range(FIRST_DERIVATIVE, FIRST_DERIVATIVE + len(state_names)):
+        structure += f'<ContinuousStateDerivative valueReference="{reference}"/>'
+    if events:
+        structure += '<EventIndicator valueReference="0"/>'
+    return structure
+
+
+def description(version, kind, *, array, internal, events):
+    """The text of modelDescription.xml."""
+    state_names = ["x"] if array else ["x1", "x2"]
+    abilities = 'canHandleVariableCommunicationStepSize="true"'
+    if version == 3 and internal:
+        abilities += f' fixedInternalStepSize="{internal}"'
     return (
         f'<fmiModelDescription fmiVersion="{version}.0" modelName="m" guid="0" '
         f'instantiationToken="0" numberOfEventIndicators="{int(events)}">'
-        f'<{kind} modelIdentifier="m" {flags}/>'
-        f'<DefaultExperiment stepSize="{internal or 0.1}"/><ModelVariables>{variables}'
-        f"</ModelVariables><ModelStructure>{structure}</ModelStructure></fmiModelDescription>"
+        f'<{kind} modelIdentifier="m" {abilities}/>'
+        f'<DefaultExperiment stepSize="{internal or 0.1}"/>'
+        f"<ModelVariables>{model_variables(version, state_names, array)}</ModelVariables>"
+        f"<ModelStructure>{model_structure(version, state_names, events)}</ModelStructure>"
+        "</fmiModelDescription>"
     )
+
+
+def stubs():
+    """C functions that do nothing, for all that FMPy looks for and `SOURCE` does not define."""
+    wrappers = fmi2.FMU2Model, fmi2.FMU2Slave, fmi3.FMU3Model, fmi3.FMU3Slave
+    names = {name for wrapper in wrappers for name in dir(wrapper) if re.match("fmi[23]", name)}
+    defined = re.findall(r"(?:BOTH\(|, |\*fmi\d)([A-Z][a-z]\w+)", SOURCE)
+    missing = [name for name in names if re.sub("^fmi[23]", "", name) not in defined]
+    return "".join(f"int {name}(void) {{ return 0; }}\n" for name in missing)
 
 
 def build(
     folder, version, kind, force="U - X1", *, condition="0", fails="0", internal=0, array=False
 ):
-    """dx1/dt = x2 and dx2/dt = `force`, in which m->on is `condition` as of the last event."""
-    classes = fmi2.FMU2Model, fmi2.FMU2Slave, fmi3.FMU3Model, fmi3.FMU3Slave
-    names = {name for own in classes for name in dir(own) if name.startswith(("fmi2", "fmi3"))}
-    defined = re.findall(r"(?:BOTH\(|, |\*fmi\d)([A-Z][a-z]\w+)", SOURCE)
-    idle = "".join(f"int {n}(void) {{ return 0; }}\n" for n in names if n[4:] not in defined)
-    (folder / "m.c").write_text(SOURCE + idle)
-    macros = {"FORCE": force, "CONDITION": condition, "FAILS": fails, "INTERNAL": internal}
-    macros |= {"SIZE": 1 + array, "FREED": f'"{folder / "freed"}"'}
+    """The path of a new unit with dx1/dt = x2 and dx2/dt = `force`.
+
+    Args:
+        folder: Where it is built. A file named "freed" appears there when an instance is freed.
+        version: Of FMI, 2 or 3.
+        kind: "ModelExchange" or "CoSimulation".
+        force: C in X1, X2, U and m->on, which is `condition` as of the last event.
+        condition: C, as `force` is.
+        fails: C that is true where the unit reports an error.
+        internal: A step in seconds of which it takes only whole ones, or 0 for none.
+        array: Whether the two states are one variable.
+    """
+    macros = {
+        "FORCE": force,
+        "CONDITION": condition,
+        "FAILS": fails,
+        "INTERNAL": internal,
+        "SIZE": 2 if array else 1,
+        "FREED": f'"{folder / "freed"}"',
+    }
     flags = [f"-D{name}=({value})" for name, value in macros.items()]
+    (folder / "m.c").write_text(SOURCE + stubs())
     subprocess.run(["cc", "-shared", "-fPIC", *flags, "m.c", "-o", "m.so"], cwd=folder, check=True)
-    text = description(version, kind, array=array, internal=internal, events=condition != "0")
+
+    xml = description(version, kind, array=array, internal=internal, events=condition != "0")
+    platform = fmpy.platform if version == 2 else fmpy.platform_tuple
     with zipfile.ZipFile(folder / "m.fmu", "w") as archive:
-        archive.writestr("modelDescription.xml", text)
-        platform = fmpy.platform if version == 2 else fmpy.platform_tuple
+        archive.writestr("modelDescription.xml", xml)
         archive.write(folder / "m.so", f"binaries/{platform}/m.so")
     return folder / "m.fmu"

@@ -1,7 +1,7 @@
-"""Running an exported file, to compare it with the Python controller.
+"""Running an exported file, so that it can be compared with the Python controller.
 
-A runner maps readings and references, each (steps, n), to the inputs, (steps, m). It is None where
-this machine has nothing to run the file with.
+Each format is wrapped as a `Runner`. Where this machine has nothing to run a format with, there is
+None in its place.
 """
 
 import ctypes
@@ -12,7 +12,6 @@ import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -20,8 +19,13 @@ from torch import Tensor
 
 from sirl_torch._base.errors import require
 
+# From readings and references, each (steps, n), to the controller's inputs, (steps, m).
 Runner = Callable[[Tensor, Tensor], Tensor]
 
+# A header's functions are given this name, so that the user's name cannot clash with the driver's.
+_C_NAME = "sirl_checked"
+
+# The driver is a C function that runs a header's controller over all steps.
 _DRIVER = """#include "controller.h"
 void run_all(int steps, int n, int m, const {real} *y, const {real} *reference, {real} *u) {{
     {name}_state state;
@@ -30,17 +34,26 @@ void run_all(int steps, int n, int m, const {real} *y, const {real} *reference, 
     (void)reference;
 }}
 """
+_STATIC_CALL = f"{_C_NAME}(y + k * n, u + k * m)"
+_CALL_WITH_MEMORY = f"{_C_NAME}_step(&state, y + k * n, reference + k * n, u + k * m)"
 
 
-def stepping(step: Callable[..., Any], size: int | None) -> Runner:
-    """For a function of y alone, or of y, the reference and a memory of this size."""
+def stepping(step: Callable, size: int | None) -> Runner:
+    """The runner of a controller that is a Python function.
+
+    Args:
+        step: From y to u, or with a memory, from (y, reference, memory) to (u, the next memory).
+            Each has a batch on its first axis.
+        size: The length of the memory, or None if there is none.
+    """
 
     def run(readings: Tensor, references: Tensor) -> Tensor:
         if size is None:
             return step(readings)
-        memory, inputs = readings.new_zeros(1, size), []
-        for y, reference in zip(readings[:, None], references[:, None], strict=True):
-            u, memory = step(y, reference, memory)
+        memory = readings.new_zeros(1, size)
+        inputs = []
+        for y, reference in zip(readings, references, strict=True):
+            u, memory = step(y[None], reference[None], memory)
             inputs.append(u)
         return torch.cat(inputs)
 
@@ -48,40 +61,58 @@ def stepping(step: Callable[..., Any], size: int | None) -> Runner:
 
 
 def onnx_runner(path: Path, size: int | None) -> Runner | None:
+    """The runner of an ONNX model with a memory of this size, if ONNX Runtime is installed."""
     if importlib.util.find_spec("onnxruntime") is None:
         return None
     session = require("onnxruntime", "onnx").InferenceSession(path.read_bytes())
-    names = [entry.name for entry in session.get_inputs()]
+    argument_names = [argument.name for argument in session.get_inputs()]
 
-    def step(*given: Tensor) -> Any:
-        found = session.run(None, {k: v.numpy() for k, v in zip(names, given, strict=True)})
-        return torch.tensor(found[0]) if size is None else map(torch.tensor, found)
+    def step(*arguments: Tensor) -> Tensor | list[Tensor]:
+        arrays = [argument.numpy() for argument in arguments]
+        by_name = dict(zip(argument_names, arrays, strict=True))
+        outputs = [torch.tensor(output) for output in session.run(None, by_name)]
+        return outputs[0] if size is None else outputs
 
     return stepping(step, size)
 
 
 def c_runner(path: Path, name: str, n_inputs: int, *, static: bool) -> Runner | None:
-    if (compiler := shutil.which("cc")) is None:
+    """The runner of a C header, if there is a C compiler.
+
+    Args:
+        path: The header.
+        name: The name of its controller.
+        n_inputs: m.
+        static: Whether to call the function with no memory, rather than `name_step`.
+    """
+    compiler = shutil.which("cc")
+    if compiler is None:
         return None
 
     def run(readings: Tensor, references: Tensor) -> Tensor:
-        real = "float" if readings.dtype == torch.float32 else "double"
-        own = "sirl_checked"  # so that the user's name cannot clash with the driver's
-        call = (
-            "(y + k * n, u + k * m)"
-            if static
-            else "_step(&state, y + k * n, reference + k * n, u + k * m)"
+        header = re.sub(rf"\b{name}(?=\(|_(state|reset|resume|step)\b)", _C_NAME, path.read_text())
+        driver = _DRIVER.format(
+            real="float" if readings.dtype == torch.float32 else "double",
+            name=_C_NAME,
+            call=_STATIC_CALL if static else _CALL_WITH_MEMORY,
         )
-        given = [part.contiguous().numpy() for part in (readings, references)]
-        inputs = np.zeros((len(readings), n_inputs), given[0].dtype)
+
+        n_steps, n_readings = readings.shape
+        y = readings.contiguous().numpy()
+        reference = references.contiguous().numpy()
+        u = np.zeros((n_steps, n_inputs), y.dtype)
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            text = re.sub(rf"\b{name}(?=\(|_(state|reset|resume|step)\b)", own, path.read_text())
-            Path(folder, "controller.h").write_text(text)
-            Path(folder, "run.c").write_text(_DRIVER.format(real=real, name=own, call=own + call))
-            command = [compiler, "-std=c99", "-shared", "-fPIC", "run.c", "-o", "run.so", "-lm"]
-            subprocess.run(command, cwd=folder, check=True, capture_output=True)
-            library = ctypes.CDLL(str(Path(folder, "run.so")))
-            library.run_all(*readings.shape, n_inputs, *(a.ctypes for a in (*given, inputs)))
-        return torch.from_numpy(inputs)
+            library = _build_library(compiler, Path(folder), header, driver)
+            library.run_all(n_steps, n_readings, n_inputs, y.ctypes, reference.ctypes, u.ctypes)
+        return torch.from_numpy(u)
 
     return run
+
+
+def _build_library(compiler: str, folder: Path, header: str, driver: str) -> ctypes.CDLL:
+    """Compile the driver with the header in `folder`, and load the result."""
+    (folder / "controller.h").write_text(header)
+    (folder / "run.c").write_text(driver)
+    command = [compiler, "-std=c99", "-shared", "-fPIC", "run.c", "-o", "run.so", "-lm"]
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    return ctypes.CDLL(str(folder / "run.so"))
