@@ -1,81 +1,116 @@
-"""A function of tensors as C99 statements, by way of its tape."""
+"""A function of tensors as C99 statements, by way of its tape.
+
+Node 7 becomes the variable `v7`. Throughout, `real` is the C type of a number: "double" or "float".
+"""
 
 import math
 import textwrap
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from sirl_torch._compiler.scalars import ARITHMETIC, COMPARISONS
 from sirl_torch._compiler.tape import record
 
-_MOST_NODES = 2_000_000
-_INFIX = {"fadd": "+", "fsub": "-", "fmul": "*", "fdiv": "/"}
-_RELATIONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
-
-
-def literal(value: float, real: str) -> str:
-    """`real` is "double" or "float"."""
-    if not math.isfinite(value):
-        return {"inf": "INFINITY", "-inf": "(-INFINITY)"}.get(repr(value), "NAN")
-    text = repr(abs(value)) if real == "double" else f"{np.float32(abs(value))!s}f"
-    return f"(-{text})" if value < 0 else text
-
-
-def table(name: str, values: Sequence[float], real: str) -> str:
-    rows = textwrap.wrap(", ".join(literal(value, real) for value in values), 90)
-    return f"static const {real} {name}[{len(values)}] = {{" + "\n        ".join(rows) + "};"
+_MAX_NODES = 2_000_000
+_TABLE_WIDTH = 90  # characters in a line of an array's entries
+_INFIX_SIGNS = ARITHMETIC | COMPARISONS
 
 
 def c_statements(
-    function: Callable[..., Any], arguments: dict[str, Tensor], outputs: Sequence[str], real: str
+    function: Callable[..., Tensor | Sequence[Tensor]],
+    arguments: dict[str, Tensor],
+    outputs: Sequence[str],
+    real: str,
 ) -> list[str]:
-    """They read the arrays `arguments`, and only then write `outputs`, so the two may overlap."""
+    """The statements that compute `function`, with its parameters as constants.
 
-    def listed(*rows: Tensor) -> Sequence[Tensor]:
-        made = function(*rows)
-        return [made] if isinstance(made, Tensor) else made
+    They read all arguments before they write any output, so the two may share an array.
 
-    tape = record(listed, [row[None] for row in arguments.values()], _MOST_NODES, frozen=True)
-    graph, sources = tape.graph, list(arguments)
-    lines, names = [f"(void){source};" for source in sources], dict[int, str]()
-    for i in graph.needed_for(tape.outputs):
-        (operation, *details), given = graph.nodes[i], [names[o] for o in graph.operands(i)]
-        names[i] = f"v{i}"
-        if operation == "constant":
-            names[i] = literal(float.fromhex(details[0]), real)
-        elif operation == "entry":
-            names[i] = f"{given[0]}[{details[1]}]"
-        elif operation == "product":
-            lines += _product(names[i], given, graph.tables[details[0]], real)
-        elif operation == "load":
-            lines.append(f"const {real} v{i} = {sources[details[0]]}[{details[1]}];")
+    Args:
+        function: From tensors of shape (1, size) to one tensor or several.
+        arguments: For each argument, the name of its C array, and an example of shape (size,).
+        outputs: The name of the C array for each output.
+        real: "double" or "float".
+    """
+
+    def with_listed_outputs(*rows: Tensor) -> Sequence[Tensor]:
+        result = function(*rows)
+        return [result] if isinstance(result, Tensor) else result
+
+    examples = [example[None] for example in arguments.values()]
+    tape = record(with_listed_outputs, examples, _MAX_NODES, frozen=True)
+    arrays = list(arguments)
+
+    # The casts keep a C compiler from warning of an argument that is not used.
+    statements = [f"(void){array};" for array in arrays]
+    values: dict[int, str] = {}  # for each node so far, its value as C
+    for index in tape.graph.needed_for(tape.outputs):
+        node = tape.graph.nodes[index]
+        operands = [values[operand] for operand in node.operands]
+        value = f"v{index}"
+        if node.operation == "constant":
+            value = literal(float.fromhex(node.hex_value), real)
+        elif node.operation == "entry":
+            (vector,) = operands
+            value = f"{vector}[{node.offset}]"
+        elif node.operation == "product":
+            statements += _product_loop(value, operands, tape.graph.matrices[node.source], real)
+        elif node.operation == "load":
+            statements.append(f"const {real} {value} = {arrays[node.source]}[{node.offset}];")
         else:
-            lines.append(f"const {real} v{i} = {_expression(operation, given, real)};")
-    for target, shadow in zip(outputs, tape.outputs, strict=True):
-        lines += [f"{target}[{j}] = {names[i]};" for j, i in enumerate(shadow.flatten().tolist())]
-    return lines
+            expression = _expression(node.operation, operands, real)
+            statements.append(f"const {real} {value} = {expression};")
+        values[index] = value
+
+    for array, shadow in zip(outputs, tape.outputs, strict=True):
+        for offset, index in enumerate(shadow.flatten().tolist()):
+            statements.append(f"{array}[{offset}] = {values[index]};")
+    return statements
 
 
-def _expression(operation: str, given: list[str], real: str) -> str:
-    if operation in _INFIX:
-        return f" {_INFIX[operation]} ".join(given)
-    if operation in _RELATIONS:
-        return f" {_RELATIONS[operation]} ".join(given)
+def literal(value: float, real: str) -> str:
+    """A number as C, with all its digits, and in brackets if it is negative."""
+    if math.isnan(value):
+        return "NAN"
+    if math.isinf(value):
+        magnitude = "INFINITY"
+    elif real == "double":
+        magnitude = repr(abs(value))
+    else:
+        magnitude = str(np.float32(abs(value))) + "f"
+    return f"(-{magnitude})" if value < 0 else magnitude
+
+
+def table(name: str, values: Sequence[float], real: str) -> str:
+    """The definition of a constant C array."""
+    entries = ", ".join(literal(value, real) for value in values)
+    wrapped = "\n        ".join(textwrap.wrap(entries, _TABLE_WIDTH))
+    return f"static const {real} {name}[{len(values)}] = {{{wrapped}}};"
+
+
+def _expression(operation: str, operands: list[str], real: str) -> str:
+    """An operation on single numbers as C."""
+    if operation in _INFIX_SIGNS:
+        left, right = operands
+        return f"{left} {_INFIX_SIGNS[operation]} {right}"
     if operation == "select":
-        return f"{given[0]} != 0 ? {given[1]} : {given[2]}"
-    return f"{operation}{'f' * (real == 'float')}({', '.join(given)})"
+        condition, if_true, if_false = operands
+        return f"{condition} != 0 ? {if_true} : {if_false}"
+    # The C library's functions of floats end in f, as `sinf` does.
+    function = f"{operation}f" if real == "float" else operation
+    return f"{function}({', '.join(operands)})"
 
 
-def _product(name: str, row: list[str], matrix: np.ndarray, real: str) -> list[str]:
-    """A loop over a table, which takes far less code than its terms written out."""
-    size, columns = matrix.shape
+def _product_loop(name: str, row: list[str], matrix: np.ndarray, real: str) -> list[str]:
+    """The array `name` = row @ matrix as a loop, which is far less code than all its terms."""
+    n_rows, n_columns = matrix.shape
     return [
         table(f"{name}_weights", matrix.T.ravel().tolist(), real),
-        f"const {real} {name}_in[{size}] = {{{', '.join(row)}}};",
-        f"{real} {name}[{columns}] = {{0}};",
-        f"for (int i = 0; i < {columns}; ++i)",
-        f"    for (int j = 0; j < {size}; ++j)",
-        f"        {name}[i] += {name}_weights[{size} * i + j] * {name}_in[j];",
+        f"const {real} {name}_in[{n_rows}] = {{{', '.join(row)}}};",
+        f"{real} {name}[{n_columns}] = {{0}};",
+        f"for (int i = 0; i < {n_columns}; ++i)",
+        f"    for (int j = 0; j < {n_rows}; ++j)",
+        f"        {name}[i] += {name}_weights[{n_rows} * i + j] * {name}_in[j];",
     ]

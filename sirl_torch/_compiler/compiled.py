@@ -1,4 +1,4 @@
-"""A scan's compiled twin."""
+"""A scan that runs as machine code: `trace` records its body, and `CompiledScan` builds it."""
 
 from collections.abc import Sequence
 
@@ -9,24 +9,44 @@ from sirl_torch._base.errors import Untraceable
 from sirl_torch._compiler.scan import Arguments, Body, Scan, agree
 from sirl_torch._compiler.tape import Tape, record
 
+# The body is recorded at this multiple of the trial point, and checked at the trial point itself.
+# Work done outside torch is recorded as a constant, so a check at the same point would pass.
+_RECORDING_SCALE = 0.7
 
-def trace(body: Body, trial: Arguments, most: float) -> Tape:
-    """For one member. It is checked at another point: work outside torch would look constant."""
+
+def trace(body: Body, trial: Arguments, max_nodes: float) -> Tape:
+    """The tape of one round of `body` for one member, with the shapes and dtypes of `trial`."""
     carry, series, fixed = trial
     if carry[0].device.type != "cpu":
         raise Untraceable("the compiled engine runs on the CPU only")
-    arguments = [a[:1] for a in (*carry, *(s[0] for s in series), *fixed)]
-    return record(body, [0.7 * a if a.is_floating_point() else a for a in arguments], most)
+
+    first_rows = [rows[0] for rows in series]
+    examples = []
+    for argument in (*carry, *first_rows, *fixed):
+        first_member = argument[:1]
+        if argument.is_floating_point():
+            first_member = _RECORDING_SCALE * first_member
+        examples.append(first_member)
+    return record(body, examples, max_nodes)
 
 
 class CompiledScan(Scan):
+    """A scan whose rounds all run in one call of machine code.
+
+    Args:
+        body: One round, in torch.
+        tape: The recording of `body`, from `trace`.
+        trial: Arguments on which the machine code must agree with `body`.
+    """
+
     def __init__(self, body: Body, tape: Tape, trial: Arguments) -> None:
+        # LLVM is loaded only when something is built.
         from sirl_torch._compiler.native import Kernel
 
         super().__init__(body)
         carry, series, fixed = trial
         expected = Scan(body)(*trial)
-        self._outputs = [(output.shape[2:], output.dtype) for output in expected]
+        self._output_layouts = [(output.shape[2:], output.dtype) for output in expected]
         self._kernel = Kernel(tape, [*carry, *series, *fixed], expected)
         if not agree(self(*trial), expected):
             raise Untraceable("part of it runs outside torch")
@@ -35,14 +55,21 @@ class CompiledScan(Scan):
         self, carry: Sequence[Tensor], series: Sequence[Tensor], fixed: Sequence[Tensor]
     ) -> list[Tensor]:
         rounds, members = series[0].shape[:2]
-        rows = [torch.empty(rounds + 1, members, *s, dtype=kind) for s, kind in self._outputs]
-        for start, own in zip(carry, rows, strict=False):
-            own[0] = start
-        arguments = [
-            *rows[: len(carry)],  # each round reads the row that the one before has written
-            *(s if s[0, 0].is_contiguous() else s.contiguous() for s in series),
-            *(f.contiguous().expand(rounds, *f.shape) for f in fixed),
+
+        # Each output has a buffer with one row to spare, and round k writes row k + 1. A carry is
+        # read from row k of its buffer, so each round reads what the one before has written.
+        buffers = [
+            torch.empty(rounds + 1, members, *shape, dtype=dtype)
+            for shape, dtype in self._output_layouts
         ]
-        outputs = [own[1:] for own in rows]
-        self._kernel(arguments, outputs)
+        carry_buffers = buffers[: len(carry)]
+        for buffer, start in zip(carry_buffers, carry, strict=True):
+            buffer[0] = start
+        outputs = [buffer[1:] for buffer in buffers]
+
+        # The kernel wants every argument as (rounds, members, ...), contiguous past those axes.
+        series = [rows if rows[0, 0].is_contiguous() else rows.contiguous() for rows in series]
+        repeated = [tensor.contiguous().expand(rounds, *tensor.shape) for tensor in fixed]
+
+        self._kernel([*carry_buffers, *series, *repeated], outputs)
         return outputs

@@ -1,8 +1,18 @@
-"""A tape as machine code, by LLVM."""
+"""A tape as machine code, by way of LLVM's assembly language.
+
+The code is two functions. `@body` is the tape: it computes one round for one member. `@run` calls
+it for each member and each round. Both find their tensors through a table of three integers for
+each: its address, and its strides in bytes from round to round and from member to member. The
+tensors are numbered in the table's order: the arguments, those that the tape reads, the outputs.
+
+In the assembly, `%v7` is the value of node 7, and `%p2` points to this round's and this member's
+part of tensor 2. All arithmetic is in double precision, whatever the tensors' dtypes.
+"""
 
 import ctypes
 import struct
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -10,18 +20,32 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.errors import Untraceable
-from sirl_torch._compiler.scalars import COMPARISONS
+from sirl_torch._compiler.scalars import ARITHMETIC, COMPARISONS, Node
 from sirl_torch._compiler.tape import Tape
 
-# How an entry of each dtype is stored, widened to a double, and narrowed again.
-_TYPES = {
-    torch.float64: ("double", "bitcast", "bitcast"),
-    torch.float32: ("float", "fpext", "fptrunc"),
-    torch.bool: ("i8", "uitofp", "fptoui"),
+
+class _Storage(NamedTuple):
+    """LLVM's type for an entry of a tensor, and its instructions to a double and back."""
+
+    type: str
+    to_double: str
+    from_double: str
+
+
+_STORAGE = {
+    torch.float64: _Storage("double", to_double="bitcast", from_double="bitcast"),
+    torch.float32: _Storage("float", to_double="fpext", from_double="fptrunc"),
+    torch.bool: _Storage("i8", to_double="uitofp", from_double="fptoui"),
 }
-_INTRINSICS = ("fabs", "sqrt")
-# For each tensor, the table holds its address, then its strides in bytes by round and by member.
-_LOOPS = """
+
+# With NaN on either side, an "ordered" comparison is false and an "unordered" one true, as in C.
+_PREDICATES = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", "ne": "une"}
+
+# LLVM has these functions itself. All others are called in the C library.
+_INTRINSICS = {"fabs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64"}
+
+# This is `for member in range(members): for round in range(rounds): body(table, round, member)`.
+_RUN = """
 define void @run(ptr %table, i64 %rounds, i64 %members) {
 entry:
   %total = mul i64 %rounds, %members
@@ -38,90 +62,155 @@ end:
   ret void
 }
 """
+_RUN_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
 
-def _address(tensor: int) -> str:
-    return "\n".join(
-        [
-            *(
-                f"%t{tensor}.{j} = getelementptr i64, ptr %table, i64 {3 * tensor + j}\n"
-                f"%{name}{tensor} = load i64, ptr %t{tensor}.{j}"
-                for j, name in enumerate(("base", "by.round", "by.member"))
-            ),
+class Kernel:
+    """The machine code of a tape, which runs it for each member, round after round.
+
+    Args:
+        tape: One round for one member.
+        arguments: Examples of the tape's arguments. Only their dtypes matter.
+        outputs: Likewise, of its outputs.
+    """
+
+    def __init__(self, tape: Tape, arguments: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        self._read = tape.read
+        dtypes = [tensor.dtype for tensor in (*arguments, *tape.read, *outputs)]
+        module = llvm.parse_assembly(_assembly(tape, dtypes))
+
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        # The code is one straight line, which optimising would slow to build and hardly speed up.
+        machine = llvm.Target.from_default_triple().create_target_machine(opt=0)
+        # The compiler owns the memory of the machine code, so it must live as long as the kernel.
+        self._compiler = llvm.create_mcjit_compiler(module, machine)
+        self._compiler.finalize_object()
+        self._run = _RUN_SIGNATURE(self._compiler.get_function_address("run"))
+
+    def __call__(self, arguments: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        """Fill `outputs`. Each tensor is (rounds, members, ...), and contiguous past those axes."""
+        rows = [_table_row(tensor) for tensor in arguments]
+        # All rounds and members share the tensors that the tape reads, so their strides are 0.
+        rows += [(tensor.data_ptr(), 0, 0) for tensor in self._read]
+        rows += [_table_row(tensor) for tensor in outputs]
+        table = np.array(rows, dtype=np.int64)
+
+        rounds, members = outputs[0].shape[:2]
+        self._run(table.ctypes.data, rounds, members)
+
+
+def _table_row(tensor: Tensor) -> tuple[int, int, int]:
+    """The address of a tensor, and its strides in bytes by round and by member."""
+    entry_bytes = tensor.element_size()
+    return tensor.data_ptr(), entry_bytes * tensor.stride(0), entry_bytes * tensor.stride(1)
+
+
+def _assembly(tape: Tape, dtypes: Sequence[torch.dtype]) -> str:
+    """The whole program, for tensors that have these dtypes in the table's order."""
+    for dtype in dtypes:
+        if dtype not in _STORAGE:
+            raise Untraceable(f"the compiler lacks {dtype}")
+    storages = [_STORAGE[dtype] for dtype in dtypes]
+
+    body = _Body(storages)
+    for tensor in range(len(storages)):
+        body.locate(tensor)
+    for index in tape.graph.needed_for(tape.outputs):
+        body.compute(index, tape.graph.nodes[index])
+    first_output = len(storages) - len(tape.outputs)
+    for tensor, shadow in enumerate(tape.outputs, start=first_output):
+        body.store(tensor, shadow)
+    return body.text() + _RUN
+
+
+class _Body:
+    """The function `@body`, while it is being written."""
+
+    def __init__(self, storages: Sequence[_Storage]) -> None:
+        self._storages = storages
+        self._instructions: list[str] = []
+        self._declarations: set[str] = set()
+        self._values: dict[int, str] = {}  # for each node so far, its register or its literal
+
+    def locate(self, tensor: int) -> None:
+        """Point to a tensor's part: address + round * its stride + member * its stride."""
+        for column, field in enumerate(("base", "by.round", "by.member")):
+            cell = f"%t{tensor}.{column}"
+            self._instructions += [
+                f"{cell} = getelementptr i64, ptr %table, i64 {3 * tensor + column}",
+                f"%{field}{tensor} = load i64, ptr {cell}",
+            ]
+        self._instructions += [
             f"%r{tensor} = mul i64 %by.round{tensor}, %round",
             f"%m{tensor} = mul i64 %by.member{tensor}, %member",
             f"%o{tensor} = add i64 %r{tensor}, %m{tensor}",
             f"%a{tensor} = add i64 %base{tensor}, %o{tensor}",
             f"%p{tensor} = inttoptr i64 %a{tensor} to ptr",
         ]
-    )
 
-
-def _source(tape: Tape, dtypes: Sequence[torch.dtype]) -> str:
-    """`dtypes` are those of the arguments, the tensors that are read, and the outputs."""
-    if unknown := set(dtypes) - set(_TYPES):
-        raise Untraceable(f"the compiler lacks {unknown.pop()}")
-    lines, names, declared = list(map(_address, range(len(dtypes)))), {}, set()
-    for i in tape.graph.needed_for(tape.outputs):
-        (operation, *operands), v = tape.graph.nodes[i], f"%v{i}"
-        names[i] = v
-        if operation == "constant":
-            names[i] = "0x" + struct.pack(">d", float.fromhex(operands[0])).hex()
-            continue
-        if operation == "load":
-            kind, widen, _ = _TYPES[dtypes[operands[0]]]
-            lines.append(
-                f"{v}.at = getelementptr {kind}, ptr %p{operands[0]}, i64 {operands[1]}\n"
-                f"{v}.raw = load {kind}, ptr {v}.at\n{v} = {widen} {kind} {v}.raw to double"
-            )
-            continue
-        a, *others = given = [names[operand] for operand in operands]
-        if operation in ("fadd", "fsub", "fmul", "fdiv"):
-            lines.append(f"{v} = {operation} double {a}, {others[0]}")
-        elif operation in COMPARISONS:
-            lines.append(f"{v}.is = fcmp {COMPARISONS[operation]} double {a}, {others[0]}")
-            lines.append(f"{v} = uitofp i1 {v}.is to double")
-        elif operation == "select":
-            lines.append(f"{v}.is = fcmp une double {a}, 0.0")
-            lines.append(f"{v} = select i1 {v}.is, double {others[0]}, double {others[1]}")
+    def compute(self, index: int, node: Node) -> None:
+        """Compute a node, whose operands have been computed."""
+        if node.operation == "constant":
+            # LLVM reads a double exactly from its 64 bits in hexadecimal.
+            bits = struct.pack(">d", float.fromhex(node.hex_value))
+            self._values[index] = f"0x{bits.hex()}"
+            return
+        register = f"%v{index}"
+        self._values[index] = register
+        if node.operation == "load":
+            self._instructions += self._load(register, node)
         else:
-            name = f"llvm.{operation}.f64" if operation in _INTRINSICS else operation
-            declared.add(f"declare double @{name}({', '.join(['double'] * len(given))})")
-            lines.append(f"{v} = call double @{name}({', '.join(f'double {o}' for o in given)})")
-    for tensor, shadow in enumerate(tape.outputs, len(dtypes) - len(tape.outputs)):
-        kind, _, narrow = _TYPES[dtypes[tensor]]
-        for offset, node in enumerate(shadow.flatten().tolist()):
-            v = f"%s{tensor}.{offset}"
-            lines.append(
-                f"{v}.at = getelementptr {kind}, ptr %p{tensor}, i64 {offset}\n"
-                f"{v} = {narrow} double {names[node]} to {kind}\nstore {kind} {v}, ptr {v}.at"
-            )
-    opening = "define void @body(ptr %table, i64 %round, i64 %member) {"
-    return "\n".join([*declared, opening, *lines, "ret void\n}", _LOOPS])
+            self._instructions += self._operation(register, node)
 
+    def store(self, tensor: int, shadow: Tensor) -> None:
+        """Write the values of a shadow's nodes into an output."""
+        storage = self._storages[tensor]
+        for offset, index in enumerate(shadow.flatten().tolist()):
+            entry = f"%s{tensor}.{offset}"
+            self._instructions += [
+                f"{entry}.at = getelementptr {storage.type}, ptr %p{tensor}, i64 {offset}",
+                f"{entry} = {storage.from_double} double {self._values[index]} to {storage.type}",
+                f"store {storage.type} {entry}, ptr {entry}.at",
+            ]
 
-class Kernel:
-    """Runs the tape for each member, round after round."""
+    def text(self) -> str:
+        """The function, after the declarations of those that it calls."""
+        opening = "define void @body(ptr %table, i64 %round, i64 %member) {"
+        return "\n".join([*self._declarations, opening, *self._instructions, "ret void", "}\n"])
 
-    def __init__(self, tape: Tape, arguments: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        self.read = tape.read
-        source = _source(tape, [tensor.dtype for tensor in (*arguments, *tape.read, *outputs)])
-        # The code is one straight line, which optimising would slow to build and hardly speed up.
-        machine = llvm.Target.from_default_triple().create_target_machine(opt=0)
-        self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
-        self._code.finalize_object()
-        kind = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-        self._run = kind(self._code.get_function_address("run"))
+    def _load(self, register: str, node: Node) -> list[str]:
+        storage = self._storages[node.source]
+        return [
+            f"{register}.at = getelementptr {storage.type}, ptr %p{node.source}, i64 {node.offset}",
+            f"{register}.raw = load {storage.type}, ptr {register}.at",
+            f"{register} = {storage.to_double} {storage.type} {register}.raw to double",
+        ]
 
-    def __call__(self, arguments: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
-        """Each is (rounds, members, ...), and contiguous past those two axes."""
+    def _operation(self, register: str, node: Node) -> list[str]:
+        operation = node.operation
+        operands = [self._values[index] for index in node.operands]
 
-        def row(tensor: Tensor) -> list[int]:
-            size = tensor.element_size()
-            return [tensor.data_ptr(), size * tensor.stride(0), size * tensor.stride(1)]
+        if operation in ARITHMETIC:
+            left, right = operands
+            return [f"{register} = {operation} double {left}, {right}"]
 
-        read = ([tensor.data_ptr(), 0, 0] for tensor in self.read)
-        table = np.array([*map(row, arguments), *read, *map(row, outputs)], dtype=np.int64)
-        self._run(table.ctypes.data, *outputs[0].shape[:2])
+        if operation in COMPARISONS:
+            left, right = operands
+            return [
+                f"{register}.is = fcmp {_PREDICATES[operation]} double {left}, {right}",
+                f"{register} = uitofp i1 {register}.is to double",
+            ]
+
+        if operation == "select":
+            condition, if_true, if_false = operands
+            return [
+                f"{register}.is = fcmp une double {condition}, 0.0",
+                f"{register} = select i1 {register}.is, double {if_true}, double {if_false}",
+            ]
+
+        function = _INTRINSICS.get(operation, operation)
+        parameters = ", ".join("double" for _ in operands)
+        arguments = ", ".join(f"double {operand}" for operand in operands)
+        self._declarations.add(f"declare double @{function}({parameters})")
+        return [f"{register} = call double @{function}({arguments})"]

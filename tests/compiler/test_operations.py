@@ -12,83 +12,112 @@ from sirl_torch._compiler.native import Kernel
 from sirl_torch._compiler.scalars import COMPARISONS, ELEMENTWISE
 from sirl_torch._compiler.scan import Scan
 
-TWO = "add sub rsub mul div pow remainder fmod atan2 hypot fmax fmin"
-TWO += " copysign maximum minimum clamp_min clamp_max"
-TWO = {
-    *TWO.split(),
+BINARY = {
+    *("add", "sub", "rsub", "mul", "div", "pow", "remainder", "fmod", "atan2", "hypot"),
+    *("fmax", "fmin", "copysign", "maximum", "minimum", "clamp_min", "clamp_max"),
+    *("logical_and", "logical_or", "bitwise_and", "bitwise_or"),
+    *("tanh_backward", "sigmoid_backward"),
     *COMPARISONS,
-    *(f"{k}_{o}" for k in ("logical", "bitwise") for o in ("and", "or")),
 }
-TWO |= {"tanh_backward", "sigmoid_backward"}
+REDUCTIONS = ("sum", "mean", "prod", "amax", "amin", "any", "all")
+
+
+def elementwise(name):
+    operator = getattr(torch.ops.aten, name)
+    if name in BINARY:
+        return operator
+    return lambda a, b: operator(a)
+
+
+def reduction(name):
+    return lambda a, b: getattr(a, name)(-1, keepdim=True)
+
+
+# Each is a function of two tensors of shape (1, 3).
 OPERATIONS = {
-    name: lambda a, b, name=name: getattr(torch.ops.aten, name)(*(a, b)[: 1 + (name in TWO)])
-    for name in ELEMENTWISE
-} | {
+    **{name: elementwise(name) for name in ELEMENTWISE},
+    **{name: reduction(name) for name in REDUCTIONS},
+    # These elementwise operators need more arguments than `elementwise` gives them.
     "lerp": lambda a, b: a.lerp(b, 0.3),
     "addcmul": lambda a, b: a.addcmul(a, b, value=2),
     "where": lambda a, b: torch.where(a > b, a, b),
     "masked_fill": lambda a, b: a.masked_fill(b > 0, 1),
     "clamp": lambda a, b: a.clamp(-0.5, 1),
+    # These round, so the compiler must either round alike or decline.
     "floor division": lambda a, b: a.div(b, rounding_mode="floor"),
     "to single": lambda a, b: a.float().to(a.dtype),
-    "to whole": lambda a, b: a.long(),
-    "to truth": lambda a, b: a.bool(),
-    "copy into truth": lambda a, b: torch.zeros_like(a, dtype=torch.bool).copy_(a),
-    "copy into whole": lambda a, b: torch.zeros_like(a, dtype=torch.long).copy_(a),
+    "to integer": lambda a, b: a.long(),
+    "to boolean": lambda a, b: a.bool(),
+    "copy into boolean": lambda a, b: torch.zeros_like(a, dtype=torch.bool).copy_(a),
+    "copy into integer": lambda a, b: torch.zeros_like(a, dtype=torch.long).copy_(a),
+    # These join several entries.
     "product": lambda a, b: a[..., None] @ b[:, None],
     "cumsum": lambda a, b: a.cumsum(-1),
     "norm": lambda a, b: a.norm(dim=-1, keepdim=True),
     "cross": lambda a, b: torch.linalg.cross(a, b),
-    **{
-        name: lambda a, b, name=name: getattr(a, name)(-1, keepdim=True)
-        for name in ("sum", "mean", "prod", "amax", "amin", "any", "all")
-    },
 }
-NUMBERS = st.sampled_from([0.0, 1.0, -1.0, 0.1, 0.5, 2.5, -3.0, 25.0]) | st.floats(
-    -4, 4, width=32
-).map(lambda v: round(v, 3))
+
+SPECIAL_NUMBERS = st.sampled_from([0.0, 1.0, -1.0, 0.1, 0.5, 2.5, -3.0, 25.0])
+OTHER_NUMBERS = st.floats(-4, 4, width=32).map(lambda value: round(value, 3))
 
 
-@pytest.mark.parametrize("kind", [torch.float64, torch.float32, torch.bool], ids=str)
-def test_each_operation(kind):
+def compile_operation(operation, dtype):
+    """The operation's kernel, as one round of a scan with a carry that it leaves alone."""
+
+    def body(carry, a, b):
+        return [carry, operation(a, b).double()]
+
+    carry = [torch.zeros(1, 1).double()]
+    series = [torch.full((1, 1, 3), value).to(dtype) for value in (0.6, 0.3)]
+    outputs = Scan(body)(carry, series, [])
+    tape = trace(body, (carry, series, []), 1e4)
+    return Kernel(tape, [*carry, *series], outputs)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "tolerance", "fewest_compiled"),
+    [(torch.float64, 1e-11, 81), (torch.float32, 2e-5, 81), (torch.bool, 2e-5, 21)],
+    ids=["float64", "float32", "bool"],
+)
+def test_each_operation(dtype, tolerance, fewest_compiled):
     kernels = {}
     for name, operation in OPERATIONS.items():
-
-        def body(carry, a, b, operation=operation):
-            return [carry, operation(a, b).double()]
-
-        first = (
-            [torch.zeros(1, 1).double()],
-            [torch.full((1, 1, 3), v).to(kind) for v in (0.6, 0.3)],
-            [],
-        )
         try:
-            outputs = Scan(body)(*first)
-            tape = trace(body, first, 1e4)
-        except (Untraceable, RuntimeError):  # we decline it, or torch has none for this dtype
+            operation(*torch.ones(2, 1, 3, dtype=dtype))
+        except RuntimeError:
+            continue  # torch lacks it for this dtype
+        try:
+            kernels[name] = compile_operation(operation, dtype)
+        except Untraceable:
             continue
-        kernels[name] = body, Kernel(tape, [*first[0], *first[1]], outputs)
-    assert len(kernels) > (20 if kind == torch.bool else 80)
+    assert len(kernels) >= fewest_compiled
 
     @settings(max_examples=30)
-    @given(values=st.lists(NUMBERS, min_size=6, max_size=6))
+    @given(values=st.lists(SPECIAL_NUMBERS | OTHER_NUMBERS, min_size=6, max_size=6))
     def check(values):
-        a, b = torch.tensor(values, dtype=torch.float64).to(kind).view(2, 1, 1, 3)
-        carry, tolerance = torch.zeros(1, 1, 1).double(), 1e-11 if kind == torch.float64 else 2e-5
-        for name, (body, kernel) in kernels.items():
-            expected = Scan(body)([carry[0]], [a, b], [])
-            found = [torch.empty_like(part) for part in expected]
-            kernel([carry, a, b], found)
-            if kind == torch.float32:  # it works in double precision, and rounds what it stores
-                found[1] = found[1].float().double()
-            options = {"rtol": tolerance, "atol": tolerance, "equal_nan": True}
-            torch.testing.assert_close(found[1], expected[1], **options, msg=f"{name} {values}")
+        a, b = torch.tensor(values, dtype=torch.float64).to(dtype).view(2, 1, 1, 3)
+        carry = torch.zeros(1, 1, 1).double()
+        for name, kernel in kernels.items():
+            expected = OPERATIONS[name](a[0], b[0]).double()[None]
+            computed = torch.empty_like(expected)
+            kernel([carry, a, b], [torch.empty_like(carry), computed])
+            if dtype == torch.float32:
+                # The kernel works in double precision, and rounds only what it stores.
+                computed = computed.float().double()
+            torch.testing.assert_close(
+                computed,
+                expected,
+                rtol=tolerance,
+                atol=tolerance,
+                equal_nan=True,
+                msg=f"{name} {values}",
+            )
 
     check()
 
 
 def test_a_constant_that_acts_only_far_out_is_seen_to_change():
-    class Stop(sirl.Plant):
+    class EndStop(sirl.Plant):
         stiffness = 0.0
 
         def forward(self, x, u):
@@ -96,15 +125,19 @@ def test_a_constant_that_acts_only_far_out_is_seen_to_change():
 
     class Stiffen(sirl.Callback):
         def on_progress(self, run, progress):
-            plant.stiffness = 20.0
+            run.problem.plant.stiffness = 20.0
 
-    gains = []
-    for engine in ("eager", "compiled"):
-        plant, options = Stop(1, 1), {"window": 0.05, "duration": 3, "verdict_duration": 1}
-        explored = {"law": sirl.Gradient(rate=100), "exploration": sirl.Sinusoids(amplitude=3)}
-        gains.append(
-            sirl.learn(
-                sirl.Problem(plant), engine=engine, callbacks=[Stiffen()], **options, **explored
-            ).K
+    def learned_gain(engine):
+        result = sirl.learn(
+            sirl.Problem(EndStop(1, 1)),
+            engine=engine,
+            callbacks=[Stiffen()],
+            window=0.05,
+            duration=3,
+            verdict_duration=1,
+            law=sirl.Gradient(rate=100),
+            exploration=sirl.Sinusoids(amplitude=3),
         )
-    torch.testing.assert_close(*gains)
+        return result.K
+
+    torch.testing.assert_close(learned_gain("eager"), learned_gain("compiled"))
