@@ -9,21 +9,21 @@ import torch
 from torch import nn
 
 from sirl_torch._api.prepare import prepare
+from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.budget import budget_of
-from sirl_torch._base.checks import positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.progress import Iterate
 from sirl_torch.algorithms.algorithm import Round
-from sirl_torch.algorithms.auto import GIVEN, features_of
+from sirl_torch.algorithms.auto import GIVEN
 from sirl_torch.algorithms.rounds import candidate_of, integral_action
+from sirl_torch.checks.check import Check
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.gathering import on_plant
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.identification.linear.windows import measured_model
 from sirl_torch.nn.presets import Pair
 from sirl_torch.problems.games.networks import Critics, Heads
 from sirl_torch.problems.networks import resolve_networks
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback, Run
@@ -43,6 +43,8 @@ def assess(
     *,
     period: float | None = None,
     verdict_duration: float | None = None,
+    checks: Sequence[Check] = (),
+    criteria: Criteria | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> Result:
     """Judge networks as `fit` judges its own, with no training.
@@ -57,6 +59,8 @@ def assess(
         data: A log, for a problem with no plant.
         period: Seconds for which the controller holds its output.
         verdict_duration: The most plant seconds to simulate.
+        checks: Further tests of the controller. They can only lower the verdict.
+        criteria: The thresholds of the verdict.
         callbacks: Such as a `RunFolder`.
 
     Returns:
@@ -66,11 +70,11 @@ def assess(
         >>> sirl.assess(problem, *result.networks).verdict
         'converged'
     """
-    period = None if period is None else positive("period", period)
-    features_of(problem, data)
-    data = data if problem.plant is None else None
-    features = features_of(problem, data, period)
-    refuse_unless_possible({*features, "assess", *["assess on a log"] * ("log" in features)})
+    request = Request.of(problem, data, Verb.ASSESS, period=period)
+    if problem.plant is not None:
+        request = replace(request, data=None)
+    check_supported(request)
+    data, period = request.data, request.period
     if data is None:
         problem.simulator()
     budget = budget_of("verdict_duration", verdict_duration)
@@ -84,9 +88,18 @@ def assess(
         *(resolve_networks((c, actor), task.problem, 0) for c in given), strict=True
     )
     pair: Pair = (critics[0], actors[0]) if len(critics) == 1 else (Critics(critics), Heads(actors))
-    model, optimum = ActorCritic(task, *pair), None if period else problem.optimum
+    model, optimum = task.actor_critic(*pair), None if period else problem.optimum
     method = GIVEN.described(task)
-    run = Run(model, callbacks, method=method, seeds=[0], optimum=optimum, verdict_budget=budget)
+    run = Run(
+        model,
+        callbacks,
+        method=method,
+        seeds=[0],
+        optimum=optimum,
+        verdict_budget=budget,
+        checks=checks,
+        criteria=criteria,
+    )
     with run.started():
         if data is None:
             memory = None

@@ -7,22 +7,24 @@ from typing import Any
 import torch
 
 from sirl_torch._api.prepare import prepare
+from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.budget import budget_of
-from sirl_torch._base.checks import affordable, count, matrix
+from sirl_torch._base.checks import check_array_size, count, matrix
 from sirl_torch._base.errors import choice
-from sirl_torch.algorithms.auto import compared_route, features_of
+from sirl_torch.algorithms.auto import Route
+from sirl_torch.baselines.knowledge import reading
 from sirl_torch.baselines.policy_iteration import KNOWLEDGE, PolicyIteration
 from sirl_torch.baselines.value_iteration import ValueIteration
+from sirl_torch.checks.check import Check
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation, of_samples
 from sirl_torch.checks.gathering import on_plant
 from sirl_torch.checks.stability import check_stability
-from sirl_torch.control.controller import Controller
 from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback, Run
@@ -42,6 +44,8 @@ def policy_iteration(
     window: float | None = None,
     verdict_duration: float | None = None,
     seed: int = 0,
+    checks: Sequence[Check] = (),
+    criteria: Criteria | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> Result:
     """Policy iteration from the actor's own weights, or from u = -initial_gain x.
@@ -63,6 +67,8 @@ def policy_iteration(
         window: The paper's T, in seconds. None is chosen for the plant.
         verdict_duration: The most plant seconds that the verdict may simulate besides.
         seed: Fixes every random draw.
+        checks: Further tests of the controller. They can only lower the verdict.
+        criteria: The thresholds of the verdict.
         callbacks: They watch the run.
 
     Returns:
@@ -72,12 +78,12 @@ def policy_iteration(
         >>> sirl.policy_iteration(problem, initial_gain=[[1, 1]]).verdict
         'converged'
     """
-    kind = "value iteration" if method == "value_iteration" else "policy iteration"
-    refuse_unless_possible({*features_of(problem), kind})
+    verb = Verb.VALUE_ITERATION if method == "value_iteration" else Verb.POLICY_ITERATION
+    check_supported(Request.of(problem, None, verb))
     task = prepare(problem).task
     model = networks_to_learn(task, networks, count("seed", seed, least=0))
     size = 3 * model.n_weights if episodes is None else count("episodes", episodes, least=10)
-    affordable("episodes", size * model.n_weights, "use fewer episodes or terms")
+    check_array_size("episodes", size * model.n_weights, "use fewer episodes or terms")
     learner = (ValueIteration if method == "value_iteration" else PolicyIteration)(
         model,
         choice("method", method, KNOWLEDGE),
@@ -96,13 +102,13 @@ def policy_iteration(
         method=compared_route(method).described(task),
         optimum=problem.optimum,
         seeds=[seed],
+        checks=checks,
+        criteria=criteria,
         verdict_budget=budget_of("verdict_duration", verdict_duration),
     )
     with run.started():
         tried = replace(task, budget=run.verdict_budget)
-        start = check_stability(
-            tried.spending(0.5), Controller.of(task, model.networks(weights)[1])
-        )
+        start = check_stability(tried.spending(0.5), task.controller(model.networks(weights)[1]))
         inadmissible = start.stable is False and not task.discount > 2 * max(start.growth, 0)
         if inadmissible and learner.needs_admissible_start:
             evidence = Evidence(stability=start).failing(
@@ -126,3 +132,8 @@ def policy_iteration(
     )
     run.finish([result])
     return result
+
+
+def compared_route(method: str) -> Route:
+    name = method if method == "value_iteration" else f"policy iteration, {method}"
+    return Route(set(), name, reading(KNOWLEDGE[method]))

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from sirl_torch._api.prepare import prepare
-from sirl_torch._base.checks import affordable, count, matrix
+from sirl_torch._api.request import Request, Verb, check_supported
+from sirl_torch._base.checks import check_array_size, count, matrix
 from sirl_torch._base.modules import checked_call
 from sirl_torch._base.randomness import stream
-from sirl_torch.algorithms.auto import features_of
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.sources.collection import simulate
 from sirl_torch.sources.probe import probe
 from sirl_torch.sources.signals import RandomSteps, as_exploration
@@ -55,12 +54,11 @@ def collect(
     Examples:
         >>> data = sirl.collect(problem, episodes=100)
     """
-    features_of(problem)
-    refuse_unless_possible(problem.kinds)
+    check_supported(Request.of(problem, None, Verb.COLLECT))
     task, n, m = prepare(problem).task, problem.n_states, problem.n_inputs
     if starts is None:
         size = max(2000, 3 * n * (n + 1 + 2 * m) // 2) if episodes is None else episodes
-        affordable("episodes", count("episodes", size) * 5 * (n + 2 * m), "collect fewer")
+        check_array_size("episodes", count("episodes", size) * 5 * (n + 2 * m), "collect fewer")
         x = task.region.sample(size, stream(seed, "collect"))
     else:
         x = matrix("starts", starts, None, n).to(problem.dtype_and_device) - problem.set_point
@@ -73,7 +71,16 @@ def collect(
 
     scales, signal = probe(task, centred), as_exploration(exploration, RandomSteps())
     data = simulate(
-        task, x, centred, signal, scales, window=window, steps=steps, length=length, seed=seed
+        task,
+        x,
+        centred,
+        signal,
+        scales,
+        window=window,
+        steps=steps,
+        length=length,
+        seed=seed,
+        through_stages=True,
     )
     data.seconds = task.budget.spent
     data.state_names, data.input_names = problem.state_names, problem.input_names

@@ -9,12 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch.algorithms.algorithm import FitOptions
-from sirl_torch.algorithms.auto import FIRST_POLICY, features_of, plan
+from sirl_torch.algorithms.auto import FIRST_POLICY, plan
 from sirl_torch.algorithms.routes import candidates_of, planned_run
+from sirl_torch.checks.check import Check
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_log
 from sirl_torch.checks.log_stability import try_on_log
@@ -27,7 +30,6 @@ from sirl_torch.identification.ode.model import own_model
 from sirl_torch.nn.presets import Networks, networks_of_gain
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate, best_of
 from sirl_torch.reporting.result import Result
@@ -35,7 +37,7 @@ from sirl_torch.reporting.run import Callback, Run
 from sirl_torch.sources.environment import Environment, environment_problem, open_environment
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
-from sirl_torch.sources.windows import cut, window_starts
+from sirl_torch.sources.windows import cut_windows, window_starts
 
 
 @torch.no_grad()
@@ -50,6 +52,8 @@ def learn_environment(
     model: nn.Module | str | None = None,
     resume: Result | None = None,
     seed: int = 0,
+    checks: Sequence[Check] = (),
+    criteria: Criteria | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> Result:
     """Learn in an environment, by its `reset` and `step` alone.
@@ -73,6 +77,8 @@ def learn_environment(
             module from (x, u) to dx/dt, on the state that was found, is the ODE to fit.
         resume: A run of episodes to go on from, from `load`. Its steps count toward `steps`.
         seed: Of the environment, the exploration and the networks.
+        checks: Further tests of the controller. They can only lower the verdict.
+        criteria: The thresholds of the verdict.
         callbacks: They watch the fit.
 
     Returns:
@@ -85,7 +91,7 @@ def learn_environment(
     environment = open_environment(environment)
     try:
         problem = problem or environment_problem(environment)
-        refuse_unless_possible({*features_of(problem), "environment"})
+        check_supported(Request.of(problem, None, Verb.ENVIRONMENT))
         if problem.trim_given:
             problem.check_trim()
         sizes = environment.observation_space.shape + environment.action_space.shape
@@ -132,7 +138,7 @@ def _from_nearby(world: Observed, networks: Networks, callbacks: Sequence[Callba
 def _regulator(world: Observed, data: Trajectories) -> tuple[Tensor, Tensor] | None:
     """P and K of the sampled LQR of a linear model of the data."""
     step, like = float(data.steps().median()), data.states
-    model = fit_linear_model(cut(data, window_starts(data.first, 1, 1), 1)).sampled(step)
+    model = fit_linear_model(cut_windows(data, window_starts(data.first, 1, 1), 1)).sampled(step)
     try:
         design = state_feedback(model, ProblemTask.of(world.problem_over(data)).lq_weights, step)
     except ValueError:

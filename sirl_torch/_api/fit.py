@@ -8,20 +8,21 @@ import torch
 from torch import nn
 
 from sirl_torch._api.prepare import prepare
+from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.budget import budget_of
-from sirl_torch._base.checks import positive
 from sirl_torch.algorithms.algorithm import FitOptions
-from sirl_torch.algorithms.auto import features_of, plan, sources_of
+from sirl_torch.algorithms.auto import plan, sources_of
 from sirl_torch.algorithms.detuning import detuned
 from sirl_torch.algorithms.levels import at_least_level
 from sirl_torch.algorithms.optimizers.optimizers import Optimizer
 from sirl_torch.algorithms.routes import candidates_of, planned_run
+from sirl_torch.checks.check import Check
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.identification.learning.on_ode import best_on_ode
 from sirl_torch.identification.ode.model import own_model
 from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import best_of
 from sirl_torch.reporting.result import Result
@@ -49,6 +50,8 @@ def fit(
     instruments: bool | None = None,
     model: nn.Module | str | None = None,
     seed: int = 0,
+    checks: Sequence[Check] = (),
+    criteria: Criteria | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> Result:
     """Learn from trajectories of any policy, with no stabilising start.
@@ -85,6 +88,8 @@ def fit(
         model: "ode" learns on a fitted ODE, and "none" never does. A module from (x, u) to dx/dt is
             the ODE to fit; it is copied. None fits one where deep networks lack plant time.
         seed: Fixes every random draw.
+        checks: Further tests of the controller. They can only lower the verdict.
+        criteria: The thresholds of the verdict.
         callbacks: They watch the run.
 
     Returns:
@@ -107,8 +112,16 @@ def fit(
         model=model,
         seed=seed,
     )
-    period = None if period is None else positive("period", period)
-    refuse_unless_possible(features := features_of(problem, data, period))
+    request = Request.of(problem, data, Verb.FIT, period=period)
+    check_supported(request)
+    period = request.period
+    holds = {
+        "log": request.has_log,
+        "outputs": request.has_outputs,
+        "collected": request.has_collected_data,
+        "period": period is not None,
+    }
+    features = {k for k, v in holds.items() if v}
     own_model(model, problem)
     budget = budget_of("duration", duration)
     verdict_budget = budget_of("verdict_duration", verdict_duration)
@@ -116,8 +129,11 @@ def fit(
 
     def solved(task: ProblemTask, **watching: Any) -> Result:
         asked = networks_to_learn(task, networks, seed)
-        routes, sources = plan(features, asked, options), sources_of(task, data, options)
-        run = planned_run(routes, asked, seed, **watching)
+        routes, sources = (
+            plan(features, asked, options, request.by_fitted_ode().refusal),
+            sources_of(task, data, options),
+        )
+        run = planned_run(routes, asked, seed, criteria=criteria, **watching)
         with run.started():
             if routes[0].on_ode:
                 best = best_on_ode(routes, run, sources[0], options)
@@ -125,12 +141,14 @@ def fit(
                 best = best_of(candidates_of(routes, run, sources, options))
         return run.conclude(replace(best, notes=[*best.notes, *notes]), sources)
 
-    if "auto" in features:
+    if problem.attenuation == "auto":
         task, note = at_least_level(task, lambda game: solved(game, verdict_budget=game.budget).ok)
         problem, notes = problem.at_level(task.attenuation), [*notes, note]
-    if "rate_limits" in features:
+    if problem.rate_limits is not None:
         task, note = detuned(task, lambda own: solved(own, verdict_budget=own.budget.share(0.5)))
         notes = [*notes, note]
     # What is known of the optimum holds for a continuous-time law on the whole state.
     optimum = None if features & {"period", "outputs"} else problem.optimum
-    return solved(task, callbacks=callbacks, optimum=optimum, verdict_budget=verdict_budget)
+    return solved(
+        task, callbacks=callbacks, checks=checks, optimum=optimum, verdict_budget=verdict_budget
+    )

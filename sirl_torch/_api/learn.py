@@ -7,33 +7,35 @@ from typing import Any
 import torch
 
 from sirl_torch._api.prepare import prepare
+from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.budget import Budget, budget_of
-from sirl_torch._base.checks import affordable, count
+from sirl_torch._base.checks import check_array_size, count
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.progress import Progress
 from sirl_torch._compiler.scan import ENGINES
-from sirl_torch.algorithms.auto import features_of, online_route
+from sirl_torch.algorithms.auto import online_route
 from sirl_torch.algorithms.optimizers.optimizers import MOST_FOR_DENSE
+from sirl_torch.checks.check import Check
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_online_run
 from sirl_torch.checks.gathering import on_plant
 from sirl_torch.core.exploration import Sinusoids
+from sirl_torch.core.gradient import Gradient
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law
-from sirl_torch.core.tuning_flow import Gradient
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.presets import Networks
 from sirl_torch.nn.storage import all_tensors
 from sirl_torch.online.episodes import Episodes
 from sirl_torch.online.experiment import Experiment, Member
 from sirl_torch.online.replay import Replay
 from sirl_torch.online.run import OnlineRun
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games import networks as players
 from sirl_torch.problems.games.networks import Selected
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.optimum import Optimum
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.history import MOST_ROWS
 from sirl_torch.reporting.result import Result
@@ -55,6 +57,8 @@ def learn(
     seed: int = 0,
     engine: str = "auto",
     verdict_duration: float | None = None,
+    checks: Sequence[Check] = (),
+    criteria: Criteria | None = None,
     callbacks: Sequence[Callback] = (),
     resume: Result | None = None,
 ) -> Result:
@@ -76,6 +80,8 @@ def learn(
         seed: Fixes every random draw.
         engine: "auto", "eager" or "compiled".
         verdict_duration: The most plant seconds that the verdict may simulate besides.
+        checks: Further tests of the controller. They can only lower the verdict.
+        criteria: The thresholds of the verdict.
         callbacks: They watch the run.
         resume: An earlier result with the same settings, to go on from.
 
@@ -98,7 +104,9 @@ def learn(
     loop = build_loop(problem, networks, members, *options)
     if resume is not None:
         _take_over(loop.model, resume)
-    return _learn(loop, problem.optimum, engine, callbacks, resume, verdict_duration)[0]
+    return _learn(
+        loop, problem.optimum, engine, callbacks, resume, verdict_duration, checks, criteria
+    )[0]
 
 
 def learn_batch(
@@ -117,6 +125,8 @@ def learn_batch(
     solver: Solver | None = None,
     engine: str = "auto",
     verdict_duration: float | None = None,
+    checks: Sequence[Check] = (),
+    criteria: Criteria | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> list[Result]:
     """Many runs of `learn` in one integration, each with its own result.
@@ -140,6 +150,8 @@ def learn_batch(
         solver: The integration method and its steps.
         engine: "auto", "eager" or "compiled".
         verdict_duration: The most plant seconds that the verdict may simulate besides.
+        checks: Further tests of the controller. They can only lower the verdict.
+        criteria: The thresholds of the verdict.
         callbacks: They watch the run.
 
     Returns:
@@ -166,10 +178,12 @@ def learn_batch(
     members = [Member(count("seed", seed, least=0), *others) for seed, *others in rows]
     options = law, exploration, window, duration, episodes, solver
     loop = build_loop(problem, networks, members, *options)
-    return _learn(loop, problem.optimum, engine, callbacks, None, verdict_duration)
+    return _learn(
+        loop, problem.optimum, engine, callbacks, None, verdict_duration, checks, criteria
+    )
 
 
-def _usual_law(model: ActorCritic, members: list[Member]) -> Law:
+def _usual_law(model: ProblemActorCritic, members: list[Member]) -> Law:
     """Replay finds the solution, where the paper's law only tracks it. But it has no rate."""
     rated = any(member.rate is not None for member in members)
     return (
@@ -197,8 +211,7 @@ def build_loop(
     ):
         if value is not None and not isinstance(value, kind):
             raise InputError(key, f"got {value!r}; give an instance of {kind.__name__}")
-    compared = {"compared law"} if law is not None and not law.handles_every_kind else set()
-    refuse_unless_possible({*features_of(problem), "online", *compared})
+    check_supported(Request.of(problem, None, Verb.LEARN, law=law))
     task = prepare(problem).task
     model = networks_to_learn(task, networks, members[0].seed, linked=linked)
     return Experiment(
@@ -221,6 +234,8 @@ def _learn(
     callbacks: Sequence[Callback],
     resume: Result | None,
     verdict_duration: float | None,
+    checks: Sequence[Check],
+    criteria: Criteria | None,
 ) -> list[Result]:
     problem, model, size = loop.task.problem, loop.model, len(loop.members)
     run = Run(
@@ -230,10 +245,12 @@ def _learn(
         optimum=optimum,
         seeds=[m.seed for m in loop.members],
         online=True,
+        checks=checks,
+        criteria=criteria,
         verdict_budget=budget_of("verdict_duration", verdict_duration),
     )
     columns = max(problem.n_states, len(run.weight_names))
-    affordable("seeds", size * MOST_ROWS * columns, "use a smaller batch")
+    check_array_size("seeds", size * MOST_ROWS * columns, "use a smaller batch")
     online = OnlineRun(loop, model.weights().repeat(size, 1), choice("engine", engine, ENGINES))
     if resume is not None and resume.resume_state is not None:
         online.restore(resume.resume_state)
@@ -259,7 +276,7 @@ def _learn(
 
 
 @torch.no_grad()
-def _take_over(model: ActorCritic, stored: Result) -> None:
+def _take_over(model: ProblemActorCritic, stored: Result) -> None:
     """The frozen weights and the buffers of a stored run. The tuned ones are in its snapshot."""
     for network, source in zip((model.critic, model.actor), stored.networks, strict=True):
         tensors = all_tensors(source.network if isinstance(source, Selected) else source)
@@ -282,7 +299,10 @@ def _conclude(run: Run, online: OnlineRun, member: int) -> Result:
     seconds = int(status["windows"]) * loop.window
     visited = run.history.of(member)["states"]
     visited = visited[visited.isfinite().all(-1)]
-    task = replace(model.task, budget=Budget(run.verdict_budget.limit))  # each member has its own
+    # Stages with memory were sampled once a window, and the controller keeps to that.
+    period = loop.window if model.task.stages_have_memory else None
+    # Each member has a budget of its own.
+    task = replace(model.task, budget=Budget(run.verdict_budget.limit), stage_period=period)
     if not status["alive"] or not len(visited):
         evidence = Evidence(escaped_after=seconds)
     else:
@@ -296,7 +316,7 @@ def _conclude(run: Run, online: OnlineRun, member: int) -> Result:
         evidence = replace(evidence, learning_reach=float(status["limit_reach"]))
     return run.result(
         member,
-        Candidate(networks, evidence, window=loop.window),
+        Candidate(networks, evidence, window=loop.window, period=period),
         plant_seconds=seconds * plants + model.task.budget.spent,
         verdict_seconds=task.budget.spent,
         peak_state=float(status["peak"].max()),

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._api.prepare import prepare
+from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.archives import read_archive, write_archive
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.writing import PathLike
 from sirl_torch.algorithms.algorithm import FitOptions
-from sirl_torch.algorithms.auto import features_of
-from sirl_torch.control.controller import Controller
 from sirl_torch.control.framed import Framed
 from sirl_torch.core.laws import Law
 from sirl_torch.identification.learning.live_episodes import LiveEpisodes
@@ -24,10 +23,9 @@ from sirl_torch.identification.ode.model import own_model
 from sirl_torch.nn.presets import Networks, Pair
 from sirl_torch.online.episodes import Episodes, StateBound
 from sirl_torch.online.replay import Replay
-from sirl_torch.online.tuning import applied, measure
+from sirl_torch.online.tuning import measure
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.reporting.result import Result
 from sirl_torch.sources.signals import RandomSteps, as_exploration
 from sirl_torch.sources.windows import sampled_windows
@@ -84,12 +82,15 @@ class LiveLearner:
         steps: int = 1500,
         seed: int = 0,
     ) -> None:
-        compared = {"compared law"} if law is not None and not law.handles_every_kind else set()
-        refuse_unless_possible({*features_of(problem), "live", *compared})
+        request = Request.of(problem, None, Verb.LIVE, law=law)
+        check_supported(request if model in (None, "none") else request.by_fitted_ode())
         Episodes(bound=bound, fallback=fallback)
         self.problem, self.period = problem, positive("period", period)
         self._steps = count("samples_per_window", samples_per_window, most=10_000)
         task = prepare(problem).task
+        if task.stages_have_memory:
+            task = replace(task, stage_period=self.period)
+        self._stage_memory = task.first_memory(task.origin)
         size = task.natural_input()
         if task.input_limits is not None:
             size = size.minimum(task.input_limits.abs().amax(-1))
@@ -132,7 +133,7 @@ class LiveLearner:
     @property
     def actor(self) -> nn.Module:
         """A copy of the controller as it is now, with set point and limits."""
-        return Controller.of(self._model.task, self._networks[1])
+        return self._model.task.controller(self._networks[1])
 
     @property
     def critic(self) -> nn.Module:
@@ -194,6 +195,7 @@ class LiveLearner:
         if self._episodes is not None:
             self._episodes.end_episode(fell=fell)
         self._buffer, self._time = [], -math.inf
+        self._stage_memory = torch.zeros_like(self._stage_memory)
 
     def _control(self, x: Tensor) -> Tensor:
         task = self._model.task
@@ -211,10 +213,11 @@ class LiveLearner:
             mu, e = (
                 (acting, 0 * e) if self._episodes.learner.tried or self.done else (0 * e, acting)
             )
-        if self._bound is None or not self._outside:
-            return applied(task, None, x, mu, e, self._outside)
-        state_bound = self._bound if self._has_fallback else None
-        return applied(task, state_bound, x[None], mu[None], 0 * e, self._outside[None])[0]
+        wanted = mu + e
+        if self._bound is not None and self._outside:
+            wanted = self._bound.fallback(x[None])[0].to(mu) if self._has_fallback else mu
+        u, self._stage_memory = task.apply_sample(wanted, x, self._stage_memory)
+        return u
 
     def _learn_a_little(self) -> None:
         if len(self._buffer) > self._steps:

@@ -8,21 +8,26 @@ import torch
 from torch import Tensor
 
 from sirl_torch._api.prepare import prepare
+from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.modules import evaluating
 from sirl_torch._base.randomness import stream
-from sirl_torch.algorithms.auto import features_of
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.networks import as_given
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.refusals import refuse_unless_possible
 from sirl_torch.sources.log import find_breaks
 from sirl_torch.sources.signals import RandomSteps
 from sirl_torch.sources.simulator import Simulator
 from sirl_torch.sources.trajectories import Trajectories
-from sirl_torch.sources.windows import OPENING, collected_windows, cut, data_rate, window_starts
+from sirl_torch.sources.windows import (
+    OPENING_DISCOUNT_FACTOR,
+    collected_windows,
+    cut_windows,
+    data_rate,
+    window_starts,
+)
 
 _LOG_STEPS = 8  # in a window of a log
 _FALLING = 0.6  # of the training, over which the discount falls; the rest is at the problem's own
@@ -54,8 +59,7 @@ class BellmanLoss:
     """
 
     def __init__(self, problem: Problem, data: Trajectories, *, window: float | None = None):
-        features_of(problem, data)
-        refuse_unless_possible({*problem.kinds, *["log"] * (problem.plant is None)})
+        check_supported(Request.of(problem, data, Verb.LOSS))
         if not data.whole_state:
             raise InputError("data", "holds outputs, and the residual needs the whole state")
         try:
@@ -66,7 +70,7 @@ class BellmanLoss:
             warnings.warn(f"the set point and trim are taken as given ({error})", stacklevel=2)
         self.problem = self.task.problem.for_learners()
         self.windows = _windows(centred or data, window)
-        self._checked: tuple[list[Any], ActorCritic] | None = None
+        self._checked: tuple[list[Any], ProblemActorCritic] | None = None
 
     def __len__(self) -> int:
         return self.windows.size
@@ -74,7 +78,7 @@ class BellmanLoss:
     def discounts(self, steps: int) -> list[float]:
         """One for each step of training. They fall from a safe one to the problem's own."""
         shares = [k / (_FALLING * steps) for k in range(count("steps", steps, most=10**8))]
-        first = OPENING * data_rate(self.windows)
+        first = OPENING_DISCOUNT_FACTOR * data_rate(self.windows)
         return [self.task.discount + first * max(0.0, _LAST**share - _LAST) for share in shares]
 
     def residual(
@@ -85,7 +89,7 @@ class BellmanLoss:
         discount = self.task.discount if discount is None else discount
         model = self._model(critic, actor)
         with evaluating(model):
-            if not self.task.input_affine:
+            if self.task.kind.advantage_is_measured:
                 windows = self._measured(model, windows, discount)
             return model.residual(windows, discount) / windows.quadrature.sum(-1)
 
@@ -93,16 +97,16 @@ class BellmanLoss:
         """The mean square of `residual`."""
         return self.residual(critic, actor, **options).square().mean()
 
-    def _model(self, critic: Any, actor: Any) -> ActorCritic:
+    def _model(self, critic: Any, actor: Any) -> ProblemActorCritic:
         """Networks are checked when they are first seen."""
         if self._checked is None or self._checked[0] != [critic, actor]:
             roles = {"critic": critic, "actor": actor}
             pair = (as_given(own, role, self.task.problem) for role, own in roles.items())
-            self._checked = [critic, actor], ActorCritic(self.task, *pair)
+            self._checked = [critic, actor], self.task.actor_critic(*pair)
         return self._checked[1]
 
     @torch.no_grad()
-    def _measured(self, model: ActorCritic, windows: Windows, discount: float) -> Windows:
+    def _measured(self, model: ProblemActorCritic, windows: Windows, discount: float) -> Windows:
         task, x = replace(self.task, discount=discount), windows.states[:, 0]
         source = Simulator(task, RandomSteps(), None, 0)
         networks, sizes = (model.critic, model.actor), torch.ones_like(x[:, 0])
@@ -118,4 +122,4 @@ def _windows(data: Trajectories, window: float | None) -> Windows:
     starts = window_starts(find_breaks(data)[0], steps, max(1, steps // 2))
     if not len(starts):
         raise InputError("window", "is longer than the log's unbroken stretches; shorten it")
-    return cut(data, starts, steps, taper=True)
+    return cut_windows(data, starts, steps, taper=True)

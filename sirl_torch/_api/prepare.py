@@ -1,20 +1,26 @@
 """A problem as a task: with what its data say, and with the means to keep its limits."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 
 from sirl_torch._base.algebra import rms
 from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import InputError
-from sirl_torch.core.region import Region
 from sirl_torch.identification.linear.log_models import models_of
-from sirl_torch.identification.linear.safety_design import with_state_limits
+from sirl_torch.identification.linear.safety_design import design_safety_filter
+from sirl_torch.identification.linear.windows import measured_model
+from sirl_torch.problems.limits import BarrierCost
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
+from sirl_torch.sources.adapting import adapted_to
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
+
+# Of the region: where the filter's model is measured. Those windows have no filter yet.
+_UNFILTERED = 0.8
 
 
 class Prepared(NamedTuple):
@@ -44,34 +50,6 @@ def prepare(
         problem.check_trim()
     task = ProblemTask.of(problem, period=period, budget=budget)
     return Prepared(with_state_limits(task), data, notes)
-
-
-def adapted_to(problem: Problem, data: Trajectories) -> Problem:
-    """The problem with the data's names and, if it has neither plant nor region, their span."""
-    sizes = (
-        data.states.shape[1],
-        data.inputs.shape[1] - data.n_disturbances * (not problem.n_disturbances),
-    )
-    if sizes != (problem.n_states, problem.n_inputs):
-        raise InputError(
-            "data",
-            f"has {sizes[0]} states and {sizes[1]} inputs, and the problem {problem.n_states} and "
-            f"{problem.n_inputs}; check the columns, Q and R",
-        )
-    if not data.whole_state and problem.plant is not None:
-        raise InputError("data.outputs", "describe a log alone; give a problem with no plant")
-    found: dict[str, Any] = {}
-    if data.state_names and problem.state_names == tuple(f"x{i + 1}" for i in range(sizes[0])):
-        found["state_names"] = tuple(data.state_names)
-    if data.input_names and problem.input_names == tuple(f"u{i + 1}" for i in range(sizes[1])):
-        found["input_names"] = tuple(data.input_names[: sizes[1]])
-    if problem.plant is None and not problem.region_given:
-        low, high = (data.states.to(problem.dtype_and_device) - problem.set_point).aminmax(dim=0)
-        low, high = low.clamp_max(0), high.clamp_min(0)
-        margin = (low == high).to(low)  # a state that never moved
-        bounds = torch.stack([low - margin, high + margin], -1) + problem.set_point[:, None]
-        found["region"] = Region(bounds)
-    return problem.changed(**found)
 
 
 def _with_disturbances(problem: Problem, data: Trajectories) -> tuple[Problem, Trajectories]:
@@ -114,3 +92,17 @@ def _at_operating_point(problem: Problem, data: Trajectories) -> tuple[Problem, 
             "choose another, or give problem.trim",
         )
     return problem.with_trim(trim), [f"The trim was estimated from the log as [{shown}]."]
+
+
+def with_state_limits(task: ProblemTask) -> ProblemTask:
+    """The task with the barrier in its cost, and with its safety filter."""
+    if task.state_limits is None:
+        return task
+    problem, safety_filter = task.problem, None
+    if problem.safety_filter:
+        if task.input_limits is not None and not task.input_limits.all():
+            raise InputError("input_limits", "a safety filter needs room on both sides of the trim")
+        safety_filter = design_safety_filter(measured_model(task, _UNFILTERED), task)
+    problem = problem.changed(cost=BarrierCost(task.control_cost, task.state_limits, task.region))
+    task = replace(task, problem=problem, cost=problem.cost, safety_filter=safety_filter)
+    return task if task.attenuation is None else task.at_level(task.attenuation)

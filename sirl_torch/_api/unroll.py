@@ -11,16 +11,16 @@ from torch import Tensor
 from sirl_torch._api.learn import build_loop
 from sirl_torch._base.checks import count
 from sirl_torch._base.errors import InputError
-from sirl_torch._compiler.scan import stay_eager
+from sirl_torch._compiler.scan import fall_back_to_eager
+from sirl_torch.core.gradient import Gradient
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law
-from sirl_torch.core.tuning_flow import Gradient
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.presets import Networks
 from sirl_torch.online.checkpointing import checkpointed
 from sirl_torch.online.episodes import Episodes
 from sirl_torch.online.experiment import Member
 from sirl_torch.online.replay import Replay
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.problem import Problem
 
 
@@ -83,8 +83,8 @@ def unroll(
     member = Member(count("seed", seed, least=0), initial_state=initial_state)
     options = law or Gradient(), exploration, window, duration, episodes, solver
     loop = build_loop(problem, networks, [member], *options, linked=True)
-    stay_eager("auto", "gradients are wanted")
-    model: ActorCritic = loop.model
+    fall_back_to_eager("auto", "gradients are wanted")
+    model: ProblemActorCritic = loop.model
     advance = checkpointed(loop.flow) if checkpoint and not loop.solver.adaptive else None
     carry, outcomes = loop.begin(model.weights()[None]), []
     for first in range(0, loop.n_windows, loop.stretch):

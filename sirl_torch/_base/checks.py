@@ -55,7 +55,7 @@ def flag(key: str, value: object) -> bool:
     return value
 
 
-def affordable(key: str, elements: float, fix: str) -> None:
+def check_array_size(key: str, elements: float, fix: str) -> None:
     """Refuse an array of too many `elements` before it is allocated, and advise `fix`."""
     if elements > MAX_ELEMENTS:
         raise InputError(

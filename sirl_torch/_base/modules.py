@@ -36,7 +36,7 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             object.__setattr__(part, "training", True)
 
 
-def tensor_options(module: nn.Module | None) -> Tensor:
+def dtype_and_device_of(module: nn.Module | None) -> Tensor:
     """An empty tensor with the module's dtype and device: float64 on the CPU if it has none."""
     if module is not None:
         for tensor in itertools.chain(module.parameters(), module.buffers()):
@@ -51,7 +51,7 @@ def _needs_conversion(tensor: Tensor, reference: Tensor) -> bool:
     return tensor.dtype != reference.dtype or tensor.device != reference.device
 
 
-def mismatched(module: nn.Module, reference: Tensor) -> dict[str, Tensor]:
+def converted_tensors(module: nn.Module, reference: Tensor) -> dict[str, Tensor]:
     """Converted copies, by name, of the weights and buffers that have another dtype or device.
 
     Gradients flow back through the copies to the module's own tensors.
@@ -63,7 +63,7 @@ def mismatched(module: nn.Module, reference: Tensor) -> dict[str, Tensor]:
     }
 
 
-def moved(module: SomeModule, reference: Tensor) -> SomeModule:
+def with_dtype_and_device(module: SomeModule, reference: Tensor) -> SomeModule:
     """The module itself if it has the reference's dtype and device, or else a copy that has."""
     tensors = itertools.chain(module.parameters(), module.buffers())
     if any(_needs_conversion(tensor, reference) for tensor in tensors):
@@ -80,13 +80,13 @@ class Converted(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         with evaluating(self.module):
-            converted = mismatched(self.module, x)
+            converted = converted_tensors(self.module, x)
             if converted:
                 return functional_call(self.module, converted, (x,))
             return self.module(x)
 
 
-class Calling(nn.Module):
+class FunctionModule(nn.Module):
     """A plain function as a module."""
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:

@@ -23,7 +23,7 @@ ARITHMETIC = {"fadd": "+", "fsub": "-", "fmul": "*", "fdiv": "/"}
 # The comparisons, under torch's names, with their signs in C.
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 # The functions that torch and the C library have under the same name.
-LIBRARY = (
+C_LIBRARY_FUNCTIONS = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh"),
     *("acosh", "atanh", "exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "sqrt", "erf"),
     *("erfc", "floor", "ceil", "trunc", "hypot", "fmod", "fmax", "fmin", "copysign"),
@@ -279,9 +279,9 @@ def _gelu(x: Number, approximate: str = "none") -> Number:
     return 0.5 * x * (1 + (x * math.sqrt(0.5)).apply("erf"))
 
 
-def _elu(x: Number, alpha: Operand = 1, scale: Operand = 1, input_scale: Operand = 1) -> Number:
+def _elu(x: Number, alpha: Operand = 1, scale: Operand = 1, state_scale: Operand = 1) -> Number:
     is_positive = _greater(x, 0)
-    negative_branch = alpha * (input_scale * x).apply("expm1")
+    negative_branch = alpha * (state_scale * x).apply("expm1")
     return scale * _where(is_positive, x, negative_branch)
 
 
@@ -293,7 +293,7 @@ def _softplus(x: Number, beta: Operand = 1, threshold: Operand = 20) -> Number:
 
 # The rule for one entry of each elementwise operator, under the operator's name in torch.ops.aten.
 ELEMENTWISE: dict[str, Callable[..., Number]] = {
-    **{name: _single_node(name) for name in (*LIBRARY, *COMPARISONS)},
+    **{name: _single_node(name) for name in (*C_LIBRARY_FUNCTIONS, *COMPARISONS)},
     # Arithmetic
     "add": lambda a, b, alpha=1: a + b * alpha,
     "sub": lambda a, b, alpha=1: a - b * alpha,

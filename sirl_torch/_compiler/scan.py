@@ -53,7 +53,7 @@ class Scan:
         return [torch.stack(by_round) for by_round in zip(*history, strict=True)]
 
 
-def lean(body: Body, trial: Arguments) -> Scan:
+def fastest_eager_scan(body: Body, trial: Arguments) -> Scan:
     """The faster eager scan, in inference mode, if `body` gives the same on `trial` there.
 
     Inference mode saves autograd's bookkeeping. A plant that uses autograd itself fails in it, or
@@ -68,7 +68,7 @@ def lean(body: Body, trial: Arguments) -> Scan:
     return without_autograd if is_same else ordinary
 
 
-def stay_eager(engine: str, reason: str) -> str:
+def fall_back_to_eager(engine: str, reason: str) -> str:
     """Fall back to the eager engine and return its name, unless `engine` demands compiling."""
     if engine == "compiled":
         raise InputError("engine", f"cannot compile: {reason}; use engine=eager")

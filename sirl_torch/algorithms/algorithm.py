@@ -13,9 +13,9 @@ from sirl_torch._base.randomness import stream
 from sirl_torch.algorithms.log_fit import Estimate
 from sirl_torch.algorithms.optimizers.optimizers import Optimizer
 from sirl_torch.core.exploration import Exploration
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
-from sirl_torch.sources.log import Sample
+from sirl_torch.problems.actor_critic import ProblemActorCritic
+from sirl_torch.sources.log import LogWindows
 from sirl_torch.sources.signals import RandomSteps
 from sirl_torch.sources.source import Source
 
@@ -54,11 +54,11 @@ class FitOptions:
 class Round:
     """Weights, and what they were fitted to."""
 
-    model: ActorCritic
+    model: ProblemActorCritic
     found: Iterate
     source: Source
     windows: Windows
-    sample: Sample | None = None  # of a log
+    sample: LogWindows | None = None  # of a log
     estimate: Estimate | None = None
 
 
@@ -70,14 +70,14 @@ class BatchSolver:
     effort = 1.0  # the share of a whole round that is worth its time, where more data will follow
     worthwhile = 0.0  # the least share of the closed-loop cost that a round must save, to help
 
-    def __init__(self, model: ActorCritic, options: FitOptions) -> None:
+    def __init__(self, model: ProblemActorCritic, options: FitOptions) -> None:
         self.model, self.task, self.options = model, model.task, options
         self.generator = stream(options.seed, "fit")
         self.latest: Round | None = None
         self.local: Round | None = None  # a linear controller that was found on the way
 
     @classmethod
-    def suited(cls, model: ActorCritic, seed: int) -> ActorCritic:
+    def suited(cls, model: ProblemActorCritic, seed: int) -> ProblemActorCritic:
         """The networks that this solver learns, where these were asked for."""
         return model
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from sirl_torch._base.errors import InputError
 from sirl_torch.algorithms.algorithm import BatchSolver, FitOptions
@@ -11,14 +10,10 @@ from sirl_torch.algorithms.growth import GrowthSolver
 from sirl_torch.algorithms.optimizers.optimizers import LevenbergMarquardt
 from sirl_torch.algorithms.superposition import SuperposingSolver
 from sirl_torch.algorithms.value_iteration import ValueIterationSolver
-from sirl_torch.baselines.knowledge import reading
-from sirl_torch.baselines.policy_iteration import KNOWLEDGE
 from sirl_torch.core.laws import Law
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.structure import is_linear
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.networks import is_large_quadratic
-from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.refusals import refusal_of
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.probe import probe
@@ -86,7 +81,12 @@ _FOR_GROWTH, _FOR_VALUE_ITERATION = 2e4, 3e5
 _MOST_FOR_ODE = 8  # states; in more, an ODE's terms are too many to choose from unasked
 
 
-def plan(features: set[str], model: ActorCritic, options: FitOptions) -> list[Route]:
+def plan(
+    features: set[str],
+    model: ProblemActorCritic,
+    options: FitOptions,
+    refusal: InputError | None = None,
+) -> list[Route]:
     """The routes of a fit, in the order in which to try them."""
     task = model.task
     # Value iteration has an optimiser of its own, so it yields to one that the user has tuned.
@@ -98,10 +98,10 @@ def plan(features: set[str], model: ActorCritic, options: FitOptions) -> list[Ro
     limited = task.input_limits is not None and bool(task.input_limits.isfinite().any())
     turns = any(task.region.scale[i] > math.pi / 2 for i in task.region.angles)
     winds = free and ((turns and limited) or "rig" in features)
-    ode = "rig" in features or _takes_ode(features, model, options, winds=winds)
+    ode = "rig" in features or _takes_ode(features, model, options, refusal, winds=winds)
     holds = {
         "ode": ode,
-        "exact": model.linear and options.optimizer is None and task.input_affine,
+        "exact": model.linear and options.optimizer is None and not task.kind.advantage_is_measured,
         "large quadratic": "log" not in features and is_large_quadratic(model),
         "global": free and (ode or not features & {"log", "collected"}),
         "winds": winds,
@@ -118,10 +118,16 @@ def plan(features: set[str], model: ActorCritic, options: FitOptions) -> list[Ro
     return routes
 
 
-def _takes_ode(features: set[str], model: ActorCritic, options: FitOptions, *, winds: bool) -> bool:
+def _takes_ode(
+    features: set[str],
+    model: ProblemActorCritic,
+    options: FitOptions,
+    refusal: InputError | None,
+    *,
+    winds: bool,
+) -> bool:
     """Unasked: where a deep fit has too little plant time, or a log must show a swing-up."""
     task, asked = model.task, options.model
-    refusal = refusal_of({*features, "ode", *["disturbances"] * bool(task.n_disturbances)})
     if asked is not None and asked != "none" and refusal is not None:
         raise refusal
     if asked is not None:
@@ -145,32 +151,6 @@ def sources_of(task: ProblemTask, data: Trajectories | None, options: FitOptions
     return sources
 
 
-def online_route(law: Law, model: ActorCritic) -> Route:
+def online_route(law: Law, model: ProblemActorCritic) -> Route:
     method = f"online, {type(law).__name__}: the weights are tuned while the plant runs"
     return Route(set(), method, law.model_use(model))
-
-
-def compared_route(method: str) -> Route:
-    name = method if method == "value_iteration" else f"policy iteration, {method}"
-    return Route(set(), name, reading(KNOWLEDGE[method]))
-
-
-def features_of(problem: Any, data: Any = None, period: float | None = None) -> set[str]:
-    if not isinstance(problem, Problem):
-        raise InputError("problem", "give a Problem, such as Problem(plant) or make_problem(name)")
-    if data is not None and not isinstance(data, Trajectories):
-        raise InputError("data", "give Trajectories, from collect, read_log or your own arrays")
-    simulated = problem.plant is not None
-    collected = data is not None and simulated and bool(data.steps_per_window)
-    outputs = data is not None and not data.whole_state
-    holds = {
-        "auto": problem.attenuation == "auto",
-        "cross term": outputs and ProblemTask.of(problem).local_cost.N.any(),
-        "track": problem.track,
-        "period": period is not None,
-        "no period": period is None and simulated,
-        "log": data is not None and not collected,
-        "outputs": outputs,
-        "collected": collected,
-    }
-    return {*problem.kinds, *(name for name, yes in holds.items() if yes)}

@@ -17,10 +17,10 @@ from torch import Tensor
 from sirl_torch._base.algebra import column_scale, least_squares, orthonormal, rms, tiny
 from sirl_torch._base.progress import Iterate
 from sirl_torch.core.regressor import Residual
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.nn.generic_bases import Periodic
 from sirl_torch.nn.structure import is_linear
+from sirl_torch.problems.actor_critic import ProblemActorCritic, of_problem
 from sirl_torch.sources.windows import opening_discount
 
 _MOST_STAGES = 200
@@ -31,7 +31,7 @@ HEAVY_PADDING = 60.0
 _FADING = [0.25**k for k in range(1, 7)]
 
 
-def cost_padding(model: ActorCritic, windows: Windows) -> Tensor:
+def cost_padding(model: ProblemActorCritic, windows: Windows) -> Tensor:
     """For each window, the integral of a definite cost that is a tenth as large as S."""
     task = model.task
     squares = Periodic(task.region)(windows.states).square().sum(-1)
@@ -44,9 +44,9 @@ def cost_padding(model: ActorCritic, windows: Windows) -> Tensor:
 class SignTest:
     """How negative a linear critic is, on the data and in its curvature at the origin."""
 
-    def __init__(self, model: ActorCritic, states: Tensor) -> None:
+    def __init__(self, model: ProblemActorCritic, states: Tensor) -> None:
         basis, self.size = model.bases()[0], model.sizes[0]
-        self.players = model.task.n_players
+        self.players = model.n_critics
         self.features = basis(states[:: 1 + len(states) // 512])
         axes = torch.diag(1e-3 * rms(states, 0))
         plus, minus = axes[:, None] + axes, axes[:, None] - axes
@@ -77,17 +77,17 @@ class Continuation:
         pausing: bool = False,
     ) -> None:
         self.residual, self.target, self.pauses = residual, target, int(pausing)
-        self.sign = SignTest(residual.model, residual.windows.states[:, 0])
-        self.in_game = residual.model.task.is_game
+        self.networks = of_problem(residual.networks)
+        self.kind = self.networks.task.kind
+        self.sign = SignTest(self.networks, residual.windows.states[:, 0])
+        self.in_game = not self.kind.has_one_objective
         self.projection = None if instruments is None else orthonormal(instruments).T
 
     def from_scratch(self, weights: Tensor) -> Iterator[Iterate]:
         """Follow the root down. The last iterate's discount is above the target if that failed."""
-        padding = cost_padding(self.residual.model, self.residual.windows)
-        if self.residual.model.task.attenuation is not None:
-            padding = 1e-3 * padding  # a heavier cost cannot meet so low a level
+        padding = self.kind.padding_scale * cost_padding(self.networks, self.residual.windows)
         best = yield from self._follow(weights, padding, [])
-        if best.discount != self.target and not is_linear(self.residual.model.actor):
+        if best.discount != self.target and not is_linear(self.networks.actor):
             heavy = yield from self._follow(weights, HEAVY_PADDING * padding, _FADING)
             best = heavy if heavy.discount == self.target else best
         yield best

@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 from sirl_torch._base.errors import TrialFailed
 from sirl_torch.checks.stability import check_stability
-from sirl_torch.control.controller import Controller
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.result import Result
 
@@ -27,7 +26,7 @@ def detuned(task: ProblemTask, solved: Callable[[ProblemTask], Result]) -> tuple
         except TrialFailed:
             break
         # Integral action serves another aim than this cost, so the gain is scored without it.
-        feedback = Controller.of(own, result.networks[1])
+        feedback = own.controller(result.networks[1])
         returns = check_stability(own, feedback).returns if result.ok else None
         score = 1 - result.evidence.get("returning", 0.0), returns.cost if returns else math.inf
         if score < least:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from sirl_torch._base.algebra import conditioning
-from sirl_torch._base.checks import affordable
+from sirl_torch._base.checks import check_array_size
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.progress import Iterate
 from sirl_torch._base.randomness import stream
@@ -15,7 +15,6 @@ from sirl_torch.algorithms.algorithm import BatchSolver, Round
 from sirl_torch.algorithms.continuation import Continuation
 from sirl_torch.algorithms.log_fit import fit_log
 from sirl_torch.algorithms.units import natural_region
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.nn.structure import is_linear
 from sirl_torch.sources.log import Log
@@ -49,7 +48,7 @@ class ExactSolver(BatchSolver):
         self._refuse_if_large(episodes)
         if self.latest is None and not self.is_start and is_linear(self.model.actor):
             self.task = self.task.over(natural_region(source, self.generator))
-            self.model = ActorCritic(self.task, self.model.critic, self.model.actor)
+            self.model = self.task.actor_critic(self.model.critic, self.model.actor)
         policy = None if self.latest is None else partial(self.model.policy, self._start.weights)
         region, share = self.task.region, 0.1 if self.is_start else 0.999
         source.episodes(region.sample(episodes, self.generator), policy, None, region, share)
@@ -57,7 +56,7 @@ class ExactSolver(BatchSolver):
     def _refuse_if_large(self, rows: int) -> None:
         """From the memory and the work of one solve, before either is spent."""
         size, key = self.model.n_weights, "episodes" if self.options.episodes else "networks"
-        affordable(key, 3 * rows * size, "use fewer episodes or terms")
+        check_array_size(key, 3 * rows * size, "use fewer episodes or terms")
         work = rows * size**2
         if work > _MOST_WORK / 30 and work <= _MOST_WORK and not is_linear(self.model.actor):
             # Dependent terms need a singular value decomposition in place of the normal equations.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import orthonormal, tiny
 from sirl_torch._base.budget import OutOfPlantTime
-from sirl_torch._base.checks import affordable
+from sirl_torch._base.checks import check_array_size
 from sirl_torch._base.progress import Iterate
 from sirl_torch.algorithms import paths
 from sirl_torch.algorithms.algorithm import FitOptions, Round
@@ -25,11 +25,11 @@ from sirl_torch.algorithms.optimizers.optimizers import (
     MatrixFree,
 )
 from sirl_torch.core.region import Region
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows, smooth_windows
 from sirl_torch.nn.bases import small_polynomial
-from sirl_torch.nn.corners import WIDTHS, has_corners
-from sirl_torch.sources.log import NOISY, Log, Sample
+from sirl_torch.nn.corners import CORNER_WIDTHS, has_corners
+from sirl_torch.problems.actor_critic import ProblemActorCritic
+from sirl_torch.sources.log import NOISE_THRESHOLD, Log, LogWindows
 from sirl_torch.sources.rollout import Rollout
 from sirl_torch.sources.simulator import Simulator
 from sirl_torch.sources.windows import collected_windows, data_rate
@@ -52,7 +52,7 @@ _SMOOTH = 0.02  # a window, over the time of the motion, that Simpson's rule int
 class GrowthSolver(LocallyStarted):
     most_rounds, patience, worthwhile = 9, 3, 2e-3
 
-    def __init__(self, model: ActorCritic, options: FitOptions) -> None:
+    def __init__(self, model: ProblemActorCritic, options: FitOptions) -> None:
         super().__init__(model, options)
         default = LevenbergMarquardt if model.n_weights <= MOST_FOR_DENSE else MatrixFree
         self.optimizer = options.optimizer or default()
@@ -74,7 +74,7 @@ class GrowthSolver(LocallyStarted):
         model, first = self.model, self.latest is None and self.options.continuation
         cornered = first and has_corners((model.critic, model.actor), self.task.origin[None])
         try:
-            for number, width in enumerate(WIDTHS if cornered else [0.0]):
+            for number, width in enumerate(CORNER_WIDTHS if cornered else [0.0]):
                 model.rounding = width
                 if first and not number:
                     self.find_local(source)
@@ -89,7 +89,7 @@ class GrowthSolver(LocallyStarted):
 
     def _on_simulator(self, source: Simulator) -> Iterator[Iterate]:
         size = self.options.episodes or min(_WINDOWS + 2 * self.model.n_weights, _MOST_WINDOWS)
-        affordable("episodes", size * 100, "use fewer")
+        check_array_size("episodes", size * 100, "use fewer")
         for stages_left in reversed(range(GROWTH.most_stages)):
             whole = self.radius == 1
             box, share = self.task.region.scaled(self.radius), 1.0 if whole else _WHILE_GROWING
@@ -104,7 +104,7 @@ class GrowthSolver(LocallyStarted):
                 .sqrt()
                 .clamp_max(_MOST_EXPLORATION)
             )
-            if not self.task.input_affine:
+            if self.task.kind.advantage_is_measured:
                 yield from self._on_searches(source, x, sizes, box)
             else:
                 data = source.episodes(x, self.policy, sizes, box, _BUDGET_SHARES[whole])
@@ -177,7 +177,7 @@ class GrowthSolver(LocallyStarted):
             max(_LOG_WINDOWS[1], 5 * size), max(_LOG_WINDOWS[0], _LOG_SAMPLES // (length + 1))
         )
         whole_log = log.sample(length, most=10 * most)
-        noisy = log.noise > NOISY if options.instruments is None else options.instruments
+        noisy = log.noise > NOISE_THRESHOLD if options.instruments is None else options.instruments
         if not noisy:
             sample = whole_log.spread_out(most)
             for inside, whole in self._stages(self.task.region.scaled_distance(sample.earlier)):
@@ -207,12 +207,12 @@ class GrowthSolver(LocallyStarted):
         return cost.clamp_min(tiny(cost)).expand(windows.size)
 
     def _descend(
-        self, source: Any, windows: Windows, *, whole: bool, sample: Sample | None = None
+        self, source: Any, windows: Windows, *, whole: bool, sample: LogWindows | None = None
     ) -> Iterator[Iterate]:
         following, rounds = "returning" in self._measures, self.options.rounds or self.most_rounds
         # Few rounds of paths still get four times the steps of one between them.
         share = GROWTH.path_steps * max(1, 4 / rounds) if following else 1.0
-        if not (whole and self.task.input_affine):  # these windows are soon replaced
+        if not whole or self.task.kind.advantage_is_measured:  # these windows are soon replaced
             share = GROWTH.growing_steps
         windows = relative(
             self.model, self.weights, windows, _FLOOR_ON_PATHS if following else _FLOOR_IN_BOX

@@ -24,7 +24,7 @@ from sirl_torch.control.linear.design import (
 from sirl_torch.control.linear.predictor import Predictor
 from sirl_torch.control.linear.tracking import tracking_memory
 from sirl_torch.identification.linear.log_models import LogModels, models_of
-from sirl_torch.identification.linear.subspace import identify
+from sirl_torch.identification.linear.subspace import reduced_predictors
 from sirl_torch.nn.presets import networks_of_gain
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
@@ -59,11 +59,11 @@ Designs = Iterator[tuple[Predictor, Design, float, str]]
 
 
 def _of_states(models: LogModels, task: ProblemTask) -> Designs:
-    if models.rates is None:
+    if models.derivative_fit is None:
         raise InputError("data", "too few rows to fit a model of these states; record more")
     period, weights = task.period or models.period, task.lq_weights
     try:
-        model = models.rates.sampled(models.period)
+        model = models.derivative_fit.sampled(models.period)
         design = state_feedback(model, weights, period)
     except ValueError:  # the Riccati equation has no stabilising solution
         return
@@ -78,11 +78,11 @@ def _of_outputs(models: LogModels, task: ProblemTask) -> Designs:
         raise InputError(
             "period", f"with data.outputs it must be a multiple of the log's, {models.period:.6g} s"
         )
-    predictors = identify(models.series, models.long)[:_MOST_MODELS]
+    predictors = reduced_predictors(models.series, models.autoregression)[:_MOST_MODELS]
     for caution in _CAUTIONS:
         for found in predictors:
             try:
-                model = models.disturbed(found.predictor, samples, caution)
+                model = models.kalman_predictor(found.predictor, samples, caution)
                 design = output_feedback(model, weights)
             except ValueError:
                 continue

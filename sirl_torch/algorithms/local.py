@@ -16,9 +16,9 @@ from sirl_torch.algorithms.growth_schedule import GROWTH
 from sirl_torch.algorithms.start import start_at
 from sirl_torch.core.cost import Cost
 from sirl_torch.core.region import Region
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.deep import MLPCritic
 from sirl_torch.nn.presets import quadratic_networks
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games.networks import members
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.windows import collected_windows
@@ -71,14 +71,16 @@ def _fitted_in(near: Region, task: ProblemTask, source: Any, options: FitOptions
     return solver.latest and replace(solver.latest, model=_local_model(task))
 
 
-def _local_model(task: ProblemTask) -> ActorCritic:
-    return ActorCritic(task, *quadratic_networks(task.problem)).to(task.dtype_and_device)
+def _local_model(task: ProblemTask) -> ProblemActorCritic:
+    return task.actor_critic(*quadratic_networks(task.problem)).to(task.dtype_and_device)
 
 
 def _as_affine(task: ProblemTask) -> ProblemTask:
     """Near the set point, any smooth plant is affine in its input and any cost quadratic."""
     cost = task.cost if task.cost.quadratic else Cost(task.cost.state_cost, task.cost.R)
-    return replace(task, affine=True, cost=cost)
+    return replace(
+        task, affine=True, cost=cost, advantage=task.advantage if cost is task.cost else None
+    )
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,7 @@ class LocalZone:
 class LocallyStarted(BatchSolver):
     """A solver of deep networks, whose `weights` start at the local solution."""
 
-    def __init__(self, model: ActorCritic, options: FitOptions) -> None:
+    def __init__(self, model: ProblemActorCritic, options: FitOptions) -> None:
         super().__init__(model, options)
         self.weights = model.weights().detach()
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from sirl_torch._base.algebra import rms, tiny
 from sirl_torch._base.progress import Iterate
 from sirl_torch.algorithms.continuation import Continuation
-from sirl_torch.core.weights import ActorCritic
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.sources.bootstrap import step_and_scatter
-from sirl_torch.sources.log import Log, Sample
+from sirl_torch.sources.log import Log, LogWindows
 
 _TRIAL_ROWS = 30_000  # of the log, for comparing window lengths
 _MOST_REGRESSORS = 10_000_000
@@ -27,7 +27,12 @@ class Estimate:
 
 
 def estimate(
-    model: ActorCritic, sample: Sample, instrumented: bool, start: Tensor, *, nearby: bool
+    model: ProblemActorCritic,
+    sample: LogWindows,
+    instrumented: bool,
+    start: Tensor,
+    *,
+    nearby: bool,
 ) -> Estimate:
     windows, discount = sample.windows, model.task.discount
     instruments = sample.instruments(*model.bases()) if instrumented else None
@@ -44,8 +49,13 @@ def estimate(
 
 
 def fit_log(
-    model: ActorCritic, log: Log, weights: Tensor, *, length: int | None, instruments: bool | None
-) -> Generator[Iterate, None, tuple[Estimate, Sample]]:
+    model: ProblemActorCritic,
+    log: Log,
+    weights: Tensor,
+    *,
+    length: int | None,
+    instruments: bool | None,
+) -> Generator[Iterate, None, tuple[Estimate, LogWindows]]:
     """Try each window length, keep the one that pins the policy best, and fit the whole log.
 
     Noise in the regressors biases least squares, most of all on short windows. Instruments remove

@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
-from sirl_torch._base.checks import affordable
+from sirl_torch._base.checks import check_array_size
 from sirl_torch.algorithms.continuation import cost_padding
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 
 # Where the loss of a residual turns from square to logarithm, as shares of its window's cost.
 _AT_KINKS, OUTLIER = 0.02, 0.25
 
 
-def relative(model: ActorCritic, weights: Tensor, windows: Windows, floor: float = 0.0) -> Windows:
+def relative(
+    model: ProblemActorCritic, weights: Tensor, windows: Windows, floor: float = 0.0
+) -> Windows:
     """Each window over its own cost, so that values orders of magnitude apart count alike.
 
     `floor` is added to each cost, as a share of their mean.
@@ -45,7 +47,7 @@ class Objective:
     weighted sums of E.
     """
 
-    model: ActorCritic
+    model: ProblemActorCritic
     windows: Windows
     crease: float | None = None
     moments: Tensor | None = None
@@ -61,7 +63,7 @@ class Objective:
         return self._summed(residual.error(weights, self.model.task.discount))
 
     def linearise(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        affordable("optimizer", self.windows.size * len(weights), "use the matrix-free one")
+        check_array_size("optimizer", self.windows.size * len(weights), "use the matrix-free one")
         residual = self.model.on(self.windows, reused=False)
         error, regressor = residual.linearise(weights, self.model.task.discount)
         return self._summed(error), self._summed(regressor)

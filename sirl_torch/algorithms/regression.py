@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn.functional import huber_loss
 
 from sirl_torch.algorithms.optimizers.soap import Soap
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.deep import MLPActor, MLPCritic
 from sirl_torch.nn.joined import JoinedActor, JoinedCritic
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 
 _BUILT_IN = {MLPCritic, MLPActor, JoinedCritic, JoinedActor}
 _BATCH = 1024
@@ -33,9 +33,11 @@ class Targets(NamedTuple):
 class Regression:
     """It trains copies of the model's networks."""
 
-    def __init__(self, model: ActorCritic, weights: Tensor, generator: torch.Generator) -> None:
+    def __init__(
+        self, model: ProblemActorCritic, weights: Tensor, generator: torch.Generator
+    ) -> None:
         self.task, self.generator = model.task, generator
-        self._own = ActorCritic(model.task, *model.networks(weights))
+        self._own = model.task.actor_critic(*model.networks(weights))
         # The targets hold three digits at best, and single precision takes half the time.
         built_in = {type(model.critic), type(model.actor)} <= _BUILT_IN
         self._like = self.task.dtype_and_device.float() if built_in else self.task.dtype_and_device

@@ -9,14 +9,16 @@ from sirl_torch.algorithms.algorithm import FitOptions
 from sirl_torch.algorithms.auto import LOCAL_SOLUTION, Route
 from sirl_torch.algorithms.linear_design import model_based_candidates
 from sirl_torch.algorithms.rounds import Assess, candidate_of, model_free_candidates
-from sirl_torch.core.weights import ActorCritic
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.reporting.candidates import Candidate, best_of
 from sirl_torch.reporting.run import Run
 
 _POOR = 0.05  # rollouts that differ from V by this share show that it is a wrong root in places
 
 
-def planned_run(routes: Sequence[Route], model: ActorCritic, seed: int, **watching: Any) -> Run:
+def planned_run(
+    routes: Sequence[Route], model: ProblemActorCritic, seed: int, **watching: Any
+) -> Run:
     if (solver := routes[0].solver) is not None:
         model = solver.suited(model, seed)
     return Run(model, method=routes[0].described(model.task), seeds=[seed], **watching)
@@ -55,7 +57,7 @@ def candidates_of(
 def _of_route(
     route: Route,
     run: Run,
-    asked: ActorCritic,
+    asked: ProblemActorCritic,
     sources: Sequence[Any],
     options: FitOptions,
     assess: Assess,
@@ -65,7 +67,7 @@ def _of_route(
     if (model := route.solver.suited(asked, options.seed)) is not run.model:
         run.use(model)
     if route.on_ode:
-        model = ActorCritic(sources[0].task, model.critic, model.actor)
+        model = sources[0].task.actor_critic(model.critic, model.actor)
     return model_free_candidates(run, route.solver(model, options), sources, assess)
 
 

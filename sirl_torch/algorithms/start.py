@@ -8,14 +8,14 @@ from sirl_torch._base.algebra import rms, tiny
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.algorithms.growth_schedule import GROWTH
 from sirl_torch.algorithms.optimizers.gauss_newton import Damping, descend
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.deep import MLPActor, MLPCritic
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 
 _STEPS, _STATES, _CLOSE = 30, 400, 1e-5  # the imitation is only a start, and may be rough
 _NEAREST = 0.05  # of the reach: nearer states would count too much, with their relative errors
 
 
-def start_at(model: ActorCritic, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
+def start_at(model: ProblemActorCritic, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
     """The weights, found from these, at which the model is nearest to the local solution.
 
     P and K have a first axis for the model's members; without it, they serve all.
@@ -26,7 +26,7 @@ def start_at(model: ActorCritic, weights: Tensor, P: Tensor, K: Tensor) -> Tenso
     return model.joined(torch.stack([_member_at(*member) for member in each]))
 
 
-def _member_at(model: ActorCritic, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
+def _member_at(model: ProblemActorCritic, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
     if not (P.isfinite().all() and K.isfinite().all() and P.diagonal().max() > 0):
         return weights
     critic, actor = model.networks(weights)
@@ -39,7 +39,7 @@ def _member_at(model: ActorCritic, weights: Tensor, P: Tensor, K: Tensor) -> Ten
     ):
         critic.become(P)
         actor.become(K)
-        return ActorCritic(model.task, critic, actor).weights().detach()
+        return model.task.actor_critic(critic, actor).weights().detach()
     x, target, size = _near_origin(model, P, K, 2 * GROWTH.first_radius)
     imitation, step = _Imitation(model, x, target, size), Damping(weights, 1.0).step
     taken = descend(imitation, weights, step, _STEPS, lambda loss: loss < _CLOSE)
@@ -47,7 +47,7 @@ def _member_at(model: ActorCritic, weights: Tensor, P: Tensor, K: Tensor) -> Ten
 
 
 def _near_origin(
-    model: ActorCritic, P: Tensor, K: Tensor, reach: float
+    model: ProblemActorCritic, P: Tensor, K: Tensor, reach: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """States within `reach` regions, the local value and policy there, and their usual sizes."""
     generator, count = stream(0, "start"), min(_STATES, 20_000_000 // model.n_weights + 10)
@@ -65,7 +65,7 @@ class _Imitation:
     Where a target lies on an input limit, any output beyond it is as good.
     """
 
-    def __init__(self, model: ActorCritic, x: Tensor, target: Tensor, size: Tensor) -> None:
+    def __init__(self, model: ProblemActorCritic, x: Tensor, target: Tensor, size: Tensor) -> None:
         self.model, self.x, self.target, self.size = model, x, target, size
 
     def _outputs(self, weights: Tensor, x: Tensor) -> Tensor:

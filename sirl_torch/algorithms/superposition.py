@@ -12,7 +12,6 @@ from sirl_torch._base.algebra import rms
 from sirl_torch._base.progress import Iterate
 from sirl_torch.algorithms.algorithm import BatchSolver, Round
 from sirl_torch.algorithms.units import natural_region
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.identification.linear.windows import fit_linear_model
 from sirl_torch.nn.presets import networks_of_gain
 from sirl_torch.sources.windows import collected_windows
@@ -34,7 +33,7 @@ class SuperposingSolver(BatchSolver):
         windows = collected_windows(source.data)
         plant = fit_linear_model(windows, local=False)
         if plant.explains(windows, task.region.scale) and (design := plant.lqr(task.local_cost)):
-            model = ActorCritic(task, *networks_of_gain(*design))
+            model = task.actor_critic(*networks_of_gain(*design))
             weights = model.weights().detach()
             error = model.on(windows, reused=False).error(weights, task.discount)
             found = Iterate(weights, task.discount, float(rms(error)))

@@ -19,12 +19,11 @@ from sirl_torch.algorithms.algorithm import FitOptions, Round
 from sirl_torch.algorithms.backups import Backup
 from sirl_torch.algorithms.local import LocallyStarted, LocalZone
 from sirl_torch.algorithms.regression import Regression, Targets
-from sirl_torch.core.equation import BellmanEquation
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.nn.deep import MLPActor, MLPCritic
 from sirl_torch.nn.joined import JoinedActor, JoinedCritic
 from sirl_torch.nn.presets import large_networks
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.sources.probe import probe
 from sirl_torch.sources.simulator import Simulator
@@ -64,13 +63,13 @@ _NEAR = 256  # states in each sweep at which the local solution is the target
 class ValueIterationSolver(LocallyStarted):
     most_rounds = 1
 
-    def __init__(self, model: ActorCritic, options: FitOptions) -> None:
+    def __init__(self, model: ProblemActorCritic, options: FitOptions) -> None:
         super().__init__(model, options)
         self.sweeps = SCHEDULE.least_sweeps + SCHEDULE.sweeps_for_a_state * self.task.n_states
         self._warm = False
 
     @classmethod
-    def suited(cls, model: ActorCritic, seed: int) -> ActorCritic:
+    def suited(cls, model: ProblemActorCritic, seed: int) -> ProblemActorCritic:
         if (
             isinstance(model.critic, MLPCritic)
             and model.critic.may_grow
@@ -141,7 +140,7 @@ class ValueIterationSolver(LocallyStarted):
         if task.period is not None:
             window = task.period * max(1, int(window / task.period))
         self.window, self._steps = window, math.ceil(window * scales.speed / (2 * SCHEDULE.motion))
-        self._equation = BellmanEquation.of(replace(task, period=window))
+        self._equation = replace(task, period=window).equation
         # The verdict reads from these whether the plant was excited.
         self._explored = collected_windows(
             source.episodes(task.region.sample(_EXPLORED, self.generator), None)

@@ -8,8 +8,8 @@ from torch import Tensor
 from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.errors import InputError
 from sirl_torch.core.bases import Basis
+from sirl_torch.core.task import Task
 from sirl_torch.core.weights import ActorCritic
-from sirl_torch.problems.task import ProblemTask
 
 
 def require_parts(model: ActorCritic, key: str, method: str, parts: Sequence[str]) -> None:
@@ -33,7 +33,7 @@ def feature_gains(model: ActorCritic, x: Tensor) -> Tensor:
     return torch.stack([feature_rates(model.bases()[0], x, gain) for gain in gains], -1)
 
 
-def greedy_input(task: ProblemTask, x: Tensor, pull: Tensor) -> Tensor:
+def greedy_input(task: Task, x: Tensor, pull: Tensor) -> Tensor:
     """-R^-1 (g' grad V + the cost's own slope) / 2, where `pull` is g' grad V."""
     return -0.5 * (pull + task.cost.slope(x)) @ torch.linalg.inv(task.cost.R)
 

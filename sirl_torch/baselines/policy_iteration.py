@@ -14,8 +14,8 @@ from sirl_torch.baselines.knowledge import (
     require_parts,
 )
 from sirl_torch.core.exploration import Exploration
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.sources.collection import simulate
 from sirl_torch.sources.probe import probe
 from sirl_torch.sources.windows import collected_windows
@@ -37,7 +37,7 @@ class PolicyIteration:
 
     def __init__(
         self,
-        model: ActorCritic,
+        model: ProblemActorCritic,
         method: str,
         exploration: Exploration,
         *,

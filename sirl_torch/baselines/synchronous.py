@@ -17,7 +17,6 @@ from sirl_torch.baselines.knowledge import (
     reading,
     require_parts,
 )
-from sirl_torch.core.equation import value_weights
 from sirl_torch.core.laws import Law, LawState, Measurement, as_rate, normaliser
 from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
@@ -75,7 +74,9 @@ class _KnowsInputGain(Law):
     ) -> tuple[Tensor, LawState]:
         windows, span, state = measured.windows, measured.duration, dict(state)
         x = windows.states
-        mu = model.task.clip(model.policy(weights, x.flatten(1, 2))).unflatten(1, x.shape[1:3])
+        mu = model.task.constrain(
+            model.policy(weights, x.flatten(1, 2)).unflatten(1, x.shape[1:3]), x
+        )
         rows, costs = self.equations(model, windows, mu, state)
         critic = self.critic(rows, costs, weights[:, : model.sizes[0]], state, span)
         follower = torch.lerp(critic, state["follower"], math.exp(-self.actor_rate * span))
@@ -125,7 +126,7 @@ class SynchronousIRL(_KnowsInputGain):
     ) -> tuple[Tensor, Tensor]:
         task, x = model.task, windows.states
         span = windows.quadrature.sum(-1, keepdim=True)
-        change = value_weights(windows, task.discount)[..., None, :] @ model.bases()[0](x)
+        change = windows.value_weights(task.discount)[..., None, :] @ model.bases()[0](x)
         explored = (feature_gains(model, x) @ (windows.inputs - mu)[..., None])[..., 0]
         cost = windows.integrate(task.cost(x, mu))
         return change[..., 0, :] / span - windows.mean(explored), cost / span[..., 0]

@@ -9,7 +9,6 @@ from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._base.progress import Iterate
 from sirl_torch.baselines.policy_iteration import PolicyIteration
 from sirl_torch.core.bases import Polynomial
-from sirl_torch.core.equation import value_weights
 from sirl_torch.nn.bases import small_polynomial
 from sirl_torch.nn.structure import is_linear
 from sirl_torch.sources.collection import simulate
@@ -45,7 +44,7 @@ class ValueIteration(PolicyIteration):
             return terms(torch.cat([x / task.region.scale, u / size], -1))
 
         # H is affine in the critic's weights; the last column is the cost's part.
-        changes = value_weights(windows, task.discount)[:, None] @ critic_basis(windows.states)
+        changes = windows.value_weights(task.discount)[:, None] @ critic_basis(windows.states)
         cost = windows.integrate(task.cost(windows.states, windows.inputs))
         integrals = (windows.quadrature[:, None] @ features(windows.states, windows.inputs))[:, 0]
         hamiltonian = least_squares(integrals, torch.cat([changes[:, 0], cost[:, None]], 1))

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch.core.bases import Polynomial
+from sirl_torch.core.equation import QuadraticAdvantage
 from sirl_torch.core.networks import Actor, Critic
 from sirl_torch.core.regressor import LinearResidual
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.nn.combinators import Composed
 from sirl_torch.nn.generic_bases import Periodic
@@ -28,8 +28,7 @@ class Correction:
             d for d in (3, 4, 6) if math.comb(n + d, d) + m * math.comb(n + d - 1, n) <= most
         ]
         degree = max(fitting, default=2)
-        self.model = ActorCritic(
-            task,
+        self.model = task.actor_critic(
             Critic(Composed(Polynomial(n, degree, min_degree=2), coordinates)),
             Actor(Composed(Polynomial(n, degree - 1), coordinates), m),
         ).to(task.dtype_and_device)
@@ -40,7 +39,12 @@ class Correction:
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
     def _linearise(self, windows: Windows) -> tuple[Tensor, Tensor]:
-        task, linear = self.task, LinearResidual(self.model, windows)
+        task, linear = (
+            self.task,
+            LinearResidual(
+                self.model, windows, QuadraticAdvantage(self.task.cost, self.task.constrain)
+            ),
+        )
         _, slope = linear.policy_part(self.actor(windows.states))
         error = self.model.equation.residual(self.critic, self.actor, windows, task.discount)
         return error, linear.regressor(task.discount, slope)

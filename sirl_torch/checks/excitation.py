@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import conditioning, least_squares, rms, tiny
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.nn.bases import small_polynomial
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.networks import is_large_quadratic
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.log import Log
@@ -67,7 +67,7 @@ def independence(task: ProblemTask, x: Tensor, u: Tensor) -> Tensor:
 
 
 def of_samples(
-    model: ActorCritic, weights: Tensor, windows: Windows, x: Tensor, u: Tensor
+    model: ProblemActorCritic, weights: Tensor, windows: Windows, x: Tensor, u: Tensor
 ) -> Excitation:
     """For a batch of windows, and states and inputs (N, ...) from the same data."""
     every, level = 1 + len(x) // _MOST_ROWS, None
@@ -85,7 +85,7 @@ def of_samples(
 
 
 def of_online_run(
-    model: ActorCritic, states: Tensor, gram: Tensor, explored: Tensor, rate: float | None
+    model: ProblemActorCritic, states: Tensor, gram: Tensor, explored: Tensor, rate: float | None
 ) -> Excitation:
     """`gram` is the integral of the normalised regressor's outer product over the run."""
     share = explored.to(states)

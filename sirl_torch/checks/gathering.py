@@ -18,14 +18,13 @@ from sirl_torch.checks.log_stability import excess_of_state_feedback, try_on_log
 from sirl_torch.checks.optimality import Optimality
 from sirl_torch.checks.returns import Returns
 from sirl_torch.checks.stability import check_stability
-from sirl_torch.control.controller import Controller
 from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.identification.linear.log_models import models_of
 from sirl_torch.nn.presets import Pair
 from sirl_torch.nn.structure import is_linear
 from sirl_torch.problems.games.attenuation import least_level
 from sirl_torch.problems.task import ProblemTask
-from sirl_torch.sources.log import Log, Sample
+from sirl_torch.sources.log import Log, LogWindows
 
 # Shares of the plant time that is left: for a test of optimality, and for one of stability.
 _FOR_OPTIMALITY, _FOR_ROLLOUTS = 0.2, 0.8
@@ -43,7 +42,7 @@ def on_plant(
 ) -> Evidence:
     """From new trials, which spend from the task's budget."""
     found = _optimality(task.spending(_FOR_OPTIMALITY), critic, actor)
-    controller, in_game = Controller.of(task, actor, memory), task.attenuation is not None
+    controller, in_game = task.controller(actor, memory), task.attenuation is not None
     share = _FOR_ROLLOUTS / (1 + in_game)
     stability = check_stability(task.spending(share), controller, found.policy_error)
     evidence = Evidence(
@@ -77,13 +76,13 @@ def _under_worst_disturbance(
     if calm.stability is None or calm.stability.local is None:
         return calm
     (model, gain), m = calm.stability.local, task.n_controls
-    reached = least_level(model, task, gain[:m], memory and memory.of_first(m))
+    reached = least_level(model, task, gain[:m], memory and memory.for_first_inputs(m))
     limited = task.state_limits is not None
     least, local = min(least_level(model, task), reached), limited or task.period is not None
     level = Attenuation(task.attenuation, least, reached, local)
     if not calm.stability.stable:
         return replace(calm, attenuation=level)
-    both = Controller.of(task, actor, with_disturbances=True)
+    both = task.controller(actor, with_disturbances=True)
     worst = check_stability(task.spending(_FOR_ROLLOUTS), both, keeping_limits=False)
     if worst.returns is not None and calm.returns is not None:
         level = replace(level, limit_reach=worst.returns.limit_reach)
@@ -116,7 +115,7 @@ def on_log(
     log: Log,
     networks: Pair,
     excitation: Excitation,
-    sample: Sample,
+    sample: LogWindows,
     scatter: Tensor | None,
     memory: LinearMemory | None = None,
 ) -> Evidence:

@@ -12,10 +12,10 @@ from sirl_torch.checks.stability import Stability, on_the_axis
 from sirl_torch.control.linear.design import (
     SAME_PERIOD,
     Design,
+    continuous_generator,
     output_feedback,
     over_period,
     state_feedback,
-    step_generator,
 )
 from sirl_torch.control.linear.loop import LinearLoop, Margins
 from sirl_torch.control.linear.memory import LinearMemory
@@ -23,7 +23,7 @@ from sirl_torch.control.linear.predictor import Predictor
 from sirl_torch.control.linear.riccati import LQWeights, growth_rate, lyapunov, solve_riccati
 from sirl_torch.identification.linear.autoregression import Autoregression
 from sirl_torch.identification.linear.log_models import LogModels
-from sirl_torch.identification.linear.rates import Rates
+from sirl_torch.identification.linear.rates import DerivativeFit
 from sirl_torch.identification.linear.series import spread
 
 _MODELS, _WIDENING = 60, 1.5  # for each autoregression; the widest is then 3 deviations out
@@ -74,7 +74,7 @@ def try_on_log(
     holds = sorted(
         {max(1, math.floor(ratio + SAME_PERIOD)), max(1, math.ceil(ratio - SAME_PERIOD))}
     )
-    random, long, rates = np.random.default_rng(0), models.long, models.rates
+    random, long, rates = np.random.default_rng(0), models.autoregression, models.derivative_fit
     loop = LinearLoop(long.predictor().held(holds[-1]), gain, memory)
     # The others have more coefficients than the log needs, which widens them already.
     groups = [
@@ -129,7 +129,8 @@ def _is_refuted(model: Predictor, growth: float, models: LogModels) -> bool:
     """
     longest = float(models.series.age.max()) * models.period
     own, fitted = (
-        growth_rate(m.A, models.period) * longest for m in (model, models.long.predictor())
+        growth_rate(m.A, models.period) * longest
+        for m in (model, models.autoregression.predictor())
     )
     if fitted >= 0 or own <= 0:
         return False
@@ -164,9 +165,9 @@ def excess_of_output_feedback(
     The noise's share is twice the mean of a few, and the share of a wrong trim the worst of many.
     """
     random, ratios, least = np.random.default_rng(0), [], math.inf
-    for plausible in models.long.plausible(4, 1.0, random):
+    for plausible in models.autoregression.plausible(4, 1.0, random):
         try:
-            model = models.disturbed(plausible, samples)
+            model = models.kalman_predictor(plausible, samples)
             best = output_feedback(model, weights)
         except ValueError:
             return math.inf
@@ -178,7 +179,7 @@ def excess_of_output_feedback(
         return 2 * float(np.mean(ratios))
     offsets = [
         LinearLoop(model.held(samples), design.K, design.memory).offset_cost(weights)
-        for model in models.long.plausible(_MODELS, 1.2, random)
+        for model in models.autoregression.plausible(_MODELS, 1.2, random)
     ]
     return float(2 * np.mean(ratios) + max(offsets) / least)
 
@@ -190,7 +191,7 @@ def excess_of_state_feedback(
 
     The starts are the log's states, or those that a jolt at the inputs leaves.
     """
-    rates, random, found = models.rates, np.random.default_rng(0), []
+    rates, random, found = models.derivative_fit, np.random.default_rng(0), []
     if rates is None:
         return math.inf
     for _ in range(12):
@@ -214,11 +215,11 @@ def _excess(cost: float, least: float) -> float:
     return max(0.0, float(cost / least - 1)) if 0 < least < math.inf else math.inf
 
 
-def _sampling_error(models: LogModels, rates: Rates, weights: LQWeights) -> float:
+def _sampling_error(models: LogModels, rates: DerivativeFit, weights: LQWeights) -> float:
     """The fit solves the trapezoid model of the samples. How far is the true plant's gain?"""
     n, size, gains = len(rates.slopes), spread(models.series.y), []
     try:
-        for slopes in (rates.slopes[:, 1:], step_generator(rates.sampled(models.period))[:n]):
+        for slopes in (rates.slopes[:, 1:], continuous_generator(rates.sampled(models.period))[:n]):
             A, B = slopes[:, :n] - weights.discount / 2 * np.eye(n), slopes[:, n:]
             gains.append(solve_riccati(A, B, weights.rate)[1] * size)
     except ValueError:  # no gain to compare; the rule's error on the fastest mode stands in

@@ -15,7 +15,6 @@ from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.checks.correction import Correction
-from sirl_torch.core.equation import BellmanEquation
 from sirl_torch.core.exploration import Exploration, Signal
 from sirl_torch.core.windows import Windows, join
 from sirl_torch.problems.games.networks import Selected, members
@@ -25,7 +24,7 @@ from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.bootstrap import step_and_scatter
 from sirl_torch.sources.collection import exact_window, simulate
 from sirl_torch.sources.greedy import RESOLUTION, Trials
-from sirl_torch.sources.log import NOISY, Sample
+from sirl_torch.sources.log import NOISE_THRESHOLD, LogWindows
 from sirl_torch.sources.probe import PlantScales, probe
 from sirl_torch.sources.windows import collected_windows
 
@@ -77,7 +76,7 @@ def from_trials(
     if x is None:
         x = torch.cat([region.points(size // 2), region.sample(size, stream(0, "held out"))])
     x, scales = task.admissible(x), probe(task, actor)
-    if not task.input_affine:
+    if not task.input_affine or task.advantage is not None:
         return _searched(task, critic, actor, x, scales)
     if task.period is not None:
         return _held_on_plant(task, critic, actor, x, scales)
@@ -182,7 +181,7 @@ def _affordable(task: ProblemTask, x: Tensor, each: float) -> Tensor:
 
 
 def _residual(task: ProblemTask, critic: nn.Module, actor: nn.Module, windows: Windows) -> Tensor:
-    return BellmanEquation.of(task).residual(critic, actor, windows, task.discount)
+    return task.equation.residual(critic, actor, windows, task.discount)
 
 
 @torch.no_grad()
@@ -190,7 +189,7 @@ def from_samples(
     task: ProblemTask,
     critic: nn.Module,
     actor: nn.Module,
-    sample: Sample,
+    sample: LogWindows,
     x: Tensor,
     *,
     noise: float,
@@ -202,7 +201,9 @@ def from_samples(
     """
 
     def solve(correction: Correction) -> tuple[Tensor, Tensor]:
-        instruments = sample.instruments(*correction.model.bases()) if noise > NOISY else None
+        instruments = (
+            sample.instruments(*correction.model.bases()) if noise > NOISE_THRESHOLD else None
+        )
         return step_and_scatter(*correction.linearise(sample.windows), sample.stretch, instruments)
 
     rich = Correction(

@@ -70,7 +70,7 @@ def check_stability(
     linear = (moving - x @ (A - B @ K).T / scale).abs().max() <= eps**0.6 * speed
     # A memory may drive the input to a limit that the gain alone stays clear of.
     limited = controller.has_memory and controller.limits is not None
-    limited |= controller.rate_limits is not None
+    limited |= controller.rate_limits is not None or bool(controller.user_stages)
     if growth > max(eps**0.5 * speed, worst - growth):
         found = Stability(False, growth, f"the closed loop has a pole at {growth:+.3g}")
     elif max(growth, worst) >= -(eps**0.55) * speed:

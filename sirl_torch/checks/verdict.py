@@ -13,7 +13,7 @@ from sirl_torch.checks.excitation import Excitation
 from sirl_torch.checks.judgement import Judgement
 from sirl_torch.checks.log_stability import LogTests
 from sirl_torch.checks.model_verdict import judged_on_model
-from sirl_torch.identification.linear.log_models import HIDDEN
+from sirl_torch.identification.linear.log_models import MOST_HIDDEN_SHARE
 
 _MORE_EXCITATION = "raise exploration.amplitude, vary the starts (episodes.length) or run longer"
 _NEW_LOG = "record a log with an independent random signal added to every input"
@@ -100,7 +100,7 @@ def _unmet(evidence: Evidence, asked: Attenuation) -> str:
 
 
 def _hides_state(log: LogTests) -> bool:
-    return (log.hidden_state or 0.0) > HIDDEN
+    return (log.hidden_state or 0.0) > MOST_HIDDEN_SHARE
 
 
 def _acts_late(log: LogTests) -> bool:

@@ -1,18 +1,17 @@
-"""Networks that take a state as users write it: in any type, and in the plant's coordinates."""
-
-from typing import Any
+"""Networks of deviations, called in the plant's own coordinates."""
 
 from torch import Tensor, nn
 
 from sirl_torch._base.modules import AcceptsArrays
+from sirl_torch.control.controller import Controller
 
 
 class Framed(AcceptsArrays):
-    """A `network` on deviations from `set_point`, called in the plant's own coordinates."""
+    """A `network` that acts on deviations from `set_point`, called on the states themselves."""
 
     set_point: Tensor
 
-    def __init__(self, network: Any, set_point: Tensor) -> None:
+    def __init__(self, network: nn.Module, set_point: Tensor) -> None:
         super().__init__()
         self.network = network
         self.register_buffer("set_point", set_point)
@@ -22,5 +21,7 @@ class Framed(AcceptsArrays):
 
 
 def bare(module: nn.Module) -> nn.Module:
-    """The network that acts on deviations from the set point."""
-    return module.network if isinstance(module, Framed) else module
+    """The network inside a result's critic or actor, which acts on deviations."""
+    if isinstance(module, Framed | Controller):
+        return module.network
+    return module

@@ -1,4 +1,4 @@
-"""The object that runs a controller one sample at a time."""
+"""The object that runs a controller one sample at a time, and keeps its memory."""
 
 import copy
 from typing import Any
@@ -13,13 +13,14 @@ from sirl_torch.control.controller import Controller
 
 
 class RunningController:
-    """Call `step` once every `period` seconds, and hold the input that it returns.
+    """A controller in operation. Call `step` once every `period` seconds, and hold what it returns.
 
     A `period` of None stands for a continuous-time law: call it as often as you can.
     """
 
     def __init__(self, controller: Controller) -> None:
-        self._controller, self.period = copy.deepcopy(controller).eval(), controller.period
+        self._controller = copy.deepcopy(controller).eval()
+        self.period = controller.period
         self.reset()
 
     @torch.no_grad()
@@ -28,21 +29,22 @@ class RunningController:
 
         The next input is then u, and it moves over to the controller's own by 5 % in each step.
         """
-        controller, point = self._controller, self._controller.set_point
-        if (y is None) != (u is None):
-            raise InputError(
-                "y" if y is None else "u", "is missing; to take over, give both y and u"
-            )
-        if y is None:
-            self._memory = point.new_zeros(1, controller.memory_size)
+        controller = self._controller
+        set_point = controller.set_point
+        if y is None and u is None:
+            self._memory = set_point.new_zeros(1, controller.memory_size)
             return
-        given = vector("y", y, len(point)), vector("u", u, len(controller.trim))
-        self._memory = controller.resumed(*(part.to(point)[None] for part in given))
+        if y is None or u is None:
+            missing = "y" if y is None else "u"
+            raise InputError(missing, "is missing; to take over, give both y and u")
+        measurement = vector("y", y, len(set_point)).to(set_point)
+        manual_input = vector("u", u, len(controller.trim)).to(set_point)
+        self._memory = controller.resumed(measurement[None], manual_input[None])
 
     @property
     def bad_readings(self) -> int:
         """How many steps in a row, up to the latest, have repeated the last input."""
-        return int(self._memory[0, -1])
+        return int(self._controller.states(self._memory)["bad_readings"])
 
     @torch.no_grad()
     def step(self, y: Any, reference: Any = None, *, on_bad: str = "refuse") -> np.ndarray:
@@ -51,19 +53,29 @@ class RunningController:
         All are in the plant's own units. NaN or infinity is refused, which leaves the memory as it
         is. With `on_bad="repeat"` it repeats the last input, as the exported controllers do.
         """
-        controller, point = self._controller, self._controller.set_point
-        refusing = choice("on_bad", on_bad, ("refuse", "repeat")) == "refuse"
+        controller = self._controller
+        must_be_finite = choice("on_bad", on_bad, ("refuse", "repeat")) == "refuse"
+        wanted = controller.set_point
+        if reference is not None:
+            wanted = self._reading("reference", reference, must_be_finite)
+            self._refuse_other_reference(wanted)
+        measurement = self._reading("y", y, must_be_finite)
+        u, self._memory = controller.step(measurement[None], wanted[None], self._memory)
+        return u[0].cpu().numpy()
 
-        def read(key: str, value: Any) -> Tensor:
-            if not refusing:
-                value = np.asarray(value, float)
-                value = np.where(np.isnan(value), np.inf, value)
-            return vector(key, value, len(point), finite=refusing).to(point)
+    def _reading(self, key: str, value: Any, must_be_finite: bool) -> Tensor:
+        set_point = self._controller.set_point
+        if not must_be_finite:
+            # `vector` never lets NaN pass, and the controller takes infinity for the same fault.
+            value = np.asarray(value, float)
+            value = np.where(np.isnan(value), np.inf, value)
+        return vector(key, value, len(set_point), finite=must_be_finite).to(set_point)
 
-        wanted = point if reference is None else read("reference", reference)
-        if not controller.tracks and wanted.isfinite().all() and not torch.allclose(wanted, point):
+    def _refuse_other_reference(self, wanted: Tensor) -> None:
+        controller = self._controller
+        if controller.tracks or not wanted.isfinite().all():
+            return
+        if not torch.allclose(wanted, controller.set_point):
             raise InputError(
                 "reference", "this controller holds one set point; learn with problem.track=true"
             )
-        u, self._memory = controller.step(read("y", y)[None], wanted[None], self._memory)
-        return u[0].cpu().numpy()

@@ -1,38 +1,139 @@
-"""The stages of a controller that are not linear. Each is free of branches, so that it exports."""
+"""The built-in stages of any controller. None branches on a value, so that they export."""
 
-import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.algebra import tiny
-
-_LEAST_PIVOT = 1e-6  # of an input's freedom at first; less is the rounding of single precision
-
-
-def all_finite(*signals: Tensor) -> Tensor:
-    """(..., 1)."""
-    return (torch.cat(signals, -1).abs() < math.inf).all(-1, keepdim=True)
+from sirl_torch.control.safety_filter import SafetyFilter
+from sirl_torch.control.stage import Constraint, Signals, Stage
+from sirl_torch.core.region import wrapped
 
 
-def steady_motion(change: Tensor, before: Tensor) -> Tensor:
-    """The lesser of two successive changes that agree in sign. So a step counts as no motion."""
-    return change.minimum(before).clamp_min(0) + change.maximum(before).clamp_max(0)
+class LastInput(Stage):
+    """It remembers the applied input, and hands it to the later stages as `last_input`."""
+
+    def __init__(self, n_inputs: int) -> None:
+        super().__init__()
+        self.state_size = n_inputs
+
+    def forward(self, signals: Signals, state: Tensor) -> tuple[Signals, Tensor]:
+        return signals._replace(last_input=state), state
+
+    def commit(self, signals: Signals, state: Tensor) -> Tensor:
+        return signals.u
+
+    def resume(self, signals: Signals) -> Tensor:
+        return signals.u
 
 
-def within_limits(target: Tensor, spare: Tensor, limits: Tensor) -> Tensor:
-    """A target, (..., k + m), moved along the columns of `spare` until its inputs are feasible.
+class TakeOverFlag(Stage):
+    """It tells the later stages, as `taking_over`, that this is the first period after `resume`."""
 
-    An input that passes its limit is fixed there, and the others make up for it.
+    state_size = 1
+
+    def forward(self, signals: Signals, state: Tensor) -> tuple[Signals, Tensor]:
+        return signals._replace(taking_over=state), torch.zeros_like(state)
+
+    def resume(self, signals: Signals) -> Tensor:
+        return torch.ones_like(signals.x[..., :1])
+
+
+class Feedback(Stage):
+    """The learned policy: it adds the actor's output to any feedforward input so far.
+
+    Args:
+        network: The actor.
+        angles: Entries of its input to wrap, so that the state goes the short way to a reference.
     """
-    m = len(limits)
-    floors = _LEAST_PIVOT * spare[-m:].diagonal() + tiny(spare)
-    spare = spare.expand(*target.shape[:-1], -1, -1)
-    for i in [*range(m)] * 2:  # making up for one input may take an earlier one past its limit
-        u, column = target[..., i - m], spare[..., i]
-        excess = u - u.clamp(limits[i, 0], limits[i, 1])
-        along = column / column[..., i - m, None].maximum(floors[i])
-        target = target - excess[..., None] * along
-        fixed = torch.where(excess[..., None] != 0, along, torch.zeros_like(along))
-        spare = spare - fixed[..., None] * column[..., None, -m:]
-    return target
+
+    def __init__(self, network: Callable[[Tensor], Tensor], angles: Sequence[int] = ()) -> None:
+        super().__init__()
+        self.network = network
+        self.angles = tuple(angles)
+
+    def forward(self, signals: Signals, state: Tensor) -> tuple[Signals, Tensor]:
+        feedback = self.network(wrapped(signals.actor_input, self.angles))
+        return signals._replace(u=signals.u + feedback), state
+
+
+class BumplessTransfer(Stage):
+    """On a take-over it offsets the input to equal the manual one. Its state, that offset, decays.
+
+    Args:
+        n_inputs: m.
+        decay: The share of the offset that is left after each period.
+    """
+
+    def __init__(self, n_inputs: int, decay: float = 0.95) -> None:
+        super().__init__()
+        self.state_size = n_inputs
+        self.decay = decay
+
+    def forward(self, signals: Signals, state: Tensor) -> tuple[Signals, Tensor]:
+        first_offset = signals.last_input - signals.u
+        # The factor is a tensor, because ONNX would round a Python number to single precision.
+        decayed_offset = state * state.new_tensor(self.decay)
+        offset = torch.where(signals.taking_over > 0, first_offset, decayed_offset)
+        return signals._replace(u=signals.u + offset), offset
+
+
+class InputLimits(Constraint):
+    """It clips each input to its [low, high] pair of `limits`, (m, 2), in deviations."""
+
+    limits: Tensor
+
+    def __init__(self, limits: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("limits", limits)
+
+    def project(self, u: Tensor, x: Tensor) -> Tensor:
+        return clipped(u, self.limits)
+
+
+class RateLimits(Stage):
+    """It bounds the change of each input from one period to the next.
+
+    Args:
+        limits: (m,), on |du/dt|.
+        period: In seconds.
+    """
+
+    limits: Tensor
+
+    def __init__(self, limits: Tensor, period: float) -> None:
+        super().__init__()
+        self.register_buffer("limits", limits)
+        self.period = period
+
+    @property
+    def has_memory(self) -> bool:
+        return True
+
+    def forward(self, signals: Signals, state: Tensor) -> tuple[Signals, Tensor]:
+        largest_change = self.limits * signals.u.new_tensor(self.period)
+        low = signals.last_input - largest_change
+        high = signals.last_input + largest_change
+        return signals._replace(u=torch.clamp(signals.u, low, high)), state
+
+
+def input_stages(
+    users: Sequence[Stage], limits: Tensor | None, safety_filter: SafetyFilter | None
+) -> dict[str, Stage]:
+    """The stages between a wanted input and the plant, for a controller and for learning alike.
+
+    The constraints come last, so that they hold whatever a user's stage does.
+    """
+    stages = {f"stage_{number}": stage for number, stage in enumerate(users)}
+    if limits is not None:
+        stages["input_limits"] = InputLimits(limits)
+    if safety_filter is not None:
+        stages["safety_filter"] = safety_filter
+    return stages
+
+
+def clipped(u: Tensor, limits: Tensor | None) -> Tensor:
+    """u, (..., m), within `limits`, (m, 2). None is no limit."""
+    if limits is None:
+        return u
+    return torch.clamp(u, limits[:, 0], limits[:, 1])

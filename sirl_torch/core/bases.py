@@ -1,4 +1,4 @@
-"""The basis interface, and the bases that users write down term by term."""
+"""Bases: the activation functions phi_c and phi_a of equations (21) and (23)."""
 
 import functools
 import itertools
@@ -15,17 +15,22 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.formula import Program
 from sirl_torch._base.storable import Storable
 
+_HIGHEST_DEGREE = 100
+# Above this degree, a polynomial multiplies in one factor at a time, to bound its memory.
+_HIGHEST_DEGREE_AT_ONCE = 6
+
 
 class Basis(Storable):
-    """Features phi: (..., n_states) to (..., n_features), with phi(0) = 0 and a name for each.
+    """Features phi, from (..., n_states) to (..., n_features), with phi(0) = 0 and a name for each.
 
-    Its own parameters are tuned, and get gradients, only if it is `trainable`. `unroll` alone also
-    differentiates a frozen one, so that a basis can be trained for how well learning goes on it.
+    A basis may have parameters, such as the centres of radial functions. They are tuned, and get
+    gradients, only if it is `trainable`. `unroll` alone also differentiates a frozen basis, so that
+    it can be trained for how well learning goes on it.
 
     Args:
         n_states: n.
         names: One for each feature.
-        trainable: Whether learning also tunes its own parameters.
+        trainable: Whether learning also tunes its parameters.
 
     Examples:
         >>> class States(sirl.Basis):
@@ -34,64 +39,55 @@ class Basis(Storable):
         >>> basis = States(2, ["x1", "x2"])
     """
 
+    # `unroll` sets this on its copies, so that gradients reach a frozen basis too.
     in_unroll = False
 
     def __init__(self, n_states: int, names: Sequence[str], *, trainable: bool = False) -> None:
         super().__init__()
-        self.n_states, self.names = count("n_states", n_states), [str(name) for name in names]
+        self.n_states = count("n_states", n_states)
+        self.names = [str(name) for name in names]
         self.n_features = count("basis terms", len(names), most=MAX_TERMS)
         self.trainable = trainable
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        if torch.is_grad_enabled() and not (self.trainable or self.in_unroll):
-            frozen = {name: p.detach() for name, p in own_parameters(self) if p.requires_grad}
-            if frozen:
-                return functional_call(self, frozen, arguments, options)
+        """The features. A frozen basis computes them with its parameters detached."""
+        is_frozen = not (self.trainable or self.in_unroll)
+        if is_frozen and torch.is_grad_enabled():
+            detached = {
+                name: parameter.detach()
+                for name, parameter in _parameters_outside_bases(self)
+                if parameter.requires_grad
+            }
+            if detached:
+                return functional_call(self, detached, arguments, options)
         return super().__call__(*arguments, **options)
 
     def freeze(self, frozen: bool = True) -> Self:
+        """Keep learning from changing this basis, and any basis inside it."""
         for module in self.modules():
-            if isinstance(module, Basis):
-                module.trainable = not frozen
-                if "trainable" in getattr(module, "arguments", {}):
-                    module.arguments["trainable"] = not frozen
+            if not isinstance(module, Basis):
+                continue
+            module.trainable = not frozen
+            # A checkpoint rebuilds the basis from its arguments, so they must say the same.
+            if "trainable" in getattr(module, "arguments", {}):
+                module.arguments["trainable"] = not frozen
         return self
-
-    def to_terms(self, weights: Tensor) -> Tensor:
-        """Weights (..., n_features, k) as coefficients of the terms in `term_names`."""
-        return weights
-
-    def from_terms(self, coefficients: Tensor) -> Tensor:
-        return coefficients
 
     @property
     def term_names(self) -> list[str]:
+        """The terms in which weights are shown to the user.
+
+        They are the features themselves, unless a subclass mixes simpler terms, as whitening does.
+        """
         return self.names
 
+    def to_terms(self, weights: Tensor) -> Tensor:
+        """Weights of the features, (..., n_features, k), as coefficients of `term_names`."""
+        return weights
 
-def own_parameters(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
-    """All but those of the bases inside it."""
-    yield from ((prefix + name, p) for name, p in module._parameters.items() if p is not None)
-    for name, child in module._modules.items():
-        if child is not None and not isinstance(child, Basis):
-            yield from own_parameters(child, f"{prefix}{name}.")
-
-
-def monomials(n_states: int, degree: int, min_degree: int) -> list[list[int]]:
-    """The exponents of all monomials from `min_degree` to `degree`."""
-    n = count("n_states", n_states)
-    low = count("min_degree", min_degree)
-    high = count("degree", degree, least=low, most=100)
-    terms = math.comb(n + high, n) - math.comb(n + low - 1, n)
-    if terms > MAX_TERMS:
-        raise InputError(
-            "degree", f"gives {terms:,} terms, past the limit of {MAX_TERMS:,}; lower the degree"
-        )
-    return [
-        [factors.count(i) for i in range(n)]
-        for order in range(low, high + 1)
-        for factors in itertools.combinations_with_replacement(range(n), order)
-    ]
+    def from_terms(self, coefficients: Tensor) -> Tensor:
+        """The inverse of `to_terms`."""
+        return coefficients
 
 
 class Polynomial(Basis):
@@ -122,40 +118,32 @@ class Polynomial(Basis):
             raise InputError("degree", "give either a degree or exponents")
         if degree is not None:
             exponents = monomials(n_states, degree, min_degree)
-        table = matrix("exponents", exponents, None, n_states)
-        orders = table.sum(-1)
-        if ((table < 0) | (table != table.round())).any() or orders.min() < 1 or orders.max() > 100:
-            raise InputError("exponents", "give rows of whole numbers that sum to 1 up to 100")
-        self.exponents: list[list[int]] = table.long().tolist()
+        self.exponents = _checked_exponents(exponents, n_states)
         super().__init__(n_states, [_monomial_name(row) for row in self.exponents])
         self.arguments = {"n_states": n_states, "exponents": self.exponents}
-        # Products of gathered states, unlike powers, have exact derivatives at the origin.
-        # Index n_states is a column of ones that pads the terms of lower degree.
-        rows = [[i for i, power in enumerate(row) for _ in range(power)] for row in self.exponents]
-        padded = [row + [n_states] * (int(orders.max()) - len(row)) for row in rows]
+
+        # A monomial is computed as a product of states, such as x1 * x1 * x2, because a power has
+        # no exact derivatives at the origin. Each one is therefore kept as a list of state indices.
+        indices = [_factor_indices(row) for row in self.exponents]
+        self._degree = max(map(len, indices))
+        self._is_identity = indices == [[i] for i in range(n_states)]
+
+        # A monomial of lower degree is padded with the index n_states, which stands for a 1.
+        padded = [row + [n_states] * (self._degree - len(row)) for row in indices]
+        self._needs_ones = padded != indices
         self.register_buffer("factors", torch.tensor(padded).T.flatten(), persistent=False)
-        self._degree, self._needs_ones = len(padded[0]), padded != rows
-        self._is_identity = rows == [[i] for i in range(n_states)]
 
     def forward(self, x: Tensor) -> Tensor:
         if self._is_identity:
             return x
         if self._needs_ones:
             x = torch.cat([x, torch.ones_like(x[..., :1])], -1)
-        factors = self.factors.expand(*x.shape[:-1], -1)
-        if self._degree > 6:  # one factor at a time, to bound the memory
-            parts = (x.gather(-1, part) for part in factors.chunk(self._degree, -1))
-            return functools.reduce(torch.mul, parts)
-        gathered = x.gather(-1, factors)
-        return functools.reduce(torch.mul, gathered.chunk(self._degree, -1))
-
-
-def _monomial_name(row: Sequence[int]) -> str:
-    return "*".join(f"x{i + 1}" + (f"^{p}" if p > 1 else "") for i, p in enumerate(row) if p)
-
-
-def minus_offset(name: str, offset: float) -> str:
-    return f"({name} {'-' if offset > 0 else '+'} {abs(offset):.17g})" if offset else name
+        # The indices are the first factor of every monomial, then the second of every one, etc.
+        indices = self.factors.expand(*x.shape[:-1], -1)
+        if self._degree > _HIGHEST_DEGREE_AT_ONCE:
+            factors = (x.gather(-1, part) for part in indices.chunk(self._degree, -1))
+            return functools.reduce(torch.mul, factors)
+        return functools.reduce(torch.mul, x.gather(-1, indices).chunk(self._degree, -1))
 
 
 class Formulas(Basis):
@@ -170,16 +158,74 @@ class Formulas(Basis):
     """
 
     def __init__(self, n_states: int, terms: Sequence[str]) -> None:
-        at_origin = Program("terms", terms, n_states)(torch.zeros(n_states, dtype=torch.float64))
+        as_given = Program("terms", terms, n_states)
+        at_origin = as_given(torch.zeros(n_states, dtype=torch.float64))
         if not at_origin.isfinite().all():
             raise InputError("terms", "a term is not finite at the origin; remove it")
-        names = [
-            minus_offset(str(t), offset)
-            for t, offset in zip(terms, at_origin.tolist(), strict=True)
-        ]
+        texts = [str(term) for term in terms]
+        names = list(map(minus_offset, texts, at_origin.tolist()))
         super().__init__(n_states, names)
         self.program = Program("terms", names, n_states)
-        self.arguments = {"n_states": n_states, "terms": [str(term) for term in terms]}
+        self.arguments = {"n_states": n_states, "terms": texts}
 
     def forward(self, x: Tensor) -> Tensor:
         return self.program(x)
+
+
+def monomials(n_states: int, degree: int, min_degree: int) -> list[list[int]]:
+    """The exponents of all monomials from `min_degree` to `degree`, a row for each."""
+    n = count("n_states", n_states)
+    lowest = count("min_degree", min_degree)
+    highest = count("degree", degree, least=lowest, most=_HIGHEST_DEGREE)
+    n_terms = math.comb(n + highest, n) - math.comb(n + lowest - 1, n)
+    if n_terms > MAX_TERMS:
+        raise InputError(
+            "degree", f"gives {n_terms:,} terms, past the limit of {MAX_TERMS:,}; lower the degree"
+        )
+    exponents = []
+    for total_degree in range(lowest, highest + 1):
+        for factors in itertools.combinations_with_replacement(range(n), total_degree):
+            exponents.append([factors.count(i) for i in range(n)])
+    return exponents
+
+
+def minus_offset(formula: str, offset: float) -> str:
+    """The text of a formula less a constant."""
+    if offset == 0:
+        return formula
+    sign = "-" if offset > 0 else "+"
+    return f"({formula} {sign} {abs(offset):.17g})"
+
+
+def _checked_exponents(exponents: Any, n_states: int) -> list[list[int]]:
+    table = matrix("exponents", exponents, None, n_states)
+    degrees = table.sum(-1)
+    are_whole = bool((table >= 0).all() and (table == table.round()).all())
+    if not are_whole or degrees.min() < 1 or degrees.max() > _HIGHEST_DEGREE:
+        raise InputError("exponents", "give rows of whole numbers that sum to 1 up to 100")
+    return table.long().tolist()
+
+
+def _factor_indices(exponents: Sequence[int]) -> list[int]:
+    """[2, 1] stands for x1 * x1 * x2, and gives [0, 0, 1]."""
+    return [i for i, power in enumerate(exponents) for _ in range(power)]
+
+
+def _monomial_name(exponents: Sequence[int]) -> str:
+    factors = []
+    for number, power in enumerate(exponents, start=1):
+        if power == 1:
+            factors.append(f"x{number}")
+        elif power > 1:
+            factors.append(f"x{number}^{power}")
+    return "*".join(factors)
+
+
+def _parameters_outside_bases(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
+    """A module's parameters by name, without those of the bases inside it."""
+    for name, parameter in module._parameters.items():
+        if parameter is not None:
+            yield prefix + name, parameter
+    for name, child in module._modules.items():
+        if child is not None and not isinstance(child, Basis):
+            yield from _parameters_outside_bases(child, f"{prefix}{name}.")

@@ -1,136 +1,204 @@
-"""The integrals that run with the plant, and how E and the regressor follow from them.
+"""Channels: the integrals that run with the plant, and from which E and delta follow.
 
-A mark is what must be remembered of one instant. E and the regressor of a window follow from the
-marks at its two ends. A mark begins with the integrals, of which the last is that of the cost.
+The paper's rho (25) and delta are integrals over the last window. They are not computed anew at
+each instant. Instead their integrands are integrated along with the plant, and the integral over a
+window is the channel's value now less its value T seconds ago.
+
+A *mark* is all that must be remembered of one instant for that: the channels, and what the critic
+needs of the state. E and delta of a window follow from the marks at its two ends. In every kind of
+channels the last integral is that of the policy's running cost, r(x, mu).
+
+`BasisChannels` are the paper's. The other two kinds serve any networks and any advantage.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from sirl_torch.core.regressor import Residual, paper_terms
+from sirl_torch.core.equation import QuadraticAdvantage
+from sirl_torch.core.regressor import Residual
 from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 
-Applying = Callable[[Tensor, Tensor], Tensor]  # from x and mu to the input u
+# This gives the applied input u from the state x and the policy mu. Usually it adds e.
+InputRule = Callable[[Tensor, Tensor], Tensor]
+
+
+class Instant(NamedTuple):
+    """What the channels compute at one state."""
+
+    u: Tensor  # This is the applied input, (..., m).
+    integrands: Tensor  # These are the channels' time derivatives, (..., size).
+    state_terms: Tensor  # This is `Channels.state_terms` at the state.
 
 
 class Channels:
-    """For E alone: the integral of the equation's integrand, for each player."""
+    """The channels for E alone: the integral of the equation's integrand, and that of the cost.
 
-    def __init__(self, model: ActorCritic) -> None:
-        self.model, self.task, self.players = model, model.task, model.task.n_players
-        self.size = self.players + 1
-
-    def rates(self, x: Tensor, weights: Any, applying: Applying) -> tuple[Tensor, Tensor, Tensor]:
-        """The input, the integrals' rates, and `seen(x)`."""
-        mu = self.task.constrain(self._policy(x, weights), x)
-        u = applying(x, mu)
-        instant = Windows(x[..., None, :], u[..., None, :], *_weights(x, [1], [0]))
-        return (
-            u,
-            torch.cat([self._integrands(instant, weights), self.task.cost(x, mu)[..., None]], -1),
-            x,
-        )
-
-    def seen(self, x: Tensor) -> Tensor:
-        """What a mark needs of the state."""
-        return x
-
-    def mark(self, seen: Tensor, integrals: Tensor) -> Tensor:
-        return torch.cat([integrals, seen], -1)
-
-    def measure(self, now: Tensor, before: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
-        """E, (..., players), and the regressors side by side, (..., players * weights)."""
-        change = self._integrands(self._ends(now, before), weights)
-        return change + (now - before)[..., : self.players], now[..., :0]
-
-    def _ends(self, now: Tensor, before: Tensor) -> Windows:
-        """A window on which E is the change of V alone."""
-        x = torch.stack([before, now], -2)[..., self.size :]
-        return Windows(
-            x, x.new_zeros(*x.shape[:-1], self.task.n_inputs), *_weights(now, [0, 0], [-1, 1])
-        )
-
-    def _policy(self, x: Tensor, weights: Any) -> Tensor:
-        return self.model.actor(x)
-
-    def _integrands(self, windows: Windows, weights: Any) -> Tensor:
-        error = self.model.residual(windows, self.task.discount)
-        return error[..., None] if self.players == 1 else error.movedim(0, -1)
-
-
-def _weights(like: Tensor, quadrature: list[int], difference: list[int]) -> list[Tensor]:
-    return [like.new_tensor(own).expand(*like.shape[:-1], -1) for own in (quadrature, difference)]
-
-
-class ModuleChannels(Channels):
-    """For any networks, while their weights W move.
-
-    J integrates the integrand's gradient in W, and I the integrand less W'dJ/dt. So I + W'J is the
-    integral at the present weights, to first order in how far they have moved since.
+    They read the weights that the modules hold, and ignore their `weights` arguments.
     """
 
-    def __init__(self, model: ActorCritic) -> None:
-        super().__init__(model)
-        self.size += self.players * model.n_weights
+    gives_regressor = False
+
+    def __init__(self, networks: ActorCritic) -> None:
+        self.networks = networks
+        self.task = networks.task
+        self.n_errors = networks.n_critics
+        self.size = self.n_errors + 1
+
+    def at(self, x: Tensor, weights: Tensor, input_rule: InputRule) -> Instant:
+        """The applied input and the channels' integrands at the states x, (..., n)."""
+        mu = self.task.constrain(self._actor_output(x, weights), x)
+        u = input_rule(x, mu)
+        # On a window of one sample, with a quadrature weight of 1, E is the integrand itself.
+        instant = _windows(x[..., None, :], u[..., None, :], quadrature=[1], difference=[0])
+        integrands = self._integrands(instant, weights)
+        cost = self.task.cost(x, mu)[..., None]
+        return Instant(u, torch.cat([integrands, cost], -1), x)
+
+    def state_terms(self, x: Tensor) -> Tensor:
+        """What a mark needs of the state. Here that is the state itself."""
+        return x
+
+    def mark(self, state_terms: Tensor, integrals: Tensor) -> Tensor:
+        """The mark of an instant. Its first `size` entries change as the integrals do."""
+        return torch.cat([integrals, state_terms], -1)
 
     def measure(self, now: Tensor, before: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        error, slope = self._linearised(self._ends(now, before), weights)
-        change = (now - before)[..., : self.size - 1]
-        J = change[..., self.players :].reshape_as(slope)
-        error = error + change[..., : self.players] + (J * weights[..., None, :]).sum(-1)
-        return error, (slope + J).flatten(-2)
+        """E, (..., 1), and delta, (..., N), of the window between two marks.
 
-    def _policy(self, x: Tensor, weights: Tensor) -> Tensor:
-        return self.model.policy(weights if weights.ndim == 1 else weights[:, 0], x)
+        With several critics, their errors stand side by side, and so do their regressors.
+        """
+        value_change = self._errors(self._ends(now, before))
+        integral = (now - before)[..., : self.n_errors]
+        no_regressor = now[..., :0]
+        return value_change + integral, no_regressor
 
-    def _integrands(self, windows: Windows, weights: Tensor) -> Tensor:
-        value, slope = self._linearised(windows, weights)
-        return torch.cat([value - (slope * weights[..., None, :]).sum(-1), slope.flatten(-2)], -1)
+    def _ends(self, now: Tensor, before: Tensor) -> Windows:
+        """A window of the two marks' states, on which E is the change of V alone."""
+        x = torch.stack([before, now], -2)[..., self.size :]
+        no_input = x.new_zeros(*x.shape[:-1], self.task.n_inputs)
+        return _windows(x, no_input, quadrature=[0, 0], difference=[-1, 1])
 
-    def _linearised(self, windows: Windows, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """For one set of weights, or for a set for each member that its plants share."""
-        lead, one = windows.quadrature.shape[:-1], weights.ndim == 1
-        if one:
-            windows = Windows(
-                *(part.reshape(-1, *part.shape[len(lead) :]) for part in windows.parts)
-            )
-        residual = Residual(self.model, windows)
-        error, slope = residual.linearise(weights if one else weights[:, 0], self.task.discount)
-        return error.reshape(*lead, -1), slope.reshape(*lead, self.players, -1)
+    def _actor_output(self, x: Tensor, weights: Tensor) -> Tensor:
+        return self.networks.actor(x)
+
+    def _integrands(self, instant: Windows, weights: Tensor) -> Tensor:
+        return self._errors(instant)
+
+    def _errors(self, windows: Windows) -> Tensor:
+        """E, with a last axis for the critics."""
+        error = self.networks.residual(windows, self.task.discount)
+        if self.n_errors == 1:
+            return error[..., None]
+        return error.movedim(0, -1)
 
 
 class BasisChannels(Channels):
-    """The paper's, for one player and networks that are linear in their weights.
+    """The paper's channels, for its equation and networks that are linear in their weights.
 
-    The mark is [phi_c - gamma int phi_c, int 2 phi_a (x) R e, int r], whose change over a window is
-    [delta, rho]. At the optimum W'delta + rho is zero, so interpolating marks adds no bias there.
+    The mark is [phi_c(x), integral of 2 phi_a (x) R e, integral of r], where (x) is the Kronecker
+    product. Its change over a window is [delta, rho]. At the optimum W'delta + rho is zero at every
+    instant, so interpolating between marks adds no bias there.
+
+    With a discount gamma, the integral of -gamma phi_c is added to phi_c(x).
     """
 
-    def __init__(self, model: ActorCritic) -> None:
-        super().__init__(model)
-        self.size, (self.critic_basis, self.actor_basis) = model.n_weights + 1, model.bases()
+    gives_regressor = True
 
-    def rates(
-        self, x: Tensor, weights: Tensor, applying: Applying
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        task, phi_c, phi_a = self.task, self.critic_basis(x), self.actor_basis(x).unsqueeze(-1)
-        mu = task.constrain((phi_a * self.model.actor_matrix(weights)).sum(-2), x)
-        u = applying(x, mu)
-        reinforcement, slope = paper_terms(task, task.cost.rest(x, u), mu, u)
-        decay = phi_c * -task.discount if task.discount else torch.zeros_like(phi_c)
-        explored = (phi_a * slope.unsqueeze(-2)).flatten(-2)
-        return u, torch.cat([decay, explored, reinforcement.unsqueeze(-1)], -1), phi_c
+    def __init__(self, networks: ActorCritic, advantage: QuadraticAdvantage) -> None:
+        super().__init__(networks)
+        self.size = networks.n_weights + 1
+        self.advantage = advantage
+        self.critic_basis, self.actor_basis = networks.bases()
 
-    def seen(self, x: Tensor) -> Tensor:
+    def at(self, x: Tensor, weights: Tensor, input_rule: InputRule) -> Instant:
+        task = self.task
+        phi_c = self.critic_basis(x)
+        phi_a = self.actor_basis(x).unsqueeze(-1)
+        actor_output = (phi_a * self.networks.actor_matrix(weights)).sum(-2)
+        mu = self.advantage.policy(actor_output, x)
+        u = input_rule(x, mu)
+
+        terms = self.advantage.paper_terms(task.cost.rest(x, u), mu, u)
+        for_critic = phi_c * -task.discount if task.discount else torch.zeros_like(phi_c)
+        for_actor = (phi_a * terms.actor_slope.unsqueeze(-2)).flatten(-2)
+        integrands = torch.cat([for_critic, for_actor, terms.reinforcement.unsqueeze(-1)], -1)
+        return Instant(u, integrands, phi_c)
+
+    def state_terms(self, x: Tensor) -> Tensor:
         return self.critic_basis(x)
 
-    def mark(self, seen: Tensor, integrals: Tensor) -> Tensor:
-        return integrals + torch.constant_pad_nd(seen, (0, self.model.sizes[1] + 1))
+    def mark(self, state_terms: Tensor, integrals: Tensor) -> Tensor:
+        n_later_entries = self.networks.sizes[1] + 1
+        return integrals + torch.constant_pad_nd(state_terms, (0, n_later_entries))
 
     def measure(self, now: Tensor, before: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         delta, rho = (now - before).split_with_sizes([self.size - 1, 1], -1)
-        return (weights * delta).sum(-1, keepdim=True) + rho, delta
+        error = (weights * delta).sum(-1, keepdim=True) + rho  # This is equation (30).
+        return error, delta
+
+
+class ModuleChannels(Channels):
+    """The channels for E and delta of any networks, while their weights W move.
+
+    Let h be the equation's integrand. The channel J integrates the gradient of h in W, and the
+    channel I integrates h - W'dJ/dt. Then I + W'J is the integral of h at the present weights, to
+    first order in how far they have moved since. For the paper's networks I is rho, and J is the
+    actor's part of delta.
+    """
+
+    gives_regressor = True
+
+    def __init__(self, networks: ActorCritic) -> None:
+        super().__init__(networks)
+        self.size += self.n_errors * networks.n_weights
+
+    def measure(self, now: Tensor, before: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        value_change, value_gradient = self._linearise(self._ends(now, before), weights)
+        change = now - before
+        change_of_I = change[..., : self.n_errors]
+        change_of_J = change[..., self.n_errors : self.size - 1].reshape_as(value_gradient)
+        error = value_change + change_of_I + (change_of_J * weights[..., None, :]).sum(-1)
+        return error, (value_gradient + change_of_J).flatten(-2)
+
+    def _actor_output(self, x: Tensor, weights: Tensor) -> Tensor:
+        return self.networks.policy(_of_first_plant(weights), x)
+
+    def _integrands(self, instant: Windows, weights: Tensor) -> Tensor:
+        integrand, for_J = self._linearise(instant, weights)
+        for_I = integrand - (for_J * weights[..., None, :]).sum(-1)
+        return torch.cat([for_I, for_J.flatten(-2)], -1)
+
+    def _linearise(self, windows: Windows, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """E, (..., critics), and its gradient, (..., critics, N), for any leading axes."""
+        leading = windows.quadrature.shape[:-1]
+        if weights.ndim == 1:
+            in_one_axis = (part.reshape(-1, *part.shape[len(leading) :]) for part in windows.parts)
+            windows = Windows(*in_one_axis)
+        residual = Residual(self.networks, windows, self.networks.equation)
+        error, gradient = residual.linearise(_of_first_plant(weights), self.task.discount)
+        return error.reshape(*leading, -1), gradient.reshape(*leading, self.n_errors, -1)
+
+
+def channels_with_regressor(networks: ActorCritic) -> Channels:
+    """The paper's channels where they hold, and otherwise the general ones."""
+    advantage = networks.equation.closed_form
+    if advantage is not None and networks.linear:
+        return BasisChannels(networks, advantage)
+    return ModuleChannels(networks)
+
+
+def _of_first_plant(weights: Tensor) -> Tensor:
+    """In a batch the weights are (runs, plants, N), and the plants of one run share theirs."""
+    return weights if weights.ndim == 1 else weights[:, 0]
+
+
+def _windows(x: Tensor, u: Tensor, *, quadrature: list[int], difference: list[int]) -> Windows:
+    """Windows that all have these weights on their samples."""
+    shape = x.shape[:-1]
+    return Windows(
+        x, u, x.new_tensor(quadrature).expand(shape), x.new_tensor(difference).expand(shape)
+    )

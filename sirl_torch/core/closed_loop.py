@@ -1,4 +1,4 @@
-"""The plant under its actor and the exploration, with the integrals of the Bellman equation."""
+"""The plant under its actor and the exploration, (17), with the channels running beside it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,121 +10,86 @@ from torch.nn.functional import pad
 from sirl_torch._base.checks import as_tensor, shaped
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.modules import evaluating
-from sirl_torch.core.channels import Applying, BasisChannels, Channels, ModuleChannels
-from sirl_torch.core.exploration import Exploration
+from sirl_torch.core.channels import Channels, InputRule, channels_with_regressor
 from sirl_torch.core.weights import ActorCritic
-from sirl_torch.identification.linear.safety_design import with_state_limits
-from sirl_torch.problems.networks import as_given
-from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.refusals import refuse_unless_possible
-from sirl_torch.problems.task import ProblemTask
-from sirl_torch.sources.probe import probe
-from sirl_torch.sources.signals import as_exploration
 
 
 class ClosedLoop(nn.Module):
-    """dy/dt for `torchdiffeq.odeint` and `odeint_adjoint`, where y is the state and some integrals.
+    """dy/dt for `torchdiffeq.odeint`, where y = [x, the channels' integrals] and W stands still.
 
         dx/dt = plant(x, u),  u = mu(x) + e(t)
-        E = V(x(t)) - V(x(t - T)) + integral of [S + mu'R mu + 2 mu'R e]
 
-    It holds the networks themselves, so their gradients and any change of their weights count. The
-    problem's limits, discount and kind of cost apply as in `learn`, which runs this same module.
+    Integrate it over a window, and `residual` and `regressor` give that window's E and delta.
 
     Args:
-        problem: With a plant.
-        critic: From (..., n) to (...), on deviations from the set point. For several players, a
-            list.
-        actor: From (..., n) to (..., m). For several players, a list as for `BellmanLoss`.
-        exploration: A function from the time, a 0-d tensor, to (m,) or (..., m); or an
-            `Exploration`.
+        networks: Their task gives the plant and the equation.
+        exploration: A function from the time, a 0-d tensor, to (m,) or (..., m). None is no signal.
         regressor: Whether y also carries an integral for each weight, which `regressor` needs.
-
-    Examples:
-        >>> from torchdiffeq import odeint
-        >>> loop = sirl.ClosedLoop(problem, *result.networks, exploration=torch.sin)
-        >>> y = odeint(loop, loop.start([1.0, 0.0]), torch.tensor([0.0, 0.5]).double())
-        >>> bool(loop.residual(y[0], y[-1]).abs() < 1e-6)
-        True
     """
 
     def __init__(
         self,
-        problem: Problem | ProblemTask,
-        critic: Any,
-        actor: Any,
-        exploration: Any = None,
+        networks: ActorCritic,
+        exploration: Callable[[Tensor], Any] | None = None,
         *,
         regressor: bool = False,
     ) -> None:
         super().__init__()
-        if isinstance(problem, Problem):
-            refuse_unless_possible({*problem.kinds, "online"})
-            pair = as_given(critic, "critic", problem), as_given(actor, "actor", problem)
-            model = ActorCritic(with_state_limits(ProblemTask.of(problem)), *pair)
-        elif isinstance(problem, ProblemTask):
-            model = ActorCritic(problem, critic, actor)
-        else:
-            raise InputError("problem", "give a Problem, such as make_problem(name)")
-        self.task, self.model = model.task, model
-        self.plant, self.cost = self.task.simulator(), self.task.cost
-        self.critic, self.actor = critic, actor
-        self.exploration = _of_time(exploration, self.task)
-        closed_form = model.linear and self.task.n_players == 1
-        kind = BasisChannels if closed_form else ModuleChannels
-        self.channels = kind(model) if regressor else Channels(model)
-        self.parts = [self.task.n_states, self.channels.size]
+        self.task = networks.task
+        self.networks = networks
+        # As children of this module, plant and cost have their parameters found by the adjoint.
+        self.plant = self.task.simulator()
+        self.cost = self.task.cost
+        self.exploration = exploration
+        self.channels = channels_with_regressor(networks) if regressor else Channels(networks)
 
     def start(self, x: Any) -> Tensor:
-        """y for the states x, (..., n), in the plant's own coordinates."""
+        """y at the states x, (..., n), with the integrals at zero."""
         x = as_tensor("x", x).to(self.task.dtype_and_device)
         shaped("x", x, *x.shape[:-1], self.task.n_states)
-        return pad(x - self.task.problem.set_point, (0, self.channels.size))
+        return pad(x, (0, self.channels.size))
 
     def states(self, y: Tensor) -> Tensor:
-        return y[..., : self.task.n_states] + self.task.problem.set_point
+        """The states that y holds."""
+        return y[..., : self.task.n_states]
 
     def forward(self, t: Tensor, y: Tensor) -> Tensor:
-        e = 0.0 if self.exploration is None else torch.as_tensor(self.exploration(t)).to(y)
-        if isinstance(e, Tensor) and e.ndim and e.shape[-1] not in (1, self.task.n_inputs):
-            raise InputError("exploration", f"must give {self.task.n_inputs} numbers for each time")
-        with evaluating(self.model):
-            x, weights = y[..., : self.task.n_states], self.model.weights()
-            velocity, rates, _ = self.rates(
-                x, weights, lambda x, mu: self.task.constrain(mu + e, x)
-            )
-        return torch.cat([velocity, rates], -1)
+        """dy/dt, at the weights that the modules hold."""
+        x = y[..., : self.task.n_states]
+        input_rule = self.input_rule(t, y)
+        with evaluating(self.networks):
+            instant = self.channels.at(x, self.networks.weights(), input_rule)
+            return torch.cat([self.plant(x, instant.u), instant.integrands], -1)
 
-    def rates(self, x: Tensor, weights: Tensor, applying: Applying) -> tuple[Tensor, ...]:
-        """dx/dt, the integrals' rates and what a mark needs of x, at these weights."""
-        u, rates, seen = self.channels.rates(x, weights, applying)
-        return self.plant(x, u), rates, seen
+    def input_rule(self, t: Tensor, y: Tensor) -> InputRule:
+        """The map from x and mu to the applied input at the time t: u = mu + e(t)."""
+        e = y.new_zeros(())
+        if self.exploration is not None:
+            e = torch.as_tensor(self.exploration(t)).to(y)
+        if e.ndim > 0 and e.shape[-1] not in (1, self.task.n_inputs):
+            raise InputError("exploration", f"must give {self.task.n_inputs} numbers for each time")
+        return lambda x, mu: self.task.apply(mu + e, x)
 
     def mark(self, y: Tensor) -> Tensor:
-        x, integrals = y[..., : sum(self.parts)].split_with_sizes(self.parts, -1)
-        return self.channels.mark(self.channels.seen(x), integrals)
+        """What must be remembered of y to measure a window that starts or ends there."""
+        n_states = self.task.n_states
+        x = y.narrow(-1, 0, n_states)
+        integrals = y.narrow(-1, n_states, self.channels.size)
+        return self.channels.mark(self.channels.state_terms(x), integrals)
 
     def residual(self, y0: Tensor, y1: Tensor) -> Tensor:
-        """E, (...), from y0 to the later y1 of one path. Several players have a last axis."""
-        return self._measured(y0, y1)[0].squeeze(-1)
+        """E, (...), from y0 to the later y1 of one path. Several critics give it a last axis."""
+        error, _ = self._measure(y0, y1)
+        return error.squeeze(-1)
 
     def regressor(self, y0: Tensor, y1: Tensor) -> Tensor:
-        """The paper's delta, (..., weights): the gradient of E in the weights, on a fixed path."""
-        if type(self.channels) is Channels:
+        """The paper's delta, (..., N): the gradient of E in the weights, on a fixed path."""
+        if not self.channels.gives_regressor:
             raise InputError("regressor", "needs its integrals; give ClosedLoop regressor=True")
-        delta = self._measured(y0, y1)[1]
-        return delta.unflatten(-1, (self.task.n_players, -1)).squeeze(-2)
+        _, delta = self._measure(y0, y1)
+        return delta.unflatten(-1, (self.networks.n_critics, -1)).squeeze(-2)
 
-    def _measured(self, y0: Tensor, y1: Tensor) -> tuple[Tensor, Tensor]:
-        with evaluating(self.model):
+    def _measure(self, y0: Tensor, y1: Tensor) -> tuple[Tensor, Tensor]:
+        with evaluating(self.networks):
             before, now = torch.broadcast_tensors(self.mark(y0), self.mark(y1))
-            return self.channels.measure(now, before, self.model.weights())
-
-
-def _of_time(exploration: Any, task: ProblemTask) -> Callable[[Tensor], Any] | None:
-    if not isinstance(exploration, Exploration):
-        as_exploration(exploration, Exploration())  # it refuses what cannot be called
-        return exploration
-    scales = probe(task)
-    signal = exploration.signal(1, scales.amplitude, scales.online_window, 0)
-    return lambda t: signal(t.detach().cpu().double().reshape(1), torch.zeros(1).double())[0, 0, 0]
+            return self.channels.measure(now, before, self.networks.weights())

@@ -1,106 +1,171 @@
-"""The integral Bellman equation, which serves every method and every kind of problem.
+"""The integral Bellman equation. Every learning method of the package drives its error to zero.
 
-    E = V(x(t)) - V(x(t - T)) + integral of [cost(x, u) - advantage(x, u) - gamma V]
+The paper's exploration-HJB equation (20), with its error E as in (30), is
 
-Here u is the input that was applied. The advantage is the Hamiltonian at u less its least value.
-E vanishes at the optimum whatever made u, and holds neither f nor g. With the cost S + u'Ru and the
-advantage (u - mu)'R(u - mu), the integrand is the paper's: S + mu'R mu + 2 mu'R e, for u = mu + e.
+    E = V(x(t)) - V(x(t - T)) + integral of [S + mu'R mu + 2 mu'R e].
 
-With several players, each has its own E. Values, costs and E then have a first axis for them.
+With the applied input u = mu + e, that integrand equals r(x, u) - (u - mu)'R(u - mu). The second
+term is the advantage: by how much the Hamiltonian (8) at u exceeds its least value. So
+
+    E = V(x(t)) - V(x(t - T)) + integral of [cost(x, u) - advantage(x, u) - gamma V],
+
+where the discount gamma is zero in the paper. At the optimum E vanishes whatever policy made u, and
+it holds neither f nor g. Another kind of problem needs only another advantage.
 """
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from torch import Tensor
 
+from sirl_torch.core.cost import Cost
+from sirl_torch.core.regressor import LinearResidual, Residual
 from sirl_torch.core.windows import Windows
-from sirl_torch.problems.games.players import PlayerCosts
-from sirl_torch.problems.task import ProblemTask
 
-Function = Callable[..., Tensor]
+if TYPE_CHECKING:
+    from sirl_torch.core.weights import ActorCritic, StateFunction
 
 
-@dataclass(frozen=True)
-class Advantage:
-    """(u - nu)'M(u - nu) - (mu - nu)'M(mu - nu), which without limits is (u - mu)'M(u - mu).
+class Advantage(ABC):
+    """By how much the Hamiltonian at the applied input exceeds its least value.
 
-    M is R. A disturbance is an input whose entry of M is -attenuation^2. An input that is held
-    also moves the state that the critic sees at the period's end, which adds `hold_curvature`
-    to M. That depends on the plant, so it is fitted with the weights.
+    It is zero where the applied input is the actor's, and positive elsewhere. Give one as
+    `Problem(advantage=...)` where it has a formula that is not the paper's. Its gradient is taken
+    by autograd, under `torch.func.vmap`.
+
+    Examples:
+        >>> class Quadratic(sirl.Advantage):  # the paper's, for R = 1
+        ...     def __call__(self, windows, actor_output):
+        ...         return (windows.inputs - actor_output).square().sum(-1)
+        >>> sirl.fit(sirl.make_problem("double_integrator", advantage=Quadratic())).verdict
+        'converged'
     """
 
-    task: ProblemTask
-    hold_curvature: Tensor | None = None
+    @abstractmethod
+    def __call__(self, windows: Windows, actor_output: Tensor) -> Tensor:
+        """The advantage at each sample.
 
-    def __call__(self, windows: Windows, output: Tensor) -> Tensor:
-        M = self.task.cost.curvature
-        M = M if self.hold_curvature is None else M + self.hold_curvature
-        return quadratic_excess(windows.inputs, *self.policy(windows, output), M)
+        Args:
+            windows: Their `states` are (..., K, n), and their `inputs`, (..., K, m), are those that
+                were applied. Both are deviations from the set point and the trim.
+            actor_output: The actor at those states, (..., K, m), before any limits.
 
-    def policy(self, windows: Windows, output: Tensor) -> tuple[Tensor, Tensor]:
-        """nu and mu."""
-        return output, self.task.constrain(output, windows.states)
-
-
-def quadratic_excess(u: Tensor, nu: Tensor, mu: Tensor, M: Tensor) -> Tensor:
-    return ((u - nu) @ M * (u - nu) - (mu - nu) @ M * (mu - nu)).sum(-1)
+        Returns:
+            (..., K), in the units of the running cost.
+        """
 
 
-class Continuous:
-    """The controller reads the state at every instant."""
+class QuadraticAdvantage(Advantage):
+    """The paper's advantage, (u - mu)'R(u - mu).
 
-    def read(self, samples: Tensor) -> Tensor:
-        """Of a window's samples, those that the controller sees."""
-        return samples
+    Where inputs are limited, the actor's output nu is the Hamiltonian's unconstrained minimum, and
+    the policy is mu = constrain(nu). The advantage is then (u - nu)'R(u - nu) - (mu - nu)'R(mu -
+    nu).
 
-    def value_change(self, critic: Function, windows: Windows, discount: float) -> Tensor:
-        return (value_weights(windows, discount) * critic(windows.states)).sum(-1)
+    Args:
+        cost: It gives R.
+        constrain: From an input and a state to the nearest allowed input. None allows all.
 
-    def integral(self, rates: Tensor, windows: Windows, discount: float) -> Tensor:
-        return windows.integrate(rates)
+    Examples:
+        >>> advantage = sirl.QuadraticAdvantage(problem.cost)
+    """
+
+    def __init__(
+        self, cost: Cost, constrain: Callable[[Tensor, Tensor], Tensor] | None = None
+    ) -> None:
+        self.cost = cost
+        self.constrain = constrain
+
+    def __call__(self, windows: Windows, actor_output: Tensor) -> Tensor:
+        mu = self.policy(actor_output, windows.states)
+        return quadratic_advantage(windows.inputs, actor_output, mu, self.cost.curvature)
+
+    def policy(self, actor_output: Tensor, x: Tensor) -> Tensor:
+        """mu, from the actor's output at the states x."""
+        if self.constrain is None:
+            return actor_output
+        return self.constrain(actor_output, x)
+
+    def paper_terms(self, rest: Tensor, mu: Tensor, u: Tensor) -> PaperTerms:
+        """The integrand as the paper writes it. `rest` is the cost less u'Ru, usually S(x).
+
+        It is cost - advantage multiplied out. The two terms u'Ru cancel exactly here, so that a
+        large exploration costs no digits.
+        """
+        R = self.cost.curvature
+        weighted_exploration = (u - mu) @ R
+        return PaperTerms(
+            reinforcement=rest + torch.linalg.vecdot(mu @ R, mu),
+            actor_slope=weighted_exploration + weighted_exploration,
+        )
 
 
-def value_weights(windows: Windows, discount: float) -> Tensor:
-    """The weight of V at each sample, in continuous time."""
-    return windows.difference - discount * windows.quadrature if discount else windows.difference
+class PaperTerms(NamedTuple):
+    """The integrand of (24), which is reinforcement + actor_output' actor_slope."""
+
+    reinforcement: Tensor  # This is S + mu'R mu, (...), whose integral is rho in (25).
+    actor_slope: Tensor  # This is 2 R e, (..., m): the integrand's gradient in the actor's output.
+
+
+def quadratic_advantage(u: Tensor, nu: Tensor, mu: Tensor, R: Tensor) -> Tensor:
+    """(u - nu)'R(u - nu) - (mu - nu)'R(mu - nu)."""
+    at_applied_input = (u - nu) @ R * (u - nu)
+    at_policy = (mu - nu) @ R * (mu - nu)
+    return (at_applied_input - at_policy).sum(-1)
 
 
 @dataclass(frozen=True)
 class BellmanEquation:
-    cost: Function  # of x and u
+    """The equation at the top of this file, for one running cost and one advantage."""
+
+    cost: Callable[[Tensor, Tensor], Tensor]
     advantage: Advantage
-    timing: Any
-
-    @classmethod
-    def of(cls, task: ProblemTask) -> "BellmanEquation":
-        from sirl_torch.problems.games.equation import PlayersAdvantage
-        from sirl_torch.problems.nonaffine.advantage import MeasuredAdvantage
-        from sirl_torch.problems.sampled.timing import Held
-
-        timing = Continuous() if task.period is None else Held(task.period)
-        if isinstance(task.cost, PlayerCosts):
-            return cls(task.cost.each, PlayersAdvantage(task), timing)
-        advantage = Advantage if task.input_affine else MeasuredAdvantage
-        return cls(task.cost, advantage(task), timing)
 
     def residual(
-        self, critic: Function, actor: Function, windows: Windows, discount: float
+        self, critic: StateFunction, actor: StateFunction, windows: Windows, discount: float
     ) -> Tensor:
-        """E for each window."""
-        output = actor(self.timing.read(windows.states))
-        change = self.timing.value_change(critic, windows, discount)
-        return change + self.timing.integral(self.integrand(windows, output), windows, discount)
+        """The Bellman error E of each window, which is also called its residual."""
+        actor_output = actor(windows.states)
+        value_change = self.value_change(critic, windows, discount)
+        integrand = self.integrand(windows, actor_output)
+        return value_change + self.integral(integrand, windows, discount)
 
-    def integrand(self, windows: Windows, output: Tensor) -> Tensor:
-        """At each sample, given the actor's output at the states that it reads."""
-        read = windows._replace(
-            states=self.timing.read(windows.states), inputs=self.timing.read(windows.inputs)
-        )
-        return self.cost(windows.states, windows.inputs) - self.advantage(read, output)
+    def integrand(self, windows: Windows, actor_output: Tensor) -> Tensor:
+        """The running cost less the advantage, at each sample."""
+        return self.cost(windows.states, windows.inputs) - self.advantage(windows, actor_output)
 
-    def hamiltonian(self, critic: Function, windows: Windows, discount: float) -> Tensor:
-        """Its integral over each window: E without the advantage."""
-        cost = self.timing.integral(self.cost(windows.states, windows.inputs), windows, discount)
-        return self.timing.value_change(critic, windows, discount) + cost
+    def value_change(self, critic: StateFunction, windows: Windows, discount: float) -> Tensor:
+        """The terms of E that hold V."""
+        return (windows.value_weights(discount) * critic(windows.states)).sum(-1)
+
+    def integral(self, integrand: Tensor, windows: Windows, discount: float) -> Tensor:
+        """The integral over each window. Here the discount acts through `value_change` alone."""
+        return windows.integrate(integrand)
+
+    def hamiltonian(self, critic: StateFunction, windows: Windows, discount: float) -> Tensor:
+        """The integral of the Hamiltonian (8) over each window. It is E without the advantage."""
+        cost = self.integral(self.cost(windows.states, windows.inputs), windows, discount)
+        return self.value_change(critic, windows, discount) + cost
+
+    @property
+    def closed_form(self) -> QuadraticAdvantage | None:
+        """The advantage, if this equation is exactly the paper's, so that `paper_terms` hold.
+
+        Every fast path asks this first. A subclass of the equation or of the advantage may have
+        changed the integrand, so it gets None, and with that the general path.
+        """
+        if type(self) is not BellmanEquation or type(self.advantage) is not QuadraticAdvantage:
+            return None
+        return self.advantage if self.advantage.cost is self.cost else None
+
+    def on(self, networks: ActorCritic, windows: Windows, *, reused: bool) -> Residual:
+        """E on fixed windows as a function of the weights, in closed form where that pays."""
+        advantage = self.closed_form
+        if advantage is not None and networks.linear and reused:
+            return LinearResidual(networks, windows, advantage)
+        return Residual(networks, windows, self)

@@ -1,4 +1,4 @@
-"""Exploration: the signal e(t) that is added to the policy."""
+"""Exploration: the signal e(t) that equation (17) adds to the policy, to excite the plant."""
 
 import copy
 import math
@@ -8,26 +8,23 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from sirl_torch._base.checks import (
-    affordable,
-    as_tensor,
-    count,
-    flag,
-    positive,
-    positive_or_none,
-    vector,
-)
+from sirl_torch._base import checks
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream, uniform
 
-# Maps K window starts and J offsets into a window to e, (K, J, plants, m). Times are float64.
+# A signal gives e at the times starts[k] + offsets[j], as (starts, offsets, plants, m). The starts
+# are those of windows, so that a run can tabulate many windows in one call. Times are float64.
 Signal = Callable[[Tensor, Tensor], Tensor]
+
+# In the paper's Case 1 the highest frequency, 50 rad/s, times the window, 0.025 s, is this.
+FREQUENCY_TIMES_WINDOW = 1.25
+# The solver takes this many steps for each radian of the fastest sine.
+STEPS_FOR_A_RADIAN = 3
+_MOST_SINUSOIDS = 100_000
 
 
 class Exploration:
-    """A signal times `amplitude` (one number, or one for each input), until the time `stop`.
-
-    With `amplitude=None` the size is chosen for the plant. Subclasses write `draw`.
+    """A signal times `amplitude`, until the time `stop`. Subclasses write `draw`.
 
     Args:
         amplitude: One number, or (m,). None is chosen for the plant.
@@ -40,14 +37,42 @@ class Exploration:
     """
 
     def __init__(self, *, amplitude: Any = None, stop: float | None = None) -> None:
-        self.amplitude = None if amplitude is None else as_tensor("amplitude", amplitude)
-        self.stop = None if stop is None else positive("stop", stop, or_zero=True)
+        self.amplitude = None if amplitude is None else checks.as_tensor("amplitude", amplitude)
+        self.stop = None if stop is None else checks.positive("stop", stop, or_zero=True)
         if self.amplitude is not None and bool((self.amplitude < 0).any()):
             raise InputError("amplitude", f"got {amplitude}; give zero or a positive number")
 
     def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
-        """One realisation at amplitude 1, independent for each plant and input."""
+        """One realisation at amplitude 1, independent for each of several plants and each input."""
         raise NotImplementedError
+
+    def signal(self, plants: int, automatic: Tensor, window: float, seed: int) -> Signal:
+        """The realisation to apply: `draw`, with the amplitude and the stop.
+
+        `automatic`, (m,), is a size of input that suits the plant. It serves where no amplitude was
+        given, and it sets the signal's dtype and device.
+        """
+        n_inputs = len(automatic)
+        if self.amplitude is None:
+            amplitude = automatic / self.unit_size
+        else:
+            amplitude = checks.vector("exploration.amplitude", self.amplitude, n_inputs)
+        unit_signal = self.draw(plants, n_inputs, window, seed)
+
+        def scaled_signal(starts: Tensor, offsets: Tensor) -> Tensor:
+            e = unit_signal(starts, offsets).to(automatic) * amplitude.to(automatic)
+            if self.stop is None or float(starts[-1] + offsets.max()) < self.stop:
+                return e
+            is_on = starts[:, None] + offsets < self.stop
+            return e * is_on.to(e)[..., None, None]
+
+        return scaled_signal
+
+    def with_amplitude(self, amplitude: Any) -> Self:
+        """A copy with another amplitude."""
+        other = copy.copy(self)
+        Exploration.__init__(other, amplitude=amplitude, stop=self.stop)
+        return other
 
     @property
     def unit_size(self) -> float:
@@ -56,6 +81,7 @@ class Exploration:
 
     @property
     def frequency_count(self) -> float:
+        """How many frequencies the signal holds. Persistent excitation (33) needs enough."""
         return math.inf
 
     def steps_needed(self, window: float) -> int:
@@ -63,44 +89,26 @@ class Exploration:
         return 1
 
     def offsets(self, stages: Tensor) -> Tensor:
-        """Where to read the signal, for the times (steps, stages + 1) of a window."""
+        """The times in a window at which to read the signal, for the solver's times `stages`.
+
+        Both have a row for each step. A signal that jumps can so keep its jumps out of the steps.
+        """
         return stages
-
-    def with_amplitude(self, amplitude: Any) -> Self:
-        other = copy.copy(self)
-        Exploration.__init__(other, amplitude=amplitude, stop=self.stop)
-        return other
-
-    def signal(self, plants: int, automatic: Tensor, window: float, seed: int) -> Signal:
-        """The realisation to apply. `automatic`, (m,), is the size that suits the plant."""
-        amplitude = automatic / self.unit_size
-        if self.amplitude is not None:
-            amplitude = vector("exploration.amplitude", self.amplitude, len(automatic))
-        unit = self.draw(plants, len(automatic), window, seed)
-
-        def scaled(starts: Tensor, offsets: Tensor) -> Tensor:
-            values = unit(starts, offsets).to(automatic) * amplitude.to(automatic)
-            if self.stop is None or float(starts[-1] + offsets.max()) < self.stop:
-                return values
-            return values * (starts[:, None] + offsets < self.stop).to(values)[..., None, None]
-
-        return scaled
 
 
 class Sinusoids(Exploration):
-    """e = amplitude * sum of `count` sin(w t), w uniform on [-max_frequency, max_frequency] rad/s.
+    """The paper's exploration: e = amplitude * the sum of `count` sines sin(w t).
 
-    The draw is `stratified`: |w| falls once into each of `count` equal bands. Independent draws
-    often leave out the slowest band, and then slow states are hardly excited.
-    `max_frequency=None` stands for 1.25 / window, the paper's ratio. Explicit `frequencies`,
-    (count,) or (m, count), replace the random ones. Parallel plants get random phases.
+    Each w is uniform on [-max_frequency, max_frequency]. Independent draws often leave out the
+    slowest band, and then slow states are hardly excited. So by default the draw is `stratified`:
+    |w| falls once into each of `count` equal bands. Parallel plants get random phases.
 
     Args:
         amplitude: Of each sine: one number, or (m,). None is chosen for the plant.
         count: Sines for each input.
-        max_frequency: In rad/s.
+        max_frequency: In rad/s. None stands for 1.25 / window, the paper's ratio.
         stratified: Whether each band gets one.
-        frequencies: In rad/s.
+        frequencies: (count,) or (m, count), in rad/s, in place of the random ones.
         stop: The time at which it ends, in seconds.
 
     Examples:
@@ -118,13 +126,48 @@ class Sinusoids(Exploration):
         stop: float | None = None,
     ) -> None:
         super().__init__(amplitude=amplitude, stop=stop)
-        self.frequencies = None if frequencies is None else as_tensor("frequencies", frequencies)
-        self.count = _terms(count if self.frequencies is None else self.frequencies.shape[-1])
-        self.stratified = flag("stratified", stratified)
-        self.max_frequency = positive_or_none("max_frequency", max_frequency)
+        self.frequencies = None
+        if frequencies is not None:
+            self.frequencies = checks.as_tensor("frequencies", frequencies)
+            count = self.frequencies.shape[-1]
+        self.count = checks.count("count", count, most=_MOST_SINUSOIDS)
+        self.stratified = checks.flag("stratified", stratified)
+        self.max_frequency = checks.positive_or_none("max_frequency", max_frequency)
+
+    def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
+        shape = (plants, n_inputs, self.count)
+        # The signal is tabulated for about a hundred times at once.
+        checks.check_array_size(
+            "exploration.count", 100 * math.prod(shape), "use fewer sinusoids or plants"
+        )
+        if self.frequencies is not None and self.frequencies.shape[:-1] not in ((), (n_inputs,)):
+            raise InputError("exploration.frequencies", f"give one list, or {n_inputs} lists")
+
+        generator = stream(seed, "sinusoids")
+        drawn = uniform(generator, *shape)
+        if self.stratified:
+            drawn = (drawn + drawn.sign() * torch.arange(self.count)) / self.count
+        drawn = drawn * (self.max_frequency or FREQUENCY_TIMES_WINDOW / window)
+        phases = math.pi * uniform(generator, *shape)[..., None, :]
+        if plants == 1:
+            phases = torch.zeros_like(phases)
+
+        def signal(starts: Tensor, offsets: Tensor) -> Tensor:
+            w = drawn if self.frequencies is None else self.frequencies.cpu().double().expand(shape)
+            at_starts = starts[:, None] * w[..., None, :] + phases
+            in_window = w[..., None] * offsets
+            # Sines of large angles are slow to compute, so whole turns are taken out.
+            at_starts = at_starts - math.tau * (at_starts.detach() / math.tau).round()
+            # The identity for sin(a + b) needs a sine for each start and each offset, and not one
+            # for each pair. The matrix products also sum over the frequencies.
+            e = at_starts.sin() @ in_window.cos() + at_starts.cos() @ in_window.sin()
+            return e.permute(2, 3, 0, 1)
+
+        return signal
 
     @property
     def unit_size(self) -> float:
+        # Each sine has a mean square of 1/2, and uniform noise one of 1/3.
         return math.sqrt(1.5 * self.count)
 
     @property
@@ -132,33 +175,18 @@ class Sinusoids(Exploration):
         return self.count
 
     def steps_needed(self, window: float) -> int:
-        given = (
-            self.max_frequency
-            if self.frequencies is None
-            else self.frequencies.detach().abs().max()
-        )
-        return math.ceil(3 * float(given or 0) * window)
-
-    def draw(self, plants: int, n_inputs: int, window: float, seed: int) -> Signal:
-        generator, shape = stream(seed, "sinusoids"), (plants, n_inputs, self.count)
-        affordable("exploration.count", 100 * math.prod(shape), "use fewer sinusoids or plants")
-        drawn = uniform(generator, *shape)
-        if self.stratified:
-            drawn = (drawn + drawn.sign() * torch.arange(self.count)) / self.count
-        drawn = drawn * (self.max_frequency or 1.25 / window)
-        phases = math.pi * uniform(generator, *shape)[..., None, :] * (plants > 1)
-        if self.frequencies is not None and self.frequencies.shape[:-1] not in ((), (n_inputs,)):
-            raise InputError("exploration.frequencies", f"give one list, or {n_inputs} lists")
-
-        def signal(starts: Tensor, offsets: Tensor) -> Tensor:
-            w = drawn if self.frequencies is None else self.frequencies.cpu().double().expand(shape)
-            # sin(a + b) expanded: K + J sines for each frequency instead of K J.
-            a, b = starts[:, None] * w[..., None, :] + phases, w[..., None] * offsets
-            a = a - math.tau * (a.detach() / math.tau).round()  # sines of large angles are slow
-            return (a.sin() @ b.cos() + a.cos() @ b.sin()).permute(2, 3, 0, 1)
-
-        return signal
+        highest = self.max_frequency or 0.0
+        if self.frequencies is not None:
+            highest = float(self.frequencies.detach().abs().max())
+        return math.ceil(STEPS_FOR_A_RADIAN * highest * window)
 
 
-def _terms(value: int) -> int:
-    return count("count", value, most=100_000)
+def as_function_of_time(signal: Signal) -> Callable[[Tensor], Tensor]:
+    """The signal of one plant as a map from a time, a 0-d tensor, to e, (m,)."""
+    no_offset = torch.zeros(1, dtype=torch.float64)
+
+    def at(t: Tensor) -> Tensor:
+        start = t.detach().cpu().double().reshape(1)
+        return signal(start, no_offset)[0, 0, 0]
+
+    return at

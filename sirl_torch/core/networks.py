@@ -1,4 +1,7 @@
-"""Critic and actor over a basis."""
+"""The paper's networks: the critic (28) and the actor (29), each a weighted sum over a basis.
+
+Any other `nn.Module` with the same shapes may take their place, if it is zero at the origin.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,28 +13,33 @@ from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.checks import as_tensor, count, shaped
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.formula import with_state_names
-from sirl_torch._base.modules import AcceptsArrays, tensor_options
+from sirl_torch._base.modules import AcceptsArrays, dtype_and_device_of
 from sirl_torch._base.storable import Storable
 from sirl_torch.core.bases import Basis
 
 
 class OverBasis(Storable, AcceptsArrays):
-    """phi(x) @ weights, with weights of shape (n_features, n_outputs)."""
+    """A network phi(x) @ weights, with weights of shape (n_features, n_outputs).
 
-    def __init__(self, basis: Basis, n_outputs: int, weights: Any, key: str) -> None:
+    `coefficients` are its first weights, in the basis's `term_names`. Errors in them name `key`.
+    """
+
+    def __init__(self, basis: Basis, n_outputs: int, coefficients: Any, key: str) -> None:
         super().__init__()
         if not isinstance(basis, Basis):
             raise InputError(
                 "basis", "give a Basis; wrap a module as ModuleBasis(n_states, module)"
             )
         self.basis = basis
-        start = tensor_options(basis).new_zeros(basis.n_features, n_outputs)
-        if weights is not None:
-            given, terms = as_tensor(key, weights), len(basis.term_names)
+        if coefficients is None:
+            weights = dtype_and_device_of(basis).new_zeros(basis.n_features, n_outputs)
+        else:
+            given = as_tensor(key, coefficients)
+            n_terms = len(basis.term_names)
             if given.ndim < 2 and n_outputs == 1:
-                given = shaped(key, given, terms)[:, None]
-            start = basis.from_terms(shaped(key, given, terms, n_outputs))
-        self.weights = nn.Parameter(start.detach().clone())
+                given = shaped(key, given, n_terms)[:, None]
+            weights = basis.from_terms(shaped(key, given, n_terms, n_outputs))
+        self.weights = nn.Parameter(weights.detach().clone())
 
     def coefficients(self) -> Tensor:
         """The weights, (n_terms, n_outputs), as coefficients of `basis.term_names`."""
@@ -39,22 +47,17 @@ class OverBasis(Storable, AcceptsArrays):
 
     @torch.no_grad()
     def project(self, x: Tensor, target: Tensor) -> None:
-        """Set the weights to the least-squares fit of `target`, (N, n_outputs), at states x."""
+        """Set the weights to the least-squares fit of `target`, (rows, n_outputs), at states x."""
         self.weights.copy_(least_squares(self.basis(x), target))
 
-    def _sums(self, state_names: Sequence[str], digits: int) -> list[str]:
-        names = [with_state_names(name, state_names) for name in self.basis.term_names]
-        names = [f"({n})" if set(n) & set("+-") and not n.startswith("(") else n for n in names]
-        sums = []
-        for column in self.coefficients().T.tolist():
-            terms = [f"{w:+.{digits}g}*{name}" for w, name in zip(column, names, strict=True) if w]
-            text = " ".join(f"{term[0]} {term[1:]}" for term in terms) or "+ 0"
-            sums.append(text[2:] if text[0] == "+" else "-" + text[2:])
-        return sums
+    def _formulas(self, state_names: Sequence[str], digits: int) -> list[str]:
+        """Each output as text."""
+        terms = [_as_factor(with_state_names(name, state_names)) for name in self.basis.term_names]
+        return [_weighted_sum(column, terms, digits) for column in self.coefficients().T.tolist()]
 
 
 class Critic(OverBasis):
-    """V(x) = w_c' phi_c(x): (..., n) to (...). The weights start at zero unless given.
+    """The critic V(x) = w_c' phi_c(x), from (..., n) to (...).
 
     Args:
         basis: The features.
@@ -74,11 +77,13 @@ class Critic(OverBasis):
         return (self.basis(x) @ self.weights).squeeze(-1)
 
     def formula(self, *, state_names: Sequence[str] = (), digits: int = 5) -> str:
-        return f"V(x) = {self._sums(state_names, digits)[0]}"
+        """The value as text."""
+        (text,) = self._formulas(state_names, digits)
+        return f"V(x) = {text}"
 
 
 class Actor(OverBasis):
-    """mu(x) = w_a' phi_a(x): (..., n) to (..., m). The weights start at zero unless given.
+    """The actor mu(x) = w_a' phi_a(x), from (..., n) to (..., m).
 
     Args:
         basis: The features.
@@ -100,6 +105,29 @@ class Actor(OverBasis):
     def formula(
         self, *, state_names: Sequence[str] = (), input_names: Sequence[str] = (), digits: int = 5
     ) -> str:
-        sums = self._sums(state_names, digits)
-        names = input_names or [f"u{i + 1}" for i in range(len(sums))]
-        return "\n".join(f"{name} = {text}" for name, text in zip(names, sums, strict=True))
+        """The policy as text, with a line for each input."""
+        texts = self._formulas(state_names, digits)
+        names = input_names or [f"u{i + 1}" for i in range(len(texts))]
+        return "\n".join(f"{name} = {text}" for name, text in zip(names, texts, strict=True))
+
+
+def _as_factor(term: str) -> str:
+    """The term, in brackets if it is a sum."""
+    is_sum = "+" in term or "-" in term
+    if is_sum and not term.startswith("("):
+        return f"({term})"
+    return term
+
+
+def _weighted_sum(weights: Sequence[float], terms: Sequence[str], digits: int) -> str:
+    """Text such as "-1*x1 + 2*x2", without the terms whose weight is zero."""
+    text = ""
+    for weight, term in zip(weights, terms, strict=True):
+        if weight == 0:
+            continue
+        if text:
+            text += " - " if weight < 0 else " + "
+        elif weight < 0:
+            text = "-"
+        text += f"{abs(weight):.{digits}g}*{term}"
+    return text or "0"

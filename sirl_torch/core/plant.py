@@ -1,4 +1,7 @@
-"""Plants: dx/dt = f(x) + g(x) u, or any function of x and u."""
+"""The plant, equation (1): dx/dt = f(x) + g(x) u.
+
+Learning only calls a plant to simulate it. It never reads f or g.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +13,7 @@ from sirl_torch._base.checks import as_tensor, count, matrix, shaped
 
 
 class Plant(nn.Module):
-    """dx/dt = f(x) + g(x) u. Subclass it and write `drift` and `input_gain`, or `forward` alone.
+    """A plant, dx/dt = f(x) + g(x) u. Subclasses write `drift` and `input_gain`, or `forward`.
 
     Args:
         n_states: n.
@@ -41,12 +44,15 @@ class Plant(nn.Module):
         return self.drift(x) + (self.input_gain(x) * u.unsqueeze(-2)).sum(-1)
 
     def reveals(self, part: str) -> bool:
-        """Whether `drift` or `input_gain` is written out, as model-based methods need."""
+        """Whether this plant defines `part`, which is "drift" or "input_gain".
+
+        The model-based methods that the paper compares with need them.
+        """
         return getattr(type(self), part) is not getattr(Plant, part)
 
 
 class LinearPlant(Plant):
-    """dx/dt = A x + B u.
+    """A linear plant, dx/dt = A x + B u.
 
     Args:
         A: (n, n).
@@ -60,10 +66,14 @@ class LinearPlant(Plant):
     B: Tensor
 
     def __init__(self, A: Any, B: Any) -> None:
-        A, B = matrix("A", A), as_tensor("B", B)
-        shaped("A", A, len(A), len(A))
-        B = shaped("B", B[:, None] if B.ndim == 1 else B, len(A), None)
-        super().__init__(*B.shape)
+        A = matrix("A", A)
+        B = as_tensor("B", B)
+        n_states = len(A)
+        if B.ndim == 1:
+            B = B[:, None]
+        shaped("A", A, n_states, n_states)
+        shaped("B", B, n_states, None)
+        super().__init__(n_states, n_inputs=B.shape[1])
         self.register_buffer("A", A)
         self.register_buffer("B", B.to(A))
 
@@ -78,7 +88,7 @@ class LinearPlant(Plant):
 
 
 class BlackBoxPlant(Plant):
-    """A plant known only as `dynamics(x, u) -> dx/dt`.
+    """A plant that is known only as a function `dynamics(x, u)`, which gives dx/dt.
 
     By default `dynamics` takes and returns batched tensors. With `numpy=True` it is called on one
     NumPy state and input at a time.
@@ -97,15 +107,17 @@ class BlackBoxPlant(Plant):
         self, dynamics: Callable[..., Any], n_states: int, n_inputs: int, *, numpy: bool = False
     ) -> None:
         super().__init__(n_states, n_inputs)
-        self.dynamics, self.numpy = dynamics, numpy
+        self.dynamics = dynamics
+        self.numpy = numpy
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         if not self.numpy:
             return self.dynamics(x, u)
+        # The function gets copies, since it may change its arguments in place.
         states = x.detach().reshape(-1, self.n_states).cpu().numpy().copy()
         inputs = u.detach().reshape(-1, self.n_inputs).cpu().numpy().copy()
-        rows = [
-            torch.as_tensor(self.dynamics(state, applied), dtype=x.dtype).flatten()
-            for state, applied in zip(states, inputs, strict=True)
-        ]
-        return torch.stack(rows).to(x).reshape(*x.shape[:-1], -1)
+        derivatives = []
+        for state, applied in zip(states, inputs, strict=True):
+            derivative = self.dynamics(state, applied)
+            derivatives.append(torch.as_tensor(derivative, dtype=x.dtype).flatten())
+        return torch.stack(derivatives).to(x).reshape(*x.shape[:-1], -1)

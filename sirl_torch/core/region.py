@@ -1,4 +1,4 @@
-"""The box of states on which a controller is wanted."""
+"""The paper's Omega: the box of states on which a controller is wanted."""
 
 import copy
 import math
@@ -12,15 +12,19 @@ from sirl_torch._base.checks import count, matrix
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream, uniform
 
+# In more states than this, a grid has too few points along each one.
+_MOST_STATES_FOR_GRID = 4
+# A uniform number on [-1, 1] that is raised to one of these powers moves toward 1 or toward 0.
+_TOWARD_CORNERS = 0.3
+_TOWARD_CENTRES = 7
+
 
 class Region:
-    """A box given as one [low, high] pair for each state.
-
-    `angles` lists the states, counted from 0, that repeat every 2 pi.
+    """A box of states, given as one [low, high] pair for each state.
 
     Args:
         bounds: (n, 2).
-        angles: States, counted from 0.
+        angles: The states, counted from 0, that repeat every 2 pi.
 
     Examples:
         >>> region = sirl.Region([[-3.14, 3.14], [-8, 8]], angles=[0])
@@ -36,6 +40,7 @@ class Region:
 
     @classmethod
     def cube(cls, n_states: int, radius: float = 1.0) -> "Region":
+        """The box [-radius, radius] in every state."""
         return cls([[-radius, radius]] * n_states)
 
     @property
@@ -44,68 +49,80 @@ class Region:
 
     @property
     def bounds(self) -> Tensor:
+        """(n, 2)."""
         return torch.stack([self.low, self.high], -1)
 
     @property
     def scale(self) -> Tensor:
-        """The largest magnitude of each state."""
+        """The largest magnitude of each state, (n,)."""
         return torch.maximum(self.low.abs(), self.high.abs())
 
-    def to(self, like: Tensor) -> "Region":
-        return self._with(self.low.to(like), self.high.to(like))
-
-    def shifted(self, offset: Tensor) -> "Region":
-        return self._with(self.low + offset, self.high + offset)
-
-    def widened(self, factor: float) -> "Region":
-        margin = (factor - 1) / 2 * (self.high - self.low)
-        return self._with(self.low - margin, self.high + margin)
-
-    def scaled(self, factor: Tensor | float) -> "Region":
-        """About the origin."""
-        return self._with(self.low * factor, self.high * factor)
-
-    def edge(self, size: int, generator: torch.Generator) -> Tensor:
-        """Random states on the faces, (size, n); a quarter are corners, and a quarter near them."""
-        unit = uniform(generator, size, self.n_states)
-        unit[::4], unit[1::4] = unit[::4].sign(), unit[1::4].sign() * unit[1::4].abs() ** 0.3
-        return self._place(unit / unit.abs().amax(-1, keepdim=True))
-
-    def centres(self, size: int, generator: torch.Generator) -> Tensor:
-        """Random states on the faces near their centres, where a plant may rest: (size, n)."""
-        unit = uniform(generator, size, self.n_states) ** 7
-        return self._place(unit / unit.abs().amax(-1, keepdim=True))
-
-    def sample(self, size: int, generator: torch.Generator) -> Tensor:
-        """Uniformly random states, (size, n)."""
-        return self._place(uniform(generator, size, self.n_states))
-
-    def points(self, size: int = 4096) -> Tensor:
-        """About `size` fixed states that reach the corners: a grid, or a scatter past 4 states."""
-        n = self.n_states
-        if n <= 4:
-            axis = torch.linspace(-1, 1, int(size ** (1 / n)) | 1, dtype=torch.float64)
-            return self._place(torch.cartesian_prod(*[axis] * n).reshape(-1, n))
-        unit = uniform(stream(0, "region points"), size, n)
-        unit[::2] = unit[::2].sign()
-        return self._place(unit)
-
     def wrap(self, x: Tensor) -> Tensor:
-        """Bring the angles into [-pi, pi)."""
+        """x with its angles brought into [-pi, pi)."""
         return wrapped(x, self.angles)
 
     def scaled_distance(self, x: Tensor) -> Tensor:
-        """Distance from the origin in units of the region: 1 on its outermost face."""
+        """The distance from the origin in units of the region, (...): 1 on its outermost face."""
         return (self.wrap(x) / self.scale).abs().amax(-1)
 
     reach = scaled_distance  # This is its released name.
 
-    def _place(self, unit: Tensor) -> Tensor:
-        return (self.high + self.low) / 2 + unit.to(self.low) * (self.high - self.low) / 2
+    def to(self, like: Tensor) -> "Region":
+        """The region in the dtype and on the device of a tensor."""
+        return self._between(self.low.to(like), self.high.to(like))
 
-    def _with(self, low: Tensor, high: Tensor) -> "Region":
+    def shifted(self, offset: Tensor) -> "Region":
+        return self._between(self.low + offset, self.high + offset)
+
+    def widened(self, factor: float) -> "Region":
+        """The region, enlarged about its own centre."""
+        margin = (factor - 1) / 2 * (self.high - self.low)
+        return self._between(self.low - margin, self.high + margin)
+
+    def scaled(self, factor: Tensor | float) -> "Region":
+        """The region, enlarged about the origin."""
+        return self._between(self.low * factor, self.high * factor)
+
+    def sample(self, size: int, generator: torch.Generator) -> Tensor:
+        """Uniformly random states, (size, n)."""
+        return self._from_unit_cube(uniform(generator, size, self.n_states))
+
+    def edge(self, size: int, generator: torch.Generator) -> Tensor:
+        """Random states on the faces, (size, n). A quarter are corners, and a quarter near them."""
+        unit = uniform(generator, size, self.n_states)
+        unit[::4] = unit[::4].sign()
+        unit[1::4] = unit[1::4].sign() * unit[1::4].abs() ** _TOWARD_CORNERS
+        return self._from_unit_cube(_onto_faces(unit))
+
+    def centres(self, size: int, generator: torch.Generator) -> Tensor:
+        """Random states on the faces near their centres, where a plant may rest: (size, n)."""
+        unit = uniform(generator, size, self.n_states) ** _TOWARD_CENTRES
+        return self._from_unit_cube(_onto_faces(unit))
+
+    def points(self, size: int = 4096) -> Tensor:
+        """About `size` fixed states that include corners: a grid, or a scatter past 4 states."""
+        n = self.n_states
+        if n > _MOST_STATES_FOR_GRID:
+            unit = uniform(stream(0, "region points"), size, n)
+            unit[::2] = unit[::2].sign()
+            return self._from_unit_cube(unit)
+        points_on_axis = int(size ** (1 / n))
+        if points_on_axis % 2 == 0:
+            # An odd number puts one point at the centre.
+            points_on_axis += 1
+        axis = torch.linspace(-1, 1, points_on_axis, dtype=torch.float64)
+        grid = torch.cartesian_prod(*[axis] * n)
+        return self._from_unit_cube(grid.reshape(-1, n))
+
+    def _from_unit_cube(self, unit: Tensor) -> Tensor:
+        """Points of [-1, 1]^n as points of this box."""
+        centre = (self.high + self.low) / 2
+        return centre + unit.to(self.low) * (self.high - self.low) / 2
+
+    def _between(self, low: Tensor, high: Tensor) -> "Region":
         region = copy.copy(self)
-        region.low, region.high = low, high
+        region.low = low
+        region.high = high
         return region
 
     def __repr__(self) -> str:
@@ -113,8 +130,14 @@ class Region:
 
 
 def wrapped(x: Tensor, angles: Sequence[int]) -> Tensor:
-    """x with its entries `angles` brought into [-pi, pi)."""
+    """x, (..., n), with its entries `angles` brought into [-pi, pi)."""
     if not angles:
         return x
-    turns = x.new_tensor([math.tau * (i in angles) for i in range(x.shape[-1])])
-    return x - turns * torch.floor(x / x.new_tensor(math.tau) + 0.5)
+    full_turn = x.new_tensor([math.tau if i in angles else 0.0 for i in range(x.shape[-1])])
+    turns = torch.floor(x / x.new_tensor(math.tau) + 0.5)
+    return x - full_turn * turns
+
+
+def _onto_faces(unit: Tensor) -> Tensor:
+    """Points of [-1, 1]^n, each moved outward along its ray until it lies on a face."""
+    return unit / unit.abs().amax(-1, keepdim=True)

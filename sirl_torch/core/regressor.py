@@ -1,129 +1,166 @@
-"""The residual on fixed windows, and its gradient, as functions of a model's weights."""
+"""E and the regressor delta on stored windows, as functions of the weights W.
 
-from functools import partial
-from typing import TYPE_CHECKING, Any
+In the paper E = W'delta + rho, (30), and the law (32) takes delta as the gradient of E in W. With
+that as its definition, delta exists for any networks, and `Residual` computes it by autograd.
+`LinearResidual` computes the same two quantities faster, by the paper's formula below (26).
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.func import grad, jacrev, vmap
 
-from sirl_torch.core.equation import value_weights
 from sirl_torch.core.windows import Windows
-from sirl_torch.problems.task import ProblemTask
 
 if TYPE_CHECKING:
+    from sirl_torch.core.equation import BellmanEquation, QuadraticAdvantage
     from sirl_torch.core.weights import ActorCritic
 
-_SAMPLES_AT_ONCE, _NUMBERS_AT_ONCE = 200_000, 1_500_000
-Offset = Tensor | float  # a further cost in each window
+# A further cost in each window, which is added to E: one number, or one for each window.
+Offset = Tensor | float
 
-
-def paper_terms(task: ProblemTask, rest: Tensor, mu: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-    """The equation's integrand for one player, multiplied out: it is reinforcement + nu' slope.
-
-    The reinforcement is `rest` + mu'R mu, and the slope is 2 R (u - mu). The terms in u'Ru cancel
-    on paper here, so that a large exploration costs no digits.
-    """
-    M = task.cost.curvature
-    half = (u - mu) @ M
-    return rest + torch.linalg.vecdot(mu @ M, mu), half + half
+# Windows are taken in groups, so that no intermediate array holds many more numbers than these.
+_NUMBERS_FOR_AUTOGRAD = 1_500_000
+_NUMBERS_FOR_FEATURES = 4_000_000
+# This is a rough count of what autograd keeps for each sample of a small network.
+_NUMBERS_FOR_A_SAMPLE = 30
 
 
 class Residual:
-    """E on fixed windows (N, K, ...) as a function of the weights, for any modules.
+    """E on fixed windows, (rows, K, ...), as a function of the weights, for any modules."""
 
-    With several players, each window gives one row for each of them.
-    """
-
-    def __init__(self, model: "ActorCritic", windows: Windows) -> None:
-        self.model, self.windows = model, windows
-        self.equation = model.equation
+    def __init__(self, networks: ActorCritic, windows: Windows, equation: BellmanEquation) -> None:
+        self.networks = networks
+        self.windows = windows
+        self.equation = equation
 
     def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
-        return self._rows(self._error(self.model.parts(weights), self.windows, discount), offset)
-
-    def _error(self, parts: list[Tensor], windows: Windows, discount: float) -> Tensor:
-        options: Any = {"each": True} if self.model.task.n_players > 1 else {}
-        critic, actor = (
-            partial(self.model.call, role, parts, **options) for role in ("critic", "actor")
-        )
-        return self.equation.residual(critic, actor, windows, discount)
-
-    def _rows(self, error: Tensor, offset: Offset) -> Tensor:
-        """Window by window, and within each window player by player."""
-        error = error + offset
-        return error if self.model.task.n_players == 1 else error.movedim(0, -1).flatten(-2)
+        """E, (rows,), at the weights, (N,)."""
+        error = self._error(self.networks.parts(weights), self.windows, discount)
+        return self._as_rows(error + offset)
 
     def linearise(
         self, weights: Tensor, discount: float, offset: Offset = 0.0
     ) -> tuple[Tensor, Tensor]:
-        """E, (N,), and its gradient in the weights, (N, n_weights): the paper's regressor delta."""
-        if weights.ndim > 1:  # one set of weights for each member of a batch
-            found = [
-                Residual(self.model, self.windows.select(i)).linearise(own, discount)
-                for i, own in enumerate(weights)
-            ]
-            return torch.stack([f[0] for f in found]) + offset, torch.stack([f[1] for f in found])
-        model = self.model
+        """E, (rows,), and its gradient delta, (rows, N).
 
-        # By each parameter, since the way back through one flat vector copies it many times over.
-        def twice(parts: list[Tensor], window: list[Tensor]) -> tuple[Tensor, Tensor]:
+        For a batch of runs, the weights, the windows and both results have one more leading axis.
+        """
+        if weights.ndim > 1:
+            return self._linearise_batch(weights, discount, offset)
+
+        def error_of_window(parts: list[Tensor], window: list[Tensor]) -> tuple[Tensor, Tensor]:
+            # torch.func differentiates the first result, and hands the second through.
             error = self._error(parts, Windows(*window), discount)
             return error, error
 
-        derivative = grad if model.task.n_players == 1 else jacrev
-        each, parts = vmap(derivative(twice, has_aux=True), (None, 0)), self.model.parts(weights)
-        size, errors, rows = max(self.windows.quadrature.shape[-1] * 30, model.n_weights), [], []
-        for chunk in self.windows.split(1 + _NUMBERS_AT_ONCE // size):
-            slopes, value = each(parts, chunk.parts)
-            errors.append(value)
-            rows.append(torch.cat([s.reshape(value.numel(), -1) for s in slopes], 1))
-        return self._rows(torch.cat(errors).movedim(0, -1), offset), torch.cat(rows)
+        derivative = grad if self.networks.n_critics == 1 else jacrev
+        for_each_window = vmap(derivative(error_of_window, has_aux=True), in_dims=(None, 0))
+        # The gradient is taken in each part of W, since the way back through one flat vector
+        # would copy that vector once for every part.
+        parts = self.networks.parts(weights)
+        errors = []
+        regressors = []
+        for group in self.windows.split(self._windows_at_once()):
+            gradients, error = for_each_window(parts, group.parts)
+            columns = [gradient.reshape(error.numel(), -1) for gradient in gradients]
+            errors.append(error)
+            regressors.append(torch.cat(columns, 1))
+        # vmap puts the windows first, and the equation has them last.
+        error = torch.cat(errors).movedim(0, -1)
+        return self._as_rows(error + offset), torch.cat(regressors)
+
+    def _linearise_batch(
+        self, weights: Tensor, discount: float, offset: Offset
+    ) -> tuple[Tensor, Tensor]:
+        errors = []
+        regressors = []
+        for member, its_weights in enumerate(weights):
+            alone = Residual(self.networks, self.windows.select(member), self.equation)
+            error, regressor = alone.linearise(its_weights, discount)
+            errors.append(error)
+            regressors.append(regressor)
+        return torch.stack(errors) + offset, torch.stack(regressors)
+
+    def _error(self, parts: list[Tensor], windows: Windows, discount: float) -> Tensor:
+        critic, actor = self.networks.functions(parts)
+        return self.equation.residual(critic, actor, windows, discount)
+
+    def _as_rows(self, error: Tensor) -> Tensor:
+        """Several critics give E a first axis. Each window then takes one row for each of them."""
+        if self.networks.n_critics == 1:
+            return error
+        return error.movedim(0, -1).flatten(-2)
+
+    def _windows_at_once(self) -> int:
+        n_samples = self.windows.quadrature.shape[-1]
+        numbers_for_a_window = max(n_samples * _NUMBERS_FOR_A_SAMPLE, self.networks.n_weights)
+        return 1 + _NUMBERS_FOR_AUTOGRAD // numbers_for_a_window
 
 
-class LinearResidual(Residual):
-    """The same for networks that are linear in their weights: features are computed once."""
+class FeatureResidual(Residual):
+    """A residual of networks that are linear in their weights, whose features are computed once."""
 
-    def __init__(self, model: "ActorCritic", windows: Windows) -> None:
-        super().__init__(model, windows)
-        critic_basis, actor_basis = model.bases()
-        self.rest = model.task.cost.rest(windows.states, windows.inputs)
+    def __init__(self, networks: ActorCritic, windows: Windows) -> None:
+        super().__init__(networks, windows, networks.equation)
+        critic_basis, actor_basis = networks.bases()
         self.actor_features = actor_basis(windows.states)
-        # The critic's regressor is affine in the discount, so two sums of its features suffice.
-        sums = torch.stack([value_weights(windows, 0.0), windows.quadrature], -2)
-        rows = max(1, 20 * _SAMPLES_AT_ONCE // (sums[:1].numel() * critic_basis.n_features))
-        parts = zip(sums.split(rows), windows.states.split(rows), strict=True)
-        reduced = torch.cat([weights @ critic_basis(x) for weights, x in parts])
-        self.change, self.integral = reduced.unbind(-2)
+
+        # Of the critic's features only two sums are needed: their change and their integral.
+        sums = torch.stack([windows.difference, windows.quadrature], -2)
+        numbers_for_a_window = sums[:1].numel() * critic_basis.n_features
+        at_once = max(1, _NUMBERS_FOR_FEATURES // numbers_for_a_window)
+        groups = zip(sums.split(at_once), windows.states.split(at_once), strict=True)
+        summed = torch.cat([weights @ critic_basis(x) for weights, x in groups])
+        self._feature_change, self._feature_integral = summed.unbind(-2)
+
+    def critic_regressor(self, discount: float) -> Tensor:
+        """delta_c: phi_c(x(t)) - phi_c(x(t - T)) - discount * integral of phi_c."""
+        if not discount:
+            return self._feature_change
+        return self._feature_change - discount * self._feature_integral
+
+
+class LinearResidual(FeatureResidual):
+    """The paper's closed form: delta = [change of phi_c, integral of 2 phi_a (x) R e]."""
+
+    def __init__(
+        self, networks: ActorCritic, windows: Windows, advantage: QuadraticAdvantage
+    ) -> None:
+        super().__init__(networks, windows)
+        self.advantage = advantage
+        self._state_cost = advantage.cost.rest(windows.states, windows.inputs)
 
     def error(self, weights: Tensor, discount: float, offset: Offset = 0.0) -> Tensor:
-        return self._evaluate(weights, discount)[0] + offset
+        error, _ = self._error_and_slope(weights, discount)
+        return error + offset
 
     def linearise(
         self, weights: Tensor, discount: float, offset: Offset = 0.0
     ) -> tuple[Tensor, Tensor]:
-        error, slope = self._evaluate(weights, discount)
+        error, slope = self._error_and_slope(weights, discount)
         return error + offset, self.regressor(discount, slope)
 
     def regressor(self, discount: float, slope: Tensor) -> Tensor:
-        """delta, given the residual's derivative in the actor's output at each sample."""
-        actor_part = (self.actor_features.mT @ slope).flatten(-2)
-        return torch.cat([self._critic_part(discount), actor_part], -1)
+        """delta, given the gradient of E in the actor's output at each sample, (..., K, m)."""
+        actor_regressor = (self.actor_features.mT @ slope).flatten(-2)
+        return torch.cat([self.critic_regressor(discount), actor_regressor], -1)
 
-    def _critic_part(self, discount: float) -> Tensor:
-        return self.change - discount * self.integral if discount else self.change
+    def policy_part(self, actor_output: Tensor) -> tuple[Tensor, Tensor]:
+        """The part of E that holds no V, and its gradient in the actor's output at each sample."""
+        windows = self.windows
+        mu = self.advantage.policy(actor_output, windows.states)
+        terms = self.advantage.paper_terms(self._state_cost, mu, windows.inputs)
+        integrand = terms.reinforcement + (actor_output * terms.actor_slope).sum(-1)
+        return windows.integrate(integrand), windows.quadrature.unsqueeze(-1) * terms.actor_slope
 
-    def policy_part(self, nu: Tensor) -> tuple[Tensor, Tensor]:
-        """The part of E that holds no V, and its derivative in nu at each sample."""
-        task, windows = self.model.task, self.windows
-        mu = task.constrain(nu, windows.states)
-        reinforcement, slope = paper_terms(task, self.rest, mu, windows.inputs)
-        integral = windows.integrate(reinforcement + (nu * slope).sum(-1))
-        return integral, windows.quadrature.unsqueeze(-1) * slope
-
-    def _evaluate(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor]:
-        model, features = self.model, self.actor_features
-        nu = (features.flatten(-3, -2) @ model.actor_matrix(weights)).view_as(self.windows.inputs)
-        integral, slope = self.policy_part(nu)
-        value = self._critic_part(discount) @ weights[..., : model.sizes[0], None]
-        return value[..., 0] + integral, slope
+    def _error_and_slope(self, weights: Tensor, discount: float) -> tuple[Tensor, Tensor]:
+        features_of_all_samples = self.actor_features.flatten(-3, -2)
+        actor_output = features_of_all_samples @ self.networks.actor_matrix(weights)
+        integral, slope = self.policy_part(actor_output.view_as(self.windows.inputs))
+        critic_weights = weights[..., : self.networks.sizes[0], None]
+        value_change = (self.critic_regressor(discount) @ critic_weights)[..., 0]
+        return value_change + integral, slope

@@ -1,102 +1,171 @@
-"""Critic and actor as functions of one flat vector of weights."""
+"""Critic and actor as functions of one vector of weights: the paper's W = [w_c, col(w_a)]."""
 
-import contextlib
 import copy
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.formula import with_state_names
 from sirl_torch.core.bases import Basis
-from sirl_torch.core.cost import Cost
-from sirl_torch.core.equation import BellmanEquation
 from sirl_torch.core.networks import Actor, Critic
-from sirl_torch.core.regressor import LinearResidual, Residual
+from sirl_torch.core.regressor import Residual
+from sirl_torch.core.task import Task
 from sirl_torch.core.windows import Windows
-from sirl_torch.nn.corners import Rounded
-from sirl_torch.nn.presets import Pair
-from sirl_torch.problems.games.networks import Copies, Critics, Heads, members
-from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.task import ProblemTask
 
-
-def _tuned(module: nn.Module, prefix: str = "", tune: bool = True) -> Iterator[tuple[str, Tensor]]:
-    """The parameters that learning changes: all but those of frozen bases and layers."""
-    tune = module.trainable if isinstance(module, Basis) else tune
-    for name, parameter in module.named_parameters(recurse=False):
-        if tune and parameter.requires_grad:
-            yield prefix + name, parameter
-    for name, child in module.named_children():
-        yield from _tuned(child, f"{prefix}{name}.", tune)
+# A critic, an actor or any other map of the states, (..., n).
+StateFunction = Callable[[Tensor], Tensor]
 
 
 class ActorCritic(nn.Module):
-    """The weights W are the critic's followed by the actor's, as in the paper.
+    """A critic and an actor for a task, seen as functions of one flat vector of weights W.
 
-    A parameter that both hold counts as the critic's.
-    For several players, the networks are copied: a critic for each, and the actor with its heads.
+    W is the critic's parameters followed by the actor's, as in the paper. A parameter that both
+    networks hold counts as the critic's. Learning changes W and leaves the modules as they are, so
+    most methods take the weights as an argument. Tuning laws and algorithms are handed one of
+    these.
+
+    Args:
+        task: What is to be learned.
+        critic: From (..., n) to (...).
+        actor: From (..., n) to (..., m).
+
+    Attributes:
+        sizes: The number of weights of the critic, and of the actor.
+        n_weights: N, their sum.
+        linear: Whether both networks are linear in their weights, as the paper's are.
+        equation: The task's Bellman equation.
+
+    Examples:
+        >>> from sirl_torch.core import Task
+        >>> task = Task(problem.plant, problem.cost, problem.region)
+        >>> networks = sirl.ActorCritic(task, *sirl.make_networks(problem, "quadratic"))
+        >>> networks.sizes, networks.policy(torch.ones(5).double(), torch.ones(2).double()).item()
+        ([3, 2], 2.0)
     """
 
-    def __init__(self, task: ProblemTask, critic: nn.Module, actor: nn.Module) -> None:
+    # Each critic has a Bellman error of its own, and a subclass may have several.
+    n_critics = 1
+
+    def __init__(self, task: Task, critic: nn.Module, actor: nn.Module) -> None:
         super().__init__()
-        if (players := task.n_players) > 1 and not isinstance(critic, Critics):
-            critics, heads = zip(
-                *(copy.deepcopy((critic, actor)) for _ in range(players)), strict=True
-            )
-            critic, actor = Critics(critics), Heads(heads)
-        self.task, self.critic, self.actor = task, critic, actor
-        self.equation = BellmanEquation.of(task)
-        self.rounding = 0.0  # of the corners of ReLU networks, while a fit sharpens them
-        # For each role and name, the parameter's number among the distinct ones.
-        self._slots: dict[str, dict[str, int]] = {}
+        self.task = task
+        self.equation = task.equation
+        self.critic = critic
+        self.actor = actor
+
+        # W is cut into parts, one for each parameter. These record each part's shape, and which
+        # part belongs under which parameter name in each network.
         self._shapes: list[torch.Size] = []
-        self.sizes, numbers = [0, 0], dict[int, int]()
-        for i, (role, network) in enumerate((("critic", critic), ("actor", actor))):
-            self._slots[role] = {}
-            for name, parameter in _tuned(network):
-                if id(parameter) not in numbers:
-                    numbers[id(parameter)] = len(numbers)
-                    self._shapes.append(parameter.shape)
-                    self.sizes[i] += parameter.numel()
-                if numbers[id(parameter)] not in self._slots[role].values():
-                    self._slots[role][name] = numbers[id(parameter)]
+        self._part_numbers: dict[str, dict[str, int]] = {}
+        numbers_by_identity: dict[int, int] = {}
+        self.sizes = [self._enter(role, numbers_by_identity) for role in ("critic", "actor")]
         self.n_weights = sum(self.sizes)
-        # Linear in the weights: the regressor has a closed form.
-        self.linear = all(
-            type(own) is kind and [name for name, _ in _tuned(own)] == ["weights"]
-            for network, kind in ((critic, Critic), (actor, Actor))
-            for own in members(network)
-        )
+        self.linear = is_linear_in_weights(critic, Critic) and is_linear_in_weights(actor, Actor)
 
-    @cached_property
-    def problem(self) -> Problem:
-        """For users' laws: the problem in deviations from the set point."""
-        return self.task.problem.for_learners()
+    def _enter(self, role: str, numbers_by_identity: dict[int, int]) -> int:
+        """Give each parameter of one network its part of W, and count the new weights."""
+        part_numbers = self._part_numbers[role] = {}
+        n_new_weights = 0
+        for name, parameter in tuned_parameters(getattr(self, role)):
+            if id(parameter) not in numbers_by_identity:
+                numbers_by_identity[id(parameter)] = len(self._shapes)
+                self._shapes.append(parameter.shape)
+                n_new_weights += parameter.numel()
+            number = numbers_by_identity[id(parameter)]
+            # torch ties a parameter's further names to its first, so only that one is entered.
+            if number not in part_numbers.values():
+                part_numbers[name] = number
+        return n_new_weights
 
-    def members(self) -> list["ActorCritic"]:
-        """Each critic, paired with the actor or a head. They share their modules with this."""
-        if self.task.n_players == 1:
-            return [self]
-        alone = replace(self.task, cost=Cost(self.task.cost.state_cost, self.task.cost.R))
-        pairs = zip(members(self.critic), members(self.actor), strict=True)
-        return [ActorCritic(alone, *pair) for pair in pairs]
+    # From the modules to W, and back.
 
-    def by_member(self, weights: Tensor) -> Tensor:
-        """(..., n_weights) to (..., members, the weights of each)."""
-        shape = self.task.n_players, -1
-        return torch.cat([part.unflatten(-1, shape) for part in weights.split(self.sizes, -1)], -1)
+    def tuned(self) -> list[Tensor]:
+        """The parameters that learning changes, in the order of W."""
+        by_number: dict[int, Tensor] = {}
+        for role, part_numbers in self._part_numbers.items():
+            parameters = dict(getattr(self, role).named_parameters(remove_duplicate=False))
+            for name, number in part_numbers.items():
+                by_number[number] = parameters[name]
+        return [by_number[number] for number in range(len(by_number))]
 
-    def joined(self, by_member: Tensor) -> Tensor:
-        parts = by_member.tensor_split([self.sizes[0] // len(by_member)], -1)
-        return torch.cat([part.flatten() for part in parts])
+    def weights(self) -> Tensor:
+        """W as the modules hold it now, (N,). Gradients flow back to them."""
+        empty = self.task.dtype_and_device
+        parts = [parameter.flatten().to(empty) for parameter in self.tuned()]
+        return torch.cat([empty, *parts])
+
+    def parts(self, weights: Tensor) -> list[Tensor]:
+        """W, (N,), cut into the shapes of the parameters."""
+        parts = weights.split([shape.numel() for shape in self._shapes])
+        return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+    def named(self, role: str, parts: list[Tensor]) -> dict[str, Tensor]:
+        """The parts that belong to the "critic" or the "actor", by parameter name."""
+        return {name: parts[number] for name, number in self._part_numbers[role].items()}
+
+    def parameters_of(self, role: str, weights: Tensor) -> dict[str, Tensor]:
+        """The same as `named`, from the flat weights."""
+        return self.named(role, self.parts(weights))
+
+    def networks(self, weights: Tensor) -> tuple[nn.Module, nn.Module]:
+        """Copies of critic and actor that hold these weights."""
+        critic, actor = copy.deepcopy((self.critic, self.actor))
+        for role, network in (("critic", critic), ("actor", actor)):
+            for name, value in self.parameters_of(role, weights.detach()).items():
+                network.get_parameter(name).data.copy_(value)
+        return critic, actor
+
+    # The networks at given weights.
+
+    def call(self, role: str, parts: list[Tensor], x: Tensor, **options: bool) -> Tensor:
+        """The "critic" or the "actor" at the states x, with these parts as its parameters."""
+        return functional_call(getattr(self, role), self.named(role, parts), (x,), options)
+
+    def functions(self, parts: list[Tensor] | None = None) -> tuple[StateFunction, StateFunction]:
+        """Critic and actor as the equation calls them: with these parts, or else as they are."""
+        if parts is None:
+            return self.critic, self.actor
+        return partial(self.call, "critic", parts), partial(self.call, "actor", parts)
+
+    def value(self, weights: Tensor, x: Tensor) -> Tensor:
+        """V(x), for weights (N,)."""
+        return self.call("critic", self.parts(weights), x)
+
+    def policy(self, weights: Tensor, x: Tensor) -> Tensor:
+        """The actor's output at x, before any limits.
+
+        The weights are (N,). For a batch of B runs they are (B, N), and x is (B, rows, n).
+        """
+        if self.linear:
+            _, actor_basis = self.bases()
+            return actor_basis(x) @ self.actor_matrix(weights)
+        if weights.ndim == 1:
+            return self.call("actor", self.parts(weights), x)
+        if len(weights) == 1:
+            return self.policy(weights[0], x)
+        return vmap(self.policy)(weights, x)
+
+    # The Bellman error.
+
+    def residual(self, windows: Windows, discount: float) -> Tensor:
+        """E for each window, at the weights that the modules hold."""
+        critic, actor = self.functions()
+        return self.equation.residual(critic, actor, windows, discount)
+
+    def on(self, windows: Windows, *, reused: bool = True) -> Residual:
+        """E and delta on these windows as functions of W.
+
+        If they are `reused` for many weights, what does not depend on W may be computed ahead.
+        """
+        return self.equation.on(self, windows, reused=reused)
+
+    # For networks that are linear in their weights.
 
     def require_linear(self, key: str, user: str) -> None:
+        """Refuse other networks. `user` is the method that needs this, and errors name `key`."""
         if not self.linear:
             raise InputError(
                 key,
@@ -105,94 +174,40 @@ class ActorCritic(nn.Module):
             )
 
     def bases(self) -> tuple[Basis, Basis]:
-        return members(self.critic)[0].basis, members(self.actor)[0].basis
-
-    def tuned(self) -> list[Tensor]:
-        """The distinct parameters that learning changes."""
-        found: dict[int, Tensor] = {}
-        for role, slots in self._slots.items():
-            own = dict(getattr(self, role).named_parameters(remove_duplicate=False))
-            found |= {number: own[name] for name, number in slots.items()}
-        return [found[number] for number in range(len(found))]
-
-    def weights(self) -> Tensor:
-        """The networks' present weights; gradients flow back to them."""
-        like = self.task.dtype_and_device
-        return torch.cat([like, *(part.flatten().to(like) for part in self.tuned())])
-
-    def parts(self, weights: Tensor) -> list[Tensor]:
-        """The distinct parameters."""
-        parts = weights.split([shape.numel() for shape in self._shapes])
-        return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
-
-    def named(self, role: str, parts: list[Tensor]) -> dict[str, Tensor]:
-        return {name: parts[number] for name, number in self._slots[role].items()}
-
-    def parameters_of(self, role: str, weights: Tensor) -> dict[str, Tensor]:
-        return self.named(role, self.parts(weights))
-
-    def call(self, role: str, parts: list[Tensor], x: Tensor, **options: Any) -> Tensor:
-        """The critic or the actor at x, with these parameters."""
-        with Rounded(self.rounding) if self.rounding else contextlib.nullcontext():
-            return functional_call(getattr(self, role), self.named(role, parts), (x,), options)
-
-    def value(self, weights: Tensor, x: Tensor) -> Tensor:
-        return self.call("critic", self.parts(weights), x)
+        """phi_c and phi_a."""
+        return basis_of(self.critic), basis_of(self.actor)
 
     def actor_matrix(self, weights: Tensor) -> Tensor:
-        """For linear networks: (..., n_weights) to (..., n_features, m)."""
-        own = weights.narrow(-1, self.sizes[0], self.sizes[1] // self.task.n_players)
-        return torch.unflatten(own, -1, (-1, self.task.n_inputs))
+        """w_a: from W, (..., N), to (..., n_features, m)."""
+        n_critic_weights, n_actor_weights = self.sizes
+        column = weights.narrow(-1, n_critic_weights, n_actor_weights)
+        return torch.unflatten(column, -1, (-1, self.task.n_inputs))
 
-    def policy(self, weights: Tensor, x: Tensor) -> Tensor:
-        """nu at x, for weights (n_weights,), or for weights (B, n_weights) at x (B, P, n)."""
-        if self.linear:
-            return self.bases()[1](x) @ self.actor_matrix(weights)
-        if weights.ndim == 1:
-            return self.call("actor", self.parts(weights), x)
-        if len(weights) == 1:
-            return self.policy(weights[0], x)
-        return vmap(self.policy)(weights, x)
 
-    def networks(self, weights: Tensor) -> Pair:
-        """Copies of critic and actor that hold these weights."""
-        pair = copy.deepcopy((self.critic, self.actor))
-        for role, network in zip(self._slots, pair, strict=True):
-            for name, value in self.parameters_of(role, weights.detach()).items():
-                network.get_parameter(name).data.copy_(value)
-        return pair
+def tuned_parameters(
+    module: nn.Module, prefix: str = "", is_tuned: bool = True
+) -> Iterator[tuple[str, Tensor]]:
+    """The parameters that learning changes, by name: all but those of frozen bases and layers."""
+    if isinstance(module, Basis):
+        is_tuned = module.trainable
+    for name, parameter in module.named_parameters(recurse=False):
+        if is_tuned and parameter.requires_grad:
+            yield prefix + name, parameter
+    for name, child in module.named_children():
+        yield from tuned_parameters(child, f"{prefix}{name}.", is_tuned)
 
-    def term_names(self, state_names: tuple[str, ...], input_names: tuple[str, ...]) -> list[str]:
-        """For linear networks: "critic/x1^2" and the like, in the order of `coefficients`."""
-        critic, actor = (
-            [with_state_names(n, state_names) for n in b.term_names] for b in self.bases()
-        )
-        labels = [f"{name}: " for name in input_names] if len(input_names) > 1 else [""]
-        if (players := self.task.n_players) > 1:
-            critic = [f"V{i + 1}: {name}" for i in range(players) for name in critic]
-        return [f"critic/{n}" for n in critic] + [f"actor/{u}{n}" for n in actor for u in labels]
 
-    def coefficients(self, weights: Tensor) -> Tensor:
-        """For linear networks: weights (..., n_weights) in the bases' original terms."""
-        critic, actor = self.bases()
-        values = weights[..., : self.sizes[0]].unflatten(-1, (self.task.n_players, -1))
-        parts = critic.to_terms(values.mT).mT, actor.to_terms(self.actor_matrix(weights))
-        return torch.cat([part.flatten(-2) for part in parts], -1)
+def is_linear_in_weights(network: nn.Module, linear_class: type[nn.Module]) -> bool:
+    """Whether the network is a plain `Critic` or `Actor` over a frozen basis."""
+    # A subclass may have changed `forward`, so it does not count.
+    if type(network) is not linear_class:
+        return False
+    return [name for name, _ in tuned_parameters(network)] == ["weights"]
 
-    def residual(self, windows: Windows, discount: float) -> Tensor:
-        """E at the networks' present weights. Several players have a first axis."""
-        critic, actor = (
-            n.stacked if isinstance(n, Copies) else n for n in (self.critic, self.actor)
-        )
-        return self.equation.residual(critic, actor, windows, discount)
 
-    def on(self, windows: Windows, *, reused: bool = True) -> Residual:
-        """Unless it is `reused`, nothing is computed ahead."""
-        from sirl_torch.problems.games.equation import PlayersResidual
-        from sirl_torch.problems.sampled.timing import HeldResidual
-
-        if self.task.period is not None and self.task.input_affine:
-            return HeldResidual(self, windows)
-        if not (self.linear and reused and self.task.input_affine):
-            return Residual(self, windows)
-        return (LinearResidual if self.task.n_players == 1 else PlayersResidual)(self, windows)
+def basis_of(network: nn.Module) -> Basis:
+    """The basis of a `Critic` or an `Actor`."""
+    basis = network.basis
+    if not isinstance(basis, Basis):
+        raise TypeError(f"{type(network).__name__} is not a network over a basis")
+    return basis

@@ -65,7 +65,9 @@ def to_control(result: Result, *, plant: Any = None, name: str = "controller") -
     names = {"inputs": inputs, "outputs": outputs, "name": name, "dt": result.period}
     reading = np.kron(np.eye(1 + tracks), reading)
     stages = controller.limits, controller.rate_limits, controller.safety_filter
-    limited = any(stage is not None for stage in stages) or bool(controller.angles)
+    limited = any(stage is not None for stage in stages) or bool(
+        controller.angles or controller.user_stages
+    )
     if result.is_linear and not (limited or result.set_point.any() or result.trim.any()):
         gain = as_array(result.K)
         A, B, C, D = (maps or LinearMemory.none(*gain.T.shape)).linear(gain)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.modules import checked_call, evaluating, tensor_options
+from sirl_torch._base.modules import checked_call, dtype_and_device_of, evaluating
 from sirl_torch.core.bases import Basis, Polynomial, minus_offset
 
 # A function from states (..., n) to one feature (...).
@@ -86,7 +86,7 @@ class Anchored(nn.Module):
         """The number of outputs, k. A module that fails, or gives a wrong shape, is refused."""
         # The batch is not n long, so that a module which confuses the two axes is caught.
         batch_size = n_states + 5
-        batch = tensor_options(self.module).new_zeros(batch_size, n_states)
+        batch = dtype_and_device_of(self.module).new_zeros(batch_size, n_states)
         given_shape = tuple(batch.shape)
         try:
             with torch.no_grad(), evaluating(self.module):

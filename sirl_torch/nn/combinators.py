@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.algebra import column_scale, least_squares
-from sirl_torch._base.checks import affordable
+from sirl_torch._base.checks import check_array_size
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.formula import with_state_names
-from sirl_torch._base.modules import moved
+from sirl_torch._base.modules import with_dtype_and_device
 from sirl_torch.core.bases import Basis
 from sirl_torch.core.region import Region
 
@@ -112,9 +112,9 @@ def whiten(basis: Basis, region: Region, *, cutoff: float = 1e-7) -> Projected:
     n_points = max(_FEWEST_POINTS, _POINTS_PER_FEATURE * basis.n_features)
     # Evaluating and decomposing the features holds several arrays of their size at once.
     n_arrays = 4 + region.n_states
-    affordable("basis", n_points * basis.n_features * n_arrays, "use fewer features")
+    check_array_size("basis", n_points * basis.n_features * n_arrays, "use fewer features")
     points = region.points(n_points)
-    basis = moved(basis, points)
+    basis = with_dtype_and_device(basis, points)
 
     # With features / scale = U S V', the columns of features (V / S / scale) = U are orthonormal.
     features = basis(points) / len(points) ** 0.5

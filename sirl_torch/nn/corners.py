@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 # The width of the corners at each stage. These suit the usual first weights, with which a unit's
 # input is of size 1.
-WIDTHS = (0.5, 0.2, 0.07, 0.02, 0.0)
+CORNER_WIDTHS = (0.5, 0.2, 0.07, 0.02, 0.0)
 
 # This is the slope that torch gives `leaky_relu` when none is passed.
 _DEFAULT_NEGATIVE_SLOPE = 0.01

@@ -37,7 +37,7 @@ _REMAINING_SHARE = 1e-3
 _LEAST_EIGENVALUE = 1e-6
 
 
-def input_scale(basis: MLPFeatures) -> Tensor:
+def scale_of_states(basis: MLPFeatures) -> Tensor:
     """What the features divide each state by near the origin, (n,). For an angle it is 1."""
     scale = basis.coordinates.scale.clone()
     scale[list(basis.coordinates.angles)] = 1.0
@@ -149,7 +149,7 @@ class MLPCritic(Storable, AcceptsArrays):
         if P_or_states is None:
             raise InputError("P", "is missing; give P, or states and a typical value")
         if typical_value is None:
-            values_at_edges = P_or_states.diagonal() * input_scale(self.basis).square()
+            values_at_edges = P_or_states.diagonal() * scale_of_states(self.basis).square()
             scale = values_at_edges.max()
         else:
             scale = self.scale * typical_value / self(P_or_states).mean()
@@ -165,7 +165,7 @@ class MLPCritic(Storable, AcceptsArrays):
         if self.factor is not None:
             self.factor.mul_(_REMAINING_SHARE)
 
-        state_scale = input_scale(self.basis)
+        state_scale = scale_of_states(self.basis)
         eigenvalues, eigenvectors = torch.linalg.eigh(P * state_scale.outer(state_scale))
         eigenvalues = eigenvalues.clamp_min(_LEAST_EIGENVALUE * eigenvalues.max())
         self.weights[:n_states, :n_states] = eigenvectors * (eigenvalues / self.scale).sqrt()
@@ -231,7 +231,7 @@ class MLPActor(Storable, AcceptsArrays):
         """Make mu equal -Kx near the origin: put K into the linear path, and zero the rest."""
         n_states = K.shape[1]
         self.weights.zero_()
-        self.weights[:n_states] = -K.T * input_scale(self.basis)[:, None] / self.scale
+        self.weights[:n_states] = -K.T * scale_of_states(self.basis)[:, None] / self.scale
 
 
 class PositiveCritic(Storable, AcceptsArrays):

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sirl_torch.nn.deep import MLPActor, MLPCritic, input_scale
+from sirl_torch.nn.deep import MLPActor, MLPCritic, scale_of_states
 from sirl_torch.nn.generic_bases import MLPFeatures
 
 # No plant is taken to be linear beyond this share of the region, or this many radians.
@@ -71,7 +71,7 @@ class JoinedCritic(MLPCritic):
 
     def join(self, P: Tensor, level: float) -> None:
         """Hand over to x'Px. No input saturates where x'Px is under `level`."""
-        state_scale = input_scale(self.basis)
+        state_scale = scale_of_states(self.basis)
         scaled_P = P * state_scale.outer(state_scale)
         self.near.set(scaled_P, level, local=scaled_P)
 
@@ -92,7 +92,7 @@ class JoinedActor(MLPActor):
 
     def join(self, P: Tensor, level: float, K: Tensor) -> None:
         """Hand over to -Kx, over the same states as the critic with this P and `level`."""
-        state_scale = input_scale(self.basis)
+        state_scale = scale_of_states(self.basis)
         scaled_P = P * state_scale.outer(state_scale)
         self.near.set(scaled_P, level, local=-K.T * state_scale[:, None])
 

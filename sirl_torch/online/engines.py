@@ -9,7 +9,7 @@ from torch import Tensor
 from sirl_torch._base.errors import InputError, Untraceable
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch._compiler.scalars import TooLarge
-from sirl_torch._compiler.scan import Arguments, Scan, agree, lean, stay_eager
+from sirl_torch._compiler.scan import Arguments, Scan, agree, fall_back_to_eager, fastest_eager_scan
 from sirl_torch.core.integration import Solver
 from sirl_torch.online.experiment import Experiment
 from sirl_torch.online.flows import Carry
@@ -25,7 +25,7 @@ class Engine:
     def __init__(self, loop: Experiment, wanted: str, carry: Carry, windows: int) -> None:
         self.loop, self.flow, self.name = loop, loop.flow, "eager"
         if loop.solver.adaptive:
-            stay_eager(wanted, "an adaptive solver cannot be traced")
+            fall_back_to_eager(wanted, "an adaptive solver cannot be traced")
             return
         steps, trial = windows * loop.solver.n_steps, _random(self._of_steps(carry))
         if wanted == "compiled" or (wanted == "auto" and steps >= _FEWEST_STEPS):
@@ -34,11 +34,13 @@ class Engine:
                 self._compile(carry, trial, min(most, _MOST_NODES))
             except Untraceable as reason:
                 if not (isinstance(reason, TooLarge) and wanted == "auto"):
-                    stay_eager(wanted, f"the code cannot be traced, as {reason}")
+                    fall_back_to_eager(wanted, f"the code cannot be traced, as {reason}")
             except (ImportError, AttributeError) as error:
-                stay_eager(wanted, f"torch {torch.__version__} lacks a part that it uses ({error})")
+                fall_back_to_eager(
+                    wanted, f"torch {torch.__version__} lacks a part that it uses ({error})"
+                )
         if self.name == "eager":
-            self.flow.steps = lean(self.flow.step, trial)
+            self.flow.steps = fastest_eager_scan(self.flow.step, trial)
 
     def _compile(self, carry: Carry, trial: Arguments, most: int) -> None:
         from sirl_torch._compiler.compiled import CompiledScan, trace
@@ -47,7 +49,9 @@ class Engine:
         tape = trace(flow.step, trial, most)
         size = len(tape.graph.nodes) * loop.solver.n_steps
         # With nothing to do between windows, a whole stretch of them runs in one call.
-        unbroken = loop.state_bound is None and not (loop.episodes.restarts or loop.compensates)
+        unbroken = loop.state_bound is None and not (
+            loop.episodes.restarts or loop.compensates or flow.holds_input
+        )
         if isinstance(flow, SlidingFlow) and unbroken and size <= min(most, _MOST_FOR_A_WINDOW):
             trial = _random(flow.window_arguments(carry, self._rows(carry)[None]))
             flow.windows = CompiledScan(
@@ -70,7 +74,9 @@ class Engine:
         """A build holds the plant's Python constants, which a callback may have changed."""
         if self.name == "compiled" and self._program() != self._built_from:
             self.flow.steps, self.flow.windows = Scan(self.flow.step), None
-            self.name = stay_eager("auto", "the plant, the law or a basis changed in mid-run")
+            self.name = fall_back_to_eager(
+                "auto", "the plant, the law or a basis changed in mid-run"
+            )
 
     def _program(self) -> Any:
         """All that one evaluation does and reads, whichever of its branches act."""

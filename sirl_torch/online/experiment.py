@@ -12,8 +12,8 @@ from torch import Tensor
 from sirl_torch._base.checks import (
     MAX_STEPS,
     MAX_STEPS_PER_WINDOW,
-    affordable,
     as_tensor,
+    check_array_size,
     positive,
     shaped,
 )
@@ -22,11 +22,11 @@ from sirl_torch._base.randomness import stream
 from sirl_torch.core.exploration import Exploration
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law, as_rate
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.structure import is_linear
 from sirl_torch.online.episodes import Episodes, StateBound
 from sirl_torch.online.flows import Carry, Drive, Flow, HeldFlow, Outcome
 from sirl_torch.online.sliding import SlidingFlow
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.probe import probe, round_nicely
 
@@ -50,7 +50,7 @@ class Experiment:
 
     def __init__(
         self,
-        model: ActorCritic,
+        model: ProblemActorCritic,
         law: Law,
         exploration: Exploration,
         members: Sequence[Member],
@@ -84,7 +84,7 @@ class Experiment:
         self.stretch = min(max(40, 2 * model.n_weights // episodes.parallel), 200)
         width = max(model.n_weights, 5 * self.solver.n_steps * task.n_inputs)
         size = len(members) * episodes.parallel * self.stretch * width
-        affordable("episodes.parallel", size, "use fewer members, plants or steps")
+        check_array_size("episodes.parallel", size, "use fewer members, plants or steps")
 
         self.state_bound = None
         if episodes.bound is not None:
@@ -116,6 +116,8 @@ class Experiment:
             shaped("initial_state", given, *[plants] * (given.ndim > 1), task.n_states)
             starts.append((given - task.problem.set_point).expand_as(drawn))
         carry = self.flow.begin(torch.stack(starts), weights)
+        if self.flow.holds_input:
+            carry["stage_memory"] = task.first_memory(self.flow.states(carry))
         if any(member.rate is not None for member in self.members):
             if "rate" not in carry:
                 raise InputError("rates", f"the {type(self.law).__name__} law has no rate")
@@ -159,6 +161,7 @@ class Experiment:
             carry, ends = self.flow.advance_all(carry, table[skipped:end])
             return carry, self.flow.outcome(*ends), table[skipped:end, :, -1, -1]
         fresh = self._restart_states(number, self.stretch) if self.episodes.restarts else None
+        self.held_inputs: list[Tensor] = []
         advance, records = advance or self.flow.advance, []
         for k in range(skipped, end):
             boost: Any = 1.0
@@ -171,7 +174,12 @@ class Experiment:
                     boost * self.exploration(starts[k : k + 1], starts.new_tensor([offset]))[0, 0]
                 )
 
-            carry, record = advance(carry, Drive(table[k], at))
+            drive = Drive(table[k], at)
+            if self.flow.holds_input:
+                u, carry = self.flow.held_input(carry, table[k][:, 0, 0])
+                drive = Drive(u[:, None, None].expand_as(table[k]).contiguous(), lambda _, u=u: u)
+                self.held_inputs.append(u)
+            carry, record = advance(carry, drive)
             records.append(record)
             if fresh is not None or self.state_bound is not None:
                 carry = self._end_episodes(carry, base + k + 1, None if fresh is None else fresh[k])
@@ -186,6 +194,8 @@ class Experiment:
             ended = self.state_bound.outside(self.flow.states(carry), ended)
         if fresh is not None and (ended.is_meta or ended.any()):
             carry = self.flow.restart(carry, ended, fresh)
+            if self.flow.holds_input:
+                carry["stage_memory"] = torch.where(ended[..., None], 0.0, carry["stage_memory"])
         if self.state_bound is not None and episodes.fallback is not None:
             outside = self.state_bound.outside(self.flow.states(carry), carry["outside"] & ~ended)
             carry = {**carry, "outside": outside}
@@ -247,7 +257,7 @@ class Experiment:
 
 
 def _warn_of_few_frequencies(
-    model: ActorCritic, exploration: Exploration, episodes: Episodes
+    model: ProblemActorCritic, exploration: Exploration, episodes: Episodes
 ) -> None:
     # Only for the networks of a linear problem, on one trajectory, is there such a condition.
     linear = is_linear(model.actor) and not episodes.restarts

@@ -10,9 +10,9 @@ from sirl_torch._compiler.scan import Arguments, Scan
 from sirl_torch.core.closed_loop import ClosedLoop
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.online.episodes import StateBound
-from sirl_torch.online.tuning import applied, at_once, measure
+from sirl_torch.online.tuning import applied, at_once, measure, wanted_input
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.sources.collection import ESCAPE
 from sirl_torch.sources.windows import even_windows
 
@@ -42,7 +42,7 @@ class Flow:
 
     def __init__(
         self,
-        model: ActorCritic,
+        model: ProblemActorCritic,
         law: Law,
         solver: Solver,
         window: float,
@@ -51,7 +51,8 @@ class Flow:
         self.model, self.task = model, model.task
         self.law, self.solver, self.window, self.state_bound = law, solver, window, state_bound
         self.size = window / solver.n_steps
-        self.loop = ClosedLoop(model.task, model.critic, model.actor, regressor=True)
+        self.loop = ClosedLoop(model, regressor=True)
+        self.holds_input = self.task.stages_have_memory
         # An engine may put a compiled twin here, or one for a whole stretch in `windows`.
         self.steps = Scan(self.step)
         self.windows: Scan | None = None
@@ -76,10 +77,24 @@ class Flow:
     def restart(self, carry: Carry, chosen: Tensor, x: Tensor) -> Carry:
         raise NotImplementedError
 
+    def weights(self, carry: Carry) -> Tensor:
+        """(B, N)."""
+        return carry["weights"]
+
+    def held_input(self, carry: Carry, e: Tensor) -> tuple[Tensor, Carry]:
+        """For stages with memory: the input to hold over the next window, (B, P, m)."""
+        x = self.states(carry)
+        mu = self.task.constrain(self.model.policy(self.weights(carry), x), x)
+        wanted = wanted_input(self.state_bound, x, mu, e, carry["outside"])
+        u, memory = self.task.apply_sample(wanted, x, carry["stage_memory"])
+        return u, {**carry, "stage_memory": memory}
+
     def states(self, carry: Carry) -> Tensor:
         return carry["y"][..., : self.task.n_states]
 
     def applied(self, x: Tensor, mu: Tensor, e: Tensor, outside: Tensor) -> Tensor:
+        if self.holds_input:  # the table then holds the held input
+            return e
         return applied(self.task, self.state_bound, x, mu, e, outside)
 
     def integrate(self, field: Callable[[float, Tensor], Tensor], y: Tensor) -> Tensor:
@@ -136,10 +151,11 @@ class HeldFlow(Flow):
         windows = even_windows(x, after, before, x.new_tensor(self.window))
         measured = at_once(measure(model, weights, windows, valid, self.window))
         state = {name: value for name, value in carry.items() if name not in self._OWN}
+        stages = {name: state.pop(name) for name in ["stage_memory"] if name in state}
         weights, state = self.law.update(model, weights, state, measured)
         cost = windows.integrate(task.cost(x, mu))
         record = samples[-1], weights, measured.error, measured.regressor, cost
-        return {**state, "y": samples[-1], "weights": weights, "outside": outside}, record
+        return {**state, **stages, "y": samples[-1], "weights": weights, "outside": outside}, record
 
     def outcome(self, *records: Tensor) -> Outcome:
         return Outcome(*records)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sirl_torch._base.checks import affordable, count, positive
+from sirl_torch._base.checks import check_array_size, count, positive
 from sirl_torch.core.laws import Law, LawState, Measurement, as_rate, normaliser
 from sirl_torch.core.weights import ActorCritic
 
@@ -40,7 +40,7 @@ class LeastSquares(Law):
 
     def start(self, model: ActorCritic, weights: Tensor) -> LawState:
         members, size = weights.shape
-        affordable("law", 4 * members * size**2, "use the gradient law on so many weights")
+        check_array_size("law", 4 * members * size**2, "use the gradient law on so many weights")
         return {
             "rate": self.rate.to(weights).expand(members),
             "information": weights.new_zeros(members, size, size),  # H - I / rate

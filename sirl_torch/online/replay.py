@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import conditioning, rms, tiny
-from sirl_torch._base.checks import affordable, count
+from sirl_torch._base.checks import check_array_size, count
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch.algorithms.continuation import Continuation
@@ -18,6 +18,7 @@ from sirl_torch.core.laws import Law, LawState, Measurement
 from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.identification.linear.windows import fit_linear_model
+from sirl_torch.problems.actor_critic import ProblemActorCritic, of_problem
 from sirl_torch.sources.windows import opening_discount
 
 _LOCAL_WINDOWS = 100  # for which deep networks follow a linear model; fewer cannot fix them
@@ -61,7 +62,7 @@ class Replay(Law):
 
     def start(self, model: ActorCritic, weights: Tensor) -> LawState:
         task = model.task
-        sizes = model.n_weights // task.n_players, task.n_states + task.n_inputs
+        sizes = model.n_weights // model.n_critics, task.n_states + task.n_inputs
         least = 2 + sizes[not model.linear]
         if self._capacity(model) < least:
             raise InputError("law.capacity", f"must be at least {least} windows")
@@ -69,7 +70,7 @@ class Replay(Law):
         state = {"stored": counter, "due": counter + least, "solved": counter > 0}
         if model.linear:
             return state
-        affordable("law", 4 * model.n_weights**2, "use the gradient law on so many weights")
+        check_array_size("law", 4 * model.n_weights**2, "use the gradient law on so many weights")
         starts = {"radius": GROWTH.first_radius, "damping": 1e-3, "boost": 1.0}
         return state | {name: weights.new_full([len(weights)], v) for name, v in starts.items()}
 
@@ -86,7 +87,7 @@ class Replay(Law):
         """Put the windows into `state`, in place, and name the members that are due a solve."""
         capacity, windows = self._capacity(model), measured.windows
         if "states" not in state:
-            affordable("law.capacity", capacity * windows.states[:, 0].numel(), "lower it")
+            check_array_size("law.capacity", capacity * windows.states[:, 0].numel(), "lower it")
             for name, part in zip(_STORED, windows.parts, strict=True):
                 state[name] = part.new_zeros(len(part), capacity, *part.shape[2:])
         # Windows without exploration say nothing of the actor, and would push out those that do.
@@ -108,6 +109,7 @@ class Replay(Law):
         self, model: ActorCritic, weights: Tensor, state: LawState, member: int
     ) -> Iterator[Tensor | None]:
         """Yields None after each small piece of work, and last the new weights if there are any."""
+        model = of_problem(model)
         stored, solved = int(state["stored"][member]), bool(state["solved"][member])
         windows = Windows(*(state[name][member, :stored].clone() for name in _STORED))
         yield None
@@ -131,7 +133,7 @@ class Replay(Law):
 
 
 def _root(
-    model: ActorCritic, weights: Tensor, windows: Windows, *, nearby: bool
+    model: ProblemActorCritic, weights: Tensor, windows: Windows, *, nearby: bool
 ) -> Generator[None, None, Tensor | None]:
     """The stabilising root for networks that are linear in their weights, if the windows fix it."""
     task = model.task
@@ -157,7 +159,7 @@ def _root(
 
 
 def _flow(
-    model: ActorCritic, weights: Tensor, windows: Windows, state: LawState, member: int
+    model: ProblemActorCritic, weights: Tensor, windows: Windows, state: LawState, member: int
 ) -> Generator[None, None, Tensor]:
     """A few steps on a sample of the windows, and then a wider radius."""
     region, stored = model.task.region, int(state["stored"][member])

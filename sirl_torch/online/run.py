@@ -148,6 +148,8 @@ class OnlineRun:
         outside = torch.zeros_like(x[..., 0], dtype=torch.bool)
         outside = outside if loop.state_bound is None else loop.state_bound.outside(x, outside)
         u = loop.flow.applied(x, model.task.constrain(nu, x), e[:, :, :1], outside)
+        if loop.flow.holds_input:
+            u = torch.stack(loop.held_inputs)[:, :, :1]
         series = {"states": x[:, :, 0], "inputs": u[:, :, 0], "weights": outcome.weights}
         series["bellman_error"], series["exploration"] = outcome.error[..., 0], e[:, :, 0]
         if members * model.n_weights <= _MOST_RECORDED:

@@ -9,9 +9,38 @@ from torch.nn.functional import pad
 from sirl_torch._compiler.scan import Arguments, Scan
 from sirl_torch.core.integration import Solver, interpolation
 from sirl_torch.core.laws import Law
-from sirl_torch.core.weights import ActorCritic
+from sirl_torch.core.loop import LearningSystem
 from sirl_torch.online.episodes import StateBound
 from sirl_torch.online.flows import Carry, Drive, Flow, Outcome
+from sirl_torch.problems.actor_critic import ProblemActorCritic
+
+
+class SharedWeights(LearningSystem):
+    """The core's system for P plants that feed one set of weights, so their flows are averaged."""
+
+    def tuning(
+        self,
+        t: Tensor,
+        weights: Tensor,
+        law_state: Tensor,
+        error: Tensor,
+        regressor: Tensor,
+        rate: Tensor,
+    ) -> Tensor:
+        n_plants, n_critics = weights.shape[1], self.channels.n_errors
+        if n_critics > 1:
+            error, regressor = self.rows(error, regressor)
+            weights, law_state, rate = (
+                v.repeat_interleave(n_critics, 1) for v in (weights, law_state, rate)
+            )
+        tuning = super().tuning(t, weights, law_state, error, regressor, rate)
+        if tuning.shape[1] > 1:
+            tuning = tuning.mean(1, keepdim=True).expand(-1, n_plants, -1)
+        return tuning
+
+    def rows(self, error: Tensor, regressor: Tensor) -> tuple[Tensor, Tensor]:
+        """E, (B, rows, 1), and delta, (B, rows, N), with a row for each plant and critic."""
+        return error.reshape(len(error), -1, 1), regressor.reshape(len(error), -1, self.sizes[2])
 
 
 class SlidingFlow(Flow):
@@ -24,7 +53,7 @@ class SlidingFlow(Flow):
 
     def __init__(
         self,
-        model: ActorCritic,
+        model: ProblemActorCritic,
         law: Law,
         solver: Solver,
         window: float,
@@ -33,12 +62,12 @@ class SlidingFlow(Flow):
         super().__init__(model, law, solver, window, state_bound)
         like, self.channels = self.task.dtype_and_device, self.loop.channels
         flowing = law.start(model, model.weights()[None]).get("flowing", like[None])
-        self.parts = [*self.loop.parts, model.n_weights, flowing.shape[-1]]
+        self.system = SharedWeights(self.loop, law, solver, window, flowing.shape[-1])
+        self.parts = self.system.sizes
         fractions = solver.fractions(inward=False)[:, :-1]
         matrix = interpolation(fractions.flatten(), solver.n_steps).to(like)
         self.lookups = matrix.unflatten(0, fractions.shape)[:, None, None]
         self.fractions = fractions.to(like)[:, None]
-        self.clear = torch.cat([like.new_full([n], i != 1) for i, n in enumerate(self.parts)])
 
     def begin(self, x: Tensor, weights: Tensor) -> Carry:
         state = self.law.start(self.model, weights)
@@ -67,25 +96,12 @@ class SlidingFlow(Flow):
     def field(
         self, y: Tensor, t: Tensor, e: Tensor, delayed: Tensor, gain: Tensor, outside: Tensor
     ) -> Tensor:
-        x, integrals, weights, state = y.split_with_sizes(self.parts, -1)
-        velocity, rates, seen = self.loop.rates(
-            x, weights, lambda x, mu: self.applied(x, mu, e, outside)
+        return self.system.derivative(
+            t, y, lambda x, mu: self.applied(x, mu, e, outside), delayed, gain
         )
-        error, delta = self._rows(self.channels.mark(seen, integrals), delayed, weights)
-        if (players := self.task.n_players) > 1:
-            weights, state, gain = (v.repeat_interleave(players, 1) for v in (weights, state, gain))
-        tuning = self.law.velocity(gain, t, weights, state, error, delta)
-        tuning = tuning * gain.sign()
-        if tuning.shape[1] > 1:
-            tuning = tuning.mean(1, keepdim=True).expand(-1, y.shape[1], -1)
-        return torch.cat([velocity, rates, tuning], -1)
 
-    def _rows(self, now: Tensor, before: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """E, (B, rows, 1), and delta, (B, rows, N), with a row for each plant and player."""
-        error, delta = self.channels.measure(now, before, weights)
-        if self.task.n_players == 1:
-            return error, delta
-        return error.reshape(len(now), -1, 1), delta.reshape(len(now), -1, weights.shape[-1])
+    def weights(self, carry: Carry) -> Tensor:
+        return carry["y"][:, 0].narrow(-1, sum(self.parts[:2]), self.parts[2])
 
     def step(self, y: Tensor, e: Tensor, *others: Tensor) -> list[Tensor]:
         lookup, times, history, gain, outside = others
@@ -115,10 +131,10 @@ class SlidingFlow(Flow):
             marks = torch.cat([carry["start"][None], later])
         # The integrals restart from zero in each window, so that they keep their precision.
         y = path[-1]
-        integrals = pad(y.narrow(-1, *self.parts[:2]), (0, marks.shape[-1] - self.parts[1]))
-        history = (marks.movedim(0, 2) - integrals.unsqueeze(2)).contiguous()
+        history, restarted = self.system.rebased(marks, y)
+        history = history.movedim(0, 2).contiguous()
         gain = self._rate(carry).view(-1, 1, 1).expand_as(gain).contiguous()
-        changed = y * self.clear, history.select(2, -1), history, gain, carry["count"] + 1
+        changed = restarted, history.select(2, -1), history, gain, carry["count"] + 1
         return carry | dict(zip(self._CHANGING, changed, strict=True)), (y, marks[0], marks[-1])
 
     def _rate(self, carry: Carry) -> Tensor:
@@ -146,7 +162,9 @@ class SlidingFlow(Flow):
     def outcome(self, *records: Tensor) -> Outcome:
         y, first, last = records
         x, _, weights, _ = y.split(self.parts, -1)
-        measured = self._rows(*(part.flatten(0, 1) for part in (last, first, weights)))
+        measured = self.system.rows(
+            *self.channels.measure(*(part.flatten(0, 1) for part in (last, first, weights)))
+        )
         error, delta = (part.unflatten(0, y.shape[:2]) for part in measured)
         cost = (last - first)[..., self.parts[1] - 1]
         return Outcome(x, weights[:, :, 0], error[..., 0], delta, cost)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.modules import checked_call, tensor_options
+from sirl_torch._base.modules import checked_call, dtype_and_device_of
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.core.plant import Plant
 from sirl_torch.core.region import Region
@@ -43,7 +43,7 @@ def is_affine(plant: Plant, region: Region | None, input_range: Any) -> bool:
             f"got {type(plant).__name__}; subclass Plant, or wrap a function in BlackBoxPlant",
         )
     n, m, generator = plant.n_states, plant.n_inputs, stream(0, "plant check")
-    region = region or Region.cube(n).to(tensor_options(plant))
+    region = region or Region.cube(n).to(dtype_and_device_of(plant))
     lead = [size for size in range(5, 9) if size not in (n, m)][:2]  # so that a swapped axis shows
     x = region.sample(lead[0] * lead[1], generator).unflatten(0, lead)
     u, v = uniform(generator, 2, *lead, m).to(x) * input_range

@@ -2,18 +2,19 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
 from sirl_torch._base.errors import InputError
+from sirl_torch.control.stages import clipped
 from sirl_torch.core.cost import Cost
+from sirl_torch.core.equation import Advantage
 from sirl_torch.core.plant import Plant
 from sirl_torch.core.region import Region
 from sirl_torch.problems.games.disturbances import DisturbedCost
 from sirl_torch.problems.games.players import FacedPlant, PlayerCosts
-from sirl_torch.problems.limits import clipped
 
 
 class Formulation:
@@ -27,16 +28,27 @@ class Formulation:
     state_limits: Tensor | None  # (n, 2)
     attenuation: Any  # of a zero-sum game: a level, "auto" or None
     affine: bool  # whether dx/dt is affine in the input
-    n_states: int
-    n_inputs: int
     n_disturbances: int
-    dtype_and_device: Tensor
+    advantage: Advantage | None
+
+    if TYPE_CHECKING:
+        # A problem stores these, and a task derives them from its region and cost.
+        @property
+        def n_states(self) -> int: ...
+        @property
+        def n_inputs(self) -> int: ...
+        @property
+        def dtype_and_device(self) -> Tensor: ...
 
     def changed(self, **fields: Any) -> Self:
         """A copy with these fields."""
         other = copy.copy(self)
         vars(other).update(fields)
         return other
+
+    def _with_inputs(self, n_inputs: int) -> Self:
+        vars(self)["n_inputs"] = n_inputs
+        return self
 
     def over(self, region: Region) -> Self:
         return self.changed(region=region)
@@ -108,4 +120,4 @@ class Formulation:
         plant = FacedPlant(self.simulator(), lambda x: self.clip(policy(x)), own)
         limits = None if self.input_limits is None else self.input_limits[own]
         cost = plant.cost(costs, player)
-        return self.changed(plant=plant, cost=cost, n_inputs=len(own), input_limits=limits), own
+        return self.changed(plant=plant, cost=cost, input_limits=limits)._with_inputs(len(own)), own

@@ -35,10 +35,6 @@ def _without_nulls(row: Any) -> Any:
     return [-bound, bound] if isinstance(bound, int | float) else row
 
 
-def clipped(u: Tensor, limits: Tensor | None) -> Tensor:
-    return u if limits is None else torch.clamp(u, limits[:, 0], limits[:, 1])
-
-
 def limit_fraction(x: Tensor, limits: Tensor) -> Tensor:
     """For each state, how far it is toward its limit: 1 on it. Both are deviations."""
     return torch.maximum(x / limits[:, 0], x / limits[:, 1])

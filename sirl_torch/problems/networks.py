@@ -9,13 +9,19 @@ from torch import nn
 
 from sirl_torch._base.derivatives import curvature_at_origin
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.modules import Calling, Converted, checked_call, evaluating, mismatched
+from sirl_torch._base.modules import (
+    Converted,
+    FunctionModule,
+    checked_call,
+    converted_tensors,
+    evaluating,
+)
 from sirl_torch.control.framed import bare
 from sirl_torch.core.bases import Basis, Polynomial
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.deep import ScalarCritic
 from sirl_torch.nn.presets import Networks, Pair, make_networks
 from sirl_torch.nn.structure import is_linear
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games.networks import Critics, Heads
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
@@ -55,11 +61,12 @@ def as_given(networks: Any, role: str, problem: Problem) -> nn.Module:
     if len(given) != problem.n_players or not all(callable(n) for n in given):
         lists = f"a list of {problem.n_players} modules, one for each player"
         raise InputError(role, f"give {lists if problem.n_players > 1 else 'an nn.Module'}")
-    given = [n if isinstance(n, nn.Module) else Calling(n) for n in given]
+    given = [n if isinstance(n, nn.Module) else FunctionModule(n) for n in given]
     given = [
-        Converted(n) if mismatched(n, problem.dtype_and_device) else n for n in map(bare, given)
+        Converted(n) if converted_tensors(n, problem.dtype_and_device) else n
+        for n in map(bare, given)
     ]
-    given = [n if isinstance(n, Calling) else checked(n, role, problem) for n in given]
+    given = [n if isinstance(n, FunctionModule) else checked(n, role, problem) for n in given]
     return given[0] if len(given) == 1 else {"critic": Critics, "actor": Heads}[role](given)
 
 
@@ -74,7 +81,9 @@ def checked(network: nn.Module, role: str, problem: Problem) -> nn.Module:
             if network(problem.centred_region.points(16)[:5]).shape[1:] == (1,):
                 network = ScalarCritic(network)
                 network = (
-                    Converted(network) if mismatched(network, problem.dtype_and_device) else network
+                    Converted(network)
+                    if converted_tensors(network, problem.dtype_and_device)
+                    else network
                 )
         _check(role, network, (), "PositiveCritic", problem)
         return network
@@ -113,7 +122,7 @@ def _check(
 LARGE_QUADRATIC_TERMS = 1000  # terms of a quadratic critic: 45 states
 
 
-def is_large_quadratic(model: ActorCritic) -> bool:
+def is_large_quadratic(model: ProblemActorCritic) -> bool:
     """Whether the networks are large plain quadratic ones, and the cost a quadratic form."""
     task, n = model.task, model.task.n_states
     plain = not task.kinds and task.input_limits is None and task.period is None
@@ -130,10 +139,11 @@ def is_large_quadratic(model: ActorCritic) -> bool:
 
 def networks_to_learn(
     task: ProblemTask, networks: Networks, seed: int, *, linked: bool = False
-) -> ActorCritic:
+) -> ProblemActorCritic:
     """Copies of the user's networks, each of which has weights to learn."""
-    model = ActorCritic(task, *resolve_networks(networks, task.problem, seed, linked=linked))
-    for role, slots in model._slots.items():
-        if not slots:
+    model = task.actor_critic(*resolve_networks(networks, task.problem, seed, linked=linked))
+    parts = model.parts(model.weights())
+    for role in ("critic", "actor"):
+        if not model.named(role, parts):
             raise InputError("networks", f"the {role} has no parameter to learn; unfreeze one")
     return model

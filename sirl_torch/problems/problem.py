@@ -10,9 +10,11 @@ from torch import Tensor
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.checks import flag, positive, vector
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.modules import tensor_options
+from sirl_torch._base.modules import dtype_and_device_of
 from sirl_torch.control.linear.riccati import LQWeights
+from sirl_torch.control.stage import Stage
 from sirl_torch.core.cost import Cost, QuadraticCost
+from sirl_torch.core.equation import Advantage
 from sirl_torch.core.plant import LinearPlant, Plant
 from sirl_torch.core.region import Region
 from sirl_torch.problems import arguments
@@ -52,6 +54,8 @@ class Problem(Formulation):
         k: In place of D, rows of formulas or a function from (..., n) to (..., n, q).
         attenuation: The cost gains -attenuation^2 d'd. With "auto", the least that can be met.
         players: In place of `cost`, a list of {"inputs": [numbers from 0], "cost": formula}.
+        advantage: An `Advantage` of your own, in place of the paper's.
+        stages: `Stage` modules of your own, which act between the actor and the limits.
         optimum: A known one, which only serves to report errors.
         state_names: For formulas and plots.
         input_names: Likewise.
@@ -63,6 +67,10 @@ class Problem(Formulation):
         >>> plant = sirl.LinearPlant([[0, 1], [2, 0]], [[0], [1]])
         >>> problem = sirl.Problem(plant, "x1**2 + u1**2", input_limits=8)
     """
+
+    n_states: int
+    n_inputs: int
+    dtype_and_device: Tensor
 
     def __init__(
         self,
@@ -82,6 +90,8 @@ class Problem(Formulation):
         k: Any = None,
         attenuation: float | str | None = None,
         players: Sequence[Any] | None = None,
+        advantage: Advantage | None = None,
+        stages: Sequence[Stage] | None = None,
         optimum: Optimum | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
@@ -92,13 +102,15 @@ class Problem(Formulation):
         if region is not None and not isinstance(region, Region):
             region = Region(region)
         self.n_states, self.n_inputs = n, m = arguments.sizes(plant, cost, region)
-        self.dtype_and_device = like = tensor_options(plant).to(dtype=dtype, device=device)
+        self.dtype_and_device = like = dtype_and_device_of(plant).to(dtype=dtype, device=device)
         self.name, self.discount = str(name), positive("discount", discount, or_zero=True)
-        self.plant = plant and arguments.moved(plant, like)
+        self.plant = plant and arguments.with_dtype_and_device(plant, like)
         self.set_point_given, self.trim_given = set_point is not None, trim is not None
         set_point, trim = (0.0 if value is None else value for value in (set_point, trim))
         self.track, self.safety_filter = flag("track", track), flag("safety_filter", safety_filter)
         self.n_disturbances, self.attenuation = 0, None
+        self.advantage = arguments.checked_advantage(advantage)
+        self.stages = arguments.checked_stages(stages, n, m, like)
         self.set_point = vector("set_point", set_point, n).to(like)
         self.trim = vector("trim", trim, m).to(like)
         self.is_centred = not (vector("x", set_point, n).any() or vector("u", trim, m).any())

@@ -31,6 +31,7 @@ class Candidate:
     networks: Pair  # on deviations from the set point
     evidence: Evidence
     method: str | None = None  # where it is not the run's own
+    algorithm: str = ""  # which one it came from, and why that one ran
     stands_in: bool = False  # a linear controller, where other networks or a fit were asked for
     notes: Sequence[str] = ()
     window: float | None = None

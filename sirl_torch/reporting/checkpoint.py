@@ -23,7 +23,6 @@ from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.control.safety_filter import SafetyFilter
 from sirl_torch.core.region import Region
 from sirl_torch.identification.ode.model import FittedODE
-from sirl_torch.nn import joined  # noqa: F401 - importing a class lets `unpack` build it
 from sirl_torch.nn.storage import NeedsOwnCode, pack, unpack
 from sirl_torch.problems.games.networks import selected
 from sirl_torch.reporting.result import Method, Result, handed_over

@@ -7,14 +7,14 @@ from torch import Tensor, nn
 
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.derivatives import gain_at_origin
-from sirl_torch.core.weights import ActorCritic
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.optimum import Optimum
 
 
 class Errors:
     """The largest differences from the optimum over about `size` fixed states of the region."""
 
-    def __init__(self, model: ActorCritic, optimum: Optimum, size: int = 4096) -> None:
+    def __init__(self, model: ProblemActorCritic, optimum: Optimum, size: int = 4096) -> None:
         self.model, self.optimum = model, optimum
         self.x = model.task.region.points(size)
         self.value, self.policy = optimum.value(self.x), optimum.policy(self.x)

@@ -14,7 +14,6 @@ from matplotlib.patches import Rectangle
 from torch import Tensor
 
 from sirl_torch._base.progress import Episode
-from sirl_torch.control.controller import Controller
 from sirl_torch.nn.chart import Charted
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
@@ -202,7 +201,7 @@ def _on_states(result: Result, problem: Problem) -> Result:
         result,
         critic=critic.network,
         critics=[],
-        actor=Controller.of(ProblemTask.of(problem), actor.network),
+        actor=ProblemTask.of(problem).controller(actor.network),
         region=problem.region,
         state_names=problem.state_names,
         visited=visited,

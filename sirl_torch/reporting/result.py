@@ -90,6 +90,7 @@ class Result:
     wall_seconds: float
     peak_state: float | None = None
     method: str
+    algorithm: str = ""  # which one a fit took, and why
     engine: str = "eager"
     window: float | None = None
     period: float | None = None  # of the controller; None for a continuous-time law
@@ -151,8 +152,8 @@ class Result:
 
     @property
     def _origin(self) -> Tensor:
-        view = self.controller.view
-        return self.region.low.new_zeros(self.region.n_states if view is None else len(view))
+        maps = self.controller.maps
+        return self.region.low.new_zeros(self.region.n_states if maps is None else len(maps.view))
 
     def make_controller(self) -> RunningController:
         """A fresh controller with `reset()` and `step(y, reference=None)`, on NumPy vectors."""
@@ -234,6 +235,8 @@ class Result:
         lines = [f"{self.verdict}: {self.reason}"]
         lines += [f"advice: {self.advice}"] * bool(self.advice)
         lines += [f"note: {note}" for note in self.notes]
+        if self.algorithm:
+            lines.append(f"algorithm: {self.algorithm}")
         lines += [f"method: {self.method}", self.formulas()]
         if self.value_error is not None:
             lines.append(

@@ -12,11 +12,12 @@ from torch import Tensor
 from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.progress import Episode, Iterate, Progress, deferred_interrupt
+from sirl_torch.checks.check import Check
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
-from sirl_torch.control.controller import Controller
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.nn.chart import Charted
-from sirl_torch.problems.games.networks import members, selected
+from sirl_torch.problems.actor_critic import ProblemActorCritic
+from sirl_torch.problems.games.networks import members
 from sirl_torch.problems.optimum import Optimum
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
@@ -67,7 +68,7 @@ class Run:
 
     def __init__(
         self,
-        model: ActorCritic,
+        model: ProblemActorCritic,
         callbacks: Sequence[Callback] = (),
         *,
         method: str,
@@ -75,11 +76,15 @@ class Run:
         online: bool = False,
         optimum: Optimum | None = None,
         verdict_budget: Budget | None = None,
+        checks: Sequence[Check] = (),
+        criteria: Criteria | None = None,
     ) -> None:
         if not all(isinstance(callback, Callback) for callback in callbacks):
             raise InputError("callbacks", "give a list of Callback objects")
         self.problem = model.task.problem.changed(optimum=optimum)
         self.callbacks = callbacks
+        self.checks = checks
+        self.criteria = criteria or Criteria()
         self.method, self.seeds, self.online = method, list(seeds), online
         self.history, self.metrics = History(), History()
         self.latest: Progress | None = None
@@ -89,7 +94,7 @@ class Run:
         self.resumable: Callable[[], dict[str, Any]] | None = None  # for a run of episodes
         self.use(model)
 
-    def use(self, model: ActorCritic) -> None:
+    def use(self, model: ProblemActorCritic) -> None:
         """Progress is of these networks from now on."""
         self.model, problem, optimum = model, self.problem, self.problem.optimum
         self.weight_names: list[str] = []
@@ -176,7 +181,7 @@ class Run:
     def result(self, member: int, candidate: Candidate, **facts: Any) -> Result:
         problem, gain_std = self.problem, candidate.evidence.gain_std
         judgement, evidence = candidate.judgement, candidate.evidence.measures()
-        task, (critic, actor), worst = self.model.task, candidate.networks, None
+        task, (critic, actor) = self.model.task, candidate.networks
         if (seen := candidate.observation) is not None:
             problem, task, gain_std = seen.problem, ProblemTask.of(seen.problem), None
             critic, actor = (Charted(network, seen.chart) for network in (critic, actor))
@@ -190,9 +195,8 @@ class Run:
             "interrupted": self.interrupted,
         } | facts
         stages: Any = {"estimates": candidate.estimates, "period": candidate.period}
-        controller = Controller.of(task, actor, candidate.memory, **stages)
-        if task.attenuation is not None:
-            worst = selected(actor, range(task.n_controls, task.n_inputs))
+        controller = task.controller(actor, candidate.memory, **stages)
+        worst = task.kind.worst_disturbance(task, actor)
         result = Result(
             **handed_over(controller, members(critic), worst),
             outdone=candidate.trained
@@ -205,6 +209,7 @@ class Run:
             evidence=evidence,
             gain_std=None if gain_std is None else gain_std[: problem.n_controls],
             method=candidate.method or self.method,
+            algorithm=candidate.algorithm,
             notes=list(candidate.notes),
             window=candidate.window,
             period=candidate.period,
@@ -247,6 +252,10 @@ class Run:
         )
         reason = "the run had not ended when this was saved"
         return replace(result, verdict="unfinished", reason=reason, advice="resume it")
+
+    def judged(self, candidate: Candidate) -> Candidate:
+        """The candidate, to be judged by this run's criteria."""
+        return candidate
 
     def conclude(self, best: Candidate, sources: Sequence[Source], **facts: Any) -> Result:
         """End a fit with this candidate."""

@@ -2,11 +2,18 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.checks import MAX_STEPS, MAX_STEPS_PER_WINDOW, affordable, count, positive
+from sirl_torch._base.checks import (
+    MAX_STEPS,
+    MAX_STEPS_PER_WINDOW,
+    check_array_size,
+    count,
+    positive,
+)
 from sirl_torch._base.errors import TrialFailed
 from sirl_torch.core.exploration import Exploration
 from sirl_torch.core.integration import Solver
@@ -43,24 +50,29 @@ def simulate(
     length: int = 1,
     seed: int = 0,
     sizes: Tensor | None = None,
+    through_stages: bool = False,
 ) -> Trajectories:
     """One episode of `length` windows from each start, under policy plus exploration.
 
-    `sizes`, (episodes,), scales the exploration of each.
+    `sizes`, (episodes,), scales the exploration of each. The user's stages act only with
+    `through_stages`, since a trial that measures the plant must set its input exactly.
     Where the task has a period, that is the window, and the input is held over it.
     An episode ends at its last whole window before the state escapes.
     """
+    if task.stages and not through_stages:
+        task = replace(task, stages=())
+    is_held = task.period is not None or task.stages_have_memory
     plant, (episodes, n), m = task.simulator(), starts.shape, task.n_inputs
     window = exact_window(scales) if window is None else positive("window", window)
     window = task.period or window
-    needed = 1 if task.period else exploration.steps_needed(window)
+    needed = 1 if is_held else exploration.steps_needed(window)
     usual = max(steps_for(window, scales), 4 * math.ceil(needed / 4))
     if steps is None and usual > MAX_STEPS_PER_WINDOW:
         key = "period" if task.period else "window"
         raise TrialFailed(key, "is far longer than the plant's fastest motion; shorten it")
     solver = Solver(steps=usual if steps is None else steps)
     rows = count("length", count("length", length) * solver.n_steps, most=MAX_STEPS) + 1
-    affordable("episodes", episodes * rows * (n + 2 * m), "collect fewer or shorter episodes")
+    check_array_size("episodes", episodes * rows * (n + 2 * m), "collect fewer or shorter episodes")
     task.budget.require(episodes * length * window, f"{episodes} episodes")
     task.budget.spend(episodes * length * window)
     signal = exploration.signal(episodes, scales.amplitude, window, seed)
@@ -69,22 +81,24 @@ def simulate(
         window / solver.n_steps,
     )
 
-    def chosen(x: Tensor, e: Tensor) -> Tensor:
-        return task.constrain(e if policy is None else policy(x) + e, x)
+    def wanted(x: Tensor, e: Tensor) -> Tensor:
+        return e if policy is None else policy(x) + e
 
     def applied(x: Tensor, e: Tensor) -> Tensor:
-        return chosen(x, e) if task.period is None else e  # the table then holds the held input
+        return e if is_held else task.apply(wanted(x, e), x)  # the table then holds the held input
 
     def field(x: Tensor, e: Tensor) -> Tensor:
         return plant(x, applied(x, e))
 
     path, begins, ends = [task.admissible(starts)], [], []
+    memory = task.first_memory(starts)
     for index in range(length):
         start = torch.tensor([index * window], dtype=torch.float64)
         table = signal(start, offsets.flatten())[0].unflatten(0, offsets.shape)
         table = table if sizes is None else table * sizes[:, None]
-        if task.period is not None:
-            table = chosen(path[-1], table[0, 0]).expand_as(table)
+        if is_held:
+            u, memory = task.apply_sample(wanted(path[-1], table[0, 0]), path[-1], memory)
+            table = u.expand_as(table)
         for stages in table:
             path.append(solver.step(field, path[-1], size, zip(stages)))
         begins.append(table[:, 0])

@@ -15,6 +15,7 @@ from sirl_torch._base.errors import InputError, require
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.problems.catalog import build_problem
 from sirl_torch.problems.problem import Problem
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.collection import Policy
 from sirl_torch.sources.source import Source
 from sirl_torch.sources.trajectories import Trajectories
@@ -73,6 +74,7 @@ class Environment(Source):
         With `once`, it stops at the end of the first episode.
         """
         problem, space = self.problem, self.environment.action_space
+        task = ProblemTask.of(problem)
         rows: list[tuple[int, float, Tensor, Tensor]] = []
         x, falls, clock = None, 0, 0
         for left in range(steps, 0, -1):
@@ -81,7 +83,8 @@ class Environment(Source):
                 self._starts.append(x)
                 clock = 0
             noise = amplitude * uniform(self.generator, problem.n_inputs).to(x)
-            wanted = problem.clip(problem.trim + policy(x[None] - problem.set_point)[0] + noise)
+            deviation = x - problem.set_point
+            wanted = problem.trim + task.apply(policy(deviation[None])[0] + noise, deviation)
             action = np.clip(wanted.cpu().numpy().astype(space.dtype), space.low, space.high)
             u = torch.tensor(action).to(x)  # a copy, since the environment may change its own
             (observation, _, terminated, truncated, _), repeats = self._act(action)

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.errors import TrialFailed
-from sirl_torch.core.equation import BellmanEquation
 from sirl_torch.core.windows import Windows
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.collection import Policy, simulate
@@ -60,7 +59,7 @@ class Trials:
     ) -> None:
         self.task, self.critic, self.policy = task, critic, policy
         self.x, self.scales, self.window = x, scales, window
-        self.equation = BellmanEquation.of(task)
+        self.equation = task.equation
 
     @staticmethod
     def count(n_inputs: int) -> int:
@@ -97,7 +96,7 @@ class Trials:
         blocked = (self.task.constrain(mu + exploration, self.x) - mu).abs() < exploration.abs() / 4
         calm, explored = self.run(best), self.run(best + exploration * (1 - 2 * blocked))
         usual = self.task.cost.input_cost(explored.inputs - calm.inputs)
-        usual = self.equation.timing.integral(usual, explored, self.task.discount)
+        usual = self.equation.integral(usual, explored, self.task.discount)
         advantage = (self.hamiltonian(explored) - self.hamiltonian(calm)).clamp_min(0)
         return explored._replace(
             input_curvature=(advantage / usual.clamp_min(tiny(usual))).nan_to_num()

@@ -22,10 +22,10 @@ from sirl_torch.nn.bases import small_polynomial
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.source import Source
 from sirl_torch.sources.trajectories import Trajectories
-from sirl_torch.sources.windows import cut, window_starts
+from sirl_torch.sources.windows import cut_windows, window_starts
 
 # Noise above this share of the states' size biases least squares.
-NOISY = 1e-4
+NOISE_THRESHOLD = 1e-4
 
 # A window has one of these lengths, in steps, unless the user gives one.
 _WINDOW_LENGTHS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
@@ -39,7 +39,7 @@ _MOST_NUMBERS = 25_000_000
 _MOST_QUANTILE_ROWS = 200_000
 
 
-class Sample(NamedTuple):
+class LogWindows(NamedTuple):
     """N windows of a log, with what the estimators need to know of each.
 
     Attributes:
@@ -58,16 +58,16 @@ class Sample(NamedTuple):
         """The steps in each window."""
         return self.windows.states.shape[1] // 2
 
-    def select(self, index: Tensor | slice) -> "Sample":
+    def select(self, index: Tensor | slice) -> "LogWindows":
         """The windows at `index`."""
-        return Sample(self.windows.select(index), self.earlier[index], self.stretch[index])
+        return LogWindows(self.windows.select(index), self.earlier[index], self.stretch[index])
 
-    def thinned(self, most: int) -> "Sample":
+    def thinned(self, most: int) -> "LogWindows":
         """At most `most` windows, evenly spaced in time."""
         stride = math.ceil(self.windows.size / most)
         return self.select(slice(None, None, stride))
 
-    def spread_out(self, most: int) -> "Sample":
+    def spread_out(self, most: int) -> "LogWindows":
         """At most `most` windows, favouring those with few neighbours: the data's outskirts."""
         if self.windows.size <= most:
             return self
@@ -79,7 +79,7 @@ class Sample(NamedTuple):
         drawn = torch.multinomial(odds.cpu(), most, generator=stream(0, "windows"))
         return self.select(drawn)
 
-    def split(self) -> tuple["Sample", "Sample"]:
+    def split(self) -> tuple["LogWindows", "LogWindows"]:
         """Four fifths to train on, and one fifth held out."""
         held_out = self.stretch % _FOLDS == _FOLDS // 2
         return self.select(~held_out), self.select(held_out)
@@ -182,7 +182,7 @@ class Log(Source):
                 return length
         return lengths[-1]
 
-    def sample(self, length: int, *, most: int, rows: int | None = None) -> Sample:
+    def sample(self, length: int, *, most: int, rows: int | None = None) -> LogWindows:
         """At most `most` overlapping, tapered windows of `length` steps.
 
         With `rows`, they come from only about so many rows, which are spread across the log.
@@ -196,13 +196,13 @@ class Log(Source):
         most_in_memory = max(_FOLDS, _MOST_NUMBERS // numbers_per_window)
         stride = math.ceil(len(starts) / min(most, most_in_memory))
         starts = starts[::stride]
-        windows = self._with_even_noise(cut(self.data, starts, length, taper=True))
+        windows = self._with_even_noise(cut_windows(self.data, starts, length, taper=True))
 
         # A stretch is four windows long or more, so that few windows overlap the next stretch.
         n_stretches = len(self.data) // (4 * length)
         n_stretches = min(_MOST_STRETCHES, max(_FOLDS, n_stretches))
         stretch = torch.arange(len(starts), device=starts.device) * n_stretches // len(starts)
-        return Sample(windows, earlier=self.data.states[starts - 1], stretch=stretch)
+        return LogWindows(windows, earlier=self.data.states[starts - 1], stretch=stretch)
 
     def _overlapping_starts(self, length: int, rows: int | None) -> Tensor:
         """The rows at which the windows of `sample` may start."""

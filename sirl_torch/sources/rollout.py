@@ -1,6 +1,5 @@
 """A controller closed around the plant, with no exploration."""
 
-import copy
 import math
 from dataclasses import dataclass
 from itertools import repeat
@@ -139,8 +138,9 @@ def _sampled(controller: Controller, rate: float) -> tuple[Controller, float | N
         return controller, period
     if not controller.has_memory:
         return controller, None
-    periods, controller = int(_NEGLIGIBLE_HOLD / (period * rate)), copy.deepcopy(controller)
-    controller.period = periods * period
-    if maps is not None:
-        controller.update = torch.tensor(maps.slowed(periods).update).to(controller.update)
-    return controller, controller.period
+    if any(stage.has_memory for stage in controller.user_stages):
+        # Nothing says how a user's stage would run at another period.
+        return controller, period
+    periods = int(_NEGLIGIBLE_HOLD / (period * rate))
+    slowed = None if maps is None else maps.slowed(periods)
+    return controller.at_period(periods * period, slowed), periods * period

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.randomness import uniform
-from sirl_torch.control.controller import Controller
 from sirl_torch.core.exploration import Exploration
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.region import Region
@@ -51,7 +50,12 @@ class Simulator(Source):
         task = self.task.over(region or self.task.region)
         scales, window = self._plan(task, policy, len(starts), share)
         seed, self._draws = self.seed + 1_000_003 * self._draws, self._draws + 1
-        options: dict[str, Any] = {"window": window, "seed": seed, "sizes": sizes}
+        options: dict[str, Any] = {
+            "window": window,
+            "seed": seed,
+            "sizes": sizes,
+            "through_stages": True,
+        }
         return self.keep(simulate(task, starts, policy, self.exploration, scales, **options))
 
     def starts(self, size: int, generator: torch.Generator) -> Tensor:
@@ -98,7 +102,7 @@ class Simulator(Source):
         task.budget.require(horizon, "a rollout")
         starts = task.admissible(starts[: int(min(len(starts), task.budget.left / horizon))])
         return roll_out(
-            task, Controller.of(task, policy, with_disturbances=True), starts, horizon, **options
+            task, task.controller(policy, with_disturbances=True), starts, horizon, **options
         )
 
     def _plan(

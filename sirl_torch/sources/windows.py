@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sirl_torch._base.algebra import rms, tiny
-from sirl_torch._base.checks import affordable
+from sirl_torch._base.checks import check_array_size
 from sirl_torch.core.regressor import Residual
 from sirl_torch.core.windows import Windows, smooth_windows
 from sirl_torch.sources.trajectories import Trajectories
 
 # Continuation starts at a discount of this many times `data_rate`. Doing nothing has a finite
 # cost only if the discount exceeds twice the rate at which the plant's state grows.
-OPENING = 4.0
+OPENING_DISCOUNT_FACTOR = 4.0
 
 # An input has switched if its jumps exceed this share of its size, and exceed rounding.
 _SMALLEST_SWITCH = 1e-6
@@ -28,7 +28,7 @@ def collected_windows(data: Trajectories) -> Windows:
     """The windows of trajectories from `collect`, end to end as they were simulated."""
     steps = data.steps_per_window or 1
     starts = window_starts(data.first, steps, stride=steps)
-    return cut(data, starts, steps)
+    return cut_windows(data, starts, steps)
 
 
 def window_starts(first: Tensor, steps: int, stride: int) -> Tensor:
@@ -45,9 +45,11 @@ def window_starts(first: Tensor, steps: int, stride: int) -> Tensor:
     return rows[on_stride & fits]
 
 
-def cut(data: Trajectories, starts: Tensor, steps: int, *, taper: bool = False) -> Windows:
+def cut_windows(data: Trajectories, starts: Tensor, steps: int, *, taper: bool = False) -> Windows:
     """The windows of `steps` that begin at the rows `starts`. Only measured ones are tapered."""
-    affordable("window", len(starts) * steps * data.states.shape[1], "choose a shorter window")
+    check_array_size(
+        "window", len(starts) * steps * data.states.shape[1], "choose a shorter window"
+    )
     rows = starts[:, None] + torch.arange(steps + 1, device=starts.device)
     states = data.states[rows]
     times = data.times[rows]
@@ -161,4 +163,4 @@ def data_rate(windows: Windows) -> float:
 
 def opening_discount(residual: Residual) -> float:
     """A discount at which doing nothing is admissible, unless the plant is very unstable."""
-    return residual.model.task.discount + OPENING * data_rate(residual.windows)
+    return residual.networks.task.discount + OPENING_DISCOUNT_FACTOR * data_rate(residual.windows)

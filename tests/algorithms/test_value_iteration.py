@@ -12,7 +12,6 @@ from sirl_torch.algorithms.auto import plan
 from sirl_torch.algorithms.backups import Backup
 from sirl_torch.algorithms.optimizers.soap import Soap
 from sirl_torch.algorithms.value_iteration import ValueIterationSolver
-from sirl_torch.core.equation import BellmanEquation
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.simulator import Simulator
@@ -25,7 +24,7 @@ def test_the_greedy_input_is_the_closed_form_within_the_limits(applied):
     source = Simulator(task, sirl.RandomSteps(), None, 0)
     x = torch.tensor([[-3.0], [0.5], [2.0]]).double()
     windows = source.held(x, torch.full_like(x, applied), 0.01, 2)
-    backup = Backup(source, BellmanEquation.of(task), lambda x: x.square().sum(-1), 0.0)
+    backup = Backup(source, task.equation, lambda x: x.square().sum(-1), 0.0)
     best, _ = backup.greedy(windows, torch.ones_like(x), 2)
     assert best[:, 0].tolist() == pytest.approx([1, -0.5 * 1.005 / 1.01, -1], rel=1e-3)
     assert task.budget.spent == pytest.approx(9 * 0.01)

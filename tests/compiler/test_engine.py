@@ -7,7 +7,7 @@ from helpers import case1, generator, tensor, weights_of
 
 import sirl_torch as sirl
 from sirl_torch._compiler.compiled import CompiledScan, trace
-from sirl_torch._compiler.scalars import LIBRARY
+from sirl_torch._compiler.scalars import C_LIBRARY_FUNCTIONS
 from sirl_torch._compiler.scan import Scan
 from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import smooth_windows
@@ -77,7 +77,7 @@ F = torch.nn.functional
 OPERATIONS = [
     *(
         lambda x, n=n: getattr(torch, n)(x.abs() + (n == "acosh"))
-        for n in LIBRARY
+        for n in C_LIBRARY_FUNCTIONS
         if n not in ("atan2", "hypot", "fmod", "fmax", "fmin", "copysign")
     ),
     *(

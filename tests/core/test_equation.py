@@ -15,7 +15,7 @@ import sirl_torch as sirl
 from sirl_torch._api.prepare import prepare
 from sirl_torch.core.equation import BellmanEquation
 from sirl_torch.core.regressor import Residual
-from sirl_torch.core.weights import ActorCritic
+from sirl_torch.problems.sampled.timing import HeldAdvantage
 from sirl_torch.sources.collection import simulate
 from sirl_torch.sources.probe import probe
 from sirl_torch.sources.windows import collected_windows
@@ -45,7 +45,7 @@ def problem_of(kind):
 @functools.cache
 def model_of(kind, period=None):
     task = prepare(problem_of(kind), period=period).task
-    return ActorCritic(task, *sirl.make_networks(task.problem, "polynomial", degree=3))
+    return task.actor_critic(*sirl.make_networks(task.problem, "polynomial", degree=3))
 
 
 def by_the_equation(equation, model, weights, windows):
@@ -68,7 +68,7 @@ def test_the_closed_forms_give_the_equation_and_its_gradient(kind, seed):
     (weights, windows), discount = drawn(model, seed), model.task.discount
     error, regressor = model.on(windows).linearise(weights, discount)
     torch.testing.assert_close(error, by_the_equation(model.equation, model, weights, windows))
-    generic = Residual(model, windows)
+    generic = Residual(model, windows, model.equation)
     torch.testing.assert_close(generic.linearise(weights, discount)[0], error)
     if model.task.safety_filter is None:  # the closed form takes the filter for a fixed limit
         torch.testing.assert_close(generic.linearise(weights, discount)[1], regressor)
@@ -81,9 +81,7 @@ def test_a_held_residual_is_the_equation_at_the_best_curvature(kind):
     shape = torch.Size([task.n_players, task.n_inputs, task.n_inputs])
 
     def at(curvature):
-        advantage = replace(
-            model.equation.advantage, hold_curvature=curvature.view(shape).squeeze(0)
-        )
+        advantage = HeldAdvantage(model.equation.advantage, curvature.view(shape), task)
         return by_the_equation(
             replace(model.equation, advantage=advantage), model, weights, windows
         )

@@ -1,7 +1,6 @@
-"""Every pair of kinds, with and without a period: right, or refused by the table."""
+"""Every pair of kinds, with and without a period: right, or refused."""
 
 import itertools
-import re
 
 import numpy as np
 import pytest
@@ -10,11 +9,22 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_are, solve_discrete_are
 
 import sirl_torch as sirl
-from sirl_torch.problems.refusals import FEATURES, REFUSALS, refusal_of
+from sirl_torch.problems.refusals import REFUSALS
 
 KINDS = ["input_limits", "state_limits", "attenuation", "players", "plant", "cost", "track"]
 POLE, DISTURBANCE, LEVEL, LIMIT, WALL, PERIOD = 0.2, 0.5, 2.0, 0.9, 1.1, 0.2
 WEIGHTS = (1.0, 2.0)  # of each player on the state
+
+# These are written out, so that a row which the table gains or loses fails a test.
+REFUSED_PAIRS = [
+    {"plant", "attenuation"},
+    {"plant", "players"},
+    {"plant", "state_limits"},
+    {"cost", "attenuation"},
+    {"cost", "state_limits"},
+    {"players", "attenuation"},
+    {"players", "state_limits"},
+]
 
 
 def problem_of(kinds):
@@ -78,8 +88,8 @@ def test_a_pair_of_kinds(kinds, period):
         return
     problem = problem_of(kinds)
     options = {"networks": sirl.make_networks(problem, "polynomial", degree=6), "episodes": 300}
-    if refusal := refusal_of({*kinds, "period" if period else "no period"}):
-        with pytest.raises(sirl.InputError, match=re.escape(str(refusal))):
+    if kinds in REFUSED_PAIRS or ("track" in kinds and period is None):
+        with pytest.raises(sirl.InputError, match="does not go with"):
             sirl.fit(problem, period=period, **options)
         return
     result = sirl.fit(problem, period=period, **options)
@@ -111,7 +121,7 @@ def test_a_filter_looks_past_a_long_hold():
 
 def test_the_manual_lists_each_refusal():
     def words(features):
-        return "; ".join(FEATURES[feature][1] for feature in features)
+        return "; ".join(feature.words for feature in features)
 
     rows = [f"| {words(r.features)} | {words(r.others)} | {r.reason} |" for r in REFUSALS]
     assert "|---|\n" + "\n".join(rows) + "\n\n" in (ROOT / "docs/problems.md").read_text()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import tiny
-from sirl_torch._base.checks import affordable, count, positive
+from sirl_torch._base.checks import check_array_size, count, positive
 from sirl_torch._base.errors import InputError
 from sirl_torch.algorithms.optimizers.gauss_newton import Damping, Loss, Step, Stepper
 
@@ -92,7 +92,7 @@ class LevenbergMarquardt(Optimizer):
 
     def stepper(self, weights: Tensor, generator: torch.Generator) -> Stepper:
         # A step holds several matrices of the size of J'J at once.
-        affordable("optimizer", 4 * len(weights) ** 2, "use the matrix-free optimiser")
+        check_array_size("optimizer", 4 * len(weights) ** 2, "use the matrix-free optimiser")
         return Damping(weights).step
 
 

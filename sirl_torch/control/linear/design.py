@@ -90,7 +90,7 @@ def over_period(model: Predictor, weights: LQWeights, period: float) -> SampledP
     n, m = model.B.shape
     n_steps = max(1, int(np.ceil(period / model.period - SAME_PERIOD)))
     if abs(period / n_steps / model.period - 1) > _RESAMPLE_BEYOND:
-        step = expm(step_generator(model) * period / n_steps)
+        step = expm(continuous_generator(model) * period / n_steps)
     else:
         step = _held_input_step(model)
 
@@ -106,7 +106,7 @@ def over_period(model: Predictor, weights: LQWeights, period: float) -> SampledP
     return SampledProblem(slow, stage_cost)
 
 
-def step_generator(model: Predictor) -> np.ndarray:
+def continuous_generator(model: Predictor) -> np.ndarray:
     """[[A, B], [0, 0]] of the continuous plant dx/dt = A x + B u that a model of states samples."""
     return logm(_held_input_step(model)).real / model.period
 

@@ -61,7 +61,7 @@ class LinearMemory(NamedTuple):
             update=np.zeros((0, n_signals + n_inputs)),
         )
 
-    def of_first(self, inputs: int) -> "LinearMemory":
+    def for_first_inputs(self, inputs: int) -> "LinearMemory":
         """The maps for so many inputs alone. The further inputs stay at zero."""
         n_viewed, n_signals = self.view.shape
         target_rows = n_viewed + inputs

@@ -24,12 +24,11 @@ from sirl_torch.checks.excitation import Excitation, independence
 from sirl_torch.checks.on_model import ModelTests, Trial, doubt_along
 from sirl_torch.checks.returns import Returns
 from sirl_torch.checks.stability import check_stability
-from sirl_torch.control.controller import Controller
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.identification.ode.collocation import Steps
 from sirl_torch.identification.ode.model import FittedODE, own_model, prediction_error
 from sirl_torch.identification.ode.source import FittedSimulator
 from sirl_torch.nn.presets import Networks, Pair
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
@@ -61,7 +60,7 @@ class _Tried:
 
 def for_rig(
     task: ProblemTask, networks: Networks, options: FitOptions
-) -> tuple[ActorCritic, Route]:
+) -> tuple[ProblemActorCritic, Route]:
     """The networks to learn, and the route on which they are."""
     asked = networks_to_learn(task, networks, options.seed)
     route: Any = plan({"rig"}, asked, options)[0]
@@ -73,7 +72,7 @@ class EpisodicLearner:
 
     def __init__(
         self,
-        model: ActorCritic,
+        model: ProblemActorCritic,
         route: Route,
         options: FitOptions,
         steps: int,
@@ -83,7 +82,7 @@ class EpisodicLearner:
         self.ode = FittedODE(self.task.n_states, self.task.n_inputs)
         self.own = own_model(options.model, self.task.problem)
         self.source = FittedSimulator(self.task, self.ode, options.seed)
-        self.model = ActorCritic(self.source.task, model.critic, model.actor)
+        self.model = self.source.task.actor_critic(model.critic, model.actor)
         solver: Any = route.solver
         self.solver = solver(self.model, options)
         self.solver.effort = _FIRST_EFFORT
@@ -157,7 +156,7 @@ class EpisodicLearner:
             and (arrived or len(x) > _STAYING)
         ):
             return "returned"
-        controller = Controller.of(self.task, self._actor)
+        controller = self.task.controller(self.networks[1])
         going = check_stability(self.source.task, controller, starts=x[-1:]).stable
         return "cut short" if going else "lost"
 
@@ -204,7 +203,7 @@ class EpisodicLearner:
         Trials are few, and begin at different states. So the cost is the model's, from starts that
         all controllers share, times the factor by which the trials cost more than it predicts.
         """
-        controller = Controller.of(self.task, tried.networks[1])
+        controller = self.task.controller(tried.networks[1])
 
         def on_model(starts: Tensor) -> Returns | None:
             return check_stability(self.source.task, controller, starts=starts).returns
@@ -224,7 +223,7 @@ class EpisodicLearner:
 
     def _candidate(self, tried: _Tried, starts: Tensor) -> Candidate:
         networks = tried.networks
-        controller = Controller.of(self.task, networks[1])
+        controller = self.task.controller(networks[1])
         stability = check_stability(self.source.task, controller, starts=starts)
         doubt = doubt_along(self.source, controller, stability)
         x, u = (

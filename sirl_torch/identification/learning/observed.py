@@ -7,7 +7,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sirl_torch._api.prepare import adapted_to
 from sirl_torch._base.errors import InputError
 from sirl_torch.core.cost import Cost
 from sirl_torch.core.region import Region, wrapped
@@ -18,6 +17,7 @@ from sirl_torch.identification.ode.fitting import resting_input
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate, Observation
+from sirl_torch.sources.adapting import adapted_to
 from sirl_torch.sources.collection import Policy
 from sirl_torch.sources.environment import Environment
 from sirl_torch.sources.log import Log
@@ -85,7 +85,7 @@ class Observed:
         except InputError:  # too few steps to tell
             return
         trim = problem.trim + torch.tensor(change).to(problem.trim)
-        if distinct and models_of(log).rates is not None and problem.allows(trim):
+        if distinct and models_of(log).derivative_fit is not None and problem.allows(trim):
             self.take_trim(trim)
 
     def find_trim_from_afar(self) -> None:

@@ -21,7 +21,6 @@ from sirl_torch.checks.excitation import of_log
 from sirl_torch.checks.gathering import on_plant
 from sirl_torch.checks.on_model import ModelTests, doubt_along, ensemble_agrees
 from sirl_torch.checks.stability import check_stability
-from sirl_torch.control.controller import Controller
 from sirl_torch.identification.ode.collocation import Steps
 from sirl_torch.identification.ode.model import FittedODE, own_model, prediction_error
 from sirl_torch.identification.ode.source import FittedSimulator
@@ -71,7 +70,7 @@ def _from_log(
 
     def assess(run: Run, found: Round) -> Candidate:
         networks = found.model.networks(found.found.weights)
-        controller = Controller.of(task, networks[1])
+        controller = task.controller(networks[1])
         stability = check_stability(source.task, controller, starts=starts)
         agrees = stability.stable and ensemble_agrees(task, ode, controller, starts[::3])
         tests = ModelTests(error, doubt_along(source, controller, stability), agrees)
@@ -112,7 +111,7 @@ def _from_simulator(
     returns = best.evidence.returns
     if returns is not None and len(x := returns.visited(_SAMPLES)) and not run.interrupted:
         more = sampled(x, task.constrain(best.networks[1](x), x))
-        misses = rms(more.weights * more.misses(ode), 0)
+        misses = rms(more.weights * more.residuals(ode), 0)
         if (misses > _CLOSE * more.usual_rate.maximum(ode.usual_rate)).any():
             run.use(asked)
             ode.fit(task.problem, Steps(*map(torch.cat, zip(steps, more, strict=True))), own)

@@ -14,13 +14,13 @@ from sirl_torch.identification.linear.autoregression import (
     log_determinant,
     most_lags,
 )
-from sirl_torch.identification.linear.rates import Rates, fit_rates, nonlinear_terms
+from sirl_torch.identification.linear.rates import DerivativeFit, fit_rates, nonlinear_terms
 from sirl_torch.identification.linear.series import Series, regress, spread
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
 
 # The logged states are the whole state if the past predicts at most this share of their motion.
-HIDDEN = 0.03
+MOST_HIDDEN_SHARE = 0.03
 # An output is idle if at least this share of its variance cannot be predicted.
 _IDLE = 0.9
 
@@ -73,22 +73,22 @@ class LogModels:
         self.period = series.period
 
     @cached_property
-    def rates(self) -> Rates | None:
+    def derivative_fit(self) -> DerivativeFit | None:
         """The model of dx/dt. A log of outputs has none, and nor has one that is too short."""
         return fit_rates(self.series) if self.whole_state else None
 
     @cached_property
-    def long(self) -> Autoregression:
+    def autoregression(self) -> Autoregression:
         """The main autoregression, with the nonlinear terms that a log of states shows."""
-        series, rates = self.series, self.rates
-        if rates is None or rates.degree == 1 or rates.hidden.max() > HIDDEN:
+        series, rates = self.series, self.derivative_fit
+        if rates is None or rates.degree == 1 or rates.hidden.max() > MOST_HIDDEN_SHARE:
             return Autoregression.chosen(series)
 
         nonlinear = nonlinear_terms(series.y / spread(series.y), series.u, rates.degree)
         one_lag = Autoregression(series, 1, nonlinear)
         motion = spread(series.y[one_lag.rows] - series.y[one_lag.rows - 1])
         # More lags would only extrapolate the little that the polynomial misses.
-        if (one_lag.errors.std(0) <= HIDDEN * motion).all():
+        if (one_lag.errors.std(0) <= MOST_HIDDEN_SHARE * motion).all():
             return one_lag
         return Autoregression.chosen(series, nonlinear)
 
@@ -98,7 +98,7 @@ class LogModels:
 
         It is None unless Schwarz's criterion prefers it.
         """
-        series, linear = self.series, self.long
+        series, linear = self.series, self.autoregression
         if linear.n_nonlinear > 0 or linear.is_exact or series.n_outputs > _MOST_OUTPUTS_FOR_CUBIC:
             return None
         no_inputs = np.zeros((len(series), 0))
@@ -120,7 +120,7 @@ class LogModels:
         The main one is first. Where the log supports them, one with cubic terms follows, and one
         with up to twice the lags.
         """
-        main = self.long
+        main = self.autoregression
         autoregressions = [main]
         if self.with_cubic_terms is not None:
             autoregressions.append(self.with_cubic_terms)
@@ -137,13 +137,13 @@ class LogModels:
         It asks whether past outputs improve the prediction of an input from the past inputs, by
         more than chance would. Where the test cannot be made, the answer is yes.
         """
-        rows = self.long.rows
+        rows = self.autoregression.rows
         n_rows = len(rows)
         p = self.series.n_outputs
         u = self.series.u[rows]
         # The present output is left out, since it may show the input's direct effect. A mode that
         # lasts is in the past outputs too.
-        past = self.series.past(rows, min(self.long.lags, _FEEDBACK_LAGS))
+        past = self.series.past(rows, min(self.autoregression.lags, _FEEDBACK_LAGS))
         past_outputs = past[..., :p].reshape(n_rows, -1)
         past_inputs = past[..., p:].reshape(n_rows, -1)
         without_outputs = np.hstack([np.ones((n_rows, 1)), past_inputs])
@@ -165,17 +165,19 @@ class LogModels:
     @property
     def nonlinear(self) -> bool:
         """Whether the log shows that its plant is not linear."""
-        if self.rates is not None:
-            return self.rates.degree > 1
+        if self.derivative_fit is not None:
+            return self.derivative_fit.degree > 1
         return self.with_cubic_terms is not None
 
     @property
     def idle(self) -> np.ndarray:
         """For each output, whether it shows nothing but noise."""
-        variance = self.series.y[self.long.rows].var(0)
-        return self.long.measured_noise.diagonal() >= _IDLE * variance
+        variance = self.series.y[self.autoregression.rows].var(0)
+        return self.autoregression.measured_noise.diagonal() >= _IDLE * variance
 
-    def disturbed(self, model: Predictor, samples: int = 1, caution: float = 1.0) -> Predictor:
+    def kalman_predictor(
+        self, model: Predictor, samples: int = 1, caution: float = 1.0
+    ) -> Predictor:
         """The model's Kalman predictor under the load and noise that every design allows for.
 
         It reads y once in `samples` periods. `caution` is a factor on the sensors' added noise.
@@ -189,39 +191,39 @@ class LogModels:
 
     def trim(self, weights: LQWeights) -> TrimEstimate:
         """The input that best holds the set point. Of several, it is the nearest to the mean."""
-        if self.rates is None or self.rates.hidden.max() > HIDDEN:
+        if self.derivative_fit is None or self.derivative_fit.hidden.max() > MOST_HIDDEN_SHARE:
             return self._trim_of_autoregression(weights)
-        return self._trim_of_rates(self.rates, weights.controls)
+        return self._trim_of_rates(self.derivative_fit, weights.controls)
 
     def _trim_of_autoregression(self, weights: LQWeights) -> TrimEstimate:
         """The input of the main autoregression's state of rest that is nearest to y = 0."""
-        model = self.long.predictor()
+        model = self.autoregression.predictor()
         mean_input = self.series.u.mean(0)
         forcing = model.drift + model.B @ mean_input
         change = steady_state(model, weights, forcing[:, None], -model.offset[:, None])
         return TrimEstimate(mean_input + change.u[:, 0], is_significant=True)
 
-    def _trim_of_rates(self, rates: Rates, n_controls: int) -> TrimEstimate:
+    def _trim_of_rates(self, rates: DerivativeFit, n_controls: int) -> TrimEstimate:
         """The least-squares solution of drift + B u = 0, with the disturbances at their mean."""
         n = self.series.n_outputs
         mean_input = self.series.u.mean(0)
-        input_scale = spread(self.series.u)
-        input_scale[n_controls:] = 0.0
+        state_scale = spread(self.series.u)
+        state_scale[n_controls:] = 0.0
 
         # Each state's equation is in units of its usual dx/dt.
         drift = rates.slopes[:, 0]
         B = rates.slopes[:, n + 1 :] / rates.speed[:, None]
         velocity_at_mean = drift / rates.speed + B @ mean_input
         change, *_ = np.linalg.lstsq(
-            B * input_scale, -velocity_at_mean, rcond=_WEAKEST_INPUT_EFFECT
+            B * state_scale, -velocity_at_mean, rcond=_WEAKEST_INPUT_EFFECT
         )
 
         tolerance = _LINEAR_DRIFT_TOLERANCE if rates.degree == 1 else _NONLINEAR_DRIFT_TOLERANCE
         uncertainty = _DRIFT_DEVIATIONS * rates.std[:, 0] + tolerance * rates.speed
         drifts = (np.abs(drift) > uncertainty).any()
-        controls_are_off_centre = (np.abs(mean_input) > input_scale)[:n_controls].any()
+        controls_are_off_centre = (np.abs(mean_input) > state_scale)[:n_controls].any()
         is_significant = bool(drifts or controls_are_off_centre)
-        return TrimEstimate(mean_input + input_scale * change, is_significant)
+        return TrimEstimate(mean_input + state_scale * change, is_significant)
 
 
 def _squared_error(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -53,7 +53,7 @@ _BOOTSTRAP_BLOCKS = 20
 
 
 @dataclass(frozen=True)
-class Rates:
+class DerivativeFit:
     """The model dx/dt = drift + A x + B u near the origin, fitted by the trapezoid rule.
 
     Attributes:
@@ -77,7 +77,7 @@ class Rates:
         """The standard error of each slope."""
         return np.sqrt((self.influence**2).sum(0))
 
-    def plausible(self, random: np.random.Generator) -> "Rates":
+    def plausible(self, random: np.random.Generator) -> "DerivativeFit":
         """A model that the log cannot tell from this one, by a wild bootstrap over its blocks."""
         factors = random.normal(size=len(self.influence))
         return replace(self, slopes=self.slopes + np.tensordot(factors, self.influence, 1))
@@ -98,7 +98,7 @@ class Rates:
         return Predictor.of_states(np.eye(n) + from_x, from_u, period, drift[:, 0])
 
 
-def fit_rates(series: Series) -> Rates | None:
+def fit_rates(series: Series) -> DerivativeFit | None:
     """The fit at the window length that pins the slopes best, or None if the log is too short."""
     fewest_windows = _WINDOWS_PER_LINEAR_TERM * (1 + series.n_outputs + series.n_inputs)
     fits = []
@@ -170,7 +170,7 @@ class _TaperedWindows:
         return np.sum(weighted, axis=0)
 
 
-def _fit(series: Series, windows: _TaperedWindows) -> Rates:
+def _fit(series: Series, windows: _TaperedWindows) -> DerivativeFit:
     """The fit by instrumental variables on windows of one length."""
     # The fit is in units of the states' distance from the origin and of the inputs' spread.
     state_units = np.sqrt((series.y**2).mean(0))
@@ -197,7 +197,7 @@ def _fit(series: Series, windows: _TaperedWindows) -> Rates:
     slope_units = state_units[:, None] / term_units
     blocks = np.array_split(np.arange(len(errors)), _BOOTSTRAP_BLOCKS)
     influence = np.stack([estimator[linear, block] @ errors[block] for block in blocks])
-    return Rates(
+    return DerivativeFit(
         slopes=weights[linear].T * slope_units,
         influence=influence.transpose(0, 2, 1) * slope_units,
         degree=degree,

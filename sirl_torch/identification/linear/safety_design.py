@@ -6,7 +6,6 @@ limit which is then used. These rows are the faces of a polytope of admissible s
 keeps the state inside it.
 """
 
-from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -21,8 +20,6 @@ from sirl_torch.control.linear.model import LinearModel
 from sirl_torch.control.linear.predictor import held_step
 from sirl_torch.control.linear.riccati import lyapunov, solve_riccati
 from sirl_torch.control.safety_filter import LEVEL, SafetyFilter
-from sirl_torch.identification.linear.windows import measured_model
-from sirl_torch.problems.limits import BarrierCost
 from sirl_torch.problems.task import ProblemTask
 
 # The backup's path is held to the limits at this many times. After zero, they are spaced
@@ -61,9 +58,6 @@ _MOST_EVALUATIONS = 300
 _LARGEST_LOG_WEIGHT = 15
 # This is added to each sampled pole, so that a pole at zero has a logarithm.
 _POLE_FLOOR = 1e-9
-
-# Of the region: where the filter's model is measured. Those windows have no filter yet.
-_UNFILTERED = 0.8
 
 
 class _Barrier(NamedTuple):
@@ -273,17 +267,3 @@ def _without_hidden_faces(faces: np.ndarray, random: np.random.Generator) -> np.
 
 def _nonzero_rows(matrix: np.ndarray) -> np.ndarray:
     return matrix[matrix.any(1)]
-
-
-def with_state_limits(task: ProblemTask) -> ProblemTask:
-    """The task with the barrier in its cost, and with its safety filter."""
-    if task.state_limits is None:
-        return task
-    problem, safety_filter = task.problem, None
-    if problem.safety_filter:
-        if task.input_limits is not None and not task.input_limits.all():
-            raise InputError("input_limits", "a safety filter needs room on both sides of the trim")
-        safety_filter = design_safety_filter(measured_model(task, _UNFILTERED), task)
-    problem = problem.changed(cost=BarrierCost(task.control_cost, task.state_limits, task.region))
-    task = replace(task, problem=problem, cost=problem.cost, safety_filter=safety_filter)
-    return task if task.attenuation is None else task.at_level(task.attenuation)

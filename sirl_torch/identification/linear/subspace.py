@@ -39,7 +39,7 @@ class Identified:
     criterion: float  # Schwarz's, for each row; lower is better
 
 
-def identify(series: Series, arx: Autoregression) -> list[Identified]:
+def reduced_predictors(series: Series, arx: Autoregression) -> list[Identified]:
     """Predictors of each order for a series and its long autoregression, the best first."""
     likely_delays = arx.delays()
     # A response that starts gently passes for dead time, so a shorter guess competes too.

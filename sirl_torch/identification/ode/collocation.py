@@ -104,7 +104,7 @@ class Steps(NamedTuple):
         """
         return rms(self.weights * self.rates, 0) + tiny(self.before)
 
-    def misses(self, field: Field) -> Tensor:
+    def residuals(self, field: Field) -> Tensor:
         """A model's residuals, (N, n): the measured `rates` less its mean dx/dt over each step.
 
         For the true model and exact samples they are of fourth order in the step's length. They

@@ -109,7 +109,7 @@ class _SparseRegression:
     def refit(self, previous_model: Field | None) -> list[SparseField]:
         """One pass: choose each state's terms anew, and give the ensemble that has them."""
         midpoints = self.steps.midpoints(previous_model)
-        residuals = self.rates if previous_model is None else self.steps.misses(previous_model)
+        residuals = self.rates if previous_model is None else self.steps.residuals(previous_model)
         equations = [
             self._fit_state(state, midpoints, residuals[:, state]) for state in range(self.n_states)
         ]
@@ -231,7 +231,7 @@ class AtRest(Storable):
         return (rates[:-1] - rates[-1]).reshape(x.shape)
 
 
-def own_ensemble(steps: Steps, centre: Tensor, module: nn.Module) -> list[nn.Module]:
+def module_ensemble(steps: Steps, centre: Tensor, module: nn.Module) -> list[nn.Module]:
     """An ensemble of copies of the user's module, with their parameters fitted to the steps.
 
     Each is at rest at `centre`, (n + m,), which is the set point and then the trim.
@@ -248,7 +248,7 @@ def own_ensemble(steps: Steps, centre: Tensor, module: nn.Module) -> list[nn.Mod
         _fit_parameters(member, steps, mask)
         ensemble.append(member)
 
-    if not steps.misses(model).isfinite().all():
+    if not steps.residuals(model).isfinite().all():
         raise InputError("model", "gives NaN or infinity once fitted; start it nearer the truth")
     return ensemble
 
@@ -261,7 +261,7 @@ def _fit_parameters(model: nn.Module, steps: Steps, mask: Tensor) -> None:
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     if not parameters:
         return
-    residuals_so_far = steps.misses(model)
+    residuals_so_far = steps.residuals(model)
     whitenings = [
         Whitening.of(steps, residuals_so_far[:, state], _NEGLIGIBLE_ERROR * usual_rate)
         for state, usual_rate in enumerate(steps.usual_rate.tolist())
@@ -272,7 +272,7 @@ def _fit_parameters(model: nn.Module, steps: Steps, mask: Tensor) -> None:
 
     def loss_and_gradient() -> Tensor:
         optimizer.zero_grad()
-        residuals_by_state = steps.misses(model).split(1, -1)
+        residuals_by_state = steps.residuals(model).split(1, -1)
         errors = [
             mask * whiten(residuals)
             for whiten, residuals in zip(whitenings, residuals_by_state, strict=True)

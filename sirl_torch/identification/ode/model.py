@@ -18,7 +18,7 @@ from sirl_torch.identification.ode.fitting import (
     FOLDS,
     MOST_STEPS,
     AtRest,
-    own_ensemble,
+    module_ensemble,
     sparse_ensemble,
 )
 from sirl_torch.problems.problem import Problem
@@ -69,7 +69,7 @@ class FittedODE(Plant, Storable):
         if own is None:
             self._take(sparse_ensemble(steps, centre, problem.region.angles))
         else:
-            self._take(own_ensemble(steps, centre, own))
+            self._take(module_ensemble(steps, centre, own))
         return self
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from sirl_torch._compiler.c_source import c_statements, literal, table
-from sirl_torch.control.controller import Controller
-from sirl_torch.control.stages import all_finite
+from sirl_torch.control.controller import Controller, all_finite
 from sirl_torch.reporting.result import Result
 
 _KEYWORDS = (

@@ -1,4 +1,4 @@
-"""The networks of a game: one critic for each player, and an actor with further heads."""
+"""The networks of a game: one critic for each player, and an actor with further outputs."""
 
 import copy
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from sirl_torch.nn.deep import MLPActor
 
 
 class Copies(nn.Module):
-    """Networks of one build. With `each`, their outputs are stacked on a first axis."""
+    """Networks of one build. Called with `each=True`, it stacks their outputs on a first axis."""
 
     def __init__(self, members: Sequence[nn.Module]) -> None:
         super().__init__()
@@ -25,21 +25,28 @@ class Copies(nn.Module):
 
 
 class Critics(Copies):
-    """As one critic, it is the players' sum."""
+    """The players' critics. Called as one critic, it gives their sum."""
 
     def forward(self, x: Tensor, each: bool = False) -> Tensor:
-        return self.stacked(x) if each else self.stacked(x).sum(0)
+        values = self.stacked(x)
+        return values if each else values.sum(0)
 
 
 class Heads(Copies):
-    """The first is the actor. The others say, for each input, what it does to another player."""
+    """The actor, and then heads that say what each input does to the other players' values.
+
+    Called as one actor, it gives the first of them.
+    """
 
     def forward(self, x: Tensor, each: bool = False) -> Tensor:
         return self.stacked(x) if each else self.members[0](x)
 
 
 def members(network: Any) -> list[Any]:
-    return list(network.members) if isinstance(network, Copies) else [network]
+    """The modules inside `Critics` or `Heads`. Any other network or function stands alone."""
+    if isinstance(network, Copies):
+        return list(network.members)
+    return [network]
 
 
 class Selected(Storable, AcceptsArrays):
@@ -47,7 +54,8 @@ class Selected(Storable, AcceptsArrays):
 
     def __init__(self, network: nn.Module, outputs: Sequence[int]) -> None:
         super().__init__()
-        self.network, self.outputs = network, list(outputs)
+        self.network = network
+        self.outputs = list(outputs)
         self.arguments = {"network": network, "outputs": self.outputs}
 
     def forward(self, x: Tensor) -> Tensor:
@@ -55,12 +63,16 @@ class Selected(Storable, AcceptsArrays):
 
 
 def selected(actor: nn.Module, outputs: Sequence[int]) -> nn.Module:
-    """A copy with these outputs alone. A built-in actor stays of its class."""
-    own: Any = copy.deepcopy(actor)
-    if type(actor) not in (Actor, MLPActor):
-        return Selected(own, outputs)
-    own.weights = nn.Parameter(own.weights.detach()[:, list(outputs)])
-    own.arguments["n_inputs"] = len(outputs)
-    if isinstance(own, MLPActor):
-        own.scale = own.scale[list(outputs)]
-    return own
+    """A copy of the actor with these outputs alone, such as the controls without the disturbances.
+
+    A built-in actor stays of its class, so that it still prints its formulas.
+    """
+    actor = copy.deepcopy(actor)
+    outputs = list(outputs)
+    if type(actor) is MLPActor:
+        actor.scale = actor.scale[outputs]
+    elif type(actor) is not Actor:
+        return Selected(actor, outputs)
+    actor.weights = nn.Parameter(actor.weights.detach()[:, outputs])
+    actor.arguments["n_inputs"] = len(outputs)
+    return actor

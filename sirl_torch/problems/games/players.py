@@ -81,3 +81,10 @@ class FacedPlant(Plant):
     def cost(self, costs: PlayerCosts, player: int) -> Cost:
         rate, R = costs.rates[player], costs.R[self.own][:, self.own]
         return GeneralCost(lambda x, u: rate(x, self.joined(x, u)), R, quadratic=True)
+
+
+def costs_of_players(cost: Cost) -> PlayerCosts:
+    """The cost of a task that has several players."""
+    if not isinstance(cost, PlayerCosts):
+        raise TypeError("this cost has only one player")
+    return cost

@@ -1,18 +1,37 @@
-"""The advantage where it has no closed form."""
+"""The kind of problem whose advantage has no formula."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from sirl_torch.core.equation import Advantage
+from sirl_torch.core.equation import Advantage, QuadraticAdvantage
 from sirl_torch.core.windows import Windows
+from sirl_torch.problems.kind import Kind, RunningCost
+
+if TYPE_CHECKING:
+    from sirl_torch.problems.task import ProblemTask
 
 
-class MeasuredAdvantage(Advantage):
-    """Where the plant is not affine in u, or the cost not quadratic, M differs from place to place.
+class NonAffine(Kind):
+    """A plant that is not affine in the input, or a cost that is not quadratic in it."""
 
-    Trials measure it for each window, as a multiple of R.
+    advantage_is_measured = True
+
+    def cost_and_advantage(self, task: ProblemTask) -> tuple[RunningCost, Advantage]:
+        return task.cost, MeasuredAdvantage(task.cost, task.constrain)
+
+
+class MeasuredAdvantage(QuadraticAdvantage):
+    """The paper's advantage, times a factor that trials on the plant have measured for each window.
+
+    The Hamiltonian is then no parabola in u, and its curvature differs from place to place. Windows
+    that carry no measurement get the paper's advantage, which holds near the set point.
     """
 
-    def __call__(self, windows: Windows, output: Tensor) -> Tensor:
-        usual = super().__call__(windows, output)
-        measured = windows.input_curvature
-        return usual if measured is None else measured[..., None] * usual
+    def __call__(self, windows: Windows, actor_output: Tensor) -> Tensor:
+        quadratic = super().__call__(windows, actor_output)
+        if windows.input_curvature is None:
+            return quadratic
+        return windows.input_curvature[..., None] * quadratic
