@@ -13,7 +13,6 @@ from sirl_torch.core.region import Region
 from sirl_torch.core.windows import Windows, smooth_windows
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.collection import Policy, exact_window, simulate
-from sirl_torch.sources.greedy import Trials
 from sirl_torch.sources.probe import PlantScales, probe
 from sirl_torch.sources.rollout import Rollout, roll_out
 from sirl_torch.sources.source import Source
@@ -48,7 +47,7 @@ class Simulator(Source):
         `sizes` scales each one's exploration. Windows shrink to fit `share` of the budget left.
         """
         task = self.task.over(region or self.task.region)
-        scales, window = self._plan(task, policy, len(starts), share)
+        scales, window = self.plan(task, policy, len(starts), share)
         seed, self._draws = self.seed + 1_000_003 * self._draws, self._draws + 1
         options: dict[str, Any] = {
             "window": window,
@@ -86,15 +85,9 @@ class Simulator(Source):
         generator: torch.Generator,
     ) -> Windows:
         """Like `episodes`, but exploring around the inputs that are best by the critic."""
-        task = self.task.over(region)
-        size = len(starts) * Trials.count(task.n_inputs)
-        scales, window = self._plan(task, networks[1], size, share)
-        trials, reach = Trials(task, *networks, starts, scales, window), sizes[:, None]
-        reach = reach * task.natural_input().minimum(scales.amplitude)
-        unit = uniform(generator, *reach.shape).to(reach)
-        windows = trials.measured(trials.greedy(reach), 0.25 * reach * (unit + unit.sign()))
-        self.keep(trials.latest)
-        return windows
+        from sirl_torch.problems.nonaffine.trials import measured_windows
+
+        return measured_windows(self, starts, *networks, sizes, region, share, generator)
 
     def paths(self, starts: Tensor, policy: Policy, horizon: float, **options: Any) -> Rollout:
         """The closed loop with no exploration, from as many starts as the budget covers."""
@@ -105,7 +98,7 @@ class Simulator(Source):
             task, task.controller(policy, with_disturbances=True), starts, horizon, **options
         )
 
-    def _plan(
+    def plan(
         self, task: ProblemTask, policy: Policy | None, size: int, share: float
     ) -> tuple[PlantScales, float]:
         """The plant's scales, and a window at which `size` episodes fit the budget."""
