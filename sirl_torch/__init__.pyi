@@ -49,6 +49,10 @@ from .core.plant import Plant as Plant
 from .core.region import Region as Region
 from .core.weights import ActorCritic as ActorCritic
 from .core.windows import Windows as Windows
+from .identification.ode.collocation import Steps as Steps
+from .identification.ode.identifier import Identifier as Identifier
+from .identification.ode.identifier import ModuleFit as ModuleFit
+from .identification.ode.identifier import SparseTerms as SparseTerms
 from .identification.ode.model import FittedODE as FittedODE
 from .io.export.writing import export as export
 from .io.fmu import FmuPlant as FmuPlant

@@ -8,8 +8,8 @@ from torch import nn
 
 import sirl_torch as sirl
 from sirl_torch.identification.ode.collocation import Steps
-from sirl_torch.identification.ode.fitting import resting_input
 from sirl_torch.identification.ode.model import FittedODE, prediction_error
+from sirl_torch.identification.ode.trim import resting_input
 from sirl_torch.nn.storage import pack, unpack
 
 PENDULUM = sirl.make_problem("weak_pendulum")

@@ -13,7 +13,7 @@ from sirl_torch.core.region import Region, wrapped
 from sirl_torch.identification.learning.observation import find_chart
 from sirl_torch.identification.linear.log_models import models_of
 from sirl_torch.identification.ode.collocation import Steps
-from sirl_torch.identification.ode.fitting import resting_input
+from sirl_torch.identification.ode.trim import resting_input
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate, Observation

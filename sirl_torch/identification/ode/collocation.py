@@ -43,9 +43,9 @@ class Steps(NamedTuple):
 
     Row k says that the plant went from `before[k]` to `after[k]` in `seconds[k]`, under
     `inputs[k]`. The rows are in the order of time, and no step crosses a restart. To fit a model
-    dx/dt = f(x, u), make the weighted residuals, `weights * misses(f)`, small.
+    dx/dt = f(x, u), make the weighted residuals, `weights * residuals(f)`, small.
 
-    Attributes:
+    Args:
         before: (N, n), the state at the start of each step.
         after: (N, n), the state at its end. An angle is continued from `before` and not wrapped,
             so `after - before` is the true motion.
@@ -54,6 +54,11 @@ class Steps(NamedTuple):
         first: (N,), True where a step does not continue the row above it: at the start of an
             episode, and after steps that were left out.
         weights: (N, 1), the factor on each step's residual in a fit. `of` sets it to 1.
+
+    Examples:
+        >>> steps = sirl.Steps.of(sirl.collect(problem, episodes=10), angles=())
+        >>> bool(steps.residuals(problem.plant).abs().max() < 1e-6)
+        True
     """
 
     before: Tensor
@@ -140,6 +145,10 @@ class Steps(NamedTuple):
         """
         at_ends = function(self.before, self.inputs) + function(self.after, self.inputs)
         return (at_ends + 4 * function(midpoints, self.inputs)) / 6
+
+    def double(self) -> "Steps":
+        """The same steps in double precision."""
+        return Steps(*(part.double() if part.is_floating_point() else part for part in self))
 
     def select(self, kept: Tensor) -> "Steps":
         """The steps where the mask `kept`, (N,), is True. Those after a gap become `first`."""

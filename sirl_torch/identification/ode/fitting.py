@@ -1,84 +1,46 @@
-"""Fitting an ODE to measured steps: as a sum of a few terms, or as a module of the user's.
+"""The numerical work of the built-in identifiers, which are in `identifier.py`.
 
-Each fit gives an ensemble of 1 + FOLDS models. The first member is fitted to all steps. Each other
-one is fitted to all but one fold, so that their spread shows the uncertainty.
+`SparseRegression` chooses the terms of a model. `fit_parameters` fits a module of the user's, which
+`AtRest` holds at an equilibrium.
 """
 
-import copy
 import itertools
 from collections.abc import Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 
-from sirl_torch._base.algebra import least_squares
-from sirl_torch._base.errors import InputError
 from sirl_torch._base.storable import Storable
 from sirl_torch.identification.ode.collocation import Field, Steps, Whitening
 from sirl_torch.identification.ode.stepwise import Stepwise
 from sirl_torch.identification.ode.terms import Library, SparseField, Term
 
-FOLDS = 4
-# Data are thinned to this many steps, which bounds the work of a fit.
-MOST_STEPS = 4000
 
-# A fit is repeated this often. Each pass measures the noise anew, from the last one's residuals.
-_PASSES = 5
-# An error below this share of a state's usual dx/dt makes no difference to a controller.
-_NEGLIGIBLE_ERROR = 1e-3
-
-# Every pass tries up to this many of the simplest terms, and the neighbours of those chosen so far.
-_SIMPLEST_TERMS = 500
-# A state's equation has at most this many terms, and needs this many steps for each beyond two.
-_MOST_TERMS = 40
-_STEPS_PER_TERM = 8
-# A term must lower -2 log(likelihood) by the first number, and by the second for each unit of its
-# complexity. The best of a thousand useless terms lowers it by about 14.
-_PENALTY = 4.0
-_PENALTY_PER_COMPLEXITY = 4.0
-# The prior on a term's weight has a standard deviation of this many times the usual dx/dt.
-_PRIOR_DEVIATION = 5.0
-# All members but the first also get this many terms that were nearly chosen, so that the ensemble
-# shows the uncertainty in the choice of terms.
-_RUNNERS_UP = 4
-
-# L-BFGS takes at most this many iterations in each pass on a module of the user's.
-_LBFGS_ITERATIONS = 100
-
-
-def _member_masks(steps: Steps) -> list[Tensor]:
+def member_masks(steps: Steps, folds: int) -> list[Tensor]:
     """For each member of an ensemble, (N, 1): 1 for the steps that it is fitted to, and else 0."""
     masks = [torch.ones_like(steps.seconds)]
-    for number in range(FOLDS):
-        outside_fold = ~steps.fold(number, FOLDS)
+    for number in range(folds):
+        outside_fold = ~steps.fold(number, folds)
         masks.append(outside_fold.to(steps.seconds)[:, None])
     return masks
 
 
-def sparse_ensemble(
-    steps: Steps, centre: Tensor, angles: tuple[int, ...], *, at_rest: bool = True
-) -> list[nn.Module]:
-    """An ensemble of `SparseField`s, with the few terms that the steps call for.
+class SparseSettings(Protocol):
+    """The tuned numbers of the search for terms. `SparseTerms` has them, and says what each is."""
 
-    Args:
-        steps: The data.
-        centre: (n + m,), the set point and then the trim. The members get its dtype and device.
-        angles: The indices of the states that are angles.
-        at_rest: Whether dx/dt is known to be zero at the centre.
-    """
-    # Single precision cannot tell the terms apart.
-    regression = _SparseRegression(_in_double_precision(steps), centre.double(), angles, at_rest)
-    ensemble = regression.refit(previous_model=None)
-    for _ in range(_PASSES - 1):
-        ensemble = regression.refit(previous_model=ensemble[0])
-    return [member.to(centre) for member in ensemble]
+    folds: int
+    negligible_error: float
+    simplest_terms: int
+    most_terms: int
+    steps_per_term: int
+    penalty: float
+    penalty_per_complexity: float
+    prior_deviation: float
+    runners_up: int
 
 
-def _in_double_precision(steps: Steps) -> Steps:
-    return Steps(*(column.double() if column.is_floating_point() else column for column in steps))
-
-
-class _SparseRegression:
+class SparseRegression:
     """The search for the terms of each state's equation, which goes on from pass to pass.
 
     Once the midpoints of the steps are fixed, the collocation equations are linear in the terms'
@@ -87,23 +49,29 @@ class _SparseRegression:
     """
 
     def __init__(
-        self, steps: Steps, centre: Tensor, angles: tuple[int, ...], at_rest: bool
+        self,
+        settings: SparseSettings,
+        steps: Steps,
+        centre: Tensor,
+        angles: tuple[int, ...],
+        at_rest: bool,
     ) -> None:
+        self.settings = settings
         self.steps = steps
         self.centre = centre
         self.at_rest = at_rest
         self.n_states = steps.before.shape[1]
         self.rates = steps.rates
         self.usual_rates: list[float] = steps.usual_rate.tolist()
-        self.member_masks = _member_masks(steps)
+        self.member_masks = member_masks(steps, settings.folds)
 
         deviations = torch.cat([steps.before, steps.inputs], -1) - centre
         largest_deviations = deviations.abs().amax(0)
         self.sizes = torch.where(largest_deviations > 0, largest_deviations, 1.0)
 
         self.library = Library(self.sizes[: self.n_states], angles, len(centre) - self.n_states)
-        self.simplest_terms = self.library.simplest(_SIMPLEST_TERMS)
-        self.most_terms = min(_MOST_TERMS, 2 + steps.size // _STEPS_PER_TERM)
+        self.simplest_terms = self.library.simplest(settings.simplest_terms)
+        self.most_terms = min(settings.most_terms, 2 + steps.size // settings.steps_per_term)
         self.chosen_terms: list[list[Term]] = [[] for _ in range(self.n_states)]
 
     def refit(self, previous_model: Field | None) -> list[SparseField]:
@@ -116,20 +84,21 @@ class _SparseRegression:
         return self._ensemble(equations)
 
     def _fit_state(self, state: int, midpoints: Tensor, residuals: Tensor) -> dict[Term, Tensor]:
-        """The terms of one state's equation, each with its weight in every member, (1 + FOLDS,)."""
+        """The terms of one state's equation, each with its weight in every member, (1 + folds,)."""
+        settings = self.settings
         candidates = self._candidates(state)
-        negligible_error = _NEGLIGIBLE_ERROR * self.usual_rates[state]
+        negligible_error = settings.negligible_error * self.usual_rates[state]
         whiten = Whitening.of(self.steps, residuals, negligible_error)
         features = SparseField(candidates, self.centre, self.sizes).features
         columns = whiten(self.steps.mean(features, midpoints))
         target = whiten(self.rates[:, [state]])
 
         complexities = columns.new_tensor([self.library.complexity(term) for term in candidates])
-        ridge = (_PRIOR_DEVIATION * self.usual_rates[state]) ** -2
+        ridge = (settings.prior_deviation * self.usual_rates[state]) ** -2
         search = Stepwise(
             columns,
             target[:, 0],
-            penalties=_PENALTY + _PENALTY_PER_COMPLEXITY * complexities,
+            penalties=settings.penalty + settings.penalty_per_complexity * complexities,
             ridge=ridge,
             floor=float(negligible_error * whiten.weights.max()) ** 2,
         )
@@ -137,11 +106,11 @@ class _SparseRegression:
         chosen = search.select(chosen_before, self.most_terms)
         self.chosen_terms[state] = [candidates[column] for column in chosen]
 
-        n_runners_up = min(_RUNNERS_UP, len(candidates))
+        n_runners_up = min(settings.runners_up, len(candidates))
         improvements, next_best = search.improvements(chosen).topk(n_runners_up)
         with_runners_up = chosen + next_best[improvements.isfinite()].tolist()
 
-        weights = columns.new_zeros(len(candidates), 1 + FOLDS)
+        weights = columns.new_zeros(len(candidates), len(self.member_masks))
         for member, mask in enumerate(self.member_masks):
             used = chosen if member == 0 else with_runners_up
             weights[used, member] = _ridge_regression(mask * columns[:, used], target, ridge)
@@ -161,7 +130,7 @@ class _SparseRegression:
         """The members, from what `_fit_state` gave for each state."""
         # A field needs a term even if none was chosen, so an arbitrary one is always listed.
         terms = list(dict.fromkeys(itertools.chain([self.simplest_terms[-1]], *equations)))
-        weights = self.rates.new_zeros(1 + FOLDS, len(terms), self.n_states)
+        weights = self.rates.new_zeros(len(self.member_masks), len(terms), self.n_states)
         for state, equation in enumerate(equations):
             for term, member_weights in equation.items():
                 weights[:, terms.index(term), state] = member_weights
@@ -185,23 +154,6 @@ def _ridge_regression(regressor: Tensor, target: Tensor, ridge: float) -> Tensor
     identity = torch.eye(regressor.shape[1]).to(regressor)
     gram = regressor.T @ regressor + ridge * identity
     return torch.linalg.solve(gram, regressor.T @ target)[:, 0]
-
-
-def resting_input(steps: Steps, angles: tuple[int, ...]) -> Tensor:
-    """The input, (m,), under which a model of the steps moves least at the origin."""
-    n_states = steps.before.shape[1]
-    n_inputs = steps.inputs.shape[1]
-    origin = steps.before.new_zeros(n_states + n_inputs)
-    model = sparse_ensemble(steps.thinned(MOST_STEPS), origin, angles, at_rest=False)[0]
-
-    # The model is f(x) + g(x) u. So no input gives f(0), and each unit input a column of g(0).
-    no_input = origin.new_zeros(1, n_inputs)
-    unit_inputs = torch.eye(n_inputs).to(origin)
-    rates = model(origin.new_zeros(1 + n_inputs, n_states), torch.cat([no_input, unit_inputs]))
-    rates = rates / steps.usual_rate
-    drift = rates[0]
-    input_gain = (rates[1:] - drift).T
-    return least_squares(input_gain, -drift).nan_to_num()
 
 
 class AtRest(Storable):
@@ -231,44 +183,23 @@ class AtRest(Storable):
         return (rates[:-1] - rates[-1]).reshape(x.shape)
 
 
-def module_ensemble(steps: Steps, centre: Tensor, module: nn.Module) -> list[nn.Module]:
-    """An ensemble of copies of the user's module, with their parameters fitted to the steps.
-
-    Each is at rest at `centre`, (n + m,), which is the set point and then the trim.
-    """
-    all_steps, *fold_masks = _member_masks(steps)
-    model = AtRest(copy.deepcopy(module).to(centre).eval(), centre)
-    for _ in range(_PASSES):
-        _fit_parameters(model, steps, all_steps)
-
-    # The other members start from the first, and so need only one pass.
-    ensemble: list[nn.Module] = [model]
-    for mask in fold_masks:
-        member = copy.deepcopy(model)
-        _fit_parameters(member, steps, mask)
-        ensemble.append(member)
-
-    if not steps.residuals(model).isfinite().all():
-        raise InputError("model", "gives NaN or infinity once fitted; start it nearer the truth")
-    return ensemble
-
-
-def _fit_parameters(model: nn.Module, steps: Steps, mask: Tensor) -> None:
+@torch.no_grad()
+def fit_parameters(
+    model: nn.Module, steps: Steps, mask: Tensor, iterations: int, negligible_error: float
+) -> None:
     """One pass, in place: measure the noise, and minimise the whitened residuals by L-BFGS.
 
-    `mask`, (N, 1), is 1 for the steps that count.
+    `mask`, (N, 1), is 1 for the steps that count. `ModuleFit` describes the last two arguments.
     """
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     if not parameters:
         return
     residuals_so_far = steps.residuals(model)
     whitenings = [
-        Whitening.of(steps, residuals_so_far[:, state], _NEGLIGIBLE_ERROR * usual_rate)
+        Whitening.of(steps, residuals_so_far[:, state], negligible_error * usual_rate)
         for state, usual_rate in enumerate(steps.usual_rate.tolist())
     ]
-    optimizer = torch.optim.LBFGS(
-        parameters, max_iter=_LBFGS_ITERATIONS, line_search_fn="strong_wolfe"
-    )
+    optimizer = torch.optim.LBFGS(parameters, max_iter=iterations, line_search_fn="strong_wolfe")
 
     def loss_and_gradient() -> Tensor:
         optimizer.zero_grad()
@@ -281,5 +212,6 @@ def _fit_parameters(model: nn.Module, steps: Steps, mask: Tensor) -> None:
         loss.backward()
         return loss.detach()
 
+    # L-BFGS enables gradients while it calls the loss.
     optimizer.step(loss_and_gradient)
     optimizer.zero_grad()

@@ -9,30 +9,54 @@ from torch import Tensor, nn
 from torchdiffeq import odeint
 
 from sirl_torch._base.algebra import rms, tiny
-from sirl_torch._base.errors import InputError, choice
-from sirl_torch._base.modules import checked_call
+from sirl_torch._base.errors import InputError
 from sirl_torch._base.storable import Storable
 from sirl_torch.core.plant import Plant
 from sirl_torch.identification.ode.collocation import Steps
-from sirl_torch.identification.ode.fitting import (
-    FOLDS,
-    MOST_STEPS,
-    AtRest,
-    module_ensemble,
-    sparse_ensemble,
+from sirl_torch.identification.ode.fitting import AtRest
+from sirl_torch.identification.ode.identifier import (
+    Identifier,
+    ModuleFit,
+    SparseTerms,
+    identifier_of,
 )
 from sirl_torch.problems.problem import Problem
+from sirl_torch.problems.task import ProblemTask
 
+# No model is fitted to fewer steps than this.
 _FEWEST_STEPS = 20
-_AHEAD = 0.3  # of the time that the states take to change by their own spread: a prediction's span
-_MOST_AHEAD = 200  # steps, which bounds the work of predicting
+# A prediction spans this share of the time in which the fastest state changes by its own spread.
+_HORIZON_SHARE = 0.3
+# That span is cut to this many steps, which bounds the work of predicting.
+_LONGEST_HORIZON = 200
+# These steps are added to it, so that even coarse samples test more than a single step.
+_SHORTEST_HORIZON = 5
 
 
 class FittedODE(Plant, Storable):
-    """dx/dt = model(x, u), for `torchdiffeq`, in the plant's own coordinates.
+    """A plant that was fitted to data: dx/dt = model(x, u), in the plant's own coordinates.
 
-    The first of `members` was fitted to all data, and gives the rate. Each other one was fitted
-    without a part of them, and their spread is the `doubt`.
+    It is an ensemble. The first member was fitted to all data, and gives dx/dt. Each other one was
+    fitted without a part of them, and their spread is the `uncertainty`. A result that was learned
+    on one holds it as `model`.
+
+    Args:
+        n_states: n.
+        n_inputs: m.
+        members: Modules from (x, u) to dx/dt, as `Identifier.ensemble` gives them. Leave them out,
+            and call `fit`.
+
+    Attributes:
+        usual_rate: (n,), the root mean square of each state's dx/dt in the data.
+
+    Examples:
+        >>> steps = sirl.Steps.of(sirl.collect(problem, episodes=100), angles=())
+        >>> model = sirl.FittedODE(2, 1).fit(problem, steps)
+        >>> x, u = torch.tensor([0.0, 0.5]).double(), torch.tensor([1.0]).double()
+        >>> model(x, u).round(decimals=3).tolist()
+        [0.5, 1.0]
+        >>> bool(model.uncertainty(x, u) < 0.01)
+        True
     """
 
     usual_rate: Tensor
@@ -40,83 +64,139 @@ class FittedODE(Plant, Storable):
     def __init__(self, n_states: int, n_inputs: int, members: Sequence[nn.Module] = ()) -> None:
         super().__init__(n_states, n_inputs)
         self.register_buffer("usual_rate", torch.ones(n_states, dtype=torch.float64))
-        self._take(members)
+        self._set_members(members)
 
-    def _take(self, members: Sequence[nn.Module]) -> None:
+    def _set_members(self, members: Sequence[nn.Module]) -> None:
         self.members = nn.ModuleList(members)
-        sizes = {"n_states": self.n_states, "n_inputs": self.n_inputs}
-        self.arguments = {**sizes, "members": list(members)}
-
-    @classmethod
-    def around(cls, module: nn.Module, n_states: int, n_inputs: int) -> "FittedODE":
-        """With room for the stored weights of a module of the user's."""
-        centre = torch.zeros(n_states + n_inputs, dtype=torch.float64)
-        members = [copy.deepcopy(AtRest(module, centre)) for _ in range(1 + FOLDS)]
-        return cls(n_states, n_inputs, members)
+        self.arguments = {
+            "n_states": self.n_states,
+            "n_inputs": self.n_inputs,
+            "members": list(members),
+        }
 
     @property
     def module(self) -> nn.Module:
         """The user's module with its fitted parameters, or else the sum of terms."""
-        return getattr(self.members[0], "module", self.members[0])
+        first = self.members[0]
+        return first.module if isinstance(first, AtRest) else first
 
-    def fit(self, problem: Problem, steps: Steps, own: nn.Module | None = None) -> "FittedODE":
-        """In place. `own` is a module of the user's, and without one the terms are chosen."""
+    # Fitting.
+
+    def refit(self, task: ProblemTask, steps: Steps, identifier: Identifier) -> "FittedODE":
+        """Replace the members by an ensemble of these steps, in place, and return this model.
+
+        The steps are in the plant's own coordinates. Those that end on an end stop are left out.
+        """
         if steps.size < _FEWEST_STEPS:
             raise InputError("data", f"a model needs {_FEWEST_STEPS} steps or more; record longer")
-        steps = steps.clear_of_stops().thinned(MOST_STEPS)
-        centre = torch.cat([problem.set_point, problem.trim])
+        steps = steps.clear_of_stops().thinned(identifier.most_steps)
         self.usual_rate = steps.usual_rate
-        if own is None:
-            self._take(sparse_ensemble(steps, centre, problem.region.angles))
-        else:
-            self._take(module_ensemble(steps, centre, own))
+        self._set_members(identifier.ensemble(steps, task))
         return self
 
+    def fit(
+        self, problem: Problem, steps: Steps, own: Identifier | nn.Module | None = None
+    ) -> "FittedODE":
+        """`refit` for a problem. `own` is an identifier, a module to fit, or None for terms."""
+        if own is None:
+            identifier: Identifier = SparseTerms()
+        elif isinstance(own, Identifier):
+            identifier = own
+        else:
+            identifier = ModuleFit(own)
+        return self.refit(ProblemTask.of(problem), steps, identifier)
+
+    # Using the model.
+
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        """dx/dt, (..., n), at states (..., n) and inputs that broadcast to (..., m)."""
         return self.members[0](x, u)
 
-    def doubt(self, x: Tensor, u: Tensor) -> Tensor:
-        """The standard error of the rate, over its usual size, for the worst state: (...)."""
+    def uncertainty(self, x: Tensor, u: Tensor) -> Tensor:
+        """The standard error of dx/dt over its `usual_rate`, for the worst state: (...)."""
         rates = torch.stack([member(x, u) for member in self.members])
-        # Each member shares most of its data with the others, so the jackknife scales them up.
-        variance = (FOLDS - 1) * rates[1:].var(0, correction=0) + (rates.mean(0) - rates[0]) ** 2
-        return (variance.sqrt() / self.usual_rate).amax(-1)
+        without_a_fold = rates[1:]
+        # The members share most of their data, so the jackknife scales their variance up.
+        variance = (len(without_a_fold) - 1) * without_a_fold.var(0, correction=0)
+        bias = rates.mean(0) - rates[0]
+        standard_error = (variance + bias**2).sqrt()
+        return (standard_error / self.usual_rate).amax(-1)
+
+    def doubt(self, x: Tensor, u: Tensor) -> Tensor:
+        """Another name for `uncertainty`."""
+        return self.uncertainty(x, u)
 
     def predicted(self, steps: Steps) -> Tensor:
-        """The state after each step, from the inputs and a measured state some steps earlier."""
-        spread = steps.before.std(0) / rms(steps.after - steps.before, 0).clamp_min(
-            tiny(steps.before)
-        )
-        ahead = int(min(max(_AHEAD * float(spread.nan_to_num().min()), 0), _MOST_AHEAD)) + 5
+        """The state after each step, (N, n), from the inputs and a measured state some steps back.
+
+        The steps are cut into stretches. The model starts each from its measured first state, and
+        all stretches are integrated side by side.
+        """
         rows = torch.arange(steps.size, device=steps.first.device)
-        age = (rows - (rows * steps.first).cummax(0).values) % ahead
-        found, span = steps.after.clone(), steps.seconds.new_tensor([0.0, 1.0])
-        for k in range(int(age.max()) + 1):
-            now = rows[age == k]
-            x = (
-                steps.before[now]
-                if k == 0
-                else found[now - 1] - steps.after[now - 1] + steps.before[now]
+        episode_starts = (rows * steps.first).cummax(0).values
+        place_in_stretch = (rows - episode_starts) % _horizon(steps)
+
+        predicted = steps.after.clone()
+        for place in range(int(place_in_stretch.max()) + 1):
+            now = rows[place_in_stretch == place]
+            x = steps.before[now]
+            if place > 0:
+                # Only the error is carried on, since an angle may be wrapped between two steps.
+                error_so_far = predicted[now - 1] - steps.after[now - 1]
+                x = error_so_far + x
+            predicted[now] = self._step(x, steps.inputs[now], steps.seconds[now])
+        return predicted
+
+    def _step(self, x: Tensor, u: Tensor, seconds: Tensor) -> Tensor:
+        """The states, (N, n), after each input was held for its own `seconds`, (N, 1)."""
+
+        # Time is counted in steps, so that steps of different lengths share one call.
+        def field(t: Tensor, x: Tensor) -> Tensor:
+            return seconds * self(x, u)
+
+        return odeint(field, x, seconds.new_tensor([0.0, 1.0]), method="rk4")[-1]
+
+    # Loading a model that holds a user's code.
+
+    @classmethod
+    def around(cls, module: nn.Module, n_states: int, n_inputs: int) -> "FittedODE":
+        """A model of copies of a user's module, into which stored weights can be loaded."""
+        if not isinstance(module, nn.Module):
+            raise InputError(
+                "model",
+                f"got {type(module).__name__}; give a module that is built like the fitted one",
             )
+        centre = torch.zeros(n_states + n_inputs, dtype=torch.float64)
+        members = [copy.deepcopy(AtRest(module, centre)) for _ in range(1 + Identifier.folds)]
+        return cls(n_states, n_inputs, members)
 
-            def field(t: Tensor, x: Tensor, now: Tensor = now) -> Tensor:
-                return steps.seconds[now] * self(x, steps.inputs[now])
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        """Torch's hook for loading. The stored ensemble may have another number of folds."""
+        n_stored = 0
+        while f"{prefix}members.{n_stored}.centre" in state:
+            n_stored += 1
+        if self.members and n_stored not in (0, len(self.members)):
+            self._set_members([copy.deepcopy(self.members[0]) for _ in range(n_stored)])
+        super()._load_from_state_dict(state, prefix, *others)
 
-            found[now] = odeint(field, x, span, method="rk4")[-1]
-        return found
+
+def _horizon(steps: Steps) -> int:
+    """How many steps a prediction spans."""
+    change_in_a_step = rms(steps.after - steps.before, 0).clamp_min(tiny(steps.before))
+    steps_per_spread = steps.before.std(0) / change_in_a_step
+    fastest = float(steps_per_spread.nan_to_num().min())
+    return _SHORTEST_HORIZON + int(min(_HORIZON_SHARE * fastest, _LONGEST_HORIZON))
 
 
 def prediction_error(steps: Steps, predicted: Tensor, scale: Tensor) -> float:
-    """The root mean square error of the worst state, over its `scale`."""
-    return float((rms(predicted - steps.after, 0) / scale).max().nan_to_num(torch.inf))
+    """The root mean square error of the worst state, over its `scale`. NaN counts as infinite."""
+    errors = rms(predicted - steps.after, 0) / scale
+    return float(errors.max().nan_to_num(torch.inf))
 
 
-def own_model(model: Any, problem: Problem) -> nn.Module | None:
-    """The checked `model` option, if it is a module."""
-    if not isinstance(model, nn.Module):
-        if model is not None:
-            choice("model", model, ("ode", "none"))
-        return None
-    x, own = problem.region.points(16), copy.deepcopy(model).to(problem.dtype_and_device).eval()
-    checked_call("model", "its forward(x, u)", own, x.shape, x, problem.trim.expand(len(x), -1))
-    return own
+def own_model(
+    model: Identifier | nn.Module | str | None, problem: Problem
+) -> Identifier | nn.Module | None:
+    """The checked `model` option, if it is an identifier or a module."""
+    identifier_of(model, problem)
+    return None if isinstance(model, str) else model

@@ -14,37 +14,59 @@ from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.signals import RandomSteps
 from sirl_torch.sources.simulator import Simulator
 
-_BESIDE = 0.1  # of the region: the scatter about the states of the data
-_TRUSTED = 0.3  # the most doubt at a start; further out, the networks would learn fiction
+# Starts are scattered about the states of the data with this deviation, as a share of the region.
+_SCATTER = 0.1
+# Where the model's uncertainty is higher than this, the networks would learn from its errors.
+_TRUSTED_UNCERTAINTY = 0.3
 
 
-def on_model(task: ProblemTask, plant: Plant) -> ProblemTask:
-    """The task with a model in the place of its plant."""
-    model = CentredPlant(plant, task.problem.set_point, task.problem.trim)
-    return replace(task, plant=model, budget=Budget())
+def on_model(task: ProblemTask, model: Plant) -> ProblemTask:
+    """The task with a model, given in the plant's own coordinates, in the place of its plant."""
+    centred = CentredPlant(model, task.problem.set_point, task.problem.trim)
+    return replace(task, plant=centred, budget=Budget())
 
 
 class FittedSimulator(Simulator):
-    """`seen` are states of the data, and `begun` those at which the plant starts by itself."""
+    """A simulator of a fitted ODE, whose episodes start where that model can be trusted.
+
+    Its states and inputs are deviations from the set point and the trim, as for every source.
+
+    Attributes:
+        ode: The model. It may be refitted in place.
+        seen: (N, n), states of the data. Whoever fits the model sets them.
+        begun: (M, n), the states at which the plant starts by itself, which are set likewise.
+    """
 
     def __init__(self, task: ProblemTask, ode: FittedODE, seed: int) -> None:
         super().__init__(on_model(task, ode), RandomSteps(), None, seed)
         self.ode = ode
-        self.seen = self.begun = task.origin[None]
+        self.seen = task.origin[None]
+        self.begun = task.origin[None]
 
     def doubt(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.ode.doubt(x + self.task.problem.set_point, u + self.task.problem.trim)
+        """The model's `uncertainty`, (...), at deviations from the set point and the trim."""
+        problem = self.task.problem
+        return self.ode.uncertainty(x + problem.set_point, u + problem.trim)
 
     def starts(self, size: int, generator: torch.Generator) -> Tensor:
-        """Half lie over the region, as far as the model is trusted, and half beside the data."""
+        """Starting states, (size, n), in a random order.
 
-        def beside(states: Tensor) -> Tensor:
-            x = states[torch.randint(len(states), (size,), generator=generator)]
-            return x + _BESIDE * self.task.region.scale * normal(generator, *x.shape).to(x)
+        A quarter lie near the data, and a quarter near the plant's own starts. The other half lie
+        over the region where the model is trusted, and otherwise near the data too.
+        """
+        over_region = super().starts(size, generator)
+        near_data = self._scattered_about(self.seen, size, generator)
+        near_plant_starts = self._scattered_about(self.begun, size, generator)
 
-        x, known = super().starts(size, generator), beside(self.seen)
-        x = torch.where(
-            self.doubt(x, x.new_zeros(self.task.n_inputs))[:, None] < _TRUSTED, x, known
-        )
-        x[::4], x[1::4] = known[::4], beside(self.begun)[1::4]
-        return x[torch.randperm(size, generator=generator)]
+        no_input = over_region.new_zeros(self.task.n_inputs)
+        trusted = self.doubt(over_region, no_input) < _TRUSTED_UNCERTAINTY
+        starts = torch.where(trusted[:, None], over_region, near_data)
+        starts[::4] = near_data[::4]
+        starts[1::4] = near_plant_starts[1::4]
+        return starts[torch.randperm(size, generator=generator)]
+
+    def _scattered_about(self, states: Tensor, size: int, generator: torch.Generator) -> Tensor:
+        """`size` states, each near one that is drawn from `states`."""
+        drawn = states[torch.randint(len(states), (size,), generator=generator)]
+        noise = normal(generator, *drawn.shape).to(drawn)
+        return drawn + _SCATTER * self.task.region.scale * noise
