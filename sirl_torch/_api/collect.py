@@ -12,10 +12,18 @@ from sirl_torch._base.checks import check_array_size, count, matrix
 from sirl_torch._base.modules import checked_call
 from sirl_torch._base.randomness import stream
 from sirl_torch.problems.problem import Problem
-from sirl_torch.sources.collection import simulate
+from sirl_torch.problems.task import ProblemTask
+from sirl_torch.sources.collection import Policy, simulate
 from sirl_torch.sources.probe import probe
 from sirl_torch.sources.signals import RandomSteps, as_exploration
 from sirl_torch.sources.trajectories import Trajectories
+
+# By default there are so many episodes for each weight of quadratic networks, and no fewer in all
+# than the second number.
+_EPISODES_PER_WEIGHT = 3
+_FEWEST_EPISODES = 2000
+# A window has at least this many samples, each of a state and of the input before and after it.
+_FEWEST_SAMPLES = 5
 
 
 @torch.no_grad()
@@ -55,26 +63,21 @@ def collect(
         >>> data = sirl.collect(problem, episodes=100)
     """
     check_supported(Request.of(problem, None, Verb.COLLECT))
-    task, n, m = prepare(problem).task, problem.n_states, problem.n_inputs
+    task = prepare(problem).task
     if starts is None:
-        size = max(2000, 3 * n * (n + 1 + 2 * m) // 2) if episodes is None else episodes
-        check_array_size("episodes", count("episodes", size) * 5 * (n + 2 * m), "collect fewer")
-        x = task.region.sample(size, stream(seed, "collect"))
+        x = _random_starts(task, episodes, seed)
     else:
-        x = matrix("starts", starts, None, n).to(problem.dtype_and_device) - problem.set_point
-    centred = None
+        starts = matrix("starts", starts, None, task.n_states).to(task.dtype_and_device)
+        x = starts - problem.set_point
     if policy is not None:
-        checked_call("policy", "it", policy, (1, len(x[:3]), m), x[None, :3] + problem.set_point)
+        policy = _in_deviations(policy, problem, x)
 
-        def centred(x: Tensor) -> Tensor:
-            return policy(x + problem.set_point) - problem.trim
-
-    scales, signal = probe(task, centred), as_exploration(exploration, RandomSteps())
+    scales = probe(task, policy)
     data = simulate(
         task,
         x,
-        centred,
-        signal,
+        policy,
+        as_exploration(exploration, RandomSteps()),
         scales,
         window=window,
         steps=steps,
@@ -83,5 +86,29 @@ def collect(
         through_stages=True,
     )
     data.seconds = task.budget.spent
-    data.state_names, data.input_names = problem.state_names, problem.input_names
+    data.state_names = problem.state_names
+    data.input_names = problem.input_names
     return data.shifted(problem.set_point, problem.trim)
+
+
+def _random_starts(task: ProblemTask, episodes: int | None, seed: int) -> Tensor:
+    """States of the region, (episodes, n), once it is seen that their episodes fit into memory."""
+    n = task.n_states
+    m = task.n_inputs
+    if episodes is None:
+        n_quadratic_weights = n * (n + 1) // 2 + n * m
+        episodes = max(_FEWEST_EPISODES, _EPISODES_PER_WEIGHT * n_quadratic_weights)
+    n_numbers = count("episodes", episodes) * _FEWEST_SAMPLES * (n + 2 * m)
+    check_array_size("episodes", n_numbers, "collect fewer")
+    return task.region.sample(episodes, stream(seed, "collect"))
+
+
+def _in_deviations(policy: Policy, problem: Problem, x: Tensor) -> Policy:
+    """A policy in the plant's own coordinates as one in deviations. It is tried at a few of x."""
+    states = x[None, :3] + problem.set_point
+    checked_call("policy", "it", policy, (*states.shape[:-1], problem.n_inputs), states)
+
+    def centred_policy(x: Tensor) -> Tensor:
+        return policy(x + problem.set_point) - problem.trim
+
+    return centred_policy

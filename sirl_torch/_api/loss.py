@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sirl_torch._api.prepare import prepare
+from sirl_torch._api.prepare import Prepared, prepare
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
@@ -29,9 +29,13 @@ from sirl_torch.sources.windows import (
     window_starts,
 )
 
-_LOG_STEPS = 8  # in a window of a log
-_FALLING = 0.6  # of the training, over which the discount falls; the rest is at the problem's own
-_LAST = 0.01  # of the first discount, below which it makes no difference
+# By default a window of a log has this many steps.
+_LOG_STEPS = 8
+# The added discount falls geometrically over this share of the training, to this share of its
+# first value. That much is subtracted throughout, so the rest runs at the problem's own discount.
+_FALLING_SHARE = 0.6
+_FINAL_SHARE = 0.01
+_MOST_TRAINING_STEPS = 10**8
 
 
 class BellmanLoss:
@@ -62,64 +66,94 @@ class BellmanLoss:
         check_supported(Request.of(problem, data, Verb.LOSS))
         if not data.whole_state:
             raise InputError("data", "holds outputs, and the residual needs the whole state")
-        try:
-            self.task, centred, _ = prepare(problem, data)
-        except InputError as error:
-            settled = problem.with_trim(problem.trim).changed(set_point_given=True)
-            self.task, centred, _ = prepare(settled, data)
-            warnings.warn(f"the set point and trim are taken as given ({error})", stacklevel=2)
+        prepared = _prepared_or_as_given(problem, data)
+        self.task = prepared.task
         self.problem = self.task.problem.for_learners()
-        self.windows = _windows(centred or data, window)
-        self._checked: tuple[list[Any], ProblemActorCritic] | None = None
+        self.windows = _windows_of(prepared.data or data, window)
+        # Networks are checked when they are first seen, and these remember the last pair.
+        self._given: list[Any] = []
+        self._networks: ProblemActorCritic | None = None
 
     def __len__(self) -> int:
+        """The number of windows."""
         return self.windows.size
 
     def discounts(self, steps: int) -> list[float]:
-        """One for each step of training. They fall from a safe one to the problem's own."""
-        shares = [k / (_FALLING * steps) for k in range(count("steps", steps, most=10**8))]
-        first = OPENING_DISCOUNT_FACTOR * data_rate(self.windows)
-        return [self.task.discount + first * max(0.0, _LAST**share - _LAST) for share in shares]
+        """A discount for each step of training. They fall from a safe one to the problem's own."""
+        steps = count("steps", steps, most=_MOST_TRAINING_STEPS)
+        opening_discount = OPENING_DISCOUNT_FACTOR * data_rate(self.windows)
+        discounts = []
+        for step in range(steps):
+            progress = step / (_FALLING_SHARE * steps)
+            share = max(0.0, _FINAL_SHARE**progress - _FINAL_SHARE)
+            discounts.append(self.task.discount + opening_discount * share)
+        return discounts
 
     def residual(
         self, critic: Any, actor: Any, *, discount: float | None = None, rows: Any = None
     ) -> Tensor:
-        """E for each window, or for those in `rows`, over the window's length: a cost rate."""
+        """E over the window's length, in the running cost's units, for all windows or `rows`."""
         windows = self.windows if rows is None else self.windows.select(rows)
-        discount = self.task.discount if discount is None else discount
-        model = self._model(critic, actor)
-        with evaluating(model):
+        if discount is None:
+            discount = self.task.discount
+        networks = self._actor_critic(critic, actor)
+        with evaluating(networks):
             if self.task.kind.advantage_is_measured:
-                windows = self._measured(model, windows, discount)
-            return model.residual(windows, discount) / windows.quadrature.sum(-1)
+                windows = self._with_measured_advantage(networks, windows, discount)
+            return networks.residual(windows, discount) / windows.quadrature.sum(-1)
 
     def __call__(self, critic: Any, actor: Any, **options: Any) -> Tensor:
         """The mean square of `residual`."""
         return self.residual(critic, actor, **options).square().mean()
 
-    def _model(self, critic: Any, actor: Any) -> ProblemActorCritic:
-        """Networks are checked when they are first seen."""
-        if self._checked is None or self._checked[0] != [critic, actor]:
-            roles = {"critic": critic, "actor": actor}
-            pair = (as_given(own, role, self.task.problem) for role, own in roles.items())
-            self._checked = [critic, actor], self.task.actor_critic(*pair)
-        return self._checked[1]
+    def _actor_critic(self, critic: Any, actor: Any) -> ProblemActorCritic:
+        """The user's networks themselves, as the task's equation needs them."""
+        if self._networks is None or self._given != [critic, actor]:
+            problem = self.task.problem
+            self._networks = self.task.actor_critic(
+                as_given(critic, "critic", problem), as_given(actor, "actor", problem)
+            )
+            self._given = [critic, actor]
+        return self._networks
 
     @torch.no_grad()
-    def _measured(self, model: ProblemActorCritic, windows: Windows, discount: float) -> Windows:
-        task, x = replace(self.task, discount=discount), windows.states[:, 0]
-        source = Simulator(task, RandomSteps(), None, 0)
-        networks, sizes = (model.critic, model.actor), torch.ones_like(x[:, 0])
-        return source.searched(x, networks, sizes, task.region, 1.0, stream(0, "loss"))
+    def _with_measured_advantage(
+        self, networks: ProblemActorCritic, windows: Windows, discount: float
+    ) -> Windows:
+        """New windows from the same first states, in which trials have measured the advantage."""
+        task = replace(self.task, discount=discount)
+        simulator = Simulator(task, RandomSteps(), None, 0)
+        starts = windows.states[:, 0]
+        pair = (networks.critic, networks.actor)
+        exploration_sizes = starts.new_ones(len(starts))
+        share_of_budget = 1.0
+        return simulator.searched(
+            starts, pair, exploration_sizes, task.region, share_of_budget, stream(0, "loss")
+        )
 
 
-def _windows(data: Trajectories, window: float | None) -> Windows:
+def _prepared_or_as_given(problem: Problem, data: Trajectories) -> Prepared:
+    """The prepared task. Where the data do not settle the operating point, it only warns."""
+    try:
+        return prepare(problem, data)
+    except InputError as error:
+        settled = problem.with_trim(problem.trim).changed(set_point_given=True)
+        prepared = prepare(settled, data)
+        warnings.warn(f"the set point and trim are taken as given ({error})", stacklevel=3)
+        return prepared
+
+
+def _windows_of(data: Trajectories, window: float | None) -> Windows:
+    """The windows that `collect` ran, or else tapered ones of a log that overlap by half."""
     if data.steps_per_window:
         return collected_windows(data)
     steps = _LOG_STEPS
     if window is not None:
-        steps = max(1, round(positive("window", window) / float(data.steps().median())))
-    starts = window_starts(find_breaks(data)[0], steps, max(1, steps // 2))
-    if not len(starts):
+        sampling_period = float(data.steps().median())
+        steps = max(1, round(positive("window", window) / sampling_period))
+    begins_segment, _ = find_breaks(data)
+    stride = max(1, steps // 2)
+    starts = window_starts(begins_segment, steps, stride)
+    if len(starts) == 0:
         raise InputError("window", "is longer than the log's unbroken stretches; shorten it")
     return cut_windows(data, starts, steps, taper=True)

@@ -1,4 +1,4 @@
-"""A problem as a task: with what its data say, and with the means to keep its limits."""
+"""From a problem to its task: completed from the data, and with the means to keep its limits."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,6 +12,7 @@ from sirl_torch._base.errors import InputError
 from sirl_torch.identification.linear.log_models import models_of
 from sirl_torch.identification.linear.safety_design import design_safety_filter
 from sirl_torch.identification.linear.windows import measured_model
+from sirl_torch.problems.games.disturbances import disturbance_names
 from sirl_torch.problems.limits import BarrierCost
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
@@ -19,13 +20,17 @@ from sirl_torch.sources.adapting import adapted_to
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
 
-# Of the region: where the filter's model is measured. Those windows have no filter yet.
-_UNFILTERED = 0.8
+# The safety filter's model is measured in this share of the region, since no filter acts yet.
+_UNFILTERED_SHARE = 0.8
+# A logged disturbance counts as constant if it varies by less than this share of its mean.
+_CONSTANT_SHARE = 1e-12
 
 
 class Prepared(NamedTuple):
+    """A task, with its data in deviations from the set point, and notes for the result."""
+
     task: ProblemTask
-    data: Trajectories | None = None  # in deviations
+    data: Trajectories | None = None
     notes: Sequence[str] = ()
 
 
@@ -37,55 +42,54 @@ def prepare(
     budget: Budget | None = None,
 ) -> Prepared:
     """The one place where a run's trim, region, barrier and safety filter are settled."""
-    budget, notes = budget or Budget(), list[str]()
-    if data is not None:
+    budget = budget or Budget()
+    notes: list[str] = []
+    if data is None:
+        problem.check_trim()
+    else:
         problem = adapted_to(problem, data)
         if data.n_disturbances and not problem.n_disturbances:
-            problem, data = _with_disturbances(problem, data)
+            problem, data = _with_logged_disturbances(problem, data)
         if problem.plant is None:
             problem, notes = _at_operating_point(problem, data)
         data = data.shifted(-problem.set_point, -problem.trim)
         budget.spend(data.seconds)
-    else:
-        problem.check_trim()
     task = ProblemTask.of(problem, period=period, budget=budget)
-    return Prepared(with_state_limits(task), data, notes)
+    return Prepared(_with_state_limits(task), data, notes)
 
 
-def _with_disturbances(problem: Problem, data: Trajectories) -> tuple[Problem, Trajectories]:
-    """Logged disturbances as inputs of the problem, counted from their means."""
+def _with_logged_disturbances(problem: Problem, data: Trajectories) -> tuple[Problem, Trajectories]:
+    """The problem with the log's disturbances as inputs, and the log with their means taken out."""
     if problem.plant is not None or not data.whole_state:
         raise InputError("data.disturbances", "need data.states, and a problem with no plant")
-    mean = data.inputs.mean(0)
-    mean[: problem.n_inputs] = 0
-    data = data.shifted(0 * problem.set_point, -mean.to(problem.dtype_and_device))
-    sizes = rms(data.inputs[:, problem.n_inputs :], 0)
-    if not bool((sizes > 1e-12 * mean[problem.n_inputs :].abs()).all()):
+    n_controls = problem.n_inputs
+    means = data.inputs.mean(0)
+    means[:n_controls] = 0
+    data = data.shifted(0 * problem.set_point, -means.to(problem.dtype_and_device))
+    sizes = rms(data.inputs[:, n_controls:], 0)
+    varies = sizes > _CONSTANT_SHARE * means[n_controls:].abs()
+    if not varies.all():
         raise InputError("data.disturbances", "one of them never changes; leave it out")
-    return problem.with_measured([f"d{i + 1}" for i in range(len(sizes))], sizes), data
+    return problem.with_measured(disturbance_names(len(sizes)), sizes), data
 
 
 def _at_operating_point(problem: Problem, data: Trajectories) -> tuple[Problem, list[str]]:
     """For a log alone: the problem with a trim, and a note if that was estimated."""
-    low, high = data.states.aminmax(dim=0)
-    away = ((low > 0) | (high < 0)).nonzero()[:, 0].tolist()
-    if away and not problem.set_point_given:
-        spans = (f"{problem.state_names[i]} from {low[i]:.6g} to {high[i]:.6g}" for i in away)
-        raise InputError(
-            "problem.set_point",
-            f"is not given, and the log never reaches zero: it has {', '.join(spans)}; give the "
-            f"{problem.n_states} values to hold, as problem.set_point=[...]",
-        )
+    if not problem.set_point_given:
+        _check_log_passes_zero(problem, data)
     if problem.trim_given:
         return problem, []
+
     log = Log(ProblemTask.of(problem), data.shifted(-problem.set_point, -problem.trim))
-    estimate, distinct = models_of(log).trim(log.task.lq_weights)
-    if not distinct and problem.allows(problem.trim):
+    estimate, differs_from_zero = models_of(log).trim(log.task.lq_weights)
+    if not differs_from_zero and problem.allows(problem.trim):
         return problem, ["The trim is 0: the log's estimate does not differ from that."]
+
+    # The disturbances are counted from their means, so their trim is zero.
     estimate[problem.n_controls :] = 0
-    shown = ", ".join(f"{v:.6g}" for v in estimate[: problem.n_controls])
     trim = torch.tensor(estimate).to(problem.dtype_and_device)
-    if not (trim.isfinite().all() and problem.allows(trim)):
+    shown = ", ".join(f"{value:.6g}" for value in estimate[: problem.n_controls])
+    if not trim.isfinite().all() or not problem.allows(trim):
         raise InputError(
             "problem.set_point",
             f"by the log, holding it takes the input [{shown}], which is not inside the limits; "
@@ -94,15 +98,37 @@ def _at_operating_point(problem: Problem, data: Trajectories) -> tuple[Problem, 
     return problem.with_trim(trim), [f"The trim was estimated from the log as [{shown}]."]
 
 
-def with_state_limits(task: ProblemTask) -> ProblemTask:
-    """The task with the barrier in its cost, and with its safety filter."""
+def _check_log_passes_zero(problem: Problem, data: Trajectories) -> None:
+    """Raise `InputError` if a state keeps to one side of the default set point, which is zero."""
+    lows, highs = data.states.aminmax(dim=0)
+    spans = [
+        f"{name} from {low:.6g} to {high:.6g}"
+        for name, low, high in zip(problem.state_names, lows, highs, strict=True)
+        if low > 0 or high < 0
+    ]
+    if spans:
+        raise InputError(
+            "problem.set_point",
+            f"is not given, and the log never reaches zero: it has {', '.join(spans)}; give the "
+            f"{problem.n_states} values to hold, as problem.set_point=[...]",
+        )
+
+
+def _with_state_limits(task: ProblemTask) -> ProblemTask:
+    """The task with the barrier in its cost and with its safety filter, if it has state limits."""
     if task.state_limits is None:
         return task
-    problem, safety_filter = task.problem, None
-    if problem.safety_filter:
-        if task.input_limits is not None and not task.input_limits.all():
+    safety_filter = None
+    if task.problem.safety_filter:
+        trim_is_on_a_limit = task.input_limits is not None and bool((task.input_limits == 0).any())
+        if trim_is_on_a_limit:
             raise InputError("input_limits", "a safety filter needs room on both sides of the trim")
-        safety_filter = design_safety_filter(measured_model(task, _UNFILTERED), task)
-    problem = problem.changed(cost=BarrierCost(task.control_cost, task.state_limits, task.region))
-    task = replace(task, problem=problem, cost=problem.cost, safety_filter=safety_filter)
-    return task if task.attenuation is None else task.at_level(task.attenuation)
+        safety_filter = design_safety_filter(measured_model(task, _UNFILTERED_SHARE), task)
+
+    cost = BarrierCost(task.control_cost, task.state_limits, task.region)
+    problem = task.problem.changed(cost=cost)
+    task = replace(task, problem=problem, cost=cost, safety_filter=safety_filter)
+    if task.attenuation is None:
+        return task
+    # The barrier was added to the controls' cost, so the disturbance's term is put back.
+    return task.at_level(task.attenuation)

@@ -6,11 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sirl_torch._base.checks import matrix, positive
+from sirl_torch._base.checks import matrix, positive, positive_or_none
 from sirl_torch.control.controller import Controller
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.rollout import roll_out
+
+# This cost is a figure for the user, so it is integrated more finely than a verdict's rollouts are.
+_TOLERANCE = 1e-5
+_MOST_STEPS = 20_000
 
 
 @torch.no_grad()
@@ -39,12 +43,13 @@ def closed_loop_cost(
         >>> sirl.closed_loop_cost(problem, result.actor, [[1, 0]], duration=20).round()
         tensor([2.], dtype=torch.float64)
     """
-    task, period = ProblemTask.of(problem), None if period is None else positive("period", period)
-    x = matrix("starts", starts, None, task.n_states).to(task.dtype_and_device) - problem.set_point
-    # A policy may give the disturbances too.
-    size = 0 if isinstance(policy, Controller) else policy(x + problem.set_point).shape[-1]
-    controller = Controller.around(policy, task.origin, size, period)
-    paths = roll_out(
-        task, controller, x, positive("duration", duration), tolerance=1e-5, steps=20_000
-    )
+    task = ProblemTask.of(problem)
+    period = positive_or_none("period", period)
+    starts = matrix("starts", starts, None, task.n_states).to(task.dtype_and_device)
+    x = starts - problem.set_point
+    # A policy may give the disturbances too, so the outputs of a plain one are counted.
+    n_outputs = 0 if isinstance(policy, Controller) else policy(starts).shape[-1]
+    controller = Controller.around(policy, task.origin, n_outputs, period)
+    duration = positive("duration", duration)
+    paths = roll_out(task, controller, x, duration, tolerance=_TOLERANCE, steps=_MOST_STEPS)
     return torch.where(paths.finished & ~paths.escaped, paths.cost, torch.inf)

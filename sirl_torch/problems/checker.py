@@ -1,15 +1,19 @@
-"""A checker for user-written plants."""
+"""Trials that check a user's plant: its shapes, its equilibrium, and whether it is affine in u."""
 
 import warnings
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.modules import checked_call, dtype_and_device_of
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.core.plant import Plant
 from sirl_torch.core.region import Region
+
+# A state's dx/dt counts as zero if it is below this share of its largest value in the trials.
+_NEGLIGIBLE_DERIVATIVE = 1e-6
 
 
 def check_plant(plant: Plant, region: Region | None = None, *, input_range: Any = 1.0) -> None:
@@ -36,32 +40,56 @@ def check_plant(plant: Plant, region: Region | None = None, *, input_range: Any 
 
 @torch.no_grad()
 def is_affine(plant: Plant, region: Region | None, input_range: Any) -> bool:
-    """Whether dx/dt is affine in u, for a plant that passes the other checks."""
+    """Whether dx/dt is affine in u. It raises `InputError` for a wrong shape, or if f(0) is not 0.
+
+    An affine plant gives, at a weighted mean of two inputs, that mean of its two derivatives.
+    """
     if not isinstance(plant, Plant):
         raise InputError(
             "plant",
             f"got {type(plant).__name__}; subclass Plant, or wrap a function in BlackBoxPlant",
         )
-    n, m, generator = plant.n_states, plant.n_inputs, stream(0, "plant check")
-    region = region or Region.cube(n).to(dtype_and_device_of(plant))
-    lead = [size for size in range(5, 9) if size not in (n, m)][:2]  # so that a swapped axis shows
-    x = region.sample(lead[0] * lead[1], generator).unflatten(0, lead)
-    u, v = uniform(generator, 2, *lead, m).to(x) * input_range
+    if region is None:
+        region = Region.cube(plant.n_states).to(dtype_and_device_of(plant))
+    generator = stream(0, "plant check")
+    rows, columns = _leading_axes(plant)
+    x = region.sample(rows * columns, generator).unflatten(0, (rows, columns))
+    u, v = uniform(generator, 2, rows, columns, plant.n_inputs).to(x) * input_range
+
     if plant.reveals("input_gain"):
-        checked_call("plant", "input_gain(x)", plant.input_gain, (*lead, n, m), x)
+        checked_call("plant", "input_gain(x)", plant.input_gain, (*x.shape, plant.n_inputs), x)
     if plant.reveals("drift"):
-        checked_call("plant", "drift(x)", plant.drift, (*lead, n), x)
-    at_u, at_v, between, at_origin = (
-        checked_call("plant", "dx/dt", plant, (*lead, n), *point)
-        for point in ((x, u), (x, v), (x, 0.3 * u + 0.7 * v), (0 * x, 0 * u))
-    )
+        checked_call("plant", "drift(x)", plant.drift, tuple(x.shape), x)
+
+    def derivative(x: Tensor, u: Tensor) -> Tensor:
+        return checked_call("plant", "dx/dt", plant, tuple(x.shape), x, u)
+
+    at_u = derivative(x, u)
+    at_v = derivative(x, v)
+    # The weights are unequal, so that no symmetry of the plant can pass for a straight line.
+    at_mean = derivative(x, 0.3 * u + 0.7 * v)
+    at_origin = derivative(0 * x, 0 * u)[0, 0]
     if x.is_meta:
+        # A tensor on torch's meta device has a shape, but no values to check.
         return True
-    tolerance = max(1e-6, 1e3 * torch.finfo(x.dtype).eps) * at_u.abs().amax((0, 1))
-    if bool((at_origin[0, 0].abs() > tolerance).any()):
+
+    tolerance = rest_tolerance(x.dtype) * at_u.abs().amax((0, 1))
+    if (at_origin.abs() > tolerance).any():
         raise InputError(
             "plant",
-            f"f(0) is {at_origin[0, 0].tolist()}, not 0; make the origin an equilibrium, or give "
+            f"f(0) is {at_origin.tolist()}, not 0; make the origin an equilibrium, or give "
             "the problem a set_point and trim that are one",
         )
-    return bool(((between - 0.3 * at_u - 0.7 * at_v).abs() <= tolerance).all())
+    curvature = at_mean - 0.3 * at_u - 0.7 * at_v
+    return bool((curvature.abs() <= tolerance).all())
+
+
+def rest_tolerance(dtype: torch.dtype) -> float:
+    """The share of a state's usual dx/dt that counts as zero. It stays well above rounding."""
+    return max(_NEGLIGIBLE_DERIVATIVE, 1e3 * torch.finfo(dtype).eps)
+
+
+def _leading_axes(plant: Plant) -> list[int]:
+    """Two sizes that differ from n, from m and from each other, so that a swapped axis shows."""
+    sizes = [size for size in (5, 6, 7, 8) if size not in (plant.n_states, plant.n_inputs)]
+    return sizes[:2]

@@ -13,44 +13,55 @@ from sirl_torch.core.cost import Cost
 from sirl_torch.core.equation import Advantage
 from sirl_torch.core.plant import Plant
 from sirl_torch.core.region import Region
-from sirl_torch.problems.games.disturbances import DisturbedCost
-from sirl_torch.problems.games.players import FacedPlant, PlayerCosts
+from sirl_torch.problems.games import disturbances, players
+
+# The cost of a typical state is the mean over this many states of the region.
+_TYPICAL_STATES = 256
 
 
 class Formulation:
-    """Disturbances count as the last inputs."""
+    """The fields that a problem and a task share, and what follows from them.
+
+    Attributes:
+        plant: None where there are only logs.
+        cost: The running cost, a function of the deviations from the set point and the trim.
+        region: The states from which a controller is wanted.
+        input_limits: (m, 2), or None.
+        rate_limits: The bound on each control's |du/dt|, or None.
+        state_limits: (n, 2), or None.
+        attenuation: The level of a zero-sum game, "auto" for the least one, or None.
+        affine: Whether dx/dt is affine in the input.
+        n_disturbances: How many of the m inputs are disturbances. They are the last ones.
+        advantage: The user's own, or None.
+    """
 
     plant: Plant | None
     cost: Cost
     region: Region
-    input_limits: Tensor | None  # (m, 2)
-    rate_limits: Tensor | None  # (m,)
-    state_limits: Tensor | None  # (n, 2)
-    attenuation: Any  # of a zero-sum game: a level, "auto" or None
-    affine: bool  # whether dx/dt is affine in the input
+    input_limits: Tensor | None
+    rate_limits: Tensor | None
+    state_limits: Tensor | None
+    attenuation: Any
+    affine: bool
     n_disturbances: int
     advantage: Advantage | None
 
     if TYPE_CHECKING:
-        # A problem stores these, and a task derives them from its region and cost.
+        # A problem stores these, and a task derives them from its region.
         @property
         def n_states(self) -> int: ...
-        @property
-        def n_inputs(self) -> int: ...
         @property
         def dtype_and_device(self) -> Tensor: ...
 
     def changed(self, **fields: Any) -> Self:
-        """A copy with these fields."""
+        """A copy with these fields. They are not checked."""
         other = copy.copy(self)
-        vars(other).update(fields)
+        for name, value in fields.items():
+            setattr(other, name, value)
         return other
 
-    def _with_inputs(self, n_inputs: int) -> Self:
-        vars(self)["n_inputs"] = n_inputs
-        return self
-
     def over(self, region: Region) -> Self:
+        """A copy with another region."""
         return self.changed(region=region)
 
     @property
@@ -63,23 +74,35 @@ class Formulation:
         """The region in deviations from the set point."""
         return self.region
 
+    def simulator(self) -> Plant:
+        """The plant, for callers that cannot do without one."""
+        if self.plant is None:
+            raise InputError("plant", "this needs a plant to simulate; with logs alone, use fit")
+        return self.plant
+
+    # These describe the inputs.
+
+    @property
+    def n_inputs(self) -> int:
+        """m, which counts the disturbances too."""
+        return len(self.cost.R)
+
     @property
     def n_controls(self) -> int:
-        """The inputs that are not disturbances."""
+        """The number of inputs that are not disturbances."""
         return self.n_inputs - self.n_disturbances
 
-    @property
-    def control_cost(self) -> Cost:
-        """The cost without the disturbances' part."""
-        return self.cost.cost if isinstance(self.cost, DisturbedCost) else self.cost
+    def natural_input(self) -> Tensor:
+        """For each input, the size at which it costs as much as a typical state of the region."""
+        typical_cost = self.cost.state_cost(self.centred_region.points(_TYPICAL_STATES)).mean()
+        typical_cost = torch.where(typical_cost > 0, typical_cost, 1.0)
+        return (typical_cost / self.cost.R.diagonal()).sqrt().detach()
 
-    @property
-    def n_players(self) -> int:
-        return len(self.control_cost.rates) if isinstance(self.control_cost, PlayerCosts) else 1
+    def clip(self, u: Tensor, x: Tensor | None = None) -> Tensor:
+        """u within its limits, which do not depend on the state x."""
+        return clipped(u, self.input_limits)
 
-    @property
-    def is_game(self) -> bool:
-        return self.attenuation is not None or self.n_players > 1
+    # These say how the problem departs from the paper's.
 
     @property
     def input_affine(self) -> bool:
@@ -88,36 +111,39 @@ class Formulation:
 
     @property
     def kinds(self) -> dict[str, str]:
-        """How the problem goes beyond the paper's, by the key that says so."""
-        kinds = {
-            "attenuation": (self.attenuation is not None, "a zero-sum game"),
-            "players": (self.n_players > 1, "several players"),
-            "state_limits": (self.state_limits is not None, "state limits"),
-            "rate_limits": (self.rate_limits is not None, "rate limits"),
-            "plant": (not self.affine, "a plant that is not affine in its input"),
-            "cost": (not self.cost.quadratic, "a cost that is not quadratic in the input"),
-        }
-        return {key: text for key, (holds, text) in kinds.items() if holds}
+        """Each departure from the paper's problem in words, under the key that causes it."""
+        kinds = {}
+        if self.attenuation is not None:
+            kinds["attenuation"] = "a zero-sum game"
+        if self.n_players > 1:
+            kinds["players"] = "several players"
+        if self.state_limits is not None:
+            kinds["state_limits"] = "state limits"
+        if self.rate_limits is not None:
+            kinds["rate_limits"] = "rate limits"
+        if not self.affine:
+            kinds["plant"] = "a plant that is not affine in its input"
+        if not self.cost.quadratic:
+            kinds["cost"] = "a cost that is not quadratic in the input"
+        return kinds
 
-    def simulator(self) -> Plant:
-        if self.plant is None:
-            raise InputError("plant", "this needs a plant to simulate; with logs alone, use fit")
-        return self.plant
+    # These are about games, and `games` holds their logic.
 
-    def natural_input(self) -> Tensor:
-        """For each input, the size at which it costs as much as a typical state of the region."""
-        typical = self.cost.state_cost(self.centred_region.points(256)).mean()
-        return (torch.where(typical > 0, typical, 1.0) / self.cost.R.diagonal()).sqrt().detach()
+    @property
+    def is_game(self) -> bool:
+        """Whether there is a hostile disturbance, or more than one player."""
+        return self.attenuation is not None or self.n_players > 1
 
-    def clip(self, u: Tensor, x: Tensor | None = None) -> Tensor:
-        """u within its limits, which do not depend on the state x."""
-        return clipped(u, self.input_limits)
+    @property
+    def control_cost(self) -> Cost:
+        """The cost without the disturbances' part."""
+        return disturbances.without_disturbances(self.cost)
+
+    @property
+    def n_players(self) -> int:
+        """The number of players. A disturbance does not count as one."""
+        return players.count_players(self.control_cost)
 
     def faced_by(self, player: int, policy: Callable[[Tensor], Tensor]) -> tuple[Self, Tensor]:
         """One player's problem while the others keep to `policy`, and that player's inputs."""
-        costs: Any = self.cost
-        own = costs.owned[player].nonzero()[:, 0]
-        plant = FacedPlant(self.simulator(), lambda x: self.clip(policy(x)), own)
-        limits = None if self.input_limits is None else self.input_limits[own]
-        cost = plant.cost(costs, player)
-        return self.changed(plant=plant, cost=cost, input_limits=limits)._with_inputs(len(own)), own
+        return players.faced_by(self, player, policy)

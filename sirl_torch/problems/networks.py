@@ -1,11 +1,14 @@
-"""The networks that a user gives, as the learners need them."""
+"""A user's critic and actor, checked and put on the problem's dtype and device.
 
-import contextlib
+A run that learns works on copies, from `networks_to_learn`. A loss or a closed loop holds the
+networks themselves, from `as_given`, so that the user's own optimiser can train them.
+"""
+
 import copy
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from sirl_torch._base.derivatives import curvature_at_origin
 from sirl_torch._base.errors import InputError
@@ -18,6 +21,7 @@ from sirl_torch._base.modules import (
 )
 from sirl_torch.control.framed import bare
 from sirl_torch.core.bases import Basis, Polynomial
+from sirl_torch.core.weights import StateFunction
 from sirl_torch.nn.deep import ScalarCritic
 from sirl_torch.nn.presets import Networks, Pair, make_networks
 from sirl_torch.nn.structure import is_linear
@@ -26,72 +30,129 @@ from sirl_torch.problems.games.networks import Critics, Heads
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 
+# A quadratic critic counts as large if it has more terms than this, as it does from 45 states on.
+LARGE_QUADRATIC_TERMS = 1000
+
+
+# These give copies.
+
+
+def networks_to_learn(
+    task: ProblemTask, networks: Networks, seed: int, *, linked: bool = False
+) -> ProblemActorCritic:
+    """Copies of the user's networks for a task, each of which has weights to learn."""
+    critic, actor = resolve_networks(networks, task.problem, seed, linked=linked)
+    actor_critic = task.actor_critic(critic, actor)
+    parts = actor_critic.parts(actor_critic.weights())
+    for role in ("critic", "actor"):
+        if not actor_critic.named(role, parts):
+            raise InputError("networks", f"the {role} has no parameter to learn; unfreeze one")
+    return actor_critic
+
 
 def resolve_networks(
     networks: Networks, problem: Problem, seed: int, *, linked: bool = False
 ) -> Pair:
-    """Checked copies on the problem's dtype and device. What the two share stays shared.
+    """Checked copies of critic and actor. What the two share stays shared.
 
-    Gradients flow from `linked` copies back to the originals.
+    Args:
+        networks: A preset's name, a (critic, actor) pair, or a function that makes one.
+        problem: It gives the sizes, the dtype and the device.
+        seed: For a preset or a function.
+        linked: Whether gradients flow from the copies back to the originals.
     """
+    originals = nn.ModuleList(bare(network) for network in _as_pair(networks, problem, seed))
+    if linked:
+        copies = _linked_copy(originals, problem.dtype_and_device)
+    else:
+        copies = copy.deepcopy(originals).to(problem.dtype_and_device)
+    critic, actor = copies.eval()
+    return _checked(critic, "critic", problem), _checked(actor, "actor", problem)
+
+
+def _as_pair(networks: Networks, problem: Problem, seed: int) -> Pair:
     if isinstance(networks, str):
         networks = make_networks(problem, networks, seed=seed)
     elif callable(networks) and not isinstance(networks, nn.Module):
         networks = networks(problem, seed=seed)
-    if not isinstance(networks, tuple | list) or not (
-        len(networks) == 2 and all(isinstance(network, nn.Module) for network in networks)
-    ):
-        raise InputError("networks", "give a preset's name, or a (critic, actor) pair of modules")
-    pair, like = nn.ModuleList(map(bare, networks)), problem.dtype_and_device
-    if linked:
-        tensors = [t for t in (*pair.parameters(), *pair.buffers()) if t.is_floating_point()]
-        pair = copy.deepcopy(pair, {id(tensor): tensor.to(like) for tensor in tensors})
-        for basis in (module for module in pair.modules() if isinstance(module, Basis)):
-            basis.in_unroll = True
-    else:
-        pair = copy.deepcopy(pair).to(like)
-    critic, actor = pair.eval()
-    return checked(critic, "critic", problem), checked(actor, "actor", problem)
+    if isinstance(networks, tuple | list) and len(networks) == 2:
+        critic, actor = networks
+        if isinstance(critic, nn.Module) and isinstance(actor, nn.Module):
+            return critic, actor
+    raise InputError("networks", "give a preset's name, or a (critic, actor) pair of modules")
+
+
+def _linked_copy(modules: nn.ModuleList, dtype_and_device: Tensor) -> nn.ModuleList:
+    """A copy whose tensors are differentiable conversions of the original ones."""
+    # `deepcopy` takes what it finds in its memo for a copy that it has already made.
+    memo = {
+        id(tensor): tensor.to(dtype_and_device)
+        for tensor in (*modules.parameters(), *modules.buffers())
+        if tensor.is_floating_point()
+    }
+    linked = copy.deepcopy(modules, memo)
+    for module in linked.modules():
+        if isinstance(module, Basis):
+            module.in_unroll = True
+    return linked
+
+
+# These give the networks themselves.
 
 
 def as_given(networks: Any, role: str, problem: Problem) -> nn.Module:
-    """The network itself, checked. For several players, it is a list with one for each."""
-    several = isinstance(networks, list | tuple | nn.ModuleList)
-    given = list(networks) if several else [networks]
-    if len(given) != problem.n_players or not all(callable(n) for n in given):
-        lists = f"a list of {problem.n_players} modules, one for each player"
-        raise InputError(role, f"give {lists if problem.n_players > 1 else 'an nn.Module'}")
-    given = [n if isinstance(n, nn.Module) else FunctionModule(n) for n in given]
-    given = [
-        Converted(n) if converted_tensors(n, problem.dtype_and_device) else n
-        for n in map(bare, given)
-    ]
-    given = [n if isinstance(n, FunctionModule) else checked(n, role, problem) for n in given]
-    return given[0] if len(given) == 1 else {"critic": Critics, "actor": Heads}[role](given)
+    """The "critic" or the "actor" itself, checked. Several players need a list with one each."""
+    given = list(networks) if isinstance(networks, list | tuple | nn.ModuleList) else [networks]
+    if len(given) != problem.n_players or not all(callable(network) for network in given):
+        if problem.n_players == 1:
+            raise InputError(role, "give an nn.Module")
+        raise InputError(role, f"give a list of {problem.n_players} modules, one for each player")
+    modules = [_as_module(network, role, problem) for network in given]
+    if problem.n_players == 1:
+        return modules[0]
+    return Critics(modules) if role == "critic" else Heads(modules)
+
+
+def _as_module(network: StateFunction, role: str, problem: Problem) -> nn.Module:
+    """One network as a module. A plain function, such as a known optimum, is not checked."""
+    module = network if isinstance(network, nn.Module) else FunctionModule(network)
+    module = _in_dtype_of(problem, bare(module))
+    if isinstance(module, FunctionModule):
+        return module
+    return _checked(module, role, problem)
+
+
+def _in_dtype_of(problem: Problem, network: nn.Module) -> nn.Module:
+    """The network, wrapped if it must convert its tensors to the problem's dtype or device."""
+    if converted_tensors(network, problem.dtype_and_device):
+        return Converted(network)
+    return network
+
+
+# These check a network.
 
 
 @torch.no_grad()
-def checked(network: nn.Module, role: str, problem: Problem) -> nn.Module:
-    """The network, or for a critic with one output column the same as a function to (...)."""
+def _checked(network: nn.Module, role: str, problem: Problem) -> nn.Module:
+    """The network, once it has passed the checks. A critic's one output column is squeezed."""
+    states = problem.centred_region.points(16)[:5]
     with evaluating(network):
-        if role == "actor":
-            _check(role, network, (problem.n_inputs,), "AnchoredActor", problem)
-            return network
-        with contextlib.suppress(Exception):  # the check below explains any failure
-            if network(problem.centred_region.points(16)[:5]).shape[1:] == (1,):
-                network = ScalarCritic(network)
-                network = (
-                    Converted(network)
-                    if converted_tensors(network, problem.dtype_and_device)
-                    else network
-                )
-        _check(role, network, (), "PositiveCritic", problem)
-        return network
+        if role == "critic" and _gives_one_column(network, states):
+            network = _in_dtype_of(problem, ScalarCritic(network))
+        _check_basis(network, role, problem)
+        _check_outputs(network, role, states, problem.n_inputs)
+    return network
 
 
-def _check(
-    role: str, network: nn.Module, tail: tuple[int, ...], fix: str, problem: Problem
-) -> None:
+def _gives_one_column(network: nn.Module, states: Tensor) -> bool:
+    try:
+        return network(states).shape[1:] == (1,)
+    except Exception:
+        # The checks that follow explain any failure.
+        return False
+
+
+def _check_basis(network: nn.Module, role: str, problem: Problem) -> None:
     basis = getattr(network, "basis", None)
     if isinstance(basis, Basis) and basis.n_states != problem.n_states:
         raise InputError(
@@ -99,51 +160,50 @@ def _check(
             f"the {role}'s basis takes {basis.n_states} states and the problem has "
             f"{problem.n_states}; choose networks that fit, such as 'quadratic'",
         )
-    points = problem.centred_region.points(16)[:5]
-    x = torch.stack([points, 0 * points])
-    advice = f"wrap your module in {fix}(n_states, module)"
+
+
+def _check_outputs(network: nn.Module, role: str, states: Tensor, n_inputs: int) -> None:
+    """Raise `InputError` unless the output has its shape, is repeatable, and is 0 at the origin."""
+    x = torch.stack([states, 0 * states])
+    shape = tuple(x.shape[:-1])
+    advice = "wrap your module in PositiveCritic(n_states, module)"
+    if role == "actor":
+        shape = (*shape, n_inputs)
+        advice = "wrap your module in AnchoredActor(n_states, module)"
     try:
-        output = checked_call("networks", f"the {role}", network, (*x.shape[:2], *tail), x)
+        output = checked_call("networks", f"the {role}", network, shape, x)
     except InputError as error:
         raise InputError("networks", f"{error.detail}; or {advice}") from error
     if x.is_meta:
+        # A tensor on torch's meta device has a shape, but no values to check.
         return
+
     tolerance = torch.finfo(x.dtype).eps ** 0.5 * output.abs().max()
-    if (network(x[:1, :2]) - output[:1, :2]).abs().max() > tolerance:
+    in_smaller_batch = network(x[:1, :2])
+    if (in_smaller_batch - output[:1, :2]).abs().max() > tolerance:
         raise InputError(
             "networks",
             f"the {role}'s output is random or depends on the rest of the batch; remove dropout "
             "and batch statistics that stay on in evaluation mode",
         )
-    if output[1].abs().max() > tolerance:
+    _, at_origin = output
+    if at_origin.abs().max() > tolerance:
         raise InputError("networks", f"the {role} is not 0 at the origin; {advice}")
 
 
-LARGE_QUADRATIC_TERMS = 1000  # terms of a quadratic critic: 45 states
-
-
-def is_large_quadratic(model: ProblemActorCritic) -> bool:
-    """Whether the networks are large plain quadratic ones, and the cost a quadratic form."""
-    task, n = model.task, model.task.n_states
-    plain = not task.kinds and task.input_limits is None and task.period is None
-    if not (
-        plain and model.linear and is_linear(model.actor) and model.sizes[0] > LARGE_QUADRATIC_TERMS
-    ):
+def is_large_quadratic(networks: ProblemActorCritic) -> bool:
+    """Whether this is a large LQR problem: V = x'Px with many terms, u = -K x, and S = x'Qx."""
+    task = networks.task
+    if task.kinds or task.input_limits is not None or task.period is not None:
         return False
-    bases, x = model.bases(), task.region.points(64)
-    if {type(basis) for basis in bases} != {Polynomial} or model.sizes[0] != n * (n + 1) // 2:
+    if not networks.linear or not is_linear(networks.actor):
         return False
+    n_critic_terms, _ = networks.sizes
+    n_quadratic_terms = task.n_states * (task.n_states + 1) // 2
+    if n_critic_terms <= LARGE_QUADRATIC_TERMS or n_critic_terms != n_quadratic_terms:
+        return False
+    if any(type(basis) is not Polynomial for basis in networks.bases()):
+        return False
+    x = task.region.points(64)
     Q = curvature_at_origin(task.cost.state_cost, task.origin)
     return torch.allclose((x @ Q * x).sum(-1), task.cost.state_cost(x))
-
-
-def networks_to_learn(
-    task: ProblemTask, networks: Networks, seed: int, *, linked: bool = False
-) -> ProblemActorCritic:
-    """Copies of the user's networks, each of which has weights to learn."""
-    model = task.actor_critic(*resolve_networks(networks, task.problem, seed, linked=linked))
-    parts = model.parts(model.weights())
-    for role in ("critic", "actor"):
-        if not model.named(role, parts):
-            raise InputError("networks", f"the {role} has no parameter to learn; unfreeze one")
-    return model

@@ -10,9 +10,12 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.formula import Program
 from sirl_torch.core.plant import Plant
 
+# This matches u1 to u9999 in a formula, and captures the number.
+_INPUT_NAME = re.compile(r"\bu([1-9]\d{0,3})\b")
+
 
 class FormulaPlant(Plant):
-    """f and g as text in x1..xn: `FormulaPlant(["x2", "sin(x1)"], [["0"], ["1"]])`.
+    """A plant dx/dt = f(x) + g(x) u, with f and g as text in x1..xn.
 
     Args:
         f: n formulas.
@@ -23,15 +26,13 @@ class FormulaPlant(Plant):
     """
 
     def __init__(self, f: Sequence[str], g: Sequence[Sequence[str]]) -> None:
-        lists = isinstance(f, list | tuple) and isinstance(g, list | tuple) and len(g) > 0
-        if not lists or len(g) != len(f) or not all(isinstance(row, list | tuple) for row in g):
-            raise InputError("g", "give a list f of n formulas, and g as n rows of m formulas")
-        if any(len(row) != len(g[0]) for row in g):
-            raise InputError("g", "its rows differ in length; give one formula for each input")
-        super().__init__(len(f), len(g[0]))
-        gains = [entry for row in g for entry in row]
-        self._drift, self._gain = Program("f", f, len(f)), Program("g", gains, len(f))
-        self._both = Program("f", [*f, *gains], len(f))
+        _check_rows(f, g)
+        super().__init__(n_states=len(f), n_inputs=len(g[0]))
+        gains = [formula for row in g for formula in row]
+        self._drift = Program("f", f, self.n_states)
+        self._gain = Program("g", gains, self.n_states)
+        # One program for both computes the terms that f and g have in common only once.
+        self._drift_and_gain = Program("f", [*f, *gains], self.n_states)
 
     def drift(self, x: Tensor) -> Tensor:
         return self._drift(x)
@@ -40,20 +41,37 @@ class FormulaPlant(Plant):
         return self._gain(x).unflatten(-1, (self.n_states, self.n_inputs))
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        # One program shares the terms that f and g have in common, and skips the zeros of g.
-        values, inputs = self._both.values(x), u.unbind(-1)
+        # Each of these values is a tensor, or a plain number where its formula is a constant.
+        values = self._drift_and_gain.values(x)
+        drifts = values[: self.n_states]
         gains = iter(values[self.n_states :])
-        rows = []
-        for row in values[: self.n_states]:
-            for applied, gain in zip(inputs, gains, strict=False):
-                if isinstance(gain, Tensor) or gain != 0:
-                    row = row + gain * applied
-            rows.append(row if isinstance(row, Tensor) else x.new_full(x.shape[:-1], row))
-        return torch.stack(rows, -1).to(x.dtype)
+        inputs = u.unbind(-1)
+
+        derivatives = []
+        for derivative in drifts:
+            for applied in inputs:
+                gain = next(gains)
+                is_zero = not isinstance(gain, Tensor) and gain == 0
+                if not is_zero:
+                    derivative = derivative + gain * applied
+            if not isinstance(derivative, Tensor):
+                derivative = x.new_full(x.shape[:-1], derivative)
+            derivatives.append(derivative)
+        return torch.stack(derivatives, -1).to(x.dtype)
+
+
+def _check_rows(f: Sequence[str], g: Sequence[Sequence[str]]) -> None:
+    """Raise `InputError` unless g has a row for each formula of f, and all are equally long."""
+    are_lists = isinstance(f, list | tuple) and isinstance(g, list | tuple)
+    is_one_for_each = are_lists and len(g) == len(f) and len(g) > 0
+    if not is_one_for_each or not all(isinstance(row, list | tuple) for row in g):
+        raise InputError("g", "give a list f of n formulas, and g as n rows of m formulas")
+    if any(len(row) != len(g[0]) for row in g):
+        raise InputError("g", "its rows differ in length; give one formula for each input")
 
 
 class FormulaDynamics(Plant):
-    """dx/dt as text in x1..xn and u1..um: `FormulaDynamics(["x2", "sin(x1) + tanh(u1)"])`.
+    """A plant with its whole dx/dt as text in x1..xn and u1..um.
 
     It need not be affine in the input.
 
@@ -65,18 +83,19 @@ class FormulaDynamics(Plant):
     """
 
     def __init__(self, dynamics: Sequence[str]) -> None:
-        numbers = re.findall(r"\bu([1-9]\d{0,3})\b", str(dynamics))
-        if not isinstance(dynamics, list | tuple) or not numbers:
+        input_numbers = [int(number) for number in _INPUT_NAME.findall(str(dynamics))]
+        if not isinstance(dynamics, list | tuple) or not input_numbers:
             raise InputError("dynamics", "give a list of n formulas in x1..xn and u1..um")
-        super().__init__(len(dynamics), max(map(int, numbers)))
+        super().__init__(n_states=len(dynamics), n_inputs=max(input_numbers))
         self._program = Program("dynamics", dynamics, self.n_states, self.n_inputs)
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._program(torch.cat([x, u.expand(*x.shape[:-1], -1)], -1))
+        inputs = u.expand(*x.shape[:-1], -1)
+        return self._program(torch.cat([x, inputs], -1))
 
 
 class CentredPlant(Plant):
-    """A plant in deviations from a set point and its trim input."""
+    """A plant in deviations from a `set_point`, (n,), and from its `trim` input, (m,)."""
 
     set_point: Tensor
     trim: Tensor

@@ -1,33 +1,28 @@
-"""A control problem: plant, cost, region and limits."""
+"""A control problem as its user states it: plant, cost, region and limits."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.algebra import as_array
 from sirl_torch._base.checks import flag, positive, vector
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.modules import dtype_and_device_of
-from sirl_torch.control.linear.riccati import LQWeights
+from sirl_torch._base.modules import dtype_and_device_of, with_dtype_and_device
 from sirl_torch.control.stage import Stage
-from sirl_torch.core.cost import Cost, QuadraticCost
+from sirl_torch.core.cost import Cost
 from sirl_torch.core.equation import Advantage
-from sirl_torch.core.plant import LinearPlant, Plant
+from sirl_torch.core.plant import Plant
 from sirl_torch.core.region import Region
 from sirl_torch.problems import arguments
 from sirl_torch.problems.checker import is_affine
 from sirl_torch.problems.formulation import Formulation
-from sirl_torch.problems.games.disturbances import DisturbedCost, disturbed
-from sirl_torch.problems.general_cost import Rate
-from sirl_torch.problems.limits import as_limits, as_rate_limits, within
-from sirl_torch.problems.optimum import Optimum, quadratic_optimum
+from sirl_torch.problems.games import disturbances
+from sirl_torch.problems.kind import RunningCost
+from sirl_torch.problems.limits import as_limits, as_rate_limits, region_within, room_of_inputs
+from sirl_torch.problems.optimum import Optimum, riccati_optimum
 from sirl_torch.problems.plants import CentredPlant
 from sirl_torch.problems.trim import trim_of
-
-_MOST_FOR_RICCATI = 200  # states; no learner takes more, and the solution would take minutes
 
 
 class Problem(Formulation):
@@ -54,7 +49,7 @@ class Problem(Formulation):
         k: In place of D, rows of formulas or a function from (..., n) to (..., n, q).
         attenuation: The cost gains -attenuation^2 d'd. With "auto", the least that can be met.
         players: In place of `cost`, a list of {"inputs": [numbers from 0], "cost": formula}.
-        advantage: An `Advantage` of your own, in place of the paper's.
+        advantage: An `Advantage` of your own, in place of the paper's. It must be that of `cost`.
         stages: `Stage` modules of your own, which act between the actor and the limits.
         optimum: A known one, which only serves to report errors.
         state_names: For formulas and plots.
@@ -69,13 +64,12 @@ class Problem(Formulation):
     """
 
     n_states: int
-    n_inputs: int
     dtype_and_device: Tensor
 
     def __init__(
         self,
         plant: Plant | None,
-        cost: Cost | Rate | str | None = None,
+        cost: Cost | RunningCost | str | None = None,
         region: Region | Any = None,
         *,
         input_limits: Any = None,
@@ -101,44 +95,104 @@ class Problem(Formulation):
     ) -> None:
         if region is not None and not isinstance(region, Region):
             region = Region(region)
-        self.n_states, self.n_inputs = n, m = arguments.sizes(plant, cost, region)
-        self.dtype_and_device = like = dtype_and_device_of(plant).to(dtype=dtype, device=device)
-        self.name, self.discount = str(name), positive("discount", discount, or_zero=True)
-        self.plant = plant and arguments.with_dtype_and_device(plant, like)
-        self.set_point_given, self.trim_given = set_point is not None, trim is not None
-        set_point, trim = (0.0 if value is None else value for value in (set_point, trim))
-        self.track, self.safety_filter = flag("track", track), flag("safety_filter", safety_filter)
-        self.n_disturbances, self.attenuation = 0, None
+        n_states, n_inputs = arguments.checked_sizes(plant, cost, region)
+        self.n_states = n_states
+        self.name = str(name)
+        self.discount = positive("discount", discount, or_zero=True)
+        self.track = flag("track", track)
+        self.safety_filter = flag("safety_filter", safety_filter)
         self.advantage = arguments.checked_advantage(advantage)
-        self.stages = arguments.checked_stages(stages, n, m, like)
-        self.set_point = vector("set_point", set_point, n).to(like)
-        self.trim = vector("trim", trim, m).to(like)
-        self.is_centred = not (vector("x", set_point, n).any() or vector("u", trim, m).any())
-        self.region_given = region is not None
-        self.region = (region or Region.cube(n).to(like).shifted(self.set_point)).to(like)
-        self.input_limits = self.state_limits = None
-        if input_limits is not None:
-            self.input_limits = as_limits("input_limits", input_limits, m, like)
-        if state_limits is not None:
-            self.state_limits = as_limits("state_limits", state_limits, n, like)
-            self.region = within(self.region, self.state_limits, self.set_point)
-        self.state_names = arguments.names("state_names", state_names, "x", n)
-        self.input_names = arguments.names("input_names", input_names, "u", m)
-        self.rate_limits = None if rate_limits is None else as_rate_limits(rate_limits, m, like)
-        if self.plant is not None and not self.trim_given and not like.is_meta:
-            found = trim_of(self.plant, self.set_point, self.region, self.input_limits)
-            vars(self).update(vars(self.with_trim(found)) if found.any() else {})
-        if plant is not None or self.trim_given:
-            self.check_trim()
-        own = self.for_learners()
-        room = arguments.room(own.input_limits, self.trim)
-        self.cost = arguments.checked_cost(cost, players, own.region, room)
-        self.affine = own.plant is None or is_affine(own.plant, own.region, room.clamp_max(1))
+        self.state_names = arguments.checked_names("state_names", state_names, "x", n_states)
+        self.input_names = arguments.checked_names("input_names", input_names, "u", n_inputs)
+
+        self._set_plant(plant, dtype, device)
+        self.stages = arguments.checked_stages(stages, n_states, n_inputs, self.dtype_and_device)
+        self._set_operating_point(set_point, trim, n_inputs)
+        self._set_region(region)
+        self._set_input_limits(input_limits, rate_limits, n_inputs)
+        self._set_state_limits(state_limits)
+        self._settle_trim()
+        self._set_cost(cost, players)
+        self.affine = self._plant_is_affine()
         if D is not None or k is not None or attenuation is not None:
-            self._disturb(D, k, attenuation)
-        if not self.safety_filter and self.state_limits is None:
+            disturbances.make_zero_sum_game(self, D, k, attenuation)
+        self.optimum = optimum or riccati_optimum(self)
+
+    # These are the steps of `__init__`, in its order.
+
+    def _set_plant(
+        self, plant: Plant | None, dtype: torch.dtype | None, device: torch.device | str | None
+    ) -> None:
+        """The plant, so far without a disturbance, and the dtype and device of all tensors."""
+        self.dtype_and_device = dtype_and_device_of(plant).to(dtype=dtype, device=device)
+        self.plant = None if plant is None else with_dtype_and_device(plant, self.dtype_and_device)
+        self.n_disturbances = 0
+        self.attenuation = None
+
+    def _set_operating_point(self, set_point: Any, trim: Any, n_inputs: int) -> None:
+        """Set point and trim, which are zero unless they are given."""
+        self.set_point_given = set_point is not None
+        self.trim_given = trim is not None
+        set_point = vector("set_point", 0.0 if set_point is None else set_point, self.n_states)
+        trim = vector("trim", 0.0 if trim is None else trim, n_inputs)
+        self.is_centred = not (set_point.any() or trim.any())
+        self.set_point = set_point.to(self.dtype_and_device)
+        self.trim = trim.to(self.dtype_and_device)
+
+    def _set_region(self, region: Region | None) -> None:
+        self.region_given = region is not None
+        if region is None:
+            region = Region.cube(self.n_states).to(self.dtype_and_device).shifted(self.set_point)
+        self.region = region.to(self.dtype_and_device)
+
+    def _set_input_limits(self, limits: Any, rate_limits: Any, n_inputs: int) -> None:
+        self.input_limits = None
+        self.rate_limits = None
+        if limits is not None:
+            self.input_limits = as_limits("input_limits", limits, n_inputs, self.dtype_and_device)
+        if rate_limits is not None:
+            self.rate_limits = as_rate_limits(rate_limits, n_inputs, self.dtype_and_device)
+
+    def _set_state_limits(self, limits: Any) -> None:
+        """The state limits, to which the region shrinks."""
+        self.state_limits = None
+        if limits is not None:
+            limits = as_limits("state_limits", limits, self.n_states, self.dtype_and_device)
+            self.state_limits = limits
+            self.region = region_within(self.region, limits, self.set_point)
+        elif not self.safety_filter:
             raise InputError("safety_filter", "has no effect without state_limits; leave it out")
-        self.optimum = optimum or self._riccati_optimum()
+
+    def _settle_trim(self) -> None:
+        """Find the trim by trials if it was not given, and check it against the limits."""
+        if self.plant is None and not self.trim_given:
+            # The trim will be estimated from a log.
+            return
+        if not self.trim_given and not self.dtype_and_device.is_meta:
+            trim = trim_of(self.simulator(), self.set_point, self.region, self.input_limits)
+            if trim.any():
+                self._set_trim(trim)
+        self.check_trim()
+
+    def _set_trim(self, trim: Tensor) -> None:
+        self.trim = trim.to(self.dtype_and_device)
+        self.trim_given = True
+        self.is_centred = not (self.set_point.any() or trim.any())
+
+    def _set_cost(self, cost: object, players: object) -> None:
+        centred = self.for_learners()
+        input_room = room_of_inputs(centred.input_limits, self.trim)
+        self.cost = arguments.checked_cost(cost, players, centred.region, input_room)
+
+    def _plant_is_affine(self) -> bool:
+        """Try the plant with inputs up to 1, or up to their limits. A log is taken to be affine."""
+        centred = self.for_learners()
+        if centred.plant is None:
+            return True
+        input_room = room_of_inputs(centred.input_limits, self.trim)
+        return is_affine(centred.plant, centred.region, input_room.clamp_max(1))
+
+    # These answer questions about the problem.
 
     @property
     def curved(self) -> bool:
@@ -147,94 +201,58 @@ class Problem(Formulation):
 
     @property
     def centred_region(self) -> Region:
+        """The region in deviations from the set point."""
         return self.region.shifted(-self.set_point)
 
-    def for_learners(self) -> "Problem":
-        """The same problem in deviations from the set point, with the optimum taken away."""
-        problem = self.changed(optimum=None)
-        if not self.is_centred:
-            problem.plant = self.plant and CentredPlant(self.plant, self.set_point, self.trim)
-            problem.region = self.centred_region
-            if self.input_limits is not None:
-                problem.input_limits = self.input_limits - self.trim[:, None]
-            if self.state_limits is not None:
-                problem.state_limits = self.state_limits - self.set_point[:, None]
-            problem.set_point, problem.trim = 0 * self.set_point, 0 * self.trim
-            problem.is_centred = True
-        return problem
-
-    def at_level(self, attenuation: Any) -> "Problem":
-        """A zero-sum game at another level."""
-        problem = self.changed(attenuation=attenuation, cost=self._cost_at(attenuation))
-        return problem.changed(optimum=problem._riccati_optimum())
-
-    def with_measured(self, names: Sequence[str], sizes: Tensor) -> "Problem":
-        """With logged disturbances of these sizes: inputs that the policy must leave at zero."""
-        problem, typical = copy.copy(self), self.natural_input()[0] ** 2 * self.cost.R[0, 0]
-        if self.input_limits is None:
-            problem.input_limits = as_limits(
-                "input_limits", torch.inf, self.n_inputs, self.dtype_and_device
-            )
-        problem._extend(names, 0.0)
-        problem.cost = DisturbedCost(self.cost, typical / sizes.square(), hostile=False)
-        return problem
-
-    def with_trim(self, trim: Tensor) -> "Problem":
-        centred = not (self.set_point.any() or trim.any())
-        return self.changed(
-            trim=trim.to(self.dtype_and_device), trim_given=True, is_centred=centred
-        )
-
     def allows(self, trim: Tensor) -> bool:
-        """Whether this input is within the limits, or on one."""
-        limits = self.input_limits
-        if limits is None or limits.is_meta:
+        """Whether the controls of this input, (m,), are within their limits, or on one."""
+        if self.input_limits is None or self.input_limits.is_meta:
             return True
-        return bool(((limits[:, 0] <= trim) & (trim <= limits[:, 1]))[: self.n_controls].all())
+        low, high = self.input_limits.unbind(-1)
+        is_within = (low <= trim) & (trim <= high)
+        n_controls = len(is_within) - self.n_disturbances
+        return bool(is_within[:n_controls].all())
 
     def check_trim(self) -> None:
+        """Raise `InputError` unless the input limits allow the trim."""
         if not self.allows(self.trim):
             raise InputError("input_limits", "must include the trim input (usually 0)")
 
     def admissible(self, x: Tensor) -> Tensor:
-        """Any state may be a start, until a run has designed its safety filter."""
+        """The states x as starts. Any state may be one, until a run designs a safety filter."""
         return x
 
-    def _disturb(self, D: Any, k: Any, attenuation: Any) -> None:
-        if D is None and k is None:
-            raise InputError("attenuation", "needs a disturbance; give its gain as D or k")
-        if attenuation is None:
-            raise InputError("attenuation", "is missing; give the level to meet, or auto")
-        self.plant = disturbed(self.plant, D, k, self.region.points(16))
-        size = self.plant.n_inputs - self.n_inputs
-        self._extend([f"d{i + 1}" for i in range(size)], torch.inf)
-        self.cost, self.attenuation = self._cost_at(attenuation), attenuation
+    # These give variants of the problem, and leave it as it is.
 
-    def _cost_at(self, attenuation: Any) -> Cost:
-        level = 1.0 if attenuation == "auto" else positive("attenuation", attenuation)
-        weights = self.dtype_and_device.new_full([self.n_disturbances], level**2)
-        return DisturbedCost(self.control_cost, weights, hostile=True)
-
-    def _extend(self, names: Sequence[str], bound: float) -> None:
-        size = self.n_disturbances = len(names)
-        self.n_inputs, self.input_names = self.n_inputs + size, (*self.input_names, *names)
-        self.trim = torch.nn.functional.pad(self.trim, (0, size))
+    def for_learners(self) -> "Problem":
+        """The same problem in deviations from the set point, with the optimum taken away."""
+        problem = self.changed(optimum=None)
+        if self.is_centred:
+            return problem
+        if self.plant is not None:
+            problem.plant = CentredPlant(self.plant, self.set_point, self.trim)
         if self.input_limits is not None:
-            further = self.dtype_and_device.new_tensor([[-bound, bound]] * size)
-            self.input_limits = torch.cat([self.input_limits, further])
+            problem.input_limits = self.input_limits - self.trim[:, None]
+        if self.state_limits is not None:
+            problem.state_limits = self.state_limits - self.set_point[:, None]
+        problem.region = self.centred_region
+        problem.set_point = 0 * self.set_point
+        problem.trim = 0 * self.trim
+        problem.is_centred = True
+        return problem
 
-    def _riccati_optimum(self) -> Optimum | None:
-        plant, inner = self.plant, self.control_cost
-        if type(plant) is not LinearPlant or type(inner) is not QuadraticCost:
-            return None
-        limited = any(
-            own is not None for own in (self.input_limits, self.rate_limits, self.state_limits)
-        )
-        if limited or self.dtype_and_device.is_meta or self.n_states > _MOST_FOR_RICCATI:
-            return None
-        N = torch.zeros_like(plant.B)
-        if inner.N is not None:
-            N[:, : self.n_controls] = inner.N
-        Q, R, cross = map(as_array, (inner.Q, self.cost.curvature, N))
-        found = LQWeights(Q, R, cross, self.discount, self.n_controls).lqr(plant.A, plant.B)
-        return found and quadratic_optimum(*found)
+    def with_trim(self, trim: Tensor) -> "Problem":
+        """The problem with this trim, (m,), which then counts as given."""
+        problem = self.changed()
+        problem._set_trim(trim)
+        return problem
+
+    def at_level(self, attenuation: Any) -> "Problem":
+        """A zero-sum game at another attenuation level."""
+        cost = disturbances.cost_at_level(self, attenuation)
+        game = self.changed(attenuation=attenuation, cost=cost)
+        return game.changed(optimum=riccati_optimum(game))
+
+    def with_measured(self, names: Sequence[str], sizes: Tensor) -> "Problem":
+        """The problem with logged disturbances of these sizes, which the policy leaves at zero."""
+        return disturbances.with_logged_disturbances(self, names, sizes)
