@@ -1,6 +1,8 @@
-"""Online actor-critic methods that know g: the actor is the greedy policy of a second critic.
+"""Online actor-critic methods that know g, each after its usual description.
 
-Each follows its usual description. Their flows are held over each window, and solved exactly.
+All three tune a critic w on equations `regressor w + cost = 0` for the present policy's value. A
+second critic, the *follower*, tracks w at the actor's rate, and the actor is its greedy policy.
+The flows are held over each window, and solved exactly.
 """
 
 import math
@@ -11,86 +13,140 @@ from torch import Tensor
 
 from sirl_torch._base.checks import positive
 from sirl_torch.baselines.knowledge import (
+    describe_knowledge,
     feature_gains,
-    greedy_actor,
-    lyapunov_rows,
-    reading,
+    greedy_map,
+    input_effect,
+    lyapunov_regressor,
     require_parts,
 )
 from sirl_torch.core.laws import Law, LawState, Measurement, as_rate, normaliser
+from sirl_torch.core.task import Task
 from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 from sirl_torch.nn.bases import small_polynomial
 
+# The actor is fitted to the greedy policy at this many states of the region.
+_GREEDY_STATES = 512
+# The identifier's polynomial has at most so many terms. The ridge keeps its fit solvable while the
+# data are still too few.
+_MOST_DRIFT_TERMS = 30
+_RIDGE = 1e-8
 
-def descent(rows: Tensor, targets: Tensor, weights: Tensor, gain: Tensor) -> Tensor:
-    """w after dw/dt = -mean of row (row'w - target) has flowed for the time `gain`, (B,)."""
-    curvature = rows.mT @ rows / rows.shape[1]
-    slope = rows.mT @ (rows @ weights[..., None] - targets[..., None]) / rows.shape[1]
-    levels, axes = torch.linalg.eigh(curvature.nan_to_num(0.0, 0.0, 0.0))
-    decay = (gain[:, None] * levels).clamp_min(1e-30)
-    share = gain[:, None] * -torch.expm1(-decay) / decay
-    return weights - (axes @ (share[..., None] * (axes.mT @ slope)))[..., 0]
+
+def held_gradient_flow(rows: Tensor, targets: Tensor, weights: Tensor, time: Tensor) -> Tensor:
+    """The exact solution of dw/dt = -mean of row (row'w - target), after a `time`.
+
+    Args:
+        rows: (B, rows, N).
+        targets: (B, rows).
+        weights: (B, N): w at the start.
+        time: (B,): the duration times the learning rate.
+    """
+    n_rows = rows.shape[1]
+    hessian = rows.mT @ rows / n_rows
+    gradient = rows.mT @ (rows @ weights[..., None] - targets[..., None]) / n_rows
+
+    # Along an eigenvector, w moves by (1 - exp(-eigenvalue time)) / eigenvalue times the gradient.
+    eigenvalues, eigenvectors = torch.linalg.eigh(hessian.nan_to_num(0.0, 0.0, 0.0))
+    # The floor gives that ratio its limit, which is `time`, where an eigenvalue is zero.
+    exponents = (time[:, None] * eigenvalues).clamp_min(1e-30)
+    step_sizes = time[:, None] * -torch.expm1(-exponents) / exponents
+    change = eigenvectors @ (step_sizes[..., None] * (eigenvectors.mT @ gradient))
+    return weights - change[..., 0]
 
 
 class _KnowsInputGain(Law):
-    """Subclasses write `equations`: rows and costs with row'w + cost = 0 for the policy's value."""
+    """A tuning law whose actor is the greedy policy of a follower. Subclasses write `equations`.
+
+    Its state holds the "follower", (B, F), and under "greedy" the rows of `GreedyMap.matrix`, with
+    the offset as one more row.
+    """
 
     knows: tuple[str, ...] = ("input_gain",)
     handles_every_kind = False
 
     def __init__(self, *, rate: Any = 1000.0, actor_rate: float = 0.5) -> None:
-        self.rate, self.actor_rate = as_rate(rate), positive("actor_rate", actor_rate)
+        self.rate = as_rate(rate)
+        self.actor_rate = positive("actor_rate", actor_rate)
+
+    def model_use(self, model: ActorCritic) -> str:
+        return describe_knowledge(self.knows)
 
     def start(self, model: ActorCritic, weights: Tensor) -> LawState:
         require_parts(model, "law", type(self).__name__, self.knows)
-        linear, constant = greedy_actor(model, model.task.region.points(512))
-        # The second critic starts where its greedy policy is nearest to the given actor.
-        follower = (weights[:, model.sizes[0] :] - constant) @ torch.linalg.pinv(linear)
+        n_runs = len(weights)
+        greedy = greedy_map(model, model.task.region.points(_GREEDY_STATES))
+        # The follower starts where its greedy policy is nearest to the given actor.
+        _, actor_weights = weights.split(model.sizes, -1)
+        follower = (actor_weights - greedy.offset) @ torch.linalg.pinv(greedy.matrix)
         return {
-            "rate": self.rate.to(weights).expand(len(weights)),
+            "rate": self.rate.to(weights).expand(n_runs),
             "follower": follower,
-            "greedy": torch.cat([linear, constant[None]]).expand(len(weights), -1, -1),
+            "greedy": torch.cat([greedy.matrix, greedy.offset[None]]).expand(n_runs, -1, -1),
         }
-
-    def equations(
-        self, model: ActorCritic, windows: Windows, mu: Tensor, state: LawState
-    ) -> tuple[Tensor, Tensor]:
-        """(B, rows, features) and (B, rows). It may replace entries of `state`."""
-        raise NotImplementedError
-
-    def model_use(self, model: ActorCritic) -> str:
-        return reading(self.knows)
-
-    def critic(
-        self, rows: Tensor, costs: Tensor, w: Tensor, state: LawState, span: float
-    ) -> Tensor:
-        """dw/dt = -rate row (row'w + cost) / (1 + row'row)^2."""
-        size = normaliser(rows)
-        return descent(rows / size, -costs / size[..., 0], w, state["rate"] * span)
 
     def update(
         self, model: ActorCritic, weights: Tensor, state: LawState, measured: Measurement
     ) -> tuple[Tensor, LawState]:
-        windows, span, state = measured.windows, measured.duration, dict(state)
-        x = windows.states
-        mu = model.task.constrain(
-            model.policy(weights, x.flatten(1, 2)).unflatten(1, x.shape[1:3]), x
-        )
-        rows, costs = self.equations(model, windows, mu, state)
-        critic = self.critic(rows, costs, weights[:, : model.sizes[0]], state, span)
-        follower = torch.lerp(critic, state["follower"], math.exp(-self.actor_rate * span))
-        actor = (follower[:, None] @ state["greedy"][:, :-1])[:, 0] + state["greedy"][:, -1]
-        return torch.cat([critic, actor], -1), {**state, "follower": follower}
+        state = dict(state)
+        duration = measured.duration
+        mu = _policy_in_windows(model, weights, measured.windows)
+
+        # The critic evaluates the present policy.
+        regressor, costs = self.equations(model, measured.windows, mu, state)
+        critic_weights, _ = weights.split(model.sizes, -1)
+        critic_weights = self.critic(regressor, costs, critic_weights, state, duration)
+
+        # The follower lags behind it, and the actor is greedy for the follower.
+        lag = math.exp(-self.actor_rate * duration)
+        follower = torch.lerp(critic_weights, state["follower"], lag)
+        greedy_matrix = state["greedy"][:, :-1]
+        greedy_offset = state["greedy"][:, -1]
+        actor_weights = (follower[:, None] @ greedy_matrix)[:, 0] + greedy_offset
+
+        state["follower"] = follower
+        return torch.cat([critic_weights, actor_weights], -1), state
+
+    def equations(
+        self, model: ActorCritic, windows: Windows, mu: Tensor, state: LawState
+    ) -> tuple[Tensor, Tensor]:
+        """The regressor, (B, rows, F), and the costs, (B, rows), of the critic's equations.
+
+        `mu`, (B, P, K, m), is the policy in the `windows`. It may replace entries of `state`.
+        """
+        raise NotImplementedError
+
+    def critic(
+        self, rows: Tensor, costs: Tensor, w: Tensor, state: LawState, span: float
+    ) -> Tensor:
+        """The critic's weights w, (B, F), after `span` seconds of the normalised gradient flow.
+
+        It is dw/dt = -rate row (row'w + cost) / (1 + row'row)^2, for the rows of the regressor.
+        """
+        norms = normaliser(rows)
+        return held_gradient_flow(rows / norms, -costs / norms[..., 0], w, state["rate"] * span)
 
 
-def _pointwise(model: ActorCritic, x: Tensor, mu: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
-    """The Lyapunov equation of the policy mu at the states x, (B, P, K, n)."""
-    return lyapunov_rows(model, x, mu, drift).flatten(1, 2), model.task.cost(x, mu).flatten(1, 2)
+def _policy_in_windows(networks: ActorCritic, weights: Tensor, windows: Windows) -> Tensor:
+    """Each run's policy at the samples of its windows, (B, P, K, m)."""
+    x = windows.states
+    _, n_plants, n_samples, _ = x.shape
+    actor_output = networks.policy(weights, x.flatten(1, 2)).unflatten(1, (n_plants, n_samples))
+    return networks.task.constrain(actor_output, x)
+
+
+def _lyapunov_equations(
+    networks: ActorCritic, x: Tensor, mu: Tensor, drift: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The Lyapunov equation of the policy mu, with a row for each of the states x, (B, P, K, n)."""
+    regressor = lyapunov_regressor(networks, x, mu, drift)
+    costs = networks.task.cost(x, mu)
+    return regressor.flatten(1, 2), costs.flatten(1, 2)
 
 
 class SynchronousPolicyIteration(_KnowsInputGain):
-    """After Vamvoudakis and Lewis (2010). It must know f and g.
+    """A tuning law that must know f and g, after Vamvoudakis and Lewis (2010).
 
     Args:
         rate: Of the critic's normalised gradient on the Hamiltonian.
@@ -105,13 +161,15 @@ class SynchronousPolicyIteration(_KnowsInputGain):
     def equations(
         self, model: ActorCritic, windows: Windows, mu: Tensor, state: LawState
     ) -> tuple[Tensor, Tensor]:
-        return _pointwise(model, windows.states, mu, model.task.simulator().drift(windows.states))
+        drift = model.task.simulator().drift(windows.states)
+        return _lyapunov_equations(model, windows.states, mu, drift)
 
 
 class SynchronousIRL(_KnowsInputGain):
-    """After Vamvoudakis, Vrabie and Lewis (2013): the same in integrals, so it must know only g.
+    """A tuning law that must know only g, after Vamvoudakis, Vrabie and Lewis (2013).
 
-    What the exploration does to V is taken out by way of g.
+    Its equation is the mean of the Lyapunov equation over a window, in which the change of V stands
+    for f. What the exploration does to V is taken out by way of g.
 
     Args:
         rate: Of the critic's normalised gradient on the integral Bellman error.
@@ -124,16 +182,22 @@ class SynchronousIRL(_KnowsInputGain):
     def equations(
         self, model: ActorCritic, windows: Windows, mu: Tensor, state: LawState
     ) -> tuple[Tensor, Tensor]:
-        task, x = model.task, windows.states
-        span = windows.quadrature.sum(-1, keepdim=True)
-        change = windows.value_weights(task.discount)[..., None, :] @ model.bases()[0](x)
-        explored = (feature_gains(model, x) @ (windows.inputs - mu)[..., None])[..., 0]
-        cost = windows.integrate(task.cost(x, mu))
-        return change[..., 0, :] / span - windows.mean(explored), cost / span[..., 0]
+        task = model.task
+        x = windows.states
+        critic_basis, _ = model.bases()
+        durations = windows.quadrature.sum(-1, keepdim=True)
+
+        value_weights = windows.value_weights(task.discount)
+        feature_changes = (value_weights[..., None, :] @ critic_basis(x))[..., 0, :]
+        exploration = windows.inputs - mu
+        by_exploration = (feature_gains(model, x) @ exploration[..., None])[..., 0]
+        regressor = feature_changes / durations - windows.mean(by_exploration)
+        costs = windows.integrate(task.cost(x, mu)) / durations[..., 0]
+        return regressor, costs
 
 
 class ActorCriticIdentifier(_KnowsInputGain):
-    """After Bhasin et al. (2013). It must know g, and identifies f while it learns.
+    """A tuning law that must know g, and identifies f as it learns, after Bhasin et al. (2013).
 
     The identifier is a polynomial, fitted by recursive least squares; what that misses of each
     window's motion is fed back at once. The critic has a least-squares gain with forgetting.
@@ -152,37 +216,62 @@ class ActorCriticIdentifier(_KnowsInputGain):
         self.forgetting = positive("forgetting", forgetting)
 
     def model_use(self, model: ActorCritic) -> str:
-        return f"{reading(self.knows)}, and fits a model of its f"
+        return f"{describe_knowledge(self.knows)}, and fits a model of its f"
 
     def start(self, model: ActorCritic, weights: Tensor) -> LawState:
-        n, members, size = model.task.n_states, len(weights), model.sizes[0]
-        terms = small_polynomial(n, 30).n_features
-        return super().start(model, weights) | {
-            "information": weights.new_zeros(members, size, size),
-            "moments": weights.new_zeros(members, terms, terms + n),
-        }
+        """The state gains the critic's "information" matrix, and the identifier's "moments"."""
+        n_runs = len(weights)
+        n_states = model.task.n_states
+        n_features, _ = model.sizes
+        n_terms = small_polynomial(n_states, _MOST_DRIFT_TERMS).n_features
+        state = super().start(model, weights)
+        state["information"] = weights.new_zeros(n_runs, n_features, n_features)
+        state["moments"] = weights.new_zeros(n_runs, n_terms, n_terms + n_states)
+        return state
 
     def equations(
         self, model: ActorCritic, windows: Windows, mu: Tensor, state: LawState
     ) -> tuple[Tensor, Tensor]:
-        task, x = model.task, windows.states
-        features = small_polynomial(x.shape[-1], 30).to(x.device)(x / task.region.scale)
-        pushed = (task.simulator().input_gain(x) @ windows.inputs[..., None])[..., 0]
-        span = windows.quadrature.sum(-1, keepdim=True)
-        seen = (windows.difference[..., None] * x).sum(-2) / span - windows.mean(pushed)
-        rows, size = windows.mean(features), features.shape[-1]
-        moments = state["moments"] + (rows / normaliser(rows)).mT @ torch.cat([rows, seen], -1)
-        ridge = 1e-8 * torch.eye(size).to(x)
-        fitted = torch.linalg.solve_ex(moments[..., :size] + ridge, moments[..., size:])[0]
-        state["moments"] = moments
-        drift = features @ fitted[:, None] + (seen - rows @ fitted)[:, :, None]
-        return _pointwise(model, x, mu, drift)
+        drift, state["moments"] = _identified_drift(model.task, windows, state["moments"])
+        return _lyapunov_equations(model, windows.states, mu, drift)
 
     def critic(
         self, rows: Tensor, costs: Tensor, w: Tensor, state: LawState, span: float
     ) -> Tensor:
-        weighted = (rows / normaliser(rows)).mT * (span / rows.shape[1])
-        information = math.exp(-self.forgetting * span) * state["information"] + weighted @ rows
-        state["information"], error = information, rows @ w[..., None] + costs[..., None]
+        """The critic's weights after one step of normalised least squares with forgetting."""
+        seconds_per_row = span / rows.shape[1]
+        weighted_rows = (rows / normaliser(rows)).mT * seconds_per_row
+        remembered = math.exp(-self.forgetting * span) * state["information"]
+        state["information"] = remembered + weighted_rows @ rows
+
+        # The gain is the inverse of the information, and this floor bounds it by the rate.
         floor = torch.diag_embed((1 / state["rate"])[:, None].expand_as(w))
-        return w - torch.linalg.solve_ex(information + floor, weighted @ error)[0][..., 0]
+        errors = rows @ w[..., None] + costs[..., None]
+        step, _ = torch.linalg.solve_ex(state["information"] + floor, weighted_rows @ errors)
+        return w - step[..., 0]
+
+
+def _identified_drift(task: Task, windows: Windows, moments: Tensor) -> tuple[Tensor, Tensor]:
+    """The estimate of f at the windows' samples, (B, P, K, n), and the moments that include them.
+
+    `moments`, (B, terms, terms + n), holds both sides of the normal equations of f's polynomial.
+    """
+    x = windows.states
+    polynomial = small_polynomial(task.n_states, _MOST_DRIFT_TERMS).to(x.device)
+    terms = polynomial(x / task.region.scale)
+    n_terms = polynomial.n_features
+
+    # The mean of f over a window is that of dx/dt, less that of g u.
+    durations = windows.quadrature.sum(-1, keepdim=True)
+    mean_derivative = (windows.difference[..., None] * x).sum(-2) / durations
+    mean_drift = mean_derivative - windows.mean(input_effect(task, x, windows.inputs))
+    mean_terms = windows.mean(terms)
+
+    normalised_terms = mean_terms / normaliser(mean_terms)
+    moments = moments + normalised_terms.mT @ torch.cat([mean_terms, mean_drift], -1)
+    gram, right_side = moments.tensor_split([n_terms], -1)
+    coefficients, _ = torch.linalg.solve_ex(gram + _RIDGE * torch.eye(n_terms).to(x), right_side)
+
+    # What the polynomial misses of a window's mean is added back at each of its samples.
+    missed = mean_drift - mean_terms @ coefficients
+    return terms @ coefficients[:, None] + missed[:, :, None], moments

@@ -3,7 +3,7 @@ import torch
 from helpers import tensor
 
 import sirl_torch as sirl
-from sirl_torch.baselines.synchronous import descent
+from sirl_torch.baselines.synchronous import held_gradient_flow
 
 F16 = sirl.make_problem("f16")
 LAWS = [sirl.SynchronousPolicyIteration, sirl.SynchronousIRL, sirl.ActorCriticIdentifier]
@@ -42,5 +42,5 @@ def test_the_held_flow_is_the_matrix_exponential():
     rows, start = tensor([[[1, 2], [0, 1], [3, -1]]]), tensor([[1, -2]])
     expected = torch.linalg.matrix_exp(-0.4 * rows[0].T @ rows[0] / 3) @ start[0]
     torch.testing.assert_close(
-        descent(rows, tensor([[0, 0, 0]]), start, tensor([0.4]))[0], expected
+        held_gradient_flow(rows, tensor([[0, 0, 0]]), start, tensor([0.4]))[0], expected
     )
