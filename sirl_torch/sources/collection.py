@@ -1,4 +1,4 @@
-"""Off-policy data: many short episodes side by side."""
+"""Off-policy data: many short episodes side by side, under a policy plus exploration."""
 
 import math
 from collections.abc import Callable
@@ -21,20 +21,21 @@ from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.probe import PlantScales
 from sirl_torch.sources.trajectories import Trajectories
 
+# A policy maps states, (..., n), to inputs, (..., m).
 Policy = Callable[[Tensor], Tensor]
-# Beyond this many regions from the origin, a state has escaped.
+
+# A state has escaped once its scaled distance from the origin reaches this.
 ESCAPE = 1e6
+# Boole's rule integrates over this many steps, so a window has a multiple of them.
+_PANEL = 4
+# A long window gets at most this many panels for accuracy. Stability may call for more.
+_MOST_PANELS_FOR_ACCURACY = 8
 
 
 def exact_window(scales: PlantScales) -> float:
     """The window at which the errors of rounding and of four rk4 steps are about equal."""
-    return torch.finfo(scales.amplitude.dtype).eps ** (1 / 7) / scales.speed
-
-
-def steps_for(window: float, scales: PlantScales) -> int:
-    """Steps for each window: a multiple of 4, for Boole's rule, and stable at any window."""
-    accurate = min(math.ceil(window / exact_window(scales) - 1e-6), 8)
-    return 4 * max(accurate, math.ceil(window * scales.speed))
+    eps = torch.finfo(scales.amplitude.dtype).eps
+    return eps ** (1 / 7) / scales.speed
 
 
 @torch.no_grad()
@@ -52,74 +53,193 @@ def simulate(
     sizes: Tensor | None = None,
     through_stages: bool = False,
 ) -> Trajectories:
-    """One episode of `length` windows from each start, under policy plus exploration.
+    """One episode from each start, under u = policy(x) + e. It spends all of their windows.
 
-    `sizes`, (episodes,), scales the exploration of each. The user's stages act only with
-    `through_stages`, since a trial that measures the plant must set its input exactly.
-    Where the task has a period, that is the window, and the input is held over it.
-    An episode ends at its last whole window before the state escapes.
+    Where the task has a period, or a stage with memory acts, the input is sampled at the start of
+    each window and held. An episode ends with its last whole window before the state escapes.
+
+    Args:
+        task: Its plant is run. Its limits and safety filter act on every input.
+        starts: (episodes, n).
+        policy: None is a zero input.
+        exploration: It gives e.
+        scales: The plant's. They set the amplitude, the window and the steps, unless given.
+        window: In seconds. A task's period takes its place.
+        steps: Of the solver, in each window.
+        length: The windows in each episode.
+        seed: Fixes the exploration.
+        sizes: (episodes,): a factor on the exploration of each.
+        through_stages: Whether the user's stages act too. A trial that measures the plant leaves
+            them out, since it must set its input exactly.
     """
     if task.stages and not through_stages:
         task = replace(task, stages=())
+    plant = task.simulator()
     is_held = task.period is not None or task.stages_have_memory
-    plant, (episodes, n), m = task.simulator(), starts.shape, task.n_inputs
     window = exact_window(scales) if window is None else positive("window", window)
     window = task.period or window
-    needed = 1 if is_held else exploration.steps_needed(window)
-    usual = max(steps_for(window, scales), 4 * math.ceil(needed / 4))
-    if steps is None and usual > MAX_STEPS_PER_WINDOW:
+    if steps is None:
+        steps_for_signal = 1 if is_held else exploration.steps_needed(window)
+        steps = _usual_steps(task, window, scales, steps_for_signal)
+    solver = Solver(steps=steps)
+    _check_size(task, len(starts), length, steps)
+    seconds = len(starts) * length * window
+    task.budget.require(seconds, f"{len(starts)} episodes")
+    task.budget.spend(seconds)
+
+    signal = exploration.signal(len(starts), scales.amplitude, window, seed)
+    offsets = exploration.offsets(window * solver.fractions(inward=True))
+    law = _HeldInput(task, policy, starts) if is_held else _ContinuousInput(task, policy)
+
+    def exploration_in(window_number: int) -> Tensor:
+        """e at the solver's times in each step and at its end: (steps, times, episodes, m)."""
+        start_time = torch.tensor([window_number * window], dtype=torch.float64)
+        e = signal(start_time, offsets.flatten())[0].unflatten(0, offsets.shape)
+        return e if sizes is None else e * sizes[:, None]
+
+    def field(x: Tensor, drive: Tensor) -> Tensor:
+        return plant(x, law.applied(x, drive))
+
+    step_size = window / steps
+    path = [task.admissible(starts)]
+    at_step_starts = []
+    at_step_ends = []
+    for window_number in range(length):
+        drives = law.drives(path[-1], exploration_in(window_number))
+        for drives_of_step in drives:
+            path.append(solver.step(field, path[-1], step_size, zip(drives_of_step)))
+        at_step_starts.append(drives[:, 0])
+        at_step_ends.append(drives[:, -1])
+
+    # The input may jump at a sample, so both of its sides are kept. At an episode's first and last
+    # sample, the one side stands for both.
+    states = torch.stack(path)
+    at_first_sample = at_step_starts[0][:1]
+    at_last_sample = at_step_ends[-1][-1:]
+    inputs_after = law.applied(states, torch.cat([*at_step_starts, at_last_sample]))
+    inputs_before = law.applied(states, torch.cat([at_first_sample, *at_step_ends]))
+    return _as_trajectories(task, states, inputs_after, inputs_before, step_size, steps)
+
+
+# How a policy and an exploration become the plant's input.
+
+
+class _ContinuousInput:
+    """An input that follows the state at every instant, through the stages that have no memory.
+
+    The solver is handed a table of drives for each window, which is known before the window is run.
+    Here a drive is the exploration.
+    """
+
+    def __init__(self, task: ProblemTask, policy: Policy | None) -> None:
+        self.task = task
+        self.policy = policy
+
+    def drives(self, x: Tensor, exploration: Tensor) -> Tensor:
+        """The drives of a window that starts at x, shaped like its table of exploration."""
+        return exploration
+
+    def applied(self, x: Tensor, drive: Tensor) -> Tensor:
+        """The input that reaches the plant at the state x."""
+        return self.task.apply(_wanted_input(self.policy, x, drive), x)
+
+
+class _HeldInput:
+    """An input that is sampled at the start of each window, through all stages, and then held.
+
+    Here a drive is that input itself. The stages' memory is carried from one window to the next.
+    """
+
+    def __init__(self, task: ProblemTask, policy: Policy | None, starts: Tensor) -> None:
+        self.task = task
+        self.policy = policy
+        self.memory = task.first_memory(starts)
+
+    def drives(self, x: Tensor, exploration: Tensor) -> Tensor:
+        """The drives of a window that starts at x. Each call is one sample of the stages."""
+        wanted = _wanted_input(self.policy, x, exploration[0, 0])
+        u, self.memory = self.task.apply_sample(wanted, x, self.memory)
+        return u.expand_as(exploration)
+
+    def applied(self, x: Tensor, drive: Tensor) -> Tensor:
+        """The input that reaches the plant, whatever the state."""
+        return drive
+
+
+def _wanted_input(policy: Policy | None, x: Tensor, e: Tensor) -> Tensor:
+    """The paper's u = mu + e, before any stage or limit."""
+    if policy is None:
+        return e
+    return policy(x) + e
+
+
+# The size of a simulation.
+
+
+def _usual_steps(
+    task: ProblemTask, window: float, scales: PlantScales, steps_for_signal: int
+) -> int:
+    """The steps in a window that are accurate, are stable, and resolve the exploration."""
+    # The margin keeps rounding from giving the exact window a second panel.
+    for_accuracy = math.ceil(window / exact_window(scales) - 1e-6)
+    for_accuracy = min(for_accuracy, _MOST_PANELS_FOR_ACCURACY)
+    for_stability = math.ceil(window * scales.speed)
+    for_signal = math.ceil(steps_for_signal / _PANEL)
+    steps = _PANEL * max(for_accuracy, for_stability, for_signal)
+    if steps > MAX_STEPS_PER_WINDOW:
         key = "period" if task.period else "window"
         raise TrialFailed(key, "is far longer than the plant's fastest motion; shorten it")
-    solver = Solver(steps=usual if steps is None else steps)
-    rows = count("length", count("length", length) * solver.n_steps, most=MAX_STEPS) + 1
-    check_array_size("episodes", episodes * rows * (n + 2 * m), "collect fewer or shorter episodes")
-    task.budget.require(episodes * length * window, f"{episodes} episodes")
-    task.budget.spend(episodes * length * window)
-    signal = exploration.signal(episodes, scales.amplitude, window, seed)
-    offsets, size = (
-        exploration.offsets(window * solver.fractions(inward=True)),
-        window / solver.n_steps,
+    return steps
+
+
+def _check_size(task: ProblemTask, n_episodes: int, length: int, steps: int) -> None:
+    """Refuse episodes that would take too many steps or too much memory."""
+    count("length", length)
+    n_samples = count("length", length * steps, most=MAX_STEPS) + 1
+    n_columns = task.n_states + 2 * task.n_inputs
+    check_array_size(
+        "episodes", n_episodes * n_samples * n_columns, "collect fewer or shorter episodes"
     )
 
-    def wanted(x: Tensor, e: Tensor) -> Tensor:
-        return e if policy is None else policy(x) + e
 
-    def applied(x: Tensor, e: Tensor) -> Tensor:
-        return e if is_held else task.apply(wanted(x, e), x)  # the table then holds the held input
+# From episodes side by side to episodes end to end.
 
-    def field(x: Tensor, e: Tensor) -> Tensor:
-        return plant(x, applied(x, e))
 
-    path, begins, ends = [task.admissible(starts)], [], []
-    memory = task.first_memory(starts)
-    for index in range(length):
-        start = torch.tensor([index * window], dtype=torch.float64)
-        table = signal(start, offsets.flatten())[0].unflatten(0, offsets.shape)
-        table = table if sizes is None else table * sizes[:, None]
-        if is_held:
-            u, memory = task.apply_sample(wanted(path[-1], table[0, 0]), path[-1], memory)
-            table = u.expand_as(table)
-        for stages in table:
-            path.append(solver.step(field, path[-1], size, zip(stages)))
-        begins.append(table[:, 0])
-        ends.append(table[:, -1])
-    states = torch.stack(path)
-    after = applied(states, torch.cat([*begins, ends[-1][-1:]]))
-    before = applied(states, torch.cat([begins[0][:1], *ends]))
+def _as_trajectories(
+    task: ProblemTask,
+    states: Tensor,
+    inputs_after: Tensor,
+    inputs_before: Tensor,
+    step_size: float,
+    steps: int,
+) -> Trajectories:
+    """Tables of (samples, episodes, ...) as trajectories, without the windows that escape."""
+    n_samples, n_episodes, _ = states.shape
+    sample_numbers = torch.arange(n_samples, device=states.device)[:, None].expand(-1, n_episodes)
 
-    row = torch.arange(rows, device=starts.device)[:, None].expand(-1, episodes)
+    # A tensor on torch's "meta" device has a shape, but no values by which to choose rows.
     kept: Tensor | slice = slice(None)
-    if not starts.is_meta:
-        sound = (task.region.scaled_distance(states) < ESCAPE).long().cumprod(0).sum(0)
-        last = (sound - 1) // solver.n_steps * solver.n_steps
-        kept = ((row <= last) & (last > 0)).T.flatten()
-        if not kept.any():
-            raise TrialFailed("window", "every episode escapes in its first window; shorten it")
+    if not states.is_meta:
+        kept = _before_escape(task, states, sample_numbers, steps).T.flatten()
 
-    def flat(values: Tensor) -> Tensor:
-        return values.transpose(0, 1).flatten(0, 1)[kept]
+    def end_to_end(table: Tensor) -> Tensor:
+        return table.transpose(0, 1).flatten(0, 1)[kept]
 
-    labels = None if starts.is_meta else (flat(row) == 0).cumsum(0)
-    data = Trajectories(flat(row).double() * size, flat(states), flat(after), episodes=labels)
-    data.inputs_before, data.steps_per_window = flat(before), solver.n_steps
+    numbers = end_to_end(sample_numbers)
+    times = numbers.double() * step_size
+    labels = None if states.is_meta else (numbers == 0).cumsum(0)
+    data = Trajectories(times, end_to_end(states), end_to_end(inputs_after), episodes=labels)
+    data.inputs_before = end_to_end(inputs_before)
+    data.steps_per_window = steps
     return data
+
+
+def _before_escape(task: ProblemTask, states: Tensor, sample_numbers: Tensor, steps: int) -> Tensor:
+    """Which samples, (samples, episodes), lie in whole windows before their episode escapes."""
+    is_bounded = task.region.scaled_distance(states) < ESCAPE
+    n_leading_bounded = is_bounded.long().cumprod(0).sum(0)
+    n_whole_windows = (n_leading_bounded - 1) // steps
+    kept = (sample_numbers <= n_whole_windows * steps) & (n_whole_windows > 0)
+    if not kept.any():
+        raise TrialFailed("window", "every episode escapes in its first window; shorten it")
+    return kept
