@@ -9,62 +9,86 @@ from torch import Tensor
 from sirl_torch.core.equation import BellmanEquation
 from sirl_torch.core.windows import Windows
 from sirl_torch.sources.collection import Policy
+from sirl_torch.sources.greedy import greedy_by_parabola
 from sirl_torch.sources.simulator import Simulator
-
-_PROBE = 0.2  # of an input's size: wide enough to look across a kink of the value
-# Of a measured advantage. Noise in the critic's slope always looks like one, and the whole of it
-# would put the value a tenth too low. At the optimum it is zero, so the fixed point stays.
-_BELIEVED = 0.6
 
 
 @dataclass(frozen=True)
-class Backup:
-    """One step of dynamic programming, over windows in which the input is held."""
+class BellmanBackup:
+    """One step of dynamic programming, over windows in which the input is held.
+
+    Attributes:
+        source: It runs the trials.
+        equation: That of an input which is held for a window.
+        critic: The present V, from (..., n) to (...).
+        discount: In 1/s.
+        probe_size: How far a trial's input lies from the applied one, as a share of the input's
+            size. It is wide enough to look across a kink of the value.
+        advantage_share: Noise in the critic's gradient makes every input look improvable, which
+            biases the value about 10 % low. So only this share of the measured advantage is
+            subtracted. At the optimum the advantage is zero, so the fixed point stays.
+    """
 
     source: Simulator
     equation: BellmanEquation
     critic: Policy
     discount: float
+    probe_size: float = 0.2
+    advantage_share: float = 0.6
 
     def greedy(self, windows: Windows, size: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """The best input at each window's start, and the Bellman residual E of the window.
+        """The greedy input at each window's start, (N, m), and the window's Bellman error, (N,).
 
-        Two more trials for each input give a parabola through the Hamiltonian. Its minimum within
-        the limits is the best input, and its depth is the advantage of the one that was applied.
+        The error is the Hamiltonian's integral less the advantage of the input that was applied.
+        It spends two more windows for each input.
+
+        Args:
+            windows: N of them, of equal length, each under a held input.
+            size: (N, m): the usual size of each input there.
+            steps: Of the solver, in a trial.
         """
-        task, x, u = self.source.task, windows.states[:, 0], windows.inputs[:, 0]
-        window, probe = float(windows.quadrature[0].sum()), _PROBE * size
-        # Beside a limit, both trials go to the free side.
-        up, down = task.clip(u + probe) - u, task.clip(u - probe) - u
-        high, low = up < probe / 2, down > -probe / 2
-        up, down = torch.where(high, down / 2, up), torch.where(low, up / 2, down)
-        axes = torch.eye(task.n_inputs).to(u)[:, None]
-        trials = u + torch.stack([up * axes, down * axes])
-        tried = self.source.held(x.expand(*trials.shape[:-1], -1), trials, window, steps)
-        start = self.critic(x)
+        x = windows.states[:, 0]
+        u = windows.inputs[:, 0]
+        window = float(windows.quadrature[0].sum())
+        value_at_start = self.critic(x)
 
-        def critic(ends: Tensor) -> Tensor:  # all trials share the value at their start
-            return torch.stack(torch.broadcast_tensors(start, self.critic(ends[..., 1, :])), -1)
+        def values_at_ends(ends: Tensor) -> Tensor:
+            """V at a window's two ends, (..., N, 2, n). All trials share the value at the start."""
+            value_at_end = self.critic(ends[..., 1, :])
+            return torch.stack(torch.broadcast_tensors(value_at_start, value_at_end), -1)
 
-        applied, others = (
-            self.equation.hamiltonian(critic, w, self.discount) for w in (windows, tried)
+        hamiltonian = self.equation.hamiltonian(values_at_ends, windows, self.discount)
+
+        def increase_under(inputs: Tensor) -> Tensor:
+            starts = x.expand(*inputs.shape[:-1], -1)
+            trials = self.source.held(starts, inputs, window, steps)
+            return self.equation.hamiltonian(values_at_ends, trials, self.discount) - hamiltonian
+
+        best = greedy_by_parabola(
+            self.source.task, increase_under, x, u, size, window=window, probe_size=self.probe_size
         )
-        rises = (others - applied).mT / torch.stack([up, down])
-        # At a ridge of the value the parabola opens downward, and the cost alone bounds the step.
-        R = window * task.cost.R
-        curvature = (rises[0] - rises[1]) / (up - down)
-        slope = rises[0] - curvature * up
-        M = R + (curvature - R.diagonal()).clamp_min(0).nan_to_num(0.0, 0.0).diag_embed()
-        step = -torch.linalg.solve(2 * M, slope).nan_to_num(0.0, 0.0, 0.0)
-        best = task.constrain(u + step.clamp(-2 * size, 2 * size), x)
-        step = best - u
-        advantage = -((slope + (M @ step[..., None])[..., 0]) * step).sum(-1)
-        return best, applied - _BELIEVED * advantage.clamp_min(0)
+        return best.inputs, hamiltonian - self.advantage_share * best.advantage
 
     def returns(self, starts: Tensor, residuals: Tensor, window: float, trace: float) -> Tensor:
-        """Lambda-returns at the windows' starts, (windows, paths): V and the residuals ahead."""
-        fading, ahead, sums = trace * math.exp(-self.discount * window), 0 * residuals[0], []
+        """The lambda-returns, (windows, paths), which are the critic's targets along paths.
+
+        The return at the start of window k is V(x_k) plus the sum over j >= 0 of
+        (lambda exp(-gamma T))^j E_(k+j), and is never negative.
+
+        Args:
+            starts: (windows, paths, n): the first state of each window.
+            residuals: (windows, paths): the Bellman error E of each.
+            window: T, in seconds.
+            trace: lambda.
+        """
+        decay = trace * math.exp(-self.discount * window)
+        errors_ahead = torch.zeros_like(residuals[0])
+        from_last_to_first = []
         for residual in residuals.flip(0):
-            ahead = residual + fading * ahead
-            sums.append(ahead)
-        return (self.critic(starts) + torch.stack(sums[::-1])).clamp_min(0)
+            errors_ahead = residual + decay * errors_ahead
+            from_last_to_first.append(errors_ahead)
+        corrections = torch.stack(from_last_to_first).flip(0)
+        return (self.critic(starts) + corrections).clamp_min(0)
+
+
+Backup = BellmanBackup

@@ -9,6 +9,7 @@ A singular Q leaves some states unpenalised, and each gives a wrong root right b
 So a definite cost, the padding, is added to Q, and is taken away once the discount is gone.
 """
 
+import math
 from collections.abc import Generator, Iterator, Sequence
 
 import torch
@@ -23,49 +24,69 @@ from sirl_torch.nn.structure import is_linear
 from sirl_torch.problems.actor_critic import ProblemActorCritic, of_problem
 from sirl_torch.sources.windows import opening_discount
 
-_MOST_STAGES = 200
-_MOST_DIP = 0.05  # of the critic's largest value, however poor the fit
+# The padding is this share of the state cost.
+_PADDING = 0.1
 # While a discounted optimum lets states flow out of the data, a nonlinear problem has a whole
-# family of roots. A heavy cost on every state keeps them in, and fades through stable loops only.
-HEAVY_PADDING = 60.0
-_FADING = [0.25**k for k in range(1, 7)]
+# family of roots. A padding this many times heavier keeps the states in. It is then taken away
+# through these shares, so that every loop on the way is stable.
+_HEAVY_PADDING = 60.0
+_FADING_SHARES = [0.25**k for k in range(1, 7)]
+
+# An opening discount that has no admissible root is raised by this factor, for this many tries.
+_OPENING_INCREASE = 4
+_MOST_OPENINGS = 8
+# The step in the discount grows by the first after a root is found, and shrinks by the second
+# after none is.
+_STEP_INCREASE = 2
+_STEP_DECREASE = 3
+# A step covers at most this share of what remains, until the remainder is so small a part of the
+# whole way that it may be covered at once.
+_LONGEST_STEP = 0.75
+_WHOLE_WAY_OVER_LAST_STEP = 300
+# The descent is given up once its step is this share of what remains, or after this many steps.
+_SHORTEST_STEP = 1e-7
+_MOST_STEPS = 200
+
+_MOST_ITERATIONS = 50
+# After this many iterations, a step that is longer than the one before halves all later ones.
+_UNDAMPED_ITERATIONS = 10
+# A root that only leads to the next is close enough at this relative change of the weights.
+_ROUGH_TOLERANCE = 1e-2
+# A semidefinite critic may dip below zero by this many times its relative error. However poor the
+# fit, it may not dip by more than the second, as a share of its largest value.
+_DIP_OVER_ERROR = 3
+_MOST_DIP = 0.05
+
+# The sign of a critic is tested on at most this many states.
+_MOST_TESTED_STATES = 512
+# Its curvature is a finite difference over this share of the states' usual size.
+_DIFFERENCE_STEP = 1e-3
 
 
-def cost_padding(model: ProblemActorCritic, windows: Windows) -> Tensor:
-    """For each window, the integral of a definite cost that is a tenth as large as S."""
-    task = model.task
-    squares = Periodic(task.region)(windows.states).square().sum(-1)
-    padding, cost = map(windows.integrate, (squares, task.cost.state_cost(windows.states)))
-    if not cost.any():  # with no state cost, the inputs' cost sets the scale
+def cost_padding(networks: ProblemActorCritic, windows: Windows) -> Tensor:
+    """For each window, the integral of a definite cost that is a tenth as large as S: (N,)."""
+    task = networks.task
+    squared_distance = Periodic(task.region)(windows.states).square().sum(-1)
+    definite = windows.integrate(squared_distance)
+    cost = windows.integrate(task.cost.state_cost(windows.states))
+    if not cost.any():
+        # With no state cost, the inputs' cost sets the scale.
         cost = windows.integrate(task.cost.input_cost(windows.inputs))
-    return 0.1 * padding * cost.sum() / padding.sum().clamp_min(tiny(padding))
-
-
-class SignTest:
-    """How negative a linear critic is, on the data and in its curvature at the origin."""
-
-    def __init__(self, model: ProblemActorCritic, states: Tensor) -> None:
-        basis, self.size = model.bases()[0], model.sizes[0]
-        self.players = model.n_critics
-        self.features = basis(states[:: 1 + len(states) // 512])
-        axes = torch.diag(1e-3 * rms(states, 0))
-        plus, minus = axes[:, None] + axes, axes[:, None] - axes
-        self.curvature = (basis(plus) + basis(-plus) - basis(minus) - basis(-minus)) / 8e-6
-
-    def negativity(self, weights: Tensor) -> float:
-        """The most negative value over the largest: 0 for a positive semidefinite critic."""
-        return max(map(self._negativity, weights[: self.size].view(self.players, -1)))
-
-    def _negativity(self, critic: Tensor) -> float:
-        values = torch.cat([self.features @ critic, torch.linalg.eigvalsh(self.curvature @ critic)])
-        return max(0.0, float(-values.min() / values.abs().max().clamp_min(tiny(values))))
+    return _PADDING * definite * cost.sum() / definite.sum().clamp_min(tiny(definite))
 
 
 class Continuation:
-    """Iterating yields after every linear solve, so that callers can report or spread the work.
+    """A root of the residual that is followed from a large discount down to the problem's.
 
-    With `instruments`, (N, q), the residual is made orthogonal to them instead of small. With
-    `pausing`, it also yields between the parts of each solve.
+    Its methods are generators. They yield the best iterate so far after every linear solve, so that
+    a caller can report the work or spread it over time. The last iterate is the result, and its
+    discount is `target` only if a root was found there.
+
+    Args:
+        residual: E on fixed windows, as a function of the weights.
+        target: The problem's discount.
+        instruments: (N, q). With them, the residual is made orthogonal to them instead of small.
+        pausing: Whether to yield also between the parts of each linear solve.
     """
 
     def __init__(
@@ -76,93 +97,197 @@ class Continuation:
         *,
         pausing: bool = False,
     ) -> None:
-        self.residual, self.target, self.pauses = residual, target, int(pausing)
+        self.residual = residual
+        self.target = target
+        self.pausing = pausing
         self.networks = of_problem(residual.networks)
         self.kind = self.networks.task.kind
-        self.sign = SignTest(self.networks, residual.windows.states[:, 0])
-        self.in_game = not self.kind.has_one_objective
+        self.sign_test = _SignTest(self.networks, residual.windows.states[:, 0])
         self.projection = None if instruments is None else orthonormal(instruments).T
 
     def from_scratch(self, weights: Tensor) -> Iterator[Iterate]:
-        """Follow the root down. The last iterate's discount is above the target if that failed."""
+        """Follow the root down from a large discount, at which `weights` must be admissible."""
         padding = self.kind.padding_scale * cost_padding(self.networks, self.residual.windows)
-        best = yield from self._follow(weights, padding, [])
+        best = yield from self._follow(weights, padding, fading_shares=[])
         if best.discount != self.target and not is_linear(self.networks.actor):
-            heavy = yield from self._follow(weights, HEAVY_PADDING * padding, _FADING)
-            best = heavy if heavy.discount == self.target else best
+            retried = yield from self._follow(weights, _HEAVY_PADDING * padding, _FADING_SHARES)
+            if retried.discount == self.target:
+                best = retried
         yield best
-
-    def _follow(
-        self, weights: Tensor, padding: Tensor, fading: Sequence[float]
-    ) -> Generator[Iterate, None, Iterate]:
-        discount = opening_discount(self.residual)
-        best = Iterate(weights, float("inf"), float("nan"))
-        for _ in range(8):
-            if found := (yield from self.solve(best, discount, padding)):
-                best = found
-                break
-            discount *= 4
-        else:
-            return best
-        first = step = discount - self.target
-        for _ in range(_MOST_STAGES):
-            left = best.discount - self.target
-            if left <= 0 or step < 1e-7 * left:
-                break
-            step = min(step, 0.75 * left if left > first / 300 else left)
-            discount = best.discount - step if step < left else self.target
-            if found := (yield from self.solve(best, discount, padding)):
-                best, step = found, 2 * step
-            else:
-                step /= 3
-        if best.discount != self.target:
-            return best
-        for share in fading:
-            best = (yield from self.solve(best, self.target, share * padding)) or best
-        unpadded = yield from self.solve(best, self.target)
-        return unpadded or Iterate(best.weights, float("inf"), best.error)
 
     def from_nearby(self, weights: Tensor) -> Iterator[Iterate]:
         """Solve at the target from these weights, or from scratch if they are not admissible."""
-        found = yield from self.solve(Iterate(weights, float("inf"), float("nan")), self.target)
-        yield from [found] if found else self.from_scratch(0 * weights)
+        root = yield from self._solve(_unsolved(weights), self.target)
+        if root is None:
+            yield from self.from_scratch(0 * weights)
+        else:
+            yield root
 
-    def solve(
+    # The way down.
+
+    def _follow(
+        self, weights: Tensor, padding: Tensor, fading_shares: Sequence[float]
+    ) -> Generator[Iterate, None, Iterate]:
+        """Find a first root, lower its discount to the target, and then take the padding away."""
+        root = yield from self._first_root(weights, padding)
+        if root is None:
+            return _unsolved(weights)
+        root = yield from self._lower_discount(root, padding)
+        if root.discount != self.target:
+            return root
+        return (yield from self._remove_padding(root, padding, fading_shares))
+
+    def _first_root(
+        self, weights: Tensor, padding: Tensor
+    ) -> Generator[Iterate, None, Iterate | None]:
+        """The root at a discount that is large enough for `weights` to be admissible."""
+        discount = opening_discount(self.residual)
+        for _ in range(_MOST_OPENINGS):
+            root = yield from self._solve(_unsolved(weights), discount, padding)
+            if root is not None:
+                return root
+            discount *= _OPENING_INCREASE
+        return None
+
+    def _lower_discount(self, root: Iterate, padding: Tensor) -> Generator[Iterate, None, Iterate]:
+        """The root at the lowest discount, down to the target, that adaptive steps can get to."""
+        whole_way = root.discount - self.target
+        step = whole_way
+        for _ in range(_MOST_STEPS):
+            remaining = root.discount - self.target
+            if remaining <= 0 or step < _SHORTEST_STEP * remaining:
+                break
+            if remaining > whole_way / _WHOLE_WAY_OVER_LAST_STEP:
+                step = min(step, _LONGEST_STEP * remaining)
+            else:
+                step = min(step, remaining)
+
+            # The last step lands on the target exactly, which a subtraction might not.
+            discount = root.discount - step if step < remaining else self.target
+            lower_root = yield from self._solve(root, discount, padding)
+            if lower_root is None:
+                step /= _STEP_DECREASE
+            else:
+                root = lower_root
+                step *= _STEP_INCREASE
+        return root
+
+    def _remove_padding(
+        self, root: Iterate, padding: Tensor, fading_shares: Sequence[float]
+    ) -> Generator[Iterate, None, Iterate]:
+        """The root of the problem's own cost, by way of these shares of the padding."""
+        for share in fading_shares:
+            lighter = yield from self._solve(root, self.target, share * padding)
+            if lighter is not None:
+                root = lighter
+        unpadded = yield from self._solve(root, self.target)
+        if unpadded is None:
+            return Iterate(root.weights, math.inf, root.error)
+        return unpadded
+
+    # One root.
+
+    def _solve(
         self, start: Iterate, discount: float, padding: Tensor | None = None
     ) -> Generator[Iterate, None, Iterate | None]:
-        """Gauss-Newton at one discount; None if the critic stops being positive."""
-        final, eps = padding is None, torch.finfo(start.weights.dtype).eps
-        offset = 0.0 if padding is None else padding
-        weights, change, fraction = start.weights, float("inf"), 1.0
-        for iteration in range(50):
-            error, regressor = self.residual.linearise(weights, discount, offset)
-            yield from [start] * self.pauses
-            if self.projection is None:
-                step = least_squares(regressor, error)
-            else:
-                step = least_squares(self.projection @ regressor, self.projection @ error)
-            yield from [start] * self.pauses
-            weights = weights - fraction * step
+        """The root at one discount, by Gauss-Newton; or None if the critic stops being positive.
+
+        While it works it yields `start`, which is still the best root that is known.
+        """
+        is_final = padding is None
+        added_cost = 0.0 if padding is None else padding
+        eps = torch.finfo(start.weights.dtype).eps
+        weights = start.weights
+        change = math.inf
+        step_share = 1.0
+        for iteration in range(_MOST_ITERATIONS):
+            error, regressor = self.residual.linearise(weights, discount, added_cost)
+            if self.pausing:
+                yield start
+            step = self._gauss_newton_step(error, regressor)
+            if self.pausing:
+                yield start
+            weights = weights - step_share * step
             if not weights.isfinite().all():
                 return None
-            # What the fit leaves unexplained bounds how far a semidefinite critic may dip.
-            scale, left = column_scale(regressor), error - regressor @ step
+
+            # Each weight is measured by its effect on the residual, so that units do not matter.
+            scale = column_scale(regressor)
             size = float((scale * weights).norm()) + tiny(weights)
-            # Without padding, V is zero in the states that the cost cannot see, and a poorly
-            # conditioned solve puts its rounding there.
-            rounding = eps**0.5 if final else 100 * eps
-            allowed = min(_MOST_DIP, max(rounding, 3 * float(left.norm()) / size))
-            before, change = change, float((scale * step).norm()) / size
-            done = change < (eps**0.75 if final else 1e-2) or eps**0.3 > change > before / 2
-            if self.in_game:
-                # These steps are not policy iteration, so a critic may dip on the way to a root.
-                allowed = max(allowed, 3 * change) if change < before else allowed
-            if self.sign.negativity(weights) > allowed:
+            previous_change = change
+            change = float((scale * step).norm()) / size
+            unexplained = error - regressor @ step
+
+            allowed_dip = _allowed_dip(unexplained, size, is_final=is_final)
+            if not self.kind.has_one_objective and change < previous_change:
+                # A game's steps are not policy iteration, so a critic may dip on the way to a root.
+                allowed_dip = max(allowed_dip, _DIP_OVER_ERROR * change)
+            if self.sign_test.negativity(weights) > allowed_dip:
                 yield start
                 return None
-            if done:
+
+            tolerance = eps**0.75 if is_final else _ROUGH_TOLERANCE
+            converged = change < tolerance
+            stalled_at_rounding = previous_change / 2 < change < eps**0.3
+            if converged or stalled_at_rounding:
                 break
-            if iteration > 10 and change > before:
-                fraction /= 2  # a large residual makes full steps cycle
+            # A large residual makes full steps cycle.
+            if iteration > _UNDAMPED_ITERATIONS and change > previous_change:
+                step_share /= 2
             yield start
-        return Iterate(weights, discount, float(rms(left)))
+        return Iterate(weights, discount, float(rms(unexplained)))
+
+    def _gauss_newton_step(self, error: Tensor, regressor: Tensor) -> Tensor:
+        """The change of the weights that explains most of the errors, or of their projection."""
+        if self.projection is None:
+            return least_squares(regressor, error)
+        return least_squares(self.projection @ regressor, self.projection @ error)
+
+
+def _unsolved(weights: Tensor) -> Iterate:
+    """Weights that are not known to be a root at any discount."""
+    return Iterate(weights, discount=math.inf, error=math.nan)
+
+
+def _allowed_dip(unexplained: Tensor, size: float, *, is_final: bool) -> float:
+    """How negative a semidefinite critic may come out, as a share of its largest value.
+
+    It follows from the errors that the fit leaves `unexplained`, against the weights' `size`.
+    """
+    eps = torch.finfo(unexplained.dtype).eps
+    # Without padding, V is zero in the states that the cost cannot see, and a poorly conditioned
+    # solve puts its rounding there.
+    by_rounding = eps**0.5 if is_final else 100 * eps
+    by_misfit = _DIP_OVER_ERROR * float(unexplained.norm()) / size
+    return min(_MOST_DIP, max(by_rounding, by_misfit))
+
+
+class _SignTest:
+    """How negative a linear critic is, on some `states` and in its curvature at the origin."""
+
+    def __init__(self, networks: ProblemActorCritic, states: Tensor) -> None:
+        basis, _ = networks.bases()
+        self.n_critic_weights = networks.sizes[0]
+        self.n_critics = networks.n_critics
+        stride = 1 + len(states) // _MOST_TESTED_STATES
+        self.features = basis(states[::stride])
+
+        # For V = x'Px and steps a and b, V(a + b) + V(-a - b) - V(a - b) - V(b - a) is 8 a'Pb. So
+        # this is each feature's P, (n, n, features), in units of the states' usual sizes.
+        steps = torch.diag(_DIFFERENCE_STEP * rms(states, 0))
+        sums = steps[:, None] + steps
+        differences = steps[:, None] - steps
+        mixed = basis(sums) + basis(-sums) - basis(differences) - basis(-differences)
+        self.curvatures = mixed / (8 * _DIFFERENCE_STEP**2)
+
+    def negativity(self, weights: Tensor) -> float:
+        """The most negative value over the largest, of the worst critic: 0 if all are positive."""
+        of_each_critic = weights[: self.n_critic_weights].view(self.n_critics, -1)
+        return max(self._negativity(critic_weights) for critic_weights in of_each_critic)
+
+    def _negativity(self, critic_weights: Tensor) -> float:
+        on_states = self.features @ critic_weights
+        at_origin = torch.linalg.eigvalsh(self.curvatures @ critic_weights)
+        values = torch.cat([on_states, at_origin])
+        largest = values.abs().max().clamp_min(tiny(values))
+        return max(0.0, float(-values.min() / largest))

@@ -1,6 +1,13 @@
-"""Fitting networks that are linear in their weights to a log, with the window chosen from it."""
+"""Fitting networks that are linear in their weights to a log, with the window chosen from it.
 
-from collections import deque
+No one window suits all logs. So several lengths are tried, and the one is kept whose policy varies
+least when the log is resampled.
+
+Noise in the regressors biases least squares, most of all on short windows. Instruments remove the
+bias, and are used unless the log is free of noise or they cost too much variance.
+"""
+
+import math
 from collections.abc import Generator
 from dataclasses import dataclass
 
@@ -13,39 +20,47 @@ from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.sources.bootstrap import step_and_scatter
 from sirl_torch.sources.log import Log, LogWindows
 
-_TRIAL_ROWS = 30_000  # of the log, for comparing window lengths
-_MOST_REGRESSORS = 10_000_000
+# A length of window is tried only if the log has this many such windows for each weight.
+_WINDOWS_FOR_A_WEIGHT = 3
+# The regressor of a fit, windows times weights, has at most this many entries.
+_MOST_REGRESSOR_ENTRIES = 10_000_000
+# Lengths are compared on at most this many rows of the log, and this many windows of them.
+_TRIAL_ROWS = 30_000
+_TRIAL_WINDOWS = 10_000
+# A policy's spread is measured on this many of the log's states.
+_SPREAD_STATES = 200
+
+# A log with less noise than this is taken to have none.
+_NO_NOISE = 1e-6
+# On such a log, no further length is tried once the spread is below this.
+_NEGLIGIBLE_SPREAD = 1e-4
+# On a noisy log least squares is biased, so it is taken only if its spread is below this share of
+# that with instruments.
+_SPREAD_WORTH_A_BIAS = 0.2
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """Weights that were fitted to a log, and how well the log determines them.
+
+    Attributes:
+        found: The weights, with the discount that they belong to.
+        length: The log's steps in each window.
+        instrumented: Whether the fit used instruments, and not least squares.
+        scatter: (resamples, n_weights): how the weights change when the log is resampled.
+        spread: The policy's scatter over the data, relative to the policy. It is infinite where no
+            root was found.
+    """
+
     found: Iterate
     length: int
     instrumented: bool
-    scatter: Tensor  # (resamples, n_weights)
-    spread: float  # of the policy over the data, relative to the policy
+    scatter: Tensor
+    spread: float
 
-
-def estimate(
-    model: ProblemActorCritic,
-    sample: LogWindows,
-    instrumented: bool,
-    start: Tensor,
-    *,
-    nearby: bool,
-) -> Estimate:
-    windows, discount = sample.windows, model.task.discount
-    instruments = sample.instruments(*model.bases()) if instrumented else None
-    residual = model.on(windows)
-    path = Continuation(residual, discount, instruments)
-    (found,) = deque((path.from_nearby if nearby else path.from_scratch)(start), maxlen=1)
-    error, regressor = residual.linearise(found.weights, discount)
-    _, scatter = step_and_scatter(error, regressor, sample.stretch, instruments)
-    x = sample.thinned(200).earlier
-    size = rms(model.policy(found.weights, x)).clamp_min(tiny(x))
-    spread = float(rms(model.policy(scatter, x[None])) / size)
-    solved = found.discount == discount and spread == spread
-    return Estimate(found, sample.length, instrumented, scatter, spread if solved else float("inf"))
+    @property
+    def is_solved(self) -> bool:
+        return self.spread < math.inf
 
 
 def fit_log(
@@ -56,35 +71,110 @@ def fit_log(
     length: int | None,
     instruments: bool | None,
 ) -> Generator[Iterate, None, tuple[Estimate, LogWindows]]:
-    """Try each window length, keep the one that pins the policy best, and fit the whole log.
+    """Choose the window and the estimator on a part of the log, and then fit the whole log.
 
-    Noise in the regressors biases least squares, most of all on short windows. Instruments remove
-    the bias, and are used unless the log is free of noise or they cost too much variance.
+    It yields the result of each length, and last the one that it keeps.
+
+    Args:
+        model: Critic and actor, which are linear in their weights.
+        log: The data.
+        weights: (n_weights,): where continuation starts.
+        length: The log's steps in each window. None tries several.
+        instruments: Whether to use them. None tries both ways.
+
+    Returns:
+        The best estimate, and the whole log's windows of its length.
     """
-    size = model.n_weights
-    lengths = log.lengths(3 * size) if length is None else [length]
-    most = _MOST_REGRESSORS // size
-    trials: list[Estimate] = []
-    # The lengths near the one that the noise suggests solve most easily, and start the others.
-    likely = length or log.length_for_noise(3 * size)
-    for steps in sorted(lengths, key=lambda steps: max(steps / likely, likely / steps)):
-        if log.noise < 1e-6 and trials and trials[-1].spread < 1e-4:
-            break
-        sample = log.sample(steps, most=min(most, 10_000), rows=_TRIAL_ROWS)
-        best = min(trials, key=lambda trial: trial.spread, default=None)
-        nearby = best is not None and best.spread < float("inf")
-        start = best.found.weights if best is not None and nearby else weights
-        trials.append(estimate(model, sample, instruments is not False, start, nearby=nearby))
-        yield trials[-1].found
-    best = min(trials, key=lambda trial: trial.spread)
+    networks = model
+    may_use_instruments = instruments is not False
+    best = yield from _best_length(networks, log, weights, length, instrumented=may_use_instruments)
 
     if instruments is None:
-        sample = log.sample(best.length, most=min(most, 10_000), rows=_TRIAL_ROWS)
-        plain = estimate(model, sample, False, best.found.weights, nearby=True)
-        if plain.spread < best.spread * (1 if log.noise < 1e-6 else 0.2):
+        sample = _trial_sample(networks, log, best.length)
+        plain = _estimate(networks, sample, best.found.weights, instrumented=False, nearby=True)
+        share_to_beat = 1 if log.noise < _NO_NOISE else _SPREAD_WORTH_A_BIAS
+        if plain.spread < share_to_beat * best.spread:
             best = plain
-    whole = log.sample(best.length, most=most)
-    if best.spread < float("inf") and len(log.data) > _TRIAL_ROWS / 3:
-        best = estimate(model, whole, best.instrumented, best.found.weights, nearby=True)
+
+    whole_log = log.sample(best.length, most=_most_windows(networks))
+    trials_saw_a_part = len(log.data) > _TRIAL_WINDOWS
+    if best.is_solved and trials_saw_a_part:
+        best = _estimate(
+            networks, whole_log, best.found.weights, instrumented=best.instrumented, nearby=True
+        )
     yield best.found
-    return best, whole
+    return best, whole_log
+
+
+def _best_length(
+    networks: ProblemActorCritic,
+    log: Log,
+    weights: Tensor,
+    length: int | None,
+    *,
+    instrumented: bool,
+) -> Generator[Iterate, None, Estimate]:
+    """The estimate with the least spread, of one for each length. Each starts from the best yet."""
+    lengths = _lengths_to_try(networks, log) if length is None else [length]
+    estimates: list[Estimate] = []
+    start = weights
+    nearby = False
+    for steps in lengths:
+        sample = _trial_sample(networks, log, steps)
+        latest = _estimate(networks, sample, start, instrumented=instrumented, nearby=nearby)
+        estimates.append(latest)
+        yield latest.found
+
+        best = min(estimates, key=lambda estimate: estimate.spread)
+        if best.is_solved:
+            start = best.found.weights
+            nearby = True
+        if log.noise < _NO_NOISE and latest.spread < _NEGLIGIBLE_SPREAD:
+            break
+    return best
+
+
+def _lengths_to_try(networks: ProblemActorCritic, log: Log) -> list[int]:
+    """Lengths of window. Those near the one that the noise suggests solve most easily, and lead."""
+    fewest_windows = _WINDOWS_FOR_A_WEIGHT * networks.n_weights
+    lengths = log.lengths(fewest_windows)
+    likely = log.length_for_noise(fewest_windows)
+    return sorted(lengths, key=lambda length: max(length / likely, likely / length))
+
+
+def _most_windows(networks: ProblemActorCritic) -> int:
+    return _MOST_REGRESSOR_ENTRIES // networks.n_weights
+
+
+def _trial_sample(networks: ProblemActorCritic, log: Log, length: int) -> LogWindows:
+    """Windows of this length, on few enough rows that many fits can be compared."""
+    most = min(_most_windows(networks), _TRIAL_WINDOWS)
+    return log.sample(length, most=most, rows=_TRIAL_ROWS)
+
+
+def _estimate(
+    networks: ProblemActorCritic,
+    sample: LogWindows,
+    start: Tensor,
+    *,
+    instrumented: bool,
+    nearby: bool,
+) -> Estimate:
+    """One fit to these windows, from the weights `start`, which may be `nearby` the root."""
+    discount = networks.task.discount
+    instruments = sample.instruments(*networks.bases()) if instrumented else None
+    residual = networks.on(sample.windows)
+    continuation = Continuation(residual, discount, instruments)
+    iterates = continuation.from_nearby(start) if nearby else continuation.from_scratch(start)
+    *_, root = iterates
+
+    error, regressor = residual.linearise(root.weights, discount)
+    _, scatter = step_and_scatter(error, regressor, sample.stretch, instruments)
+
+    # The actor is linear in its weights, so their scatter gives the policy's.
+    x = sample.thinned(_SPREAD_STATES).earlier
+    policy_size = rms(networks.policy(root.weights, x)).clamp_min(tiny(x))
+    spread = float(rms(networks.policy(scatter, x[None])) / policy_size)
+    if root.discount != discount or math.isnan(spread):
+        spread = math.inf
+    return Estimate(root, sample.length, instrumented, scatter, spread)

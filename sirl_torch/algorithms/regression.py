@@ -11,61 +11,111 @@ from sirl_torch.nn.deep import MLPActor, MLPCritic
 from sirl_torch.nn.joined import JoinedActor, JoinedCritic
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 
-_BUILT_IN = {MLPCritic, MLPActor, JoinedCritic, JoinedActor}
-_BATCH = 1024
-_CHUNK = 1024  # states at a time, so that the layers stay in the processor's cache
-_OUTLIER = 0.1  # a larger relative error counts linearly, since no smooth network fits a kink
+# These networks are known to work in single precision, which takes half the time. The targets hold
+# three digits at best, so nothing is lost.
+_SINGLE_PRECISION_NETWORKS = {MLPCritic, MLPActor, JoinedCritic, JoinedActor}
+# The critic is evaluated on this many states at a time, so that its layers stay in the cache.
+_CHUNK = 1024
 
 
 class Targets(NamedTuple):
-    """Errors are counted relative to the value plus `value_floor`, and to `input_size`."""
+    """What critic and actor should give at N states, and the sizes that their errors count against.
 
-    states: Tensor  # (N, n)
-    values: Tensor  # (N,)
-    inputs: Tensor  # (N, m), within the limits
-    value_floor: Tensor  # (N,)
-    input_size: Tensor  # (N, m)
+    Attributes:
+        states: (N, n).
+        values: (N,).
+        inputs: (N, m), within the limits.
+        value_floor: (N,). The error of a larger value is relative, and of a smaller one absolute.
+        input_size: (N, m). The error of an input is divided by it.
+    """
+
+    states: Tensor
+    values: Tensor
+    inputs: Tensor
+    value_floor: Tensor
+    input_size: Tensor
 
     def joined(self, other: "Targets") -> "Targets":
-        return Targets(*map(torch.cat, zip(self, other, strict=True)))
+        """The targets of both."""
+        return Targets(*(torch.cat(pair) for pair in zip(self, other, strict=True)))
+
+    def select(self, rows: Tensor) -> "Targets":
+        """The targets of these row numbers."""
+        return Targets(*(field[rows] for field in self))
 
 
 class Regression:
-    """It trains copies of the model's networks."""
+    """Supervised training of a critic and an actor, on random batches of targets.
+
+    It works on copies of the networks. Its methods take and give tensors in the task's precision,
+    whatever the precision of those copies.
+
+    Args:
+        model: The networks to copy.
+        weights: (n_weights,): where the training starts.
+        generator: For the batches.
+        batch: The targets in each step.
+        outlier: A larger relative error counts only linearly, since no smooth network fits a kink.
+    """
 
     def __init__(
-        self, model: ProblemActorCritic, weights: Tensor, generator: torch.Generator
+        self,
+        model: ProblemActorCritic,
+        weights: Tensor,
+        generator: torch.Generator,
+        *,
+        batch: int = 1024,
+        outlier: float = 0.1,
     ) -> None:
-        self.task, self.generator = model.task, generator
-        self._own = model.task.actor_critic(*model.networks(weights))
-        # The targets hold three digits at best, and single precision takes half the time.
-        built_in = {type(model.critic), type(model.actor)} <= _BUILT_IN
-        self._like = self.task.dtype_and_device.float() if built_in else self.task.dtype_and_device
-        self._own.to(self._like)
-        self._optimizer = Soap(self._own.tuned())
+        self.task = model.task
+        self.generator = generator
+        self.batch = batch
+        self.outlier = outlier
+
+        self._dtype_and_device = self.task.dtype_and_device
+        if {type(model.critic), type(model.actor)} <= _SINGLE_PRECISION_NETWORKS:
+            self._dtype_and_device = self._dtype_and_device.float()
+        self._networks = self.task.actor_critic(*model.networks(weights))
+        self._networks.to(self._dtype_and_device)
+        self._optimizer = Soap(self._networks.tuned())
 
     def weights(self) -> Tensor:
-        return self._own.weights().detach()
+        """The present weights, (n_weights,)."""
+        return self._networks.weights().detach()
 
     def value(self, x: Tensor) -> Tensor:
-        parts = x.to(self._like).reshape(-1, x.shape[-1]).split(_CHUNK)
-        return torch.cat([self._own.critic(part) for part in parts]).to(x).reshape(x.shape[:-1])
+        """The present critic: (..., n) to (...)."""
+        rows = x.to(self._dtype_and_device).reshape(-1, x.shape[-1])
+        values = [self._networks.critic(chunk) for chunk in rows.split(_CHUNK)]
+        return torch.cat(values).to(x).reshape(x.shape[:-1])
 
     def policy(self, x: Tensor) -> Tensor:
-        return self.task.constrain(self._own.actor(x.to(self._like)).to(x), x)
+        """The present actor within the limits: (..., n) to (..., m)."""
+        output = self._networks.actor(x.to(self._dtype_and_device))
+        return self.task.constrain(output.to(x), x)
 
     @torch.enable_grad()
     def train(self, targets: Targets, steps: int, rate: float) -> None:
-        targets = Targets(*(part.to(self._like) for part in targets))
-        for rows in torch.randint(len(targets.states), (steps, _BATCH), generator=self.generator):
-            self._optimizer.step(self._loss(Targets(*(part[rows] for part in targets))), rate)
+        """Take `steps` steps of the optimiser toward the targets, at the learning rate `rate`."""
+        targets = Targets(*(field.to(self._dtype_and_device) for field in targets))
+        batches = torch.randint(len(targets.states), (steps, self.batch), generator=self.generator)
+        for rows in batches:
+            self._optimizer.step(self._loss(targets.select(rows)), rate)
 
     def _loss(self, targets: Targets) -> Tensor:
-        x, floor = targets.states, targets.value_floor
-        value, output = self._own.critic(x), self._own.actor(x)
-        misses = (value / floor).asinh() - (targets.values / floor).asinh()
+        """The Huber losses of the critic's and the actor's relative errors, added."""
+        value = self._networks.critic(targets.states)
+        output = self._networks.actor(targets.states)
+
+        # The function asinh is linear below the floor, and logarithmic above it.
+        floor = targets.value_floor
+        value_error = (value / floor).asinh() - (targets.values / floor).asinh()
+
         # Where the target lies on a limit, any output beyond it is as good.
-        applied = self.task.clip(output.detach().to(self.task.dtype_and_device)).to(output)
-        wrong = (output - targets.inputs) * (applied != targets.inputs) / targets.input_size
-        losses = [huber_loss(e, torch.zeros_like(e), delta=_OUTLIER) for e in (misses, wrong)]
-        return losses[0] + losses[1]
+        clipped = self.task.clip(output.detach().to(self.task.dtype_and_device)).to(output)
+        is_off_target = clipped != targets.inputs
+        input_error = (output - targets.inputs) * is_off_target / targets.input_size
+        return self._huber(value_error) + self._huber(input_error)
+
+    def _huber(self, error: Tensor) -> Tensor:
+        return huber_loss(error, torch.zeros_like(error), delta=self.outlier)
