@@ -1,4 +1,9 @@
-"""An environment in terms of the state that its observation holds."""
+"""An environment in terms of the state that its observation holds.
+
+An environment gives observations, in its own units. Learning wants the state, as a deviation from
+the set point. `Observed` stands between the two. It finds the chart from observation to state and
+the trim, runs policies of the state, and keeps all steps that were taken.
+"""
 
 import copy
 import math
@@ -11,134 +16,220 @@ from sirl_torch._base.errors import InputError
 from sirl_torch.core.cost import Cost
 from sirl_torch.core.region import Region, wrapped
 from sirl_torch.identification.learning.observation import find_chart
-from sirl_torch.identification.linear.log_models import models_of
+from sirl_torch.identification.linear.trim import trim_of_log, trim_of_model
 from sirl_torch.identification.ode.collocation import Steps
-from sirl_torch.identification.ode.trim import resting_input
+from sirl_torch.identification.ode.identifier import SparseTerms
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate, Observation
 from sirl_torch.sources.adapting import adapted_to
 from sirl_torch.sources.collection import Policy
 from sirl_torch.sources.environment import Environment
-from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
 
-FAR_ANGLE = 1.0  # radians, past which no linear controller is trusted
-_DISTINCT = 0.02  # of the inputs' range: a smaller trim from afar is the model's error
+# No linear controller is trusted past this angle, in radians.
+FAR_ANGLE = 1.0
+
+# One step in this many is spent on finding the state.
+_STEPS_PER_FIRST_STEP = 10
+# Those steps are cut into about this many episodes, so that they show many starts.
+_FIRST_EPISODES = 20
+# No episode of them is cut to fewer steps than this.
+_SHORTEST_FIRST_EPISODE = 20
+# A state is far from the set point if it keeps away by this many times the width of its own range.
+_FAR_RANGES = 2
+# An angle that reaches this share of half a turn is taken to go all the way round.
+_NEARLY_ROUND = 0.9
 
 
 class Observed:
-    """It spends a tenth of the steps on finding the state. `first` are those of an earlier run."""
+    """An environment whose policies and data are in terms of the state.
+
+    Making one spends a tenth of the steps, on finding the state and the trim. Unless a method says
+    otherwise, states and inputs are deviations from the set point and the trim.
+
+    Args:
+        source: The environment.
+        share: The exploration's amplitude in those first steps, as a share of `span`.
+        steps: The budget of the whole run.
+        first: The first steps of an earlier run, which are then not taken again.
+
+    Attributes:
+        problem: On the observation, with the trim so far.
+        span: (m,), half the range of each input, or its natural size where it has no limits.
+        first: The first steps, as the environment gave them.
+        chart: The map from an observation to the state, and back.
+        angles: The indices of the states that are angles.
+        idle_gain: (m, n), the gain of no feedback at all.
+        notes: What the result should tell of the trim.
+    """
 
     def __init__(
         self, source: Environment, share: float, steps: int, first: Trajectories | None = None
     ) -> None:
-        self.source, self.share, self.steps = source, share, steps
-        self.problem = problem = source.problem
+        self.source = source
+        self.share = share
+        self.steps = steps
+        self.problem = source.problem
         self.notes: list[str] = []
-        natural, limits = problem.natural_input(), problem.input_limits
-        span = natural if limits is None else limits.diff(dim=-1)[:, 0] / 2
-        self.span = torch.where(span.isfinite(), span, natural)
-        # Where no input near zero is allowed, the search for a trim starts in the middle.
-        guessed = limits is not None and not (problem.trim_given or limits.prod(-1).lt(0).all())
-        if guessed and limits is not None:
-            middle = problem.clip(0 * natural) + limits.sum(-1).sign() * self.span
-            middle = torch.where(limits.prod(-1) < 0, 0.0, middle)
-            self.problem = source.problem = problem = problem.with_trim(middle)
-        # Short episodes, to see many starts.
-        self.first = self._all = first = (
-            first
-            or source.run(
-                lambda y: 0 * problem.trim[None],
-                share * self.span,
-                steps // 10,
-                max(20, steps // 200),
-            )[0]
-        )
-        self.chart = find_chart(first, problem)
-        declared = [k for k, i in enumerate(self.chart.plain) if i in problem.region.angles]
-        self.angles = declared + self.chart.angles
-        if not self.chart.is_identity and ProblemTask.of(problem).local_cost.N.any():
+        self.span = _input_span(self.problem)
+
+        guessed_trim = _trim_inside_limits(self.problem, self.span)
+        if guessed_trim is not None:
+            self._set_trim(guessed_trim)
+
+        self.first = self._explore() if first is None else first
+        self._observations = self.first
+        self._find_state()
+
+        trim_is_open = not self.problem.trim_given and not self.starts_far(FAR_ANGLE)
+        if guessed_trim is not None or trim_is_open:
+            self._find_trim_nearby()
+        self.idle_gain = self.span.new_zeros(self.problem.n_inputs, self.seen.states.shape[1])
+
+    def _explore(self) -> Trajectories:
+        """The first steps: short episodes under the trim and noise."""
+        no_input = torch.zeros_like(self.problem.trim)[None]
+        steps = self.steps // _STEPS_PER_FIRST_STEP
+        longest_episode = max(_SHORTEST_FIRST_EPISODE, steps // _FIRST_EPISODES)
+        amplitude = self.share * self.span
+        data, _ = self.source.run(lambda observation: no_input, amplitude, steps, longest_episode)
+        return data
+
+    def _find_state(self) -> None:
+        """Set `chart` and `angles` from the first steps."""
+        self.chart = find_chart(self.first, self.problem)
+        declared_angles = [
+            state
+            for state, entry in enumerate(self.chart.plain)
+            if entry in self.problem.region.angles
+        ]
+        self.angles = declared_angles + self.chart.angles
+        if not self.chart.is_identity and ProblemTask.of(self.problem).local_cost.N.any():
             raise InputError("problem.N", "needs an observation that is the state; leave it out")
-        if guessed or not (problem.trim_given or self.starts_far(FAR_ANGLE)):
-            self._find_trim()
-        self.idle_gain = span.new_zeros(problem.n_inputs, self.seen.states.shape[1])
+
+    # The data so far.
 
     @property
     def seen(self) -> Trajectories:
-        """All data, as deviations."""
-        return self._centred(self._all)
+        """All data. A new episode begins wherever an angle wraps."""
+        return _cut_at_wraps(self._deviations(self._observations), self.angles)
 
     @property
     def episodes(self) -> list[Trajectories]:
-        """Likewise, but one by one and with no cut where an angle wraps."""
-        data, begins = self._deviations(self._all), self._all.first.nonzero()[1:, 0].tolist()
-        parts = (part.tensor_split(begins) for part in (data.times, data.states, data.inputs))
-        return [Trajectories(*own) for own in zip(*parts, strict=True) if len(own[0]) > 1]
-
-    def _find_trim(self) -> None:
-        """From the first steps, where they show that the plant does not rest under the trim."""
-        problem = self.problem
-        try:
-            log = Log(ProblemTask.of(self.problem_over(self.seen)), self.seen)
-            change, distinct = models_of(log).trim(log.task.lq_weights)
-        except InputError:  # too few steps to tell
-            return
-        trim = problem.trim + torch.tensor(change).to(problem.trim)
-        if distinct and models_of(log).derivative_fit is not None and problem.allows(trim):
-            self.take_trim(trim)
-
-    def find_trim_from_afar(self) -> None:
-        """By a nonlinear model of all steps so far."""
-        steps = Steps.of(self._deviations(self._all), tuple(self.angles))
-        change = resting_input(steps, tuple(self.angles))
-        if (change.abs() > _DISTINCT * self.span).any():
-            self.take_trim(self.problem.clip(self.problem.trim + change))
-
-    def take_trim(self, trim: Tensor) -> None:
-        if not trim.equal(self.problem.trim):
-            self.problem = self.source.problem = self.problem.with_trim(trim)
-            shown = ", ".join(f"{value:.6g}" for value in trim)
-            self.notes = [f"The trim was estimated from the first steps as [{shown}]."]
+        """All episodes that have a step, one by one, and with no cut where an angle wraps."""
+        data = self._deviations(self._observations)
+        cuts = _later_starts(data)
+        times = data.times.tensor_split(cuts)
+        states = data.states.tensor_split(cuts)
+        inputs = data.inputs.tensor_split(cuts)
+        return [
+            Trajectories(t, x, u)
+            for t, x, u in zip(times, states, inputs, strict=True)
+            if len(t) > 1
+        ]
 
     def starts_far(self, angle: float) -> bool:
         """Whether an episode starts past this angle, or the state never nears the set point."""
-        x, starts = self.seen.states, self._deviations(self.first).states[self.first.first]
-        low, high = x.aminmax(dim=0)
-        away = (low.clamp_min(0) - high.clamp_max(0) > 2 * (high - low)).any()
-        return bool(away or (starts[:, self.angles].abs() > angle).any())
+        lowest, highest = self.seen.states.aminmax(dim=0)
+        closest_approach = lowest.clamp_min(0) - highest.clamp_max(0)
+        keeps_away = closest_approach > _FAR_RANGES * (highest - lowest)
+
+        starts = self._deviations(self.first).states[self.first.first]
+        starts_past_angle = starts[:, self.angles].abs() > angle
+        return bool(keeps_away.any() or starts_past_angle.any())
+
+    def _deviations(self, observations: Trajectories) -> Trajectories:
+        """Data as the environment gave them, as deviations of the state and the input."""
+        data = observations.shifted(-self.problem.set_point, -self.problem.trim)
+        return _with_states(data, self._state_of(data.states))
+
+    def _state_of(self, deviation: Tensor) -> Tensor:
+        """The state, (..., n), from an observation's deviation from the set point, (..., p)."""
+        return wrapped(self.chart(deviation), self.angles)
+
+    # The trim.
+
+    def _find_trim_nearby(self) -> None:
+        """Estimate the trim by a linear model of the first steps."""
+        data = self.seen
+        try:
+            estimate = trim_of_log(self.problem_over(data), data, needs_rates=True)
+        except InputError:
+            # The steps are too few to tell.
+            return
+        if estimate.is_improvement:
+            self.take_trim(estimate.trim)
+
+    def find_trim_from_afar(self) -> None:
+        """Estimate the trim by a nonlinear model of all steps so far."""
+        angles = tuple(self.angles)
+        steps = Steps.of(self._deviations(self._observations), angles)
+        model = SparseTerms().fit_with_drift(steps, angles)
+        estimate = trim_of_model(self.problem, model, steps.usual_rate, self.span)
+        if estimate.is_improvement:
+            self.take_trim(estimate.trim)
+
+    def take_trim(self, trim: Tensor) -> None:
+        """Go on with this estimate, (m,) in the environment's units, and note it if it is new."""
+        if trim.equal(self.problem.trim):
+            return
+        self._set_trim(trim)
+        shown = ", ".join(f"{value:.6g}" for value in trim)
+        self.notes = [f"The trim was estimated from the first steps as [{shown}]."]
+
+    def _set_trim(self, trim: Tensor) -> None:
+        self.problem = self.problem.with_trim(trim)
+        self.source.problem = self.problem
+
+    # Running a policy of the state, for at most `steps` steps.
 
     def run(self, policy: Policy, share: float, steps: int) -> tuple[Trajectories, int]:
-        """The data, and the episodes that ended in a fall. `share` is the exploration's."""
+        """The new data, cut as `seen` is, and the number of episodes that ended in a fall.
+
+        The exploration's amplitude is this `share` of `span`.
+        """
         data, falls = self._run(policy, share, steps)
-        return self._centred(data), falls
+        return _cut_at_wraps(data, self.angles), falls
 
     def episode(self, policy: Policy, steps: int) -> tuple[Trajectories, bool]:
         """One episode with no further exploration, and whether it ended in a fall."""
         data, falls = self._run(policy, 0.0, steps, once=True)
-        return self._deviations(data), falls > 0
+        return data, falls > 0
 
     def trial(self, policy: Policy, steps: int) -> tuple[list[Tensor], int]:
-        """Each episode's states, with no exploration."""
+        """Each episode's states with no exploration, and the number that ended in a fall."""
         data, falls = self._run(policy, 0.0, steps)
-        begins = data.first.nonzero()[1:, 0].tolist()
-        return list(self._centred(data).states.tensor_split(begins)), falls
+        return list(data.states.tensor_split(_later_starts(data))), falls
+
+    def _run(
+        self, policy: Policy, share: float, steps: int, *, once: bool = False
+    ) -> tuple[Trajectories, int]:
+        """Take the steps and keep them. With `once`, the first episode's end is the last step."""
+
+        def on_observation(deviation: Tensor) -> Tensor:
+            return policy(self._state_of(deviation))
+
+        observations, falls = self.source.run(on_observation, share * self.span, steps, once=once)
+        self._observations = self._observations + observations
+        return self._deviations(observations), falls
+
+    # From the observation's problem to the state's, and back.
 
     def problem_over(self, data: Trajectories) -> Problem:
         """The problem on the state, over the user's region or else the span of the data."""
-        problem, chart = self.problem, self.chart
+        problem = self.problem
+        chart = self.chart
         if chart.is_identity:
             return adapted_to(problem, data.shifted(problem.set_point, problem.trim))
-        low, high = data.states.aminmax(dim=0)
-        bounds = torch.stack([low.clamp_max(0), high.clamp_min(0)], -1)
-        if problem.region_given:
-            bounds[: len(chart.plain)] = problem.for_learners().region.bounds[chart.plain]
-        turning = [i for i in self.angles if bounds[i].abs().max() > 0.9 * math.pi]
-        bounds[turning] = bounds.new_tensor([-math.pi, math.pi])
-        own = Problem(
+
+        def state_cost(x: Tensor) -> Tensor:
+            return problem.cost.state_cost(chart.observation(x))
+
+        on_state = Problem(
             None,
-            Cost(lambda x: problem.cost.state_cost(chart.observation(x)), problem.cost.R),
-            Region(bounds, angles=turning),
+            Cost(state_cost, problem.cost.R),
+            self._region_over(data),
             input_limits=problem.input_limits,
             discount=problem.discount,
             trim=problem.trim,
@@ -147,38 +238,70 @@ class Observed:
             dtype=problem.dtype_and_device.dtype,
             device=problem.dtype_and_device.device,
         )
-        own.region_given = problem.region_given
-        return own
+        on_state.region_given = problem.region_given
+        return on_state
+
+    def _region_over(self, data: Trajectories) -> Region:
+        """The span of the data and the set point, with the user's bounds where there are any."""
+        lowest, highest = data.states.aminmax(dim=0)
+        bounds = torch.stack([lowest.clamp_max(0), highest.clamp_min(0)], -1)
+        if self.problem.region_given:
+            # The state begins with the entries that it takes from the observation as they are.
+            plain = self.chart.plain
+            bounds[: len(plain)] = self.problem.for_learners().region.bounds[plain]
+
+        going_round = [i for i in self.angles if bounds[i].abs().max() > _NEARLY_ROUND * math.pi]
+        bounds[going_round] = bounds.new_tensor([-math.pi, math.pi])
+        return Region(bounds, angles=going_round)
 
     def handed_over(self, candidate: Candidate) -> Candidate:
-        """The candidate, to be given the observation as it comes."""
+        """The candidate with the notes, and with the means to act on an observation as it comes."""
         candidate = replace(candidate, notes=[*self.notes, *candidate.notes])
         if self.chart.is_identity:
             return candidate
-        seen = self.chart.observation(self.seen.states) + self.problem.set_point
-        problem = adapted_to(self.problem, _with_states(self.seen, seen))
+        data = self.seen
+        observations = self.chart.observation(data.states) + self.problem.set_point
+        problem = adapted_to(self.problem, _with_states(data, observations))
         return replace(candidate, observation=Observation(problem, self.chart))
 
-    def _run(
-        self, policy: Policy, share: float, steps: int, *, once: bool = False
-    ) -> tuple[Trajectories, int]:
-        def acting(y: Tensor) -> Tensor:
-            return policy(wrapped(self.chart(y), self.angles))
 
-        found = self.source.run(acting, share * self.span, steps, once=once)
-        self._all = self._all + found[0]
-        return found
+def _input_span(problem: Problem) -> Tensor:
+    """Half the range of each input, (m,), or its natural size where the range is infinite."""
+    natural_size = problem.natural_input()
+    if problem.input_limits is None:
+        return natural_size
+    half_range = problem.input_limits.diff(dim=-1)[:, 0] / 2
+    return torch.where(half_range.isfinite(), half_range, natural_size)
 
-    def _deviations(self, data: Trajectories) -> Trajectories:
-        data = data.shifted(-self.problem.set_point, -self.problem.trim)
-        return _with_states(data, wrapped(self.chart(data.states), self.angles))
 
-    def _centred(self, data: Trajectories) -> Trajectories:
-        """An episode is cut where an angle passes half a turn."""
-        data = self._deviations(data)
-        wraps = (data.states[:, self.angles].diff(dim=0).abs() > math.pi).any(-1)
-        data.first = data.first | torch.cat([data.first[:1], wraps])
-        return data
+def _trim_inside_limits(problem: Problem, span: Tensor) -> Tensor | None:
+    """A first guess at the trim, (m,), or None if one is given or zero will do.
+
+    An input that cannot move to both sides of zero starts one `span` inside its limit that is
+    nearer to zero. For finite limits, that is their middle.
+    """
+    limits = problem.input_limits
+    if limits is None or problem.trim_given:
+        return None
+    surrounds_zero = limits.prod(-1) < 0
+    if surrounds_zero.all():
+        return None
+    nearer_limit = problem.clip(torch.zeros_like(span))
+    inward = limits.sum(-1).sign()
+    return torch.where(surrounds_zero, 0.0, nearer_limit + inward * span)
+
+
+def _later_starts(data: Trajectories) -> list[int]:
+    """The rows at which the episodes after the first begin."""
+    return data.first.nonzero()[1:, 0].tolist()
+
+
+def _cut_at_wraps(data: Trajectories, angles: list[int]) -> Trajectories:
+    """The data, with a new episode wherever a wrapped angle jumps by a turn."""
+    wraps = (data.states[:, angles].diff(dim=0).abs() > math.pi).any(-1)
+    data = copy.copy(data)
+    data.first = data.first | torch.cat([data.first[:1], wraps])
+    return data
 
 
 def _with_states(data: Trajectories, states: Tensor) -> Trajectories:

@@ -1,12 +1,10 @@
 """What a log says about its plant, whichever controller is learned from it."""
 
 from functools import cached_property
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from sirl_torch.control.linear.equilibria import steady_state
 from sirl_torch.control.linear.predictor import Predictor
 from sirl_torch.control.linear.riccati import LQWeights
 from sirl_torch.identification.linear.autoregression import (
@@ -42,21 +40,6 @@ _FEEDBACK_LAGS = 5
 _FEEDBACK_DEVIATIONS = 3.0
 # An input is predicted exactly if no more than this share of its variance is left.
 _EXACT = 1e-12
-
-# A drift is real if it exceeds this many standard errors, plus a share of the usual dx/dt. That
-# share is larger for a nonlinear plant, since what a polynomial misses does not average out.
-_DRIFT_DEVIATIONS = 4
-_LINEAR_DRIFT_TOLERANCE = 1e-6
-_NONLINEAR_DRIFT_TOLERANCE = 0.01
-# The trim does not move in directions whose effect is below this share of the strongest.
-_WEAKEST_INPUT_EFFECT = 1e-3
-
-
-class TrimEstimate(NamedTuple):
-    """The input that best holds the set point, as a deviation from the log's present trim."""
-
-    u: np.ndarray  # (m,)
-    is_significant: bool  # whether the log tells it from zero
 
 
 class LogModels:
@@ -189,41 +172,12 @@ class LogModels:
         sensor = caution * _LEAST_SENSOR_NOISE * spread(output_steps)
         return model.filtered(load, sensor, samples)
 
-    def trim(self, weights: LQWeights) -> TrimEstimate:
-        """The input that best holds the set point. Of several, it is the nearest to the mean."""
-        if self.derivative_fit is None or self.derivative_fit.hidden.max() > MOST_HIDDEN_SHARE:
-            return self._trim_of_autoregression(weights)
-        return self._trim_of_rates(self.derivative_fit, weights.controls)
+    def trim(self, weights: LQWeights) -> tuple[np.ndarray, bool]:
+        """`change_of_trim` and `shows_another_trim` of these models. Prefer `trim_of_log`."""
+        # That module imports this one.
+        from sirl_torch.identification.linear.trim import change_of_trim, shows_another_trim
 
-    def _trim_of_autoregression(self, weights: LQWeights) -> TrimEstimate:
-        """The input of the main autoregression's state of rest that is nearest to y = 0."""
-        model = self.autoregression.predictor()
-        mean_input = self.series.u.mean(0)
-        forcing = model.drift + model.B @ mean_input
-        change = steady_state(model, weights, forcing[:, None], -model.offset[:, None])
-        return TrimEstimate(mean_input + change.u[:, 0], is_significant=True)
-
-    def _trim_of_rates(self, rates: DerivativeFit, n_controls: int) -> TrimEstimate:
-        """The least-squares solution of drift + B u = 0, with the disturbances at their mean."""
-        n = self.series.n_outputs
-        mean_input = self.series.u.mean(0)
-        state_scale = spread(self.series.u)
-        state_scale[n_controls:] = 0.0
-
-        # Each state's equation is in units of its usual dx/dt.
-        drift = rates.slopes[:, 0]
-        B = rates.slopes[:, n + 1 :] / rates.speed[:, None]
-        velocity_at_mean = drift / rates.speed + B @ mean_input
-        change, *_ = np.linalg.lstsq(
-            B * state_scale, -velocity_at_mean, rcond=_WEAKEST_INPUT_EFFECT
-        )
-
-        tolerance = _LINEAR_DRIFT_TOLERANCE if rates.degree == 1 else _NONLINEAR_DRIFT_TOLERANCE
-        uncertainty = _DRIFT_DEVIATIONS * rates.std[:, 0] + tolerance * rates.speed
-        drifts = (np.abs(drift) > uncertainty).any()
-        controls_are_off_centre = (np.abs(mean_input) > state_scale)[:n_controls].any()
-        is_significant = bool(drifts or controls_are_off_centre)
-        return TrimEstimate(mean_input + state_scale * change, is_significant)
+        return change_of_trim(self, weights), shows_another_trim(self, weights)
 
 
 def _squared_error(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -172,25 +172,30 @@ class SparseTerms(Identifier):
 
     def fit(self, data: Steps, task: ProblemTask) -> nn.Module:
         """The sum of the terms that these steps call for."""
-        return self.ensemble_about(_centre(task), data, task.region.angles)[0]
+        return self._ensemble(data, _centre(task), task.region.angles)[0]
 
     def ensemble(self, data: Steps, task: ProblemTask) -> list[nn.Module]:
         """The terms are chosen once, from all steps. Each fold has its own weights for them."""
         if type(self).fit is not SparseTerms.fit:
             # A subclass's `fit` must not be passed over.
             return super().ensemble(data, task)
-        return self.ensemble_about(_centre(task), data, task.region.angles)
+        return self._ensemble(data, _centre(task), task.region.angles)
 
-    def ensemble_about(
-        self, centre: Tensor, data: Steps, angles: tuple[int, ...], *, at_rest: bool = True
+    def fit_with_drift(self, data: Steps, angles: tuple[int, ...]) -> nn.Module:
+        """A model that need not rest anywhere, as the search for an unknown trim needs one.
+
+        Its terms are functions of the data's own coordinates. `angles` are the indices of the
+        states that are angles.
+        """
+        origin = data.before.new_zeros(data.before.shape[1] + data.inputs.shape[1])
+        return self._ensemble(data.thinned(self.most_steps), origin, angles, at_rest=False)[0]
+
+    def _ensemble(
+        self, data: Steps, centre: Tensor, angles: tuple[int, ...], *, at_rest: bool = True
     ) -> list[nn.Module]:
-        """The ensemble whose terms are functions of the deviations from `centre`.
+        """The ensemble whose terms are functions of the deviations from `centre`, (n + m,).
 
-        Args:
-            centre: (n + m,), a state and then an input. The members get its dtype and device.
-            data: The steps.
-            angles: The indices of the states that are angles.
-            at_rest: Whether dx/dt is known to be zero at the centre.
+        `at_rest` says that dx/dt is known to be zero there. The members get the centre's dtype.
         """
         # Single precision cannot tell the terms apart.
         regression = SparseRegression(self, data.double(), centre.double(), angles, at_rest)
