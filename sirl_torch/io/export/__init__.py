@@ -1,1 +1,6 @@
-"""A controller as C, ONNX or a torch.export program."""
+"""A controller as a C header, an ONNX model or a torch.export program.
+
+`writing` has `export`, which writes a file, runs it, and compares it with the Python controller.
+It writes C through `c_header`, keeps ONNX in double precision through `portable`, and runs each
+format through `running`.
+"""
