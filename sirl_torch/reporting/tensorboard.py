@@ -1,13 +1,16 @@
-"""TensorBoard events, written while the run goes on."""
+"""The callback that writes TensorBoard events while a run goes on.
+
+TensorBoard and Matplotlib are slow to load, so each is imported only where it is needed.
+"""
 
 import functools
 import re
 import struct
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -17,53 +20,60 @@ from sirl_torch._base.writing import PathLike
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback, Run
 
-_POINTS = 500  # on each curve, for one run
-_MAPS = 8  # over a deep run
-_MOST_CURVES = 64  # in each group
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
-_LARGEST = 1e18  # TensorBoard's histograms end here
-_NAMED_SERIES = {"bellman_error": ["bellman/error"], "regressor": []}
+# Settings by name: one mapping for all members of a run, or one for each member.
+HParams = Mapping[str, object] | Sequence[Mapping[str, object]]
+# Numbers to write at one step, each with its tag.
+Scalars = list[tuple[str, float]]
+
+# A curve of an online run has about this many points. The members of a batch share them.
+_POINTS = 500
+_FEWEST_POINTS = 20
+# An overlay shows at most this many curves. Of one series, twice as many are written, since the
+# weights fill both the critic's overlay and the actor's.
+_MOST_OVERLAID = 64
+_MOST_OF_A_SERIES = 2 * _MOST_OVERLAID
+# A deep run's weights and maps are written this many times after the first, on a grid of this size.
+_SNAPSHOTS = 8
+_SNAPSHOT_GRID = 31
+# Events reach the disk after at most this many seconds.
+_FLUSH_SECONDS = 2
+# TensorBoard's histograms end at the first of these, and its 32-bit scalars near the second.
+_LARGEST_IN_HISTOGRAM = 1e18
+_LARGEST_SCALAR = 1e38
+
+# A slash in a name would start another group, so a division sign takes its place. And an overlay
+# stays blank if a tag holds a parenthesis.
+_TAG_CHARACTERS = str.maketrans("/()", "\N{DIVISION SLASH}[]")
 
 
 def warning_on_failure(method: Callable[..., None]) -> Callable[..., None]:
-    """What was learned must not be lost to a plot."""
+    """Turn a method's errors into one warning for each object, so that no run is lost to a plot."""
+    has_warned = f"_warned_of_{method.__name__}"
 
     @functools.wraps(method)
-    def attempt(self: Any, *arguments: Any) -> None:
+    def attempt(self: object, *arguments: object) -> None:
         try:
             method(self, *arguments)
         except Exception as error:
-            failed = vars(self).setdefault("_failed", set())
-            if method not in failed:
-                failed.add(method)
+            if not hasattr(self, has_warned):
+                setattr(self, has_warned, True)
                 warnings.warn(f"part of the run was not logged: {error!r}", stacklevel=2)
 
     return attempt
 
 
 def member_folder(folder: Path, member: int, members: int) -> Path:
+    """Where one of so many members writes: in the run's folder if alone, or else in 000, 001..."""
     return folder if members == 1 else folder / f"{member:03d}"
-
-
-def _tag(group: str, name: str) -> str:
-    # A slash would start another group, and an overlay stays blank if a tag holds a parenthesis.
-    return f"{group}/{name.translate(str.maketrans('/()', chr(0x2215) + '[]'))}"
-
-
-class _Pair(nn.Module):
-    def __init__(self, critic: nn.Module, actor: nn.Module) -> None:
-        super().__init__()
-        self.critic, self.actor = critic, actor
-
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.critic(x), self.actor(x)
 
 
 class TensorBoard(Callback):
     """Writes events to `folder`, or to a numbered folder in it for each member of a batch.
 
-    The step is milliseconds of plant time online, and the iteration otherwise. `hparams` holds
-    settings to compare runs by: one mapping, or one for each member.
+    The step is milliseconds of plant time online, and the iteration otherwise.
 
     Args:
         folder: Where to write.
@@ -75,183 +85,307 @@ class TensorBoard(Callback):
 
     records = True
 
-    def __init__(self, folder: PathLike, *, hparams: Any = None) -> None:
-        self.folder, self.hparams = Path(folder), hparams or {}
-        self.writers: list[Any] = []
+    def __init__(self, folder: PathLike, *, hparams: HParams | None = None) -> None:
+        self.folder = Path(folder)
+        self.hparams = hparams or {}
+        self.writers: list[SummaryWriter] = []
 
     @warning_on_failure
     def on_start(self, run: Run) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
-        members, problem = len(run.seeds), run.problem
+        n_members = len(run.seeds)
         # An absolute path cannot be taken for the address of a remote file system.
-        folders = [member_folder(self.folder.resolve(), i, members) for i in range(members)]
-        self.writers = [SummaryWriter(str(path), max_queue=1000, flush_secs=2) for path in folders]
-        kind = "" if run.online else "fit_"
-        self.tags = {
-            "states": [_tag("states", name) for name in problem.state_names],
-            "inputs": [_tag("inputs", name) for name in problem.input_names],
-            "weights": [_tag(*f"{kind}{name}".split("/", 1)) for name in run.weight_names],
-            "exploration": [_tag("exploration", name) for name in problem.input_names],
-            **_NAMED_SERIES,
-        }
-        self.points = max(20, _POINTS // members)
-        self.done, self.written, self.maps_drawn, self.flushed = 0.0, 0, 0, 0.0
-        groups = {
-            group: [t for tags in self.tags.values() for t in tags if t.startswith(group)]
-            for group in (f"{kind}critic/", f"{kind}actor/", "states/", "inputs/")
-        }
-        charts = {
-            group[:-1]: [
-                "Multiline",
-                [re.escape(t) + "$" for t in tags[:_MOST_CURVES]],
-            ]
-            for group, tags in groups.items()
-            if tags and (run.online or group.startswith(kind))
-        }
-        charts["errors"] = ["Multiline", ["error/", "fit/.*residual"]]
-        if not run.online:
-            charts["closed-loop cost"] = ["Multiline", ["rounds/.*closed_loop_cost"]]
+        root = self.folder.resolve()
+        folders = [member_folder(root, member, n_members) for member in range(n_members)]
+        self.writers = [
+            SummaryWriter(str(folder), max_queue=1000, flush_secs=_FLUSH_SECONDS)
+            for folder in folders
+        ]
+        self._tags = _tags_of_series(run)
+        self._points_in_all = max(_FEWEST_POINTS, _POINTS // n_members)
+        self._points_written = 0
+        self._last_snapshot: int | None = None
+        self._last_flush_time = 0.0
+
+        overlays = _overlays(run, self._tags)
         for writer in self.writers:
-            writer.add_custom_scalars({"overlays": charts})
-        if not run.model.linear and members == 1:
+            writer.add_custom_scalars({"overlays": overlays})
+        if _is_single_deep_run(run):
             self._add_graph(run)
 
     @warning_on_failure
     def on_progress(self, run: Run, progress: Progress) -> None:
-        rows = len(progress.position)
-        due = int(progress.fraction * self.points) - self.written if run.online else 1
-        if due <= 0 and progress.fraction < 1:
+        rows = self._rows_to_write(run, progress)
+        if not rows:
             return
-        self.written += due
-        picked = list(range(rows - 1, -1, -max(1, rows // max(1, due))))[: max(1, due)][::-1]
-        steps = (progress.position[picked] * (1000 if run.online else 1)).round().long().tolist()
-        tags, columns = [], []
-        for name, values in progress.series.items():
-            own = self.tags.get(name, [])[: 2 * _MOST_CURVES]
-            tags += own
-            columns.append(
-                values[picked].reshape(len(picked), len(self.writers), -1)[..., : len(own)]
-            )
-        table = torch.cat(columns, -1).tolist() if columns else [[[] for _ in self.writers]]
-        metrics = torch.stack(list(progress.metrics.values()), -1).tolist()
-        names = [n if run.online else re.sub("^error/", "fit_error/", n) for n in progress.metrics]
-        for member, writer in enumerate(self.writers):
-            for step, row in zip(steps, table, strict=True):
-                pairs = list(zip(tags, row[member], strict=True))
-                if step == steps[-1]:
-                    pairs += zip(names, metrics[member], strict=True)
-                _add_scalars(writer, pairs, step)
-        if not run.model.linear and len(self.writers) == 1:
-            self._add_deep(run, progress, steps[-1])
-        if time.monotonic() > self.flushed + 2:
-            self.flushed = time.monotonic()
+        positions = progress.position[rows]
+        if run.online:
+            positions = 1000 * positions
+        steps = positions.round().long().tolist()
+
+        self._add_curves(run, progress, rows, steps)
+        if _is_single_deep_run(run):
+            self._add_snapshot(run, progress, steps[-1])
+        if time.monotonic() > self._last_flush_time + _FLUSH_SECONDS:
+            self._last_flush_time = time.monotonic()
             for writer in self.writers:
                 writer.flush()
 
     @warning_on_failure
     def on_round(self, run: Run, measures: dict[str, float]) -> None:
-        pairs = [(f"rounds/{name}", value) for name, value in measures.items()]
-        # Costs compare only over the same starts.
-        if measures.get("returning") == 1 == measures.get("linear_returning"):
+        scalars = [(f"rounds/{name}", value) for name, value in measures.items()]
+        # Two costs compare only if both controllers bring the state back from every start.
+        if measures.get("returning") == 1 and measures.get("linear_returning") == 1:
             ratio = measures["closed_loop_cost"] / measures["linear_closed_loop_cost"]
-            pairs.append(("rounds/cost over the linear controller's", ratio))
-        _add_scalars(self.writers[0], pairs, run.iterations)
+            scalars.append(("rounds/cost over the linear controller's", ratio))
+        _add_scalars(self.writers[0], scalars, run.iterations)
 
     @warning_on_failure
     def on_episode(self, run: Run, episode: Episode) -> None:
         from sirl_torch.reporting import figures
 
         step = round(1000 * episode.plant_seconds)
-        rate = episode.cost / max(float(episode.times[-1]), 1e-30)
-        pairs = [("episodes/cost", episode.cost), ("episodes/mean cost rate", rate)]
+        # An episode of one sample has no length, so the divisor is kept above zero.
+        seconds = max(float(episode.times[-1]), 1e-30)
+        scalars = [
+            ("episodes/cost", episode.cost),
+            ("episodes/mean cost rate", episode.cost / seconds),
+        ]
         if episode.prediction_error is not None:
-            pairs.append(("episodes/prediction error", episode.prediction_error))
+            scalars.append(("episodes/prediction error", episode.prediction_error))
             image = figures.png(figures.prediction(run.problem, episode))
             self.add_figures(0, {"prediction_of_next_episode": image}, step)
-        _add_scalars(self.writers[0], pairs, step)
-
-    def add_figures(self, member: int, figures: Mapping[str, bytes], step: int = 0) -> None:
-        from tensorboard.compat.proto.summary_pb2 import Summary
-
-        summary = Summary()
-        for name, data in figures.items():
-            width, height = struct.unpack(">II", data[16:24])
-            image = Summary.Image(
-                width=width, height=height, colorspace=4, encoded_image_string=data
-            )
-            summary.value.add(tag=f"figures/{name}", image=image)
-        self.writers[member].file_writer.add_summary(summary, step)
+        _add_scalars(self.writers[0], scalars, step)
 
     def on_finish(self, run: Run, results: list[Result]) -> None:
         self._add_results(results)
         self.close()
-
-    @warning_on_failure
-    def _add_results(self, results: list[Result]) -> None:
-        for member, (writer, result) in enumerate(zip(self.writers, results, strict=True)):
-            given = self.hparams if isinstance(self.hparams, Mapping) else self.hparams[member]
-            settings = {
-                "seed": result.seed,
-                "method": result.method,
-                **given,
-                "verdict": result.verdict,
-            }
-            plain = {
-                k: v if isinstance(v, bool | int | float) else str(v) for k, v in settings.items()
-            }
-            measures = ("value_error", "policy_error", "plant_seconds", "wall_seconds")
-            scores = {f"result/{name}": getattr(result, name) for name in measures}
-            scores["result/held_out_residual"] = result.evidence.get("held_out_residual")
-            known = {name: score for name, score in scores.items() if score is not None}
-            writer.add_hparams(plain, known, run_name=".")
-            # Indented, so that Markdown leaves the users' names alone.
-            writer.add_text(
-                "summary", "\n".join(f"    {line}" for line in str(result).splitlines())
-            )
 
     def on_error(self, run: Run, error: BaseException) -> None:
         self.close()
 
     @warning_on_failure
     def close(self) -> None:
+        """Write what is still queued, and close the files."""
         for writer in self.writers:
             writer.close()
 
-    @warning_on_failure
-    def _add_deep(self, run: Run, progress: Progress, step: int) -> None:
-        from sirl_torch.reporting import figures
+    def add_figures(self, member: int, figures: Mapping[str, bytes], step: int = 0) -> None:
+        """Write PNG images, by name, among a member's events."""
+        from tensorboard.compat.proto.summary_pb2 import Summary
 
-        mark = int(progress.fraction * _MAPS) + 1
-        if mark == self.maps_drawn:
-            return
-        self.maps_drawn, weights, model, problem = mark, progress.weights[0], run.model, run.problem
-        for role in ("critic", "actor"):
-            for name, values in model.parameters_of(role, weights).items():
-                values = values.nan_to_num(0.0).clamp(-_LARGEST, _LARGEST)
-                self.writers[0].add_histogram(_tag(role, name), values, step, max_bins=40)
-        x = figures.plane(problem, 31)
-        deviation = x - problem.set_point
-        policy = problem.trim + model.task.constrain(model.policy(weights, deviation), deviation)
-        image = figures.png(figures.maps(problem, x, model.value(weights, deviation), policy))
-        self.add_figures(0, {"maps_over_time": image}, step)
+        summary = Summary()
+        for name, png in figures.items():
+            # A PNG file gives its size in these bytes. The colour space 4 is RGBA.
+            width, height = struct.unpack(">II", png[16:24])
+            image = Summary.Image(
+                width=width, height=height, colorspace=4, encoded_image_string=png
+            )
+            summary.value.add(tag=f"figures/{name}", image=image)
+        _add_summary(self.writers[member], summary, step)
+
+    # Curves.
+
+    def _rows_to_write(self, run: Run, progress: Progress) -> list[int]:
+        """Evenly spaced rows of the progress that end at its last, or none if no point is due."""
+        points_due = 1
+        if run.online:
+            points_due = int(progress.fraction * self._points_in_all) - self._points_written
+        if points_due <= 0 and progress.fraction < 1:
+            return []
+        self._points_written += points_due
+
+        # The run's last row is written even if no point is due.
+        n_points = max(1, points_due)
+        n_rows = len(progress.position)
+        spacing = max(1, n_rows // n_points)
+        latest_first = range(n_rows - 1, -1, -spacing)
+        return sorted(latest_first[:n_points])
+
+    def _add_curves(self, run: Run, progress: Progress, rows: list[int], steps: list[int]) -> None:
+        """Write these rows of the series at their steps, and the metrics at the last step."""
+        series_tags, series_values = self._series_table(progress, rows)
+        metric_tags = [_metric_tag(run, name) for name in progress.metrics]
+        metric_values = torch.stack(list(progress.metrics.values()), -1).tolist()
+
+        for member, writer in enumerate(self.writers):
+            for step, row in zip(steps, series_values, strict=True):
+                scalars = list(zip(series_tags, row[member], strict=True))
+                if step == steps[-1]:
+                    scalars += zip(metric_tags, metric_values[member], strict=True)
+                _add_scalars(writer, scalars, step)
+
+    def _series_table(
+        self, progress: Progress, rows: list[int]
+    ) -> tuple[list[str], list[list[list[float]]]]:
+        """The tags of all series, and their values by row, member and tag."""
+        leading_shape = (len(rows), len(self.writers))
+        all_tags = []
+        columns = [progress.weights.new_empty(*leading_shape, 0)]
+        for name, values in progress.series.items():
+            tags = self._tags.get(name, [])[:_MOST_OF_A_SERIES]
+            all_tags += tags
+            entries = values[rows].reshape(*leading_shape, -1)
+            columns.append(entries[..., : len(tags)])
+        return all_tags, torch.cat(columns, -1).tolist()
+
+    # Deep networks.
 
     @warning_on_failure
     def _add_graph(self, run: Run) -> None:
-        pair = _Pair(*run.model.networks(run.model.weights()))
+        networks = _CriticAndActor(*run.model.networks(run.model.weights()))
         try:
             with warnings.catch_warnings(action="ignore"):
-                self.writers[0].add_graph(pair, run.model.task.region.points(16))
-        except RuntimeError as error:  # a user's module need not be traceable
+                self.writers[0].add_graph(networks, run.model.task.region.points(16))
+        except RuntimeError as error:
+            # A user's module need not be traceable.
             self.writers[0].add_text("graph", f"The networks could not be traced: {error}")
 
+    @warning_on_failure
+    def _add_snapshot(self, run: Run, progress: Progress, step: int) -> None:
+        """Write histograms of the weights and maps of both networks, if a snapshot is due."""
+        snapshot = int(progress.fraction * _SNAPSHOTS)
+        if snapshot == self._last_snapshot:
+            return
+        self._last_snapshot = snapshot
 
-def _add_scalars(writer: Any, pairs: list[tuple[str, float]], step: int) -> None:
-    """One event for all tags, which costs a tenth of one event for each."""
+        weights = progress.weights[0]
+        for role in ("critic", "actor"):
+            for name, values in run.model.parameters_of(role, weights).items():
+                finite = values.nan_to_num(0.0).clamp(-_LARGEST_IN_HISTOGRAM, _LARGEST_IN_HISTOGRAM)
+                self.writers[0].add_histogram(_tag(role, name), finite, step, max_bins=40)
+        self.add_figures(0, {"maps_over_time": _maps_image(run, weights)}, step)
+
+    # The end of the run.
+
+    @warning_on_failure
+    def _add_results(self, results: list[Result]) -> None:
+        """Write each member's row of the HPARAMS table, and its summary as text."""
+        for member, (writer, result) in enumerate(zip(self.writers, results, strict=True)):
+            writer.add_hparams(self._settings(member, result), _scores(result), run_name=".")
+            # The text is indented, so that Markdown leaves the user's names alone.
+            lines = [f"    {line}" for line in str(result).splitlines()]
+            writer.add_text("summary", "\n".join(lines))
+
+    def _settings(self, member: int, result: Result) -> dict[str, object]:
+        """A member's settings and verdict, as the numbers and text that HPARAMS takes."""
+        given = self.hparams if isinstance(self.hparams, Mapping) else self.hparams[member]
+        settings = {
+            "seed": result.seed,
+            "method": result.method,
+            **given,
+            "verdict": result.verdict,
+        }
+        return {
+            name: value if isinstance(value, bool | int | float) else str(value)
+            for name, value in settings.items()
+        }
+
+
+class _CriticAndActor(nn.Module):
+    """Both networks as one module, since a run's events hold only one graph."""
+
+    def __init__(self, critic: nn.Module, actor: nn.Module) -> None:
+        super().__init__()
+        self.critic = critic
+        self.actor = actor
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.critic(x), self.actor(x)
+
+
+def _is_single_deep_run(run: Run) -> bool:
+    return not run.model.linear and len(run.seeds) == 1
+
+
+def _maps_image(run: Run, weights: Tensor) -> bytes:
+    """The value and the policy under these weights, over the first two states, as a PNG image."""
+    from sirl_torch.reporting import figures
+
+    networks = run.model
+    problem = run.problem
+    x = figures.plane(problem, _SNAPSHOT_GRID)
+    deviation = x - problem.set_point
+    value = networks.value(weights, deviation)
+    policy = networks.task.constrain(networks.policy(weights, deviation), deviation)
+    return figures.png(figures.maps(problem, x, value, problem.trim + policy))
+
+
+def _scores(result: Result) -> dict[str, float]:
+    """The numbers by which runs compare, as far as they are known."""
+    scores = {
+        "result/value_error": result.value_error,
+        "result/policy_error": result.policy_error,
+        "result/plant_seconds": result.plant_seconds,
+        "result/wall_seconds": result.wall_seconds,
+        "result/held_out_residual": result.evidence.get("held_out_residual"),
+    }
+    return {tag: score for tag, score in scores.items() if score is not None}
+
+
+# Tags. Those of a fit's weights and errors begin with "fit_", since their steps are iterations and
+# must not share a chart with the milliseconds of an online run.
+
+
+def _tag(group: str, name: str) -> str:
+    return f"{group}/{name.translate(_TAG_CHARACTERS)}"
+
+
+def _metric_tag(run: Run, name: str) -> str:
+    if not run.online and name.startswith("error/"):
+        return f"fit_{name}"
+    return name
+
+
+def _tags_of_series(run: Run) -> dict[str, list[str]]:
+    """For each series of `Progress` that is written, the tags of its entries."""
+    weight_tags = []
+    for name in run.weight_names:
+        role, term = name.split("/", 1)
+        weight_tags.append(_tag(role if run.online else f"fit_{role}", term))
+    return {
+        "states": [_tag("states", name) for name in run.problem.state_names],
+        "inputs": [_tag("inputs", name) for name in run.problem.input_names],
+        "exploration": [_tag("exploration", name) for name in run.problem.input_names],
+        "weights": weight_tags,
+        "bellman_error": ["bellman/error"],
+    }
+
+
+def _overlays(run: Run, tags_of_series: dict[str, list[str]]) -> dict[str, list[Any]]:
+    """The charts that show several curves at once, by title, as `add_custom_scalars` takes them."""
+    all_tags = [tag for tags in tags_of_series.values() for tag in tags]
+    groups = ["critic", "actor", "states", "inputs"] if run.online else ["fit_critic", "fit_actor"]
+
+    patterns_by_title = {}
+    for group in groups:
+        tags = [tag for tag in all_tags if tag.startswith(f"{group}/")]
+        if tags:
+            patterns_by_title[group] = [re.escape(tag) + "$" for tag in tags[:_MOST_OVERLAID]]
+    patterns_by_title["errors"] = ["error/", "fit/.*residual"]
+    if not run.online:
+        patterns_by_title["closed-loop cost"] = ["rounds/.*closed_loop_cost"]
+    return {title: ["Multiline", patterns] for title, patterns in patterns_by_title.items()}
+
+
+# Events.
+
+
+def _add_scalars(writer: "SummaryWriter", scalars: Scalars, step: int) -> None:
+    """Write one event for all tags, which costs a tenth of one event for each."""
     from tensorboard.compat.proto.summary_pb2 import Summary
 
     summary = Summary()
-    for tag, value in pairs:
-        if abs(value) < 1e38:  # events hold 32-bit floats, and a diverged member's rows are NaN
+    for tag, value in scalars:
+        # This also leaves out NaN, which fills the rows of a member that has diverged.
+        if abs(value) < _LARGEST_SCALAR:
             summary.value.add(tag=tag, simple_value=value)
+    _add_summary(writer, summary, step)
+
+
+def _add_summary(writer: "SummaryWriter", summary: object, step: int) -> None:
+    # A writer has no file once it is closed.
+    if writer.file_writer is None:
+        raise ValueError("the event file is closed")
     writer.file_writer.add_summary(summary, step)
