@@ -27,6 +27,7 @@ dtype: float64
 threads: null        # null is torch's choice, or 1 in a parallel sweep
 figures: null        # null draws them, except in a batch of more than 8
 resume: null         # a run folder
+checks: null         # a list of Checks of your own, each by _target_; they can only lower the verdict
 
 networks:            # each may name a module by _target_, in place of the chosen preset's
   critic: null
@@ -80,6 +81,34 @@ gymnasium:
   steps: 1000
   amplitude: 0.1     # of the action range
   time_step: null
+
+criteria:            # the verdict's thresholds, as sirl_torch.Criteria describes them; null is the default
+  policy_error: null
+  residual: null
+  value_gap: null
+  negativity: null
+  rest_distance: null
+  attenuation: null
+  policy_error_on_log: null
+  residual_on_log: null
+  residual_for_noise: null
+  negativity_on_log: null
+  rising: null
+  excess_cost: null
+  sampling_error: null
+  delay: null
+  near_offset: null
+  far_offset: null
+  at_rest: null
+  prediction_error: null
+  model_doubt: null
+  independence: null
+  independence_on_log: null
+  independence_if_solved: null
+  independence_for_noise: null
+  movement: null
+  uncertainty: null
+  coverage: null
 
 hydra:
   output_subdir: null  # it would be written over an earlier run's

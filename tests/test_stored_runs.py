@@ -20,7 +20,8 @@ RELEASED = json.loads((ROOT / "tests/released/inputs.json").read_text())
     "folder", sorted(STORED.glob("*/*")), ids=lambda p: f"{p.parent.name}-{p.name}"
 )
 def test_a_stored_run_opens_whole(folder, tmp_path):
-    result, summary = sirl_torch.load(folder), json.loads((folder / "result.json").read_text())
+    result = sirl_torch.load(folder)
+    summary = json.loads((folder / "result.json").read_text())
     assert (result.verdict, result.formulas()) == (summary["verdict"], summary["formulas"])
     np.testing.assert_allclose(result.K, summary["K"], atol=1e-12)
     np.testing.assert_allclose(result.P, summary["P"], atol=1e-12)

@@ -14,7 +14,7 @@ import torch
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.writing import PathLike, atomic
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:

@@ -1,12 +1,13 @@
-"""One job: checks that need no torch, then the run, then its closing summary."""
+"""One job: its settings and the checks that need no torch, then the run and its summary."""
 
 import contextlib
 import logging
 import os
 import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import yaml
 from hydra.core.hydra_config import HydraConfig
@@ -19,96 +20,13 @@ from sirl_torch._base.paths import CONFIG_DIR
 from sirl_torch._cli.messages import known_keys
 from sirl_torch._cli.targets import refuse_foreign_code
 
-BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
+# A config, or a node of one, as plain values.
 Settings = dict[str, Any]
 
-
-def close_output() -> None:
-    """After a reader such as `head` has left; Python would try to write again on exit."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-def job_folder() -> Path:
-    return Path(HydraConfig.get().runtime.output_dir)
-
-
-def resolve(config: DictConfig) -> Settings:
-    """The config as plain values. With `resume`, the stored one under the new overrides."""
-    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    known = known_keys()
-    for key, value in settings.items():
-        fixed = isinstance(value, dict) and "_target_" not in value and key != "problem"
-        for name in [key, *(f"{key}.{inner}" for inner in (value if fixed else ()))]:
-            if name not in known:
-                raise InputError(name, f"unknown key; {suggest(name, known)}")
-    if settings["resume"] is None:
-        return _without_displaced(settings)
-    stored = stored_settings(Path(str(settings["resume"])))
-    for key in given_keys():
-        *parents, name = key.split(".")
-        source, target = settings, stored
-        for parent in parents:
-            source, target = source[parent], target.setdefault(parent, {})
-        if name in source:
-            target[name] = source[name]
-    # Keys that a later release added take their defaults, but a stored run keeps its lack of a law.
-    merged = {**settings, "law": None, "optimizer": None, **stored}
-    refuse_foreign_code(merged, settings, user_folders(), Path(str(settings["resume"])))
-    return _without_displaced(merged)
-
-
-def given_keys() -> list[str]:
-    overrides = HydraConfig.get().overrides.task
-    return [override.partition("=")[0].lstrip("+") for override in overrides]
-
-
-def _without_displaced(settings: Settings) -> Settings:
-    """A key on the command line replaces those of the problem's file that say the same."""
-    problem = settings["problem"]
-    if not isinstance(problem, dict) or "_target_" in problem:
-        return settings
-    given = [key.split(".")[1] for key in given_keys() if key.startswith("problem.")]
-    gone = displaced({key: problem.get(key) for key in given})
-    if settings["resume"] and problem.get("Q") is not None and "S" not in given:
-        gone["S"] = None  # format 1 stored an S that had no effect beside Q
-    return {**settings, "problem": {k: None if k in gone else v for k, v in problem.items()}}
-
-
-def user_folders() -> list[Path]:
-    """Those of --config-dir, and the working directory."""
-    runtime = HydraConfig.get().runtime
-    given = [Path(s.path) for s in runtime.config_sources if s.provider == "command-line"]
-    return [*given, Path(runtime.cwd)]
-
-
-def stored_settings(folder: Path) -> Settings:
-    try:
-        stored = yaml.safe_load((folder / CONFIG).read_text(encoding="utf-8"))
-    except (OSError, UnicodeError, yaml.YAMLError):
-        stored = None
-    if not isinstance(stored, dict):
-        raise InputError("resume", f"{folder} has no readable {CONFIG}; give a run folder of sirl")
-    return stored
-
-
-def prepare_process() -> None:
-    """Show the library's messages, and let `_target_` find modules beside the user's configs."""
-    logger = logging.getLogger("sirl_torch")
-    if not logger.handlers:
-        logger.addHandler(logging.StreamHandler(sys.stderr))
-        logger.setLevel(logging.INFO)
-        logger.propagate = False
-    warnings.showwarning = lambda message, *_: logger.warning("warning: %s", message)
-    for stream in (sys.stdout, sys.stderr):  # a legacy console cannot show every name
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
-    runtime, folders = HydraConfig.get().runtime, user_folders()
-    for folder in folders[:-1]:
-        for group, name in runtime.choices.items():
-            own = Path(group) / f"{name}.yaml"
-            if (folder / own).exists() and (CONFIG_DIR / own).exists() and folder != CONFIG_DIR:
-                raise InputError(group, f"{folder / own} is hidden by a packaged file; rename it")
-    sys.path += [str(path) for path in folders if str(path) not in sys.path]
+# These are the exit statuses, beside 0 for a run whose verdict is a success.
+BAD_INPUT = 2
+FAILED = 3
+INTERRUPTED = 130
 
 
 def run_job(config: DictConfig) -> int:
@@ -117,27 +35,194 @@ def run_job(config: DictConfig) -> int:
     try:
         prepare_process()
         settings = resolve(config)
-        resumed = settings["resume"] and Path(str(settings["resume"])).resolve()
-        continuing = resumed == folder.resolve() and not is_finished(folder)
+        continuing = _resumes_in_place(settings, folder)
         if not continuing:
             refuse_if_used(folder, "hydra.run.dir")
         return execute(settings, folder, continuing=continuing)
     finally:
-        with contextlib.suppress(OSError):  # Hydra made it; after bad input it is still empty
+        # Hydra has made the folder. After bad input it is still empty, and only then does it go.
+        with contextlib.suppress(OSError):
             folder.rmdir()
 
 
 def execute(settings: Settings, folder: Path, *, continuing: bool) -> int:
+    """Run these settings into the folder, print the summary, and give the exit status."""
+    # These load torch, which is slow. So typing errors are answered before them.
     from sirl_torch._cli import assembly, summary
 
     launcher = HydraConfig.get().launcher
-    if settings["threads"] is None and "BasicLauncher" not in launcher["_target_"]:
+    runs_beside_other_jobs = "BasicLauncher" not in launcher["_target_"]
+    if runs_beside_other_jobs and settings["threads"] is None:
         assembly.set_threads(launcher.get("cpus_per_task") or 1)
-    results, labels = assembly.run(settings, folder, continuing=continuing, given=given_keys())
+
+    results, labels = assembly.run(settings, folder, continuing=continuing, given=_given_keys())
     try:
         print(summary.closing_summary(results, labels, folder), flush=True)
     except BrokenPipeError:
         close_output()
+
     if any(result.interrupted for result in results):
         return INTERRUPTED
     return 0 if all(result.ok for result in results) else FAILED
+
+
+def _resumes_in_place(settings: Settings, folder: Path) -> bool:
+    """Whether the job goes on with an unfinished run in that run's own folder."""
+    if not settings["resume"]:
+        return False
+    is_same_folder = Path(str(settings["resume"])).resolve() == folder.resolve()
+    return is_same_folder and not is_finished(folder)
+
+
+# The settings.
+
+
+def resolve(config: DictConfig) -> Settings:
+    """The config as plain values. With `resume`, the stored one under the new overrides."""
+    settings = cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    _refuse_unknown_keys(settings)
+    if settings["resume"] is not None:
+        settings = _resumed(settings)
+    return _without_displaced(settings)
+
+
+def stored_settings(folder: Path) -> Settings:
+    """The settings of a stored run."""
+    try:
+        stored = yaml.safe_load((folder / CONFIG).read_text(encoding="utf-8"))
+    except (OSError, UnicodeError, yaml.YAMLError):
+        stored = None
+    if not isinstance(stored, dict):
+        raise InputError("resume", f"{folder} has no readable {CONFIG}; give a run folder of sirl")
+
+    # Configs before format 4 lack what follows. It is added as it stands by default, so that a
+    # sweep still knows its earlier jobs for the same.
+    stored.setdefault("criteria", {})
+    return stored
+
+
+def _refuse_unknown_keys(settings: Settings) -> None:
+    """Refuse a key that was added with "+" or in a file, and that nothing would read."""
+    keys = []
+    for key, value in settings.items():
+        keys.append(key)
+        # The keys of a problem or of a `_target_` are checked by the call that takes them.
+        if isinstance(value, dict) and key != "problem" and "_target_" not in value:
+            keys += [f"{key}.{inner}" for inner in value]
+
+    known = known_keys()
+    for key in keys:
+        if key not in known:
+            raise InputError(key, f"unknown key; {suggest(key, known)}")
+
+
+def _resumed(settings: Settings) -> Settings:
+    """The stored settings of the run to resume, with the keys that the command line has set."""
+    folder = Path(str(settings["resume"]))
+    stored = stored_settings(folder)
+    for key in _given_keys():
+        _copy_key(key, settings, stored)
+    # Keys that a later release added take their defaults, but a stored run keeps its lack of a law.
+    merged = {**settings, "law": None, "optimizer": None, **stored}
+    refuse_foreign_code(merged, settings, user_folders(), folder)
+    return merged
+
+
+def _copy_key(key: str, source: Settings, target: Settings) -> None:
+    """Copy a dotted key's value. A list, or a node that the target lacks, is copied whole."""
+    name, _, inner_key = key.partition(".")
+    if name not in source:
+        return
+    if inner_key and isinstance(source[name], dict) and isinstance(target.get(name), dict):
+        _copy_key(inner_key, source[name], target[name])
+    else:
+        target[name] = source[name]
+
+
+def _without_displaced(settings: Settings) -> Settings:
+    """The settings without those keys of the problem's file that the command line replaces.
+
+    `problem.S=...`, for example, replaces the file's Q.
+    """
+    problem = settings["problem"]
+    if not isinstance(problem, dict) or "_target_" in problem:
+        return settings
+    given = [key.split(".")[1] for key in _given_keys() if key.startswith("problem.")]
+    replaced = set(displaced({key: problem.get(key) for key in given}))
+    # Format 1 stored an S that had no effect beside Q.
+    if settings["resume"] and problem.get("Q") is not None and "S" not in given:
+        replaced.add("S")
+    kept = {key: None if key in replaced else value for key, value in problem.items()}
+    return {**settings, "problem": kept}
+
+
+# What Hydra knows of the job.
+
+
+def job_folder() -> Path:
+    """The run folder of this job."""
+    return Path(HydraConfig.get().runtime.output_dir)
+
+
+def user_folders() -> list[Path]:
+    """Where the user's code may be: in the folders of --config-dir, and the working directory."""
+    return [*_config_folders(), Path(HydraConfig.get().runtime.cwd)]
+
+
+def _config_folders() -> list[Path]:
+    sources = HydraConfig.get().runtime.config_sources
+    return [Path(source.path) for source in sources if source.provider == "command-line"]
+
+
+def _given_keys() -> list[str]:
+    """The keys that the command line sets."""
+    overrides = HydraConfig.get().overrides.task
+    return [override.partition("=")[0].lstrip("+") for override in overrides]
+
+
+# The process.
+
+
+def prepare_process() -> None:
+    """Show the library's messages, and let `_target_` find modules beside the user's configs."""
+    _show_messages()
+    _refuse_hidden_files()
+    allow_imports_from(user_folders())
+
+
+def allow_imports_from(folders: Sequence[Path]) -> None:
+    """Let Python import modules from these folders, where it finds them nowhere else."""
+    sys.path += [str(folder) for folder in folders if str(folder) not in sys.path]
+
+
+def close_output() -> None:
+    """Discard further output, once a reader such as `head` has left.
+
+    Python would otherwise try to write again as it exits.
+    """
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _show_messages() -> None:
+    """Send the library's log and all warnings to standard error, each as one plain line."""
+    logger = logging.getLogger("sirl_torch")
+    if not logger.handlers:
+        logger.addHandler(logging.StreamHandler(sys.stderr))
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+    warnings.showwarning = lambda message, *_: logger.warning("warning: %s", message)
+    # A legacy console cannot show every character of a user's names.
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _refuse_hidden_files() -> None:
+    """Refuse a chosen file of the user's that has a packaged file's name, which Hydra prefers."""
+    for folder in _config_folders():
+        if folder == CONFIG_DIR:
+            continue
+        for group, name in HydraConfig.get().runtime.choices.items():
+            file = Path(group) / f"{name}.yaml"
+            if (folder / file).exists() and (CONFIG_DIR / file).exists():
+                raise InputError(group, f"{folder / file} is hidden by a packaged file; rename it")

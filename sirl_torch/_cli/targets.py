@@ -1,59 +1,79 @@
-"""The code that a config's `_target_` keys name, and which of it a stored config may run."""
+"""The code that a config's `_target_` keys name, and which of it a stored config may run.
+
+A run folder may come from anyone. So its config may call only:
+
+- what the user's own command names too;
+- this package's makers of networks and problems;
+- the classes of `sirl_torch` and `torch.nn`, except those that write files or load code;
+- what is defined in the user's folders, outside the run folder.
+"""
 
 import importlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import sirl_torch
 from sirl_torch._base.errors import InputError
 
-_FACTORIES = {
-    *(
-        f"sirl_torch.{name}"
-        for name in ("make_networks", "basis_networks", "make_problem", "whiten")
-    ),
+_TRUSTED_FUNCTIONS = {
+    "sirl_torch.basis_networks",
+    "sirl_torch.make_networks",
+    "sirl_torch.make_problem",
+    "sirl_torch.whiten",
     "sirl_torch._cli.assembly.networks_of_run",
 }
+_MODULES_OF_TRUSTED_CLASSES = ("sirl_torch", "torch.nn")
+# This matches "${name:", with which OmegaConf calls a resolver. That could make a `_target_`.
+_RESOLVER_CALL = re.compile(r"\$\{[^}]*:")
 
 
-def _leaves(tree: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    if isinstance(tree, dict | list):
-        for name, value in tree.items() if isinstance(tree, dict) else enumerate(tree):
-            yield from _leaves(value, str(name))
-    else:
-        yield key, tree
-
-
-def targets(settings: Any) -> set[str]:
+def targets(settings: Mapping[str, Any]) -> set[str]:
+    """The values of all `_target_` keys, at any depth."""
     return {str(value) for key, value in _leaves(settings) if key == "_target_"}
 
 
 def source_of(target: str, folders: Sequence[Path]) -> Path | None:
-    """The user's file that holds a target, found without importing anything."""
-    parts = target.split(".")[:-1]
-    if not parts or not all(part.isidentifier() for part in parts) or parts[0] == "sirl_torch":
+    """The file in the user's `folders` that holds a target, found without importing anything."""
+    *module_parts, _ = target.split(".")
+    if not module_parts or module_parts[0] == "sirl_torch":
         return None
-    stems = [folder.joinpath(*parts) for folder in folders]
-    files = (file for stem in stems for file in (stem / "__init__.py", stem.with_suffix(".py")))
-    return next((file.resolve() for file in files if file.is_file()), None)
+    if not all(part.isidentifier() for part in module_parts):
+        return None
+    for folder in folders:
+        module = folder.joinpath(*module_parts)
+        for file in (module / "__init__.py", module.with_suffix(".py")):
+            if file.is_file():
+                return file.resolve()
+    return None
 
 
-def refuse_foreign_code(stored: Any, own: Any, folders: Sequence[Path], run: Path) -> None:
-    """A run folder may come from anyone. `own` is what the user's command composed."""
+def refuse_foreign_code(
+    stored: Mapping[str, Any], composed: Mapping[str, Any], folders: Sequence[Path], run: Path
+) -> None:
+    """Raise an `InputError` if stored settings would run code that the user has not chosen.
+
+    Args:
+        stored: The settings from the run folder.
+        composed: The settings that the user's command made, which are trusted.
+        folders: Where the user's code is.
+        run: The run folder.
+    """
     for _, value in _leaves(stored):
-        if isinstance(value, str) and re.search(r"\$\{[^}]*:", value):
+        if isinstance(value, str) and _RESOLVER_CALL.search(value):
             raise InputError("resume", f"its config calls a resolver, in {value[:60]!r}; remove it")
-    unit = stored["problem"].get("path") if isinstance(stored.get("problem"), dict) else None
-    if unit is not None and unit != own["problem"].get("path"):
+
+    fmu = _fmu_path(stored)
+    if fmu is not None and fmu != _fmu_path(composed):
         raise InputError(
             "resume",
-            f"its config would run the code in {unit!r}; if you trust it, add problem=fmu and "
+            f"its config would run the code in {fmu!r}; if you trust it, add problem=fmu and "
             "problem.path=... to the command",
         )
-    for target in sorted(targets(stored) - targets(own) - _FACTORIES):
-        if not _is_allowed(target, folders, run.resolve()):
+
+    for target in sorted(targets(stored) - targets(composed) - _TRUSTED_FUNCTIONS):
+        if not _is_trusted_class(target) and not _is_users_code(target, folders, run):
             raise InputError(
                 "resume",
                 f"its config would call {target!r}, which is neither a class of sirl-torch nor "
@@ -62,17 +82,44 @@ def refuse_foreign_code(stored: Any, own: Any, folders: Sequence[Path], run: Pat
             )
 
 
-def _is_allowed(target: str, folders: Sequence[Path], run: Path) -> bool:
-    module, _, name = target.rpartition(".")
-    if module in ("sirl_torch", "torch.nn"):
-        found = getattr(importlib.import_module(module), name, None)
-        return isinstance(found, type) and not issubclass(
-            found, (sirl_torch.Callback, sirl_torch.FmuPlant)
-        )
-    source = source_of(target, folders)
-    if source is None or source.is_relative_to(run):
+def _fmu_path(settings: Mapping[str, Any]) -> object:
+    problem = settings.get("problem")
+    return problem.get("path") if isinstance(problem, dict) else None
+
+
+def _is_trusted_class(target: str) -> bool:
+    module_name, _, name = target.rpartition(".")
+    if module_name not in _MODULES_OF_TRUSTED_CLASSES:
         return False
-    loaded = importlib.import_module(module)
-    # Not a module of the same name elsewhere, and not something that the file merely imports.
-    defined = getattr(getattr(loaded, name, None), "__module__", None) == module
-    return defined and Path(loaded.__file__ or "").resolve() == source
+    member = getattr(importlib.import_module(module_name), name, None)
+    if not isinstance(member, type):
+        return False
+    # A callback may write files, and an FMU runs its own code.
+    return not issubclass(member, sirl_torch.Callback | sirl_torch.FmuPlant)
+
+
+def _is_users_code(target: str, folders: Sequence[Path], run: Path) -> bool:
+    """Whether a file in the user's folders, and outside the run's, defines the target."""
+    source = source_of(target, folders)
+    if source is None or source.is_relative_to(run.resolve()):
+        return False
+    module_name, _, name = target.rpartition(".")
+    module = importlib.import_module(module_name)
+    # Python may have found a module of the same name elsewhere.
+    is_that_file = Path(module.__file__ or "").resolve() == source
+    # The file may merely import the name, as in "from os import mkdir".
+    member = getattr(module, name, None)
+    is_defined_there = getattr(member, "__module__", None) == module_name
+    return is_that_file and is_defined_there
+
+
+def _leaves(tree: object, key: str = "") -> Iterator[tuple[str, object]]:
+    """Every plain value in nested dictionaries and lists, with the last part of its key."""
+    if isinstance(tree, dict):
+        for name, value in tree.items():
+            yield from _leaves(value, str(name))
+    elif isinstance(tree, list):
+        for index, value in enumerate(tree):
+            yield from _leaves(value, str(index))
+    else:
+        yield key, tree

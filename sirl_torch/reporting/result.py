@@ -1,8 +1,8 @@
-"""What the verbs return."""
+"""What the verbs return: a learned controller, its verdict, and the record of the run."""
 
 import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -18,14 +18,16 @@ from sirl_torch.identification.ode.model import FittedODE
 from sirl_torch.nn.chart import Charted
 from sirl_torch.nn.structure import is_linear
 
+# A network over a longer basis than this is described by its size, and not by its formula.
 _MOST_PRINTED_TERMS = 30
 
 
 class Method(str):
-    """A route in words: "name: how; which model". It also equals its name, for programs to test."""
+    """A method in words: "name: how; which model". It equals its name too, for programs to test."""
 
     @property
     def name(self) -> str:
+        """The text before the first colon or semicolon."""
         return re.split("[:;]", self)[0]
 
     def __eq__(self, other: object) -> bool:
@@ -50,8 +52,8 @@ class Result:
     Attributes:
         critics: One critic for each player; `critic` is the first.
         disturbance: In a zero-sum game, the worst one: (..., n) to (..., q).
-        outdone: The trained critic and actor, if a linear controller did better and is the result.
         attenuation: That game's level.
+        outdone: The trained critic and actor, if a linear controller did better and is the result.
         model: The fitted ODE, if one was used: `model(x, u)` is dx/dt, `model.doubt(x, u)` its
             relative standard error, and `model.module` your own module with fitted parameters.
         verdict: converged, suboptimal, under_excited, not_stabilizing or diverged.
@@ -59,24 +61,35 @@ class Result:
         evidence: The numbers behind it, by name.
         method: The route that produced the controller, and whether it used a model. It also
             compares equal to the name with which it begins.
+        algorithm: One line that says which algorithm a fit took, and why. It is empty where there
+            was no choice, as in an online run, and in a run that was stored before format 4.
         policy_error: The largest over the region; likewise `value_error`, and their relative forms.
         plant_seconds: Spent on learning; `verdict_seconds` were simulated besides.
-        period: Seconds for which the controller holds its output, or None.
-        history: Series by name, with one row for each entry of "position"; likewise `metrics`.
+        period: Seconds for which the controller holds its output, or None in continuous time.
+        history: Series by name, with one row for each entry of "position", which is the plant time
+            or the iteration; likewise `metrics`.
+        rounds: What was measured after each round of a fit.
+        curves: What the figures show: the residual by state, and for a log also the held-out
+            prediction, the predicted step and the loop's frequency response.
+        visited: (samples, n): some of the states that the data held.
         gain_std: (m, n): the standard deviation of `K`, for a log.
+        resume_state: What `resume=` needs to go on with the run, if it can be resumed.
 
     Examples:
         >>> result.ok, result.actor([1, 0]).round(6).tolist()
         (True, [-1.0])
     """
 
+    # What was learned.
     critic: nn.Module
     actor: nn.Module
-    critics: list[nn.Module] = field(default_factory=list)  # one for each player
-    disturbance: nn.Module | None = None  # the worst one, (..., n) to (..., q)
+    critics: list[nn.Module] = field(default_factory=list)
+    disturbance: nn.Module | None = None
     outdone: tuple[nn.Module, nn.Module] | None = None
     attenuation: float | None = None
     model: FittedODE | None = None
+
+    # How good it is.
     verdict: str
     reason: str
     advice: str = ""
@@ -85,41 +98,48 @@ class Result:
     relative_value_error: float | None = None
     relative_policy_error: float | None = None
     gain_error: float | None = None
-    plant_seconds: float  # spent on learning
-    verdict_seconds: float = 0.0  # of plant time, simulated besides for the verdict
+
+    # How the run went.
+    plant_seconds: float
+    verdict_seconds: float = 0.0
     wall_seconds: float
     peak_state: float | None = None
     method: str
-    algorithm: str = ""  # which one a fit took, and why
+    algorithm: str = ""
     engine: str = "eager"
     window: float | None = None
-    period: float | None = None  # of the controller; None for a continuous-time law
+    period: float | None = None
     seed: int
     interrupted: bool = False
     notes: list[str] = field(default_factory=list)
     evidence: dict[str, Any] = field(default_factory=dict)
+
+    # What the numbers refer to.
     region: Region
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     weight_names: list[str] = field(default_factory=list)
-    # Each holds "position" (plant time or iteration) and arrays with one row for each position.
+
+    # The record of the run.
     history: dict[str, Tensor] = field(default_factory=dict)
     metrics: dict[str, Tensor] = field(default_factory=dict)
-    rounds: list[dict[str, float]] = field(default_factory=list)  # of a fit, as each was measured
-    # The residual by state. For a log also the held-out prediction,
-    # the predicted step and the loop's frequency response.
+    rounds: list[dict[str, float]] = field(default_factory=list)
     curves: dict[str, Tensor] = field(default_factory=dict)
-    visited: Tensor | None = None  # a sample of the states that the data held
-    gain_std: Tensor | None = None  # of K, for a log
+    visited: Tensor | None = None
+    gain_std: Tensor | None = None
     resume_state: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        self.critics, self.method = self.critics or [self.critic], Method(self.method)
+        if not self.critics:
+            self.critics = [self.critic]
+        self.method = Method(self.method)
 
     @property
     def ok(self) -> bool:
         """Whether the verdict is `converged` or `suboptimal`."""
         return self.verdict in SUCCESSES
+
+    # The networks and the controller.
 
     @property
     def networks(self) -> tuple[nn.Module, nn.Module]:
@@ -128,116 +148,122 @@ class Result:
 
     @property
     def trained_networks(self) -> tuple[nn.Module, nn.Module]:
-        """Those that were asked for, as training left them, whichever controller won."""
+        """The networks that were asked for, as training left them, whichever controller won."""
         return self.outdone or self.networks
 
     @property
     def controller(self) -> Controller:
         """`actor` with every stage of the pipeline, also where those change nothing."""
-        point = torch.zeros_like(self.region.low)
-        return Controller.around(self.actor, point, len(self.input_names), self.period)
-
-    @property
-    def estimates(self) -> bool:
-        return self.controller.estimates
-
-    @property
-    def set_point(self) -> Tensor:
-        return self.controller.set_point
-
-    @property
-    def trim(self) -> Tensor:
-        """The input at the set point, as given or as estimated."""
-        return self.controller.trim
-
-    @property
-    def _origin(self) -> Tensor:
-        maps = self.controller.maps
-        return self.region.low.new_zeros(self.region.n_states if maps is None else len(maps.view))
+        any_state = torch.zeros_like(self.region.low)
+        return Controller.around(self.actor, any_state, len(self.input_names), self.period)
 
     def make_controller(self) -> RunningController:
         """A fresh controller with `reset()` and `step(y, reference=None)`, on NumPy vectors."""
         return RunningController(self.controller)
 
     @property
+    def estimates(self) -> bool:
+        """Whether the actor acts on a state that is estimated from outputs."""
+        return self.controller.estimates
+
+    @property
+    def set_point(self) -> Tensor:
+        """The state, (n,), at which the controller holds the plant."""
+        return self.controller.set_point
+
+    @property
+    def trim(self) -> Tensor:
+        """The input at the set point, (m,), as given or as estimated."""
+        return self.controller.trim
+
+    # The networks near the set point.
+
+    @property
     def K(self) -> Tensor:
         """The gain, (m, n): near the set point, u = trim - K (x - set_point)."""
-        return gain_at_origin(self.networks[1], self._origin)
+        return gain_at_origin(bare(self.actor), self._origin)
 
     @property
     def P(self) -> Tensor:
         """The value's curvature, (n, n): near the set point, V = x'Px in deviations."""
-        return curvature_at_origin(self.networks[0], self._origin)
+        return curvature_at_origin(bare(self.critic), self._origin)
 
     @property
     def is_linear(self) -> bool:
         """Whether the actor's network is exactly -K x."""
-        return is_linear(self.networks[1])
+        return is_linear(bare(self.actor))
+
+    @property
+    def _origin(self) -> Tensor:
+        """The zero of what the networks act on, which an observer or an integrator may lengthen."""
+        memory = self.controller.maps
+        size = self.region.n_states if memory is None else len(memory.view)
+        return self.region.low.new_zeros(size)
+
+    # The result as text.
 
     def formulas(self) -> str:
         """The learned value and policy as text, or their sizes where that would be too long."""
+        lines = [*self._network_lines(), *_stage_lines(self.controller)]
+        if self.period is not None:
+            lines.append(f"held for {self.period:.6g} s")
+        return "\n".join(lines)
+
+    def _network_lines(self) -> list[str]:
         critic, actor = self.networks
         if isinstance(critic, Charted) and isinstance(actor, Charted):
             names = ", ".join(actor.chart.names(self.state_names))
-            text = f"u = {type(actor.network).__name__} on the state ({names})"
-        elif self.estimates:
-            text = f"u = -K z, where z is a state of size {len(self._origin)} that is estimated"
-        elif (
-            isinstance(critic, Critic)
-            and isinstance(actor, Actor)
-            and max(len(n.basis.term_names) for n in (critic, actor)) <= _MOST_PRINTED_TERMS
-        ):
-            policy = actor.formula(state_names=self.state_names, input_names=self.input_names)
-            text = "\n".join([*self._value_formulas(), policy, *self._disturbance_formulas()])
-        else:
-            sizes = [sum(p.numel() for p in network.parameters()) for network in (critic, actor)]
-            text = (
-                f"V(x) = {type(critic).__name__} with {sizes[0]:,} weights\n"
-                f"u = {type(actor).__name__} with {sizes[1]:,} weights"
-            )
-        controller = self.controller
-        if controller.set_point.any() or controller.trim.any():
-            point, trim = ([float(f"{v:.7g}") for v in own] for own in (self.set_point, self.trim))
-            text += f"\nin deviations from {point} and {trim}"
-        if controller.limits is not None:
-            text += f"\nwith inputs clipped to {controller.limits.tolist()}"
-        if controller.rate_limits is not None:
-            text += (
-                f"\nwith inputs that change by at most {controller.rate_limits.tolist()} a second"
-            )
-        if controller.safety_filter is not None:
-            text += "\nthrough a filter that keeps the state limits"
-        if controller.tracks:
-            text += "\nwith integral action and a reference"
-        return text + ("" if self.period is None else f"\nheld for {self.period:.6g} s")
+            return [f"u = {type(actor.network).__name__} on the state ({names})"]
+        if self.estimates:
+            return [f"u = -K z, where z is a state of size {len(self._origin)} that is estimated"]
+        if isinstance(critic, Critic) and isinstance(actor, Actor):
+            n_terms = max(len(critic.basis.term_names), len(actor.basis.term_names))
+            if n_terms <= _MOST_PRINTED_TERMS:
+                policy = actor.formula(state_names=self.state_names, input_names=self.input_names)
+                return [*self._value_formulas(), policy, *self._disturbance_formulas()]
+        return [f"V(x) = {_class_and_size(critic)}", f"u = {_class_and_size(actor)}"]
 
     def _value_formulas(self) -> list[str]:
-        critics: list[Any] = [bare(critic) for critic in self.critics]
+        """The line "V(x) = ...", or in a game one for each player: "V1(x) = ..." and so on."""
+        critics = [cast(Critic, bare(critic)) for critic in self.critics]
         lines = [critic.formula(state_names=self.state_names) for critic in critics]
-        return lines if len(lines) == 1 else [f"V{i}{line[1:]}" for i, line in enumerate(lines, 1)]
+        if len(lines) == 1:
+            return lines
+        return [line.replace("V", f"V{player}", 1) for player, line in enumerate(lines, 1)]
 
     def _disturbance_formulas(self) -> list[str]:
-        worst = None if self.disturbance is None else bare(self.disturbance)
-        if not isinstance(worst, Actor):
+        network = None if self.disturbance is None else bare(self.disturbance)
+        if not isinstance(network, Actor):
             return []
-        names = [f"worst d{i + 1}" for i in range(worst.weights.shape[1])]
-        return [worst.formula(state_names=self.state_names, input_names=names)]
+        _, n_disturbances = network.weights.shape
+        names = [f"worst d{i + 1}" for i in range(n_disturbances)]
+        return [network.formula(state_names=self.state_names, input_names=names)]
 
     def margins(self) -> str:
         """For a stable loop on a log: by how much its gain, phase and delay may change."""
-        text = (
+        if "gain_margin" not in self.evidence:
+            return ""
+        template = (
             "gain {lower_gain_margin:.2g} to {gain_margin:.3g} times, phase {phase_margin:.0f} "
             "degrees, delay {delay_margin:.3g} s"
         )
-        return text.format(**self.evidence) if "gain_margin" in self.evidence else ""
+        return template.format(**self.evidence)
+
+    def _time_spent(self) -> str:
+        spent = f"{self.plant_seconds:.4g} s of plant time"
+        if self.verdict_seconds:
+            spent += f", and {self.verdict_seconds:.4g} s for the verdict,"
+        return f"{spent} in {self.wall_seconds:.1f} s"
 
     def __str__(self) -> str:
         lines = [f"{self.verdict}: {self.reason}"]
-        lines += [f"advice: {self.advice}"] * bool(self.advice)
+        if self.advice:
+            lines.append(f"advice: {self.advice}")
         lines += [f"note: {note}" for note in self.notes]
         if self.algorithm:
             lines.append(f"algorithm: {self.algorithm}")
-        lines += [f"method: {self.method}", self.formulas()]
+        lines.append(f"method: {self.method}")
+        lines.append(self.formulas())
         if self.value_error is not None:
             lines.append(
                 f"value error {self.value_error:.2e}, policy error {self.policy_error:.2e}"
@@ -246,12 +272,7 @@ class Result:
             lines.append(f"margins on a model of the log: {self.margins()}")
         if "coverage" in self.evidence:
             lines.append(f"the data covered {self.evidence['coverage']:.0%} of the region")
-        besides = f", and {self.verdict_seconds:.4g} s for the verdict," * bool(
-            self.verdict_seconds
-        )
-        lines.append(
-            f"{self.plant_seconds:.4g} s of plant time{besides} in {self.wall_seconds:.1f} s"
-        )
+        lines.append(self._time_spent())
         return "\n".join(lines)
 
     def __repr__(self) -> str:
@@ -261,9 +282,53 @@ class Result:
 def handed_over(
     controller: Controller, critics: list[nn.Module], worst: nn.Module | None
 ) -> dict[str, Any]:
-    """The networks of a `Result`, in the plant's own coordinates."""
-    if (point := controller.set_point).any() and not controller.estimates:
-        critics = [Framed(critic, point) for critic in critics]
-        worst = None if worst is None else Framed(worst, point)
-    actor = controller.simplest()
-    return {"critic": critics[0], "critics": critics, "actor": actor, "disturbance": worst}
+    """The networks of a `Result`, in the plant's own coordinates, as its keyword arguments.
+
+    Args:
+        controller: It holds the actor.
+        critics: One for each player, on deviations from the set point.
+        worst: The worst disturbance of a zero-sum game, likewise.
+    """
+    set_point = controller.set_point
+    # An estimated state is a deviation already.
+    if set_point.any() and not controller.estimates:
+        critics = [Framed(critic, set_point) for critic in critics]
+        if worst is not None:
+            worst = Framed(worst, set_point)
+    return {
+        "critic": critics[0],
+        "critics": critics,
+        "actor": controller.simplest(),
+        "disturbance": worst,
+    }
+
+
+def _stage_lines(controller: Controller) -> list[str]:
+    """A line for each thing that the controller adds to its actor."""
+    lines = []
+    if controller.set_point.any() or controller.trim.any():
+        set_point = _rounded(controller.set_point)
+        trim = _rounded(controller.trim)
+        lines.append(f"in deviations from {set_point} and {trim}")
+    for stage in controller.user_stages:
+        lines.append(f"through the stage {type(stage).__name__}")
+    if controller.limits is not None:
+        lines.append(f"with inputs clipped to {controller.limits.tolist()}")
+    if controller.rate_limits is not None:
+        rates = controller.rate_limits.tolist()
+        lines.append(f"with inputs that change by at most {rates} a second")
+    if controller.safety_filter is not None:
+        lines.append("through a filter that keeps the state limits")
+    if controller.tracks:
+        lines.append("with integral action and a reference")
+    return lines
+
+
+def _rounded(vector: Tensor) -> list[float]:
+    """The entries to seven digits, which hides the rounding errors of a trim that was found."""
+    return [float(f"{entry:.7g}") for entry in vector]
+
+
+def _class_and_size(network: nn.Module) -> str:
+    n_weights = sum(parameter.numel() for parameter in network.parameters())
+    return f"{type(network).__name__} with {n_weights:,} weights"

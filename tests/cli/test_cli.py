@@ -1,3 +1,5 @@
+"""The `sirl` command: its runs, its messages for bad input, batches and sweeps."""
+
 import csv
 import json
 import shutil
@@ -12,7 +14,6 @@ import torch
 from helpers import ROOT, python, weights_of
 
 import sirl_torch
-from sirl_torch._base.paths import CONFIG_DIR
 
 QUICK = ("figures=false", "engine=eager")
 LOG = ROOT / "examples/motor_log.csv"
@@ -106,12 +107,12 @@ def test_bad_input_names_its_key_and_leaves_nothing(sirl, arguments, expected):
     [
         f"{group}={path.stem}"
         for group in ("networks", "law", "exploration")
-        for path in sorted((CONFIG_DIR / group).glob("*.yaml"))
+        for path in sorted((ROOT / "conf" / group).glob("*.yaml"))
         if path.stem != "learned"
     ],
 )
 def test_every_packaged_choice_runs(sirl, choice):
-    linear = ["networks=quadratic"] * (choice == "law=q_learning")
+    linear = ["networks=quadratic"] if choice == "law=q_learning" else []
     assert sirl(choice, *linear, "duration=0.1", "hydra.run.dir=out", *QUICK).status in (0, 3)
     assert summary("out")["plant_seconds"] >= 0.1
 

@@ -85,7 +85,8 @@ def test_a_run_on_the_users_own_code_resumes(sirl):
 
 @pytest.mark.slow
 def test_a_sweep_notices_that_its_log_has_changed(sirl):
-    log, text = Path("log.csv"), (ROOT / "examples/motor_log.csv").read_text()
+    log = Path("log.csv")
+    text = (ROOT / "examples/motor_log.csv").read_text()
     command = "-m", "experiment=log", "data.path=log.csv", *QUICK
     log.write_text(text)
     assert sirl(*command).status == 0
@@ -96,7 +97,8 @@ def test_a_sweep_notices_that_its_log_has_changed(sirl):
 
 @pytest.mark.slow
 def test_a_legacy_console_and_a_reader_that_leaves(tmp_path):
-    command, legacy = f"{sys.executable} -m sirl_torch", os.environ | {"PYTHONIOENCODING": "cp1252"}
+    command = f"{sys.executable} -m sirl_torch"
+    legacy = os.environ | {"PYTHONIOENCODING": "cp1252"}
     run = f"{command} experiment=lqr figures=false 'problem.input_names=[\"θ\"]'"
     for line in (run, f"set -o pipefail; {command} --help | true"):
         done = subprocess.run(["bash", "-c", line], cwd=tmp_path, env=legacy, capture_output=True)

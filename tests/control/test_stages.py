@@ -6,7 +6,8 @@ from scipy.signal import cont2discrete
 
 import sirl_torch as sirl
 
-LAG, MASS = ([[-1.0]], [[1.0]]), ([[0, 1.0], [0, -1]], [[0], [1.0]])
+LAG = ([[-1.0]], [[1.0]])
+MASS = ([[0, 1.0], [0, -1]], [[0], [1.0]])
 
 
 def fitted(A, B, period=0.05, cost=None, **keys):
@@ -14,9 +15,11 @@ def fitted(A, B, period=0.05, cost=None, **keys):
 
 
 def run(plant, controller, x, references, load=0.0):
+    """The states and inputs of the loop on a linear plant, with a constant load on its input."""
     A, B = map(np.array, plant)
     F, G, *_ = cont2discrete((A, B, np.eye(len(A)), 0), controller.period)
-    states, inputs = [np.array(x, float)], []
+    states = [np.array(x, float)]
+    inputs = []
     for reference in references:
         inputs.append(controller.step(states[-1], reference))
         states.append(F @ states[-1] + G @ (inputs[-1] + load))
@@ -30,8 +33,9 @@ def lag():
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_bad_reading_is_refused_or_skipped(lag, bad):
-    clean, upset = lag.make_controller(), lag.make_controller()
-    first = [own.step([0.2], [1]) for own in (clean, upset)]
+    clean = lag.make_controller()
+    upset = lag.make_controller()
+    first = [controller.step([0.2], [1]) for controller in (clean, upset)]
     with pytest.raises(sirl.InputError):
         upset.step([bad], [1])
     assert upset.step([bad], [1], on_bad="repeat") == first[0]
@@ -63,7 +67,8 @@ def test_taking_over_away_from_the_set_point_has_no_bump(track):
     "plant", [([[0, 1.0], [0, 0]], [[0], [1.0]]), ([[0, 1.0], [-1, 0]], [[0], [1.0]])]
 )
 def test_a_gain_that_a_rate_limit_would_upset_is_lowered(plant):
-    cost, starts = sirl.QuadraticCost([100, 1], [1]), [[0.9, 0.9]]
+    cost = sirl.QuadraticCost([100, 1], [1])
+    starts = [[0.9, 0.9]]
     result = fitted(*plant, cost=cost, rate_limits=1.5)
     x, u = run(plant, result.make_controller(), starts[0], [None] * 1200)
     assert result.ok
@@ -75,7 +80,8 @@ def test_a_gain_that_a_rate_limit_would_upset_is_lowered(plant):
 
 
 def test_a_moving_reference_is_followed_and_a_step_gives_no_kick():
-    result, t = fitted(*MASS, 0.02, track=True), 0.02 * np.arange(1000)
+    result = fitted(*MASS, 0.02, track=True)
+    t = 0.02 * np.arange(1000)
     for wanted in (np.c_[np.sin(t), np.cos(t)], np.c_[0.3 * t, 0 * t]):
         x, _ = run(MASS, result.make_controller(), [0, 0], wanted)
         assert abs(x - wanted)[700:, 0].max() < 0.04  # the motion is known two periods late
@@ -84,16 +90,19 @@ def test_a_moving_reference_is_followed_and_a_step_gives_no_kick():
 
 
 def test_a_moving_reference_is_followed_from_outputs():
-    random, t = np.random.default_rng(0), 0.05 * np.arange(1500)
+    random = np.random.default_rng(0)
+    t = 0.05 * np.arange(1500)
     F, G, *_ = cont2discrete(
         (np.array([[-1.0, 1], [0, -2]]), np.array([[0], [2.0]]), np.eye(2), 0), 0.05
     )
-    u, x = random.normal(size=(150, 1)).repeat(10, 0), np.zeros((1500, 2))
+    u = random.normal(size=(150, 1)).repeat(10, 0)
+    x = np.zeros((1500, 2))
     for k in range(1499):
         x[k + 1] = F @ x[k] + G @ u[k]
     data = sirl.Trajectories(t, inputs=u, outputs=x[:, 0] + 1e-3 * random.normal(size=1500))
     result = sirl.fit(sirl.Problem(None, sirl.QuadraticCost([1], [1]), track=True), data)
-    controller, state = result.make_controller(), np.zeros(2)
+    controller = result.make_controller()
+    state = np.zeros(2)
     for now in t:
         state = F @ state + G @ controller.step(state[:1], [0.1 * now])
     assert state[0] == pytest.approx(0.1 * (now + 0.05), abs=0.005)

@@ -1,3 +1,5 @@
+"""Each export of a controller without memory, for each kind of network."""
+
 import dataclasses
 
 import numpy as np
@@ -22,7 +24,8 @@ X = PROBLEM.region.widened(2).sample(200, generator())
 
 @pytest.fixture(scope="module", params=["polynomial", "mlp", "formulas", "rbf"])
 def result(request):
-    networks, options = request.param, {"episodes": 200, "rounds": 1}
+    networks = request.param
+    options = {"episodes": 200, "rounds": 1}
     if networks == "mlp":
         options["optimizer"] = sirl.LevenbergMarquardt(iterations=30)
     elif networks == "formulas":
@@ -39,7 +42,8 @@ def result(request):
 def test_the_c_header_matches_the_actor(result, tmp_path):
     sirl.export(result, tmp_path / "law.h", name="law", force=True)
     code = "void call(const double *x, double *u) { law(x, u); }"
-    call, got = compiled(tmp_path, "law.h", code).call, np.zeros((len(X), 1))
+    call = compiled(tmp_path, "law.h", code).call
+    got = np.zeros((len(X), 1))
     for x, u in zip(X.numpy(), got, strict=True):
         call(x.ctypes, u.ctypes)
     np.testing.assert_allclose(got, result.actor(X).detach(), atol=1e-9)
@@ -82,8 +86,10 @@ def test_every_formula_function_passes_through_every_export(tmp_path):
     terms = [f"{name}(0.55 + 0.4*x1)" for name in FUNCTIONS.split()] + ["(2 + x1)**0.3"]
     actor = sirl.Actor(sirl.Formulas(1, terms), weights=np.linspace(0.1, 1, len(terms)))
     result = sirl.fit(problem)
-    result.actor.network, x = actor, problem.region.sample(9, generator())
-    expected, got = result.actor(x).detach(), np.zeros((9, 1))
+    result.actor.network = actor
+    x = problem.region.sample(9, generator())
+    expected = result.actor(x).detach()
+    got = np.zeros((9, 1))
     sirl.export(result, tmp_path / "law.h", name="law")
     call = compiled(tmp_path, "law.h", "void call(double *x, double *u) { law(x, u); }").call
     for state, u in zip(x.numpy(), got, strict=True):

@@ -8,17 +8,18 @@ import re
 import shutil
 import subprocess
 
+import control
 import footprint
 import numpy as np
 import onnxruntime
 import pytest
 import torch
+from cli.plugin.user_parts import LowPass, SoftLimit
 from helpers import ROOT, compiled, run_in_c, tensor
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sirl_torch as sirl
-from sirl_torch.control.controller import Controller
 
 STAGES = ("angles", "limits", "memory", "filter", "rates")
 COMBINATIONS = [chosen for size in range(6) for chosen in itertools.combinations(STAGES, size)]
@@ -34,28 +35,47 @@ def whole():
 
 
 def with_stages(result, stages):
-    own = result.controller
-    controller = Controller(
-        own.network,
-        own.set_point,
-        own.trim,
-        angles=[0] * ("angles" in stages),
-        limits=own.limits if "limits" in stages else None,
-        memory=own.maps if "memory" in stages else None,
-        safety_filter=own.safety_filter if "filter" in stages else None,
+    """The result with only these of its controller's stages."""
+    full = result.controller
+    controller = sirl.Controller(
+        full.network,
+        full.set_point,
+        full.trim,
+        angles=[0] if "angles" in stages else [],
+        limits=full.limits if "limits" in stages else None,
+        memory=full.maps if "memory" in stages else None,
+        safety_filter=full.safety_filter if "filter" in stages else None,
         rate_limits=tensor([4, np.inf]) if "rates" in stages else None,
-        period=own.period,
+        period=full.period,
     )
     return dataclasses.replace(result, actor=controller)
 
 
 def readings(seed, tracks):
     """They saturate the inputs, cross pi, and are at times not finite."""
-    random, t = np.random.default_rng(seed), np.arange(40)[:, None]
+    random = np.random.default_rng(seed)
+    t = np.arange(40)[:, None]
     y = POINT + random.normal(size=(40, 2)) * 10 ** random.uniform(-2, 0, (40, 1))
     y[:, 0] = (y[:, 0] + np.pi) % (2 * np.pi) - np.pi
     y[random.integers(40, size=4), random.integers(2, size=4)] = [np.nan, np.nan, np.inf, -np.inf]
-    return y, POINT + tracks * np.sin(0.2 * t + random.normal(size=2))
+    amplitude = 1.0 if tracks else 0.0
+    return y, POINT + amplitude * np.sin(0.2 * t + random.normal(size=2))
+
+
+def graph_in(path):
+    """An .onnx or .pt2 file as a function from its named arguments to a list of arrays."""
+    if path.suffix == ".onnx":
+        session = onnxruntime.InferenceSession(path)
+        return lambda **arguments: session.run(None, arguments)
+    program = torch.export.load(path).module()
+
+    def run(**arguments):
+        outputs = program(*map(tensor, arguments.values()))
+        if isinstance(outputs, torch.Tensor):
+            outputs = [outputs]
+        return [output.numpy() for output in outputs]
+
+    return run
 
 
 def agrees(result, start):
@@ -64,7 +84,8 @@ def agrees(result, start):
     @settings(max_examples=4)
     @given(seed=st.integers(0, 10**6))
     def check(seed):
-        controller, step = result.make_controller(), start()
+        controller = result.make_controller()
+        step = start()
         for y, reference in zip(*readings(seed, result.controller.tracks), strict=True):
             u, repeated = step(y, reference)
             expected = controller.step(y, reference, on_bad="repeat")
@@ -88,8 +109,13 @@ def test_c_agrees(whole, stages, tmp_path):
         u = np.zeros(2)
         return u, library.step(y.ctypes, reference.ctypes, u.ctypes)
 
-    agrees(result, lambda: (library.reset(), step)[1])
-    y, manual = np.array([3.01, 0.0]), np.array([0.2, 0.7])
+    def start():
+        library.reset()
+        return step
+
+    agrees(result, start)
+    y = np.array([3.01, 0.0])
+    manual = np.array([0.2, 0.7])
     library.resume(y.ctypes, manual.ctypes)
     np.testing.assert_allclose(step(y, np.array(POINT))[0], manual)
 
@@ -99,18 +125,13 @@ def test_c_agrees(whole, stages, tmp_path):
 @pytest.mark.parametrize("stages", COMBINATIONS, ids="+".join)
 def test_the_graphs_agree(whole, stages, suffix, tmp_path):
     result = with_stages(whole, stages)
-    path = sirl.export(result, tmp_path / f"law{suffix}", force=True, memory=True)
-    onnx = suffix == ".onnx"
-    program = onnxruntime.InferenceSession(path) if onnx else torch.export.load(path).module()
+    run = graph_in(sirl.export(result, tmp_path / f"law{suffix}", force=True, memory=True))
 
     def start():
         memory = np.zeros((1, result.controller.memory_size))
 
         def step(y, reference):
-            given = {"y": y[None], "reference": reference[None], "memory": memory}
-            u, memory[:] = (
-                program.run(None, given) if onnx else program(*map(tensor, given.values()))
-            )
+            u, memory[:] = run(y=y[None], reference=reference[None], memory=memory)
             return u[0], memory[0, -1] > 0
 
         return step
@@ -148,11 +169,13 @@ def test_single_precision_warns_where_it_cannot_resolve_the_state(tmp_path):
 
 
 def test_a_file_that_differs_is_not_written(tmp_path):
-    class Moody(torch.nn.Module):
+    class DependsOnBatchSize(torch.nn.Module):
         def forward(self, x):
             return x[..., :1] * (1 if len(x) == 1 else 2)
 
-    result = dataclasses.replace(sirl.fit(sirl.make_problem("double_integrator")), actor=Moody())
+    result = dataclasses.replace(
+        sirl.fit(sirl.make_problem("double_integrator")), actor=DependsOnBatchSize()
+    )
     with pytest.raises(sirl.InputError, match="differ"):
         sirl.export(result, tmp_path / "law.h")
     assert not list(tmp_path.iterdir())
@@ -166,3 +189,78 @@ def test_a_subclass_is_exported_as_itself(tmp_path):
     result = sirl.fit(sirl.Problem(sirl.LinearPlant([[-1]], [[1]])))
     result = dataclasses.replace(result, actor=sirl.Actor(Scaled(1, 2), weights=[1, 1]))
     assert run_in_c(result, tmp_path, [[2.0]]).item() == 0.75
+
+
+# A user's stages.
+
+
+@pytest.fixture(scope="module", params=["without memory", "with memory"])
+def with_users_stages(request):
+    """A result, some readings, and the inputs for them, which are worked out here in NumPy."""
+    soft_limit = SoftLimit(4.0)
+    has_memory = request.param == "with memory"
+    stages = [soft_limit, LowPass(0.6)] if has_memory else [soft_limit]
+    problem = sirl.make_problem("double_integrator", stages=stages, input_limits=2.5)
+    result = sirl.fit(problem, period=0.05)
+
+    states = np.random.default_rng(0).uniform(-3, 3, (30, 2))
+    bound = soft_limit.bound.item()
+    share = 0.6 if has_memory else 1.0
+    applied = 0.0
+    inputs = []
+    for x in states:
+        softened = bound * np.tanh(-result.K.numpy() @ x / bound)
+        applied = np.clip(applied + share * (softened - applied), -2.5, 2.5)
+        inputs.append(applied)
+    assert 0 < np.mean(np.abs(inputs) == 2.5) < 1
+    return result, states, np.array(inputs)
+
+
+def test_a_users_stage_acts_in_python_and_in_c(with_users_stages, tmp_path):
+    result, states, inputs = with_users_stages
+    controller = result.make_controller()
+    np.testing.assert_allclose([controller.step(x) for x in states], inputs, atol=1e-12)
+    np.testing.assert_allclose(run_in_c(result, tmp_path, states), inputs, atol=1e-12)
+    # A library is loaded only once from each path.
+    single = run_in_c(result, tmp_path / "single", states, dtype="float32")
+    np.testing.assert_allclose(single, inputs, atol=1e-5)
+
+
+def test_a_users_stage_takes_over_in_c_as_in_python(with_users_stages, tmp_path):
+    result, _, _ = with_users_stages
+    sirl.export(result, tmp_path / "law.h", name="law", force=True)
+    code = """void take_over(double *y, double *u) {
+        law_state s; law_resume(&s, y, u); law_step(&s, y, 0, u); }"""
+    y = np.array([0.3, -0.2])
+    u = np.array([1.5])
+    controller = result.make_controller()
+    controller.reset(y=y, u=u)
+    expected = controller.step(y)
+    compiled(tmp_path, "law.h", code).take_over(y.ctypes, u.ctypes)
+    np.testing.assert_allclose(u, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("suffix", [".onnx", ".pt2"])
+def test_a_users_stage_acts_in_the_graphs(with_users_stages, suffix, tmp_path):
+    result, states, inputs = with_users_stages
+    run = graph_in(sirl.export(result, tmp_path / f"law{suffix}", force=True))
+    if not result.controller.has_memory:
+        (got,) = run(x=states)
+        np.testing.assert_allclose(got, inputs, atol=1e-9)
+        return
+    memory = np.zeros((1, result.controller.memory_size))
+    for x, expected in zip(states, inputs, strict=True):
+        u, memory = run(y=x[None], reference=np.zeros((1, 2)), memory=memory)
+        np.testing.assert_allclose(u[0], expected, atol=1e-9)
+
+
+def test_a_users_stage_acts_in_python_control(with_users_stages):
+    result, states, inputs = with_users_stages
+    times = 0.05 * np.arange(len(states))
+    response = control.input_output_response(sirl.to_control(result), times, states.T)
+    np.testing.assert_allclose(response.y.T, inputs, atol=1e-12)
+
+
+def test_a_linear_actor_with_a_users_stage_is_no_state_space_system():
+    result = sirl.fit(sirl.make_problem("double_integrator", stages=[SoftLimit(4.0)]))
+    assert not isinstance(sirl.to_control(result), control.StateSpace)

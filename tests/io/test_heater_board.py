@@ -33,7 +33,10 @@ def test_the_header_holds_two_set_points_on_the_board(sirl, tmp_path):
     law.period.restype = ctypes.c_double
 
     random.seed(1)
-    board, u, seen, clock = TCLabModel(synced=False), np.zeros(2), [], 0.0
+    board = TCLabModel(synced=False)
+    u = np.zeros(2)
+    seen = []
+    clock = 0.0
     law.reset()
     for reference in np.array([[45.0, 38.0], [55.0, 45.0]]):
         for _ in range(500):
@@ -41,7 +44,8 @@ def test_the_header_holds_two_set_points_on_the_board(sirl, tmp_path):
             seen.append(np.array([board.T1, board.T2]))
             law.step(seen[-1].ctypes, reference.ctypes, u.ctypes)
             assert 0 <= u.min() <= u.max() <= 100
-            board.Q1(u[0]), board.Q2(u[1])
+            board.Q1(u[0])
+            board.Q2(u[1])
             clock += law.period()
         # The sensors resolve 0.32 degrees.
         np.testing.assert_allclose(np.mean(seen[-200:], 0), reference, atol=0.03)

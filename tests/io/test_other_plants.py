@@ -1,3 +1,5 @@
+"""Plants from Gymnasium and python-control, and controllers that go back to the latter."""
+
 import sys
 from typing import ClassVar
 
@@ -16,11 +18,14 @@ import sirl_torch as sirl
 class Cart(gymnasium.Env):
     """An unstable plant that ends its episode when it strays, and checks how it is driven."""
 
-    A, B, dt = np.array([[0.0, 1.0], [2.0, -0.5]]), np.array([[0.0], [1.0]]), 0.02
+    A = np.array([[0.0, 1.0], [2.0, -0.5]])
+    B = np.array([[0.0], [1.0]])
+    dt = 0.02
     metadata: ClassVar = {}
     observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,), np.float64)
     action_space = gymnasium.spaces.Box(-4, 5, (1,), np.float32)
-    steps, x = 0, None
+    steps = 0
+    x = None
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -31,7 +36,8 @@ class Cart(gymnasium.Env):
         assert self.action_space.contains(action)
         assert abs(self.x[0]) <= 0.5
         transition, gain, *_ = cont2discrete((self.A, self.B, np.eye(2), 0), self.dt)
-        self.x, self.steps = transition @ self.x + gain @ action, self.steps + 1
+        self.x = transition @ self.x + gain @ action
+        self.steps = self.steps + 1
         return self.x, np.nan, abs(self.x[0]) > 0.5, False, {}
 
 

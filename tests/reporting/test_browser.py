@@ -1,3 +1,5 @@
+"""A run's events, as TensorBoard's own page shows them in a browser."""
+
 import os
 import re
 import shutil
@@ -28,8 +30,8 @@ def test_tensorboard_shows_a_run(sirl, tmp_path):
     ]
     with subprocess.Popen([sys.executable, *serve], stderr=subprocess.PIPE, text=True) as server:
         try:
-            found = (re.search(r"http://127\.0\.0\.1:\d+/", line) for line in server.stderr)
-            address = next(filter(None, found))[0]
+            matches = (re.search(r"http://127\.0\.0\.1:\d+/", line) for line in server.stderr)
+            address = next(filter(None, matches))[0]
             for attempt in range(3):  # the server reads the events while it starts
                 options = (
                     f"--user-data-dir={tmp_path}/profile{attempt}",

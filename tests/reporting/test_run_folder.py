@@ -1,3 +1,5 @@
+"""What a run folder holds, and what `load` gives back from it."""
+
 import json
 import os
 import re
@@ -27,7 +29,7 @@ def run(tmp_path_factory):
 def test_the_folder_holds_summary_and_figures(run):
     folder, result = run
     summary = json.loads((folder / "result.json").read_text())
-    assert summary["format_version"] == 3
+    assert summary["format_version"] == 4
     for key in (
         "verdict",
         "reason",
@@ -62,7 +64,8 @@ def test_events_hold_the_run(run):
 
 
 def test_the_layout_overlays_the_weights(run):
-    stored = events(run[0])
+    folder, _ = run
+    stored = events(folder)
     (event,) = stored.Tensors("custom_scalars__config__")
     charts = Layout.FromString(event.tensor_proto.string_val[0]).category[0].chart
     (patterns,) = [chart.multiline.tag for chart in charts if chart.title == "actor"]
@@ -107,9 +110,10 @@ def test_load_gives_the_same_networks_in_float64(tmp_path, preset, dtype):
         rounds=1,
         callbacks=[sirl.RunFolder(tmp_path, figures=False)],
     )
-    loaded, close = sirl.load(tmp_path), 0 if dtype == torch.float64 else 1e-2
-    for own, stored in ((result.critic, loaded.critic), (result.actor, loaded.actor)):
-        torch.testing.assert_close(stored(X), own(X.to(dtype)).double(), atol=close, rtol=close)
+    loaded = sirl.load(tmp_path)
+    close = 0 if dtype == torch.float64 else 1e-2
+    for learned, stored in ((result.critic, loaded.critic), (result.actor, loaded.actor)):
+        torch.testing.assert_close(stored(X), learned(X.to(dtype)).double(), atol=close, rtol=close)
     assert (loaded.verdict, loaded.evidence) == (result.verdict, result.evidence)
 
 
@@ -153,13 +157,19 @@ def test_a_bad_checkpoint_gets_a_clear_error(run, tmp_path, damage):
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "ran"),)
 
-    source, target = run[0] / "checkpoint.pt", tmp_path / "checkpoint.pt"
-    data = bytearray(source.read_bytes())
-    data[len(data) // 2 : len(data) // 2 + 200] = b"\xff" * 200
-    target.write_bytes(source.read_bytes()[:999] if damage == "cut" else data)
-    if damage in ("newer", "code"):
-        change = {"format_version": 99} if damage == "newer" else {"critic": Code()}
-        torch.save(torch.load(source) | change, target)
+    folder, _ = run
+    source = folder / "checkpoint.pt"
+    target = tmp_path / "checkpoint.pt"
+    data = source.read_bytes()
+    middle = len(data) // 2
+    if damage == "cut":
+        target.write_bytes(data[:999])
+    elif damage == "flipped":
+        target.write_bytes(data[:middle] + b"\xff" * 200 + data[middle + 200 :])
+    elif damage == "newer":
+        torch.save(torch.load(source) | {"format_version": 99}, target)
+    else:
+        torch.save(torch.load(source) | {"critic": Code()}, target)
     with pytest.raises(sirl.InputError, match="upgrade" if damage == "newer" else "damaged"):
         sirl.load(tmp_path)
     assert not (tmp_path / "ran").exists()
@@ -174,12 +184,12 @@ def test_users_names_stay_text(tmp_path):
 
 
 def test_a_callbacks_own_scalar_is_kept_and_shown(tmp_path):
-    class Own(sirl.Callback):
+    class LogsItsShare(sirl.Callback):
         def on_progress(self, run, progress):
             progress.metrics["own/share"] = progress.fraction
 
     result = sirl.learn(
-        sirl.make_problem("f16"), duration=2, callbacks=[sirl.TensorBoard(tmp_path), Own()]
+        sirl.make_problem("f16"), duration=2, callbacks=[sirl.TensorBoard(tmp_path), LogsItsShare()]
     )
     assert events(tmp_path).Scalars("own/share")[-1].value == result.metrics["own/share"][-1] == 1
 
