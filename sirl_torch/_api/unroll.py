@@ -1,40 +1,19 @@
 """`unroll`: gradients through the whole of online learning."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from sirl_torch._api.learn import build_loop
+from sirl_torch._api.learn import make_experiment
 from sirl_torch._base.checks import count
 from sirl_torch._base.errors import InputError
-from sirl_torch._compiler.scan import fall_back_to_eager
 from sirl_torch.core.gradient import Gradient
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law
 from sirl_torch.nn.presets import Networks
-from sirl_torch.online.checkpointing import checkpointed
 from sirl_torch.online.episodes import Episodes
-from sirl_torch.online.experiment import Member
 from sirl_torch.online.replay import Replay
-from sirl_torch.problems.actor_critic import ProblemActorCritic
+from sirl_torch.online.settings import Member
+from sirl_torch.online.unrolling import Unrolled, unroll_experiment
 from sirl_torch.problems.problem import Problem
-
-
-@dataclass(frozen=True)
-class Unrolled:
-    """An online run as tensors that carry gradients. K is the number of windows, P of plants."""
-
-    weights: Tensor  # (n_weights,): the critic's, then the actor's, at the end
-    states: Tensor  # (K, P, n), at the end of each window
-    bellman_error: Tensor  # (K, P)
-    regressor: Tensor  # (K, P, n_weights)
-    cost: Tensor  # (K, P): the integral of S + mu'R mu over each window
-    critic: Callable[[Tensor], Tensor]  # with the final weights
-    actor: Callable[[Tensor], Tensor]
 
 
 def unroll(
@@ -81,32 +60,16 @@ def unroll(
     if isinstance(law, Replay):
         raise InputError("law", "replay is not differentiable; use Gradient or LeastSquares")
     member = Member(count("seed", seed, least=0), initial_state=initial_state)
-    options = law or Gradient(), exploration, window, duration, episodes, solver
-    loop = build_loop(problem, networks, [member], *options, linked=True)
-    fall_back_to_eager("auto", "gradients are wanted")
-    model: ProblemActorCritic = loop.model
-    advance = checkpointed(loop.flow) if checkpoint and not loop.solver.adaptive else None
-    carry, outcomes = loop.begin(model.weights()[None]), []
-    for first in range(0, loop.n_windows, loop.stretch):
-        carry, outcome, _ = loop.run(carry, first, advance)
-        outcomes.append(outcome)
-    states, weights, error, regressor, cost = (
-        torch.cat(parts)[:, 0] for parts in zip(*outcomes, strict=True)
+    experiment = make_experiment(
+        problem,
+        [member],
+        networks=networks,
+        law=law or Gradient(),
+        exploration=exploration,
+        window=window,
+        duration=duration,
+        episodes=episodes,
+        solver=solver,
+        linked=True,
     )
-    if not states.is_meta and not (sound := (states.sum((1, 2)) + weights.sum(1)).isfinite()).all():
-        seconds = loop.window * int(sound.cumprod(0).sum())
-        warnings.warn(
-            f"the run diverged after {seconds:.4g} s, so its values and gradients are NaN; shorten "
-            "the duration, lower the rate or the amplitude, or set episodes.bound",
-            stacklevel=2,
-        )
-    final, shift, own = weights[-1], problem.set_point, model.task
-    return Unrolled(
-        weights=final,
-        states=states + shift,
-        bellman_error=error,
-        regressor=regressor,
-        cost=cost,
-        critic=lambda x: model.value(final, x - shift),
-        actor=lambda x: problem.trim + own.constrain(model.policy(final, x - shift), x - shift),
-    )
+    return unroll_experiment(experiment, checkpoint=checkpoint)

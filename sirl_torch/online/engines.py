@@ -1,7 +1,7 @@
-"""The choice of an engine for a closed loop, and the watch on a compiled one."""
+"""The engine that runs a flow's steps: eager torch, or machine code that is checked against it."""
 
 import copy
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -15,102 +15,145 @@ from sirl_torch.online.experiment import Experiment
 from sirl_torch.online.flows import Carry
 from sirl_torch.online.sliding import SlidingFlow
 
-_NODES_FOR_A_STEP = 10  # that compile in the time of one eager step
-_FEWEST_STEPS, _MOST_NODES, _MOST_FOR_A_WINDOW = 500, 1_000_000, 30_000
+# A node is one scalar operation of a traced step. "auto" compiles only where that pays: the run
+# has at least the fewest steps, and this many nodes compile in the time of one eager step.
+_FEWEST_STEPS = 500
+_NODES_FOR_A_STEP = 10
+# No larger step is compiled, even on demand.
+_MOST_NODES = 1_000_000
+# A whole window is compiled as one body only up to this size. A larger one runs step by step.
+_MOST_NODES_FOR_A_WINDOW = 30_000
+# A build is first tried on random arguments of this size.
+_TRIAL_SIZE = 0.1
+# In mid-run, the compiled step must agree with the eager one in this share of the digits.
+_DIGITS_IN_MID_RUN = 0.4
 
 
 class Engine:
-    """`name` is "eager" or "compiled". It puts its scans into the loop's flow."""
+    """It chooses how an experiment's steps run, and puts that scan into the experiment's flow.
 
-    def __init__(self, loop: Experiment, wanted: str, carry: Carry, windows: int) -> None:
-        self.loop, self.flow, self.name = loop, loop.flow, "eager"
-        if loop.solver.adaptive:
+    Args:
+        experiment: Its flow is changed.
+        wanted: "auto", "eager" or "compiled".
+        carry: It gives the shapes.
+        n_windows: How many are still to run.
+
+    Attributes:
+        name: "eager" or "compiled".
+    """
+
+    def __init__(self, experiment: Experiment, wanted: str, carry: Carry, n_windows: int) -> None:
+        self.experiment = experiment
+        self.flow = experiment.flow
+        self.name = "eager"
+        if experiment.solver.adaptive:
             fall_back_to_eager(wanted, "an adaptive solver cannot be traced")
             return
-        steps, trial = windows * loop.solver.n_steps, _random(self._of_steps(carry))
-        if wanted == "compiled" or (wanted == "auto" and steps >= _FEWEST_STEPS):
-            most = _NODES_FOR_A_STEP * steps if wanted == "auto" else _MOST_NODES
-            try:
-                self._compile(carry, trial, min(most, _MOST_NODES))
-            except Untraceable as reason:
-                if not (isinstance(reason, TooLarge) and wanted == "auto"):
-                    fall_back_to_eager(wanted, f"the code cannot be traced, as {reason}")
-            except (ImportError, AttributeError) as error:
-                fall_back_to_eager(
-                    wanted, f"torch {torch.__version__} lacks a part that it uses ({error})"
-                )
-        if self.name == "eager":
-            self.flow.steps = fastest_eager_scan(self.flow.step, trial)
 
-    def _compile(self, carry: Carry, trial: Arguments, most: int) -> None:
+        self._trial_step = _randomised(self._arguments_of_one_step(carry))
+        n_steps = n_windows * experiment.solver.n_steps
+        if wanted == "compiled":
+            self._try_to_compile(wanted, carry, _MOST_NODES)
+        elif wanted == "auto" and n_steps >= _FEWEST_STEPS:
+            self._try_to_compile(wanted, carry, min(_NODES_FOR_A_STEP * n_steps, _MOST_NODES))
+        if self.name == "eager":
+            self.flow.step_scan = fastest_eager_scan(self.flow.step, self._trial_step)
+
+    def _try_to_compile(self, wanted: str, carry: Carry, most_nodes: int) -> None:
+        try:
+            self._compile(carry, most_nodes)
+        except Untraceable as reason:
+            is_not_worth_it = isinstance(reason, TooLarge) and wanted == "auto"
+            if not is_not_worth_it:
+                fall_back_to_eager(wanted, f"the code cannot be traced, as {reason}")
+        except (ImportError, AttributeError) as error:
+            fall_back_to_eager(
+                wanted, f"torch {torch.__version__} lacks a part that it uses ({error})"
+            )
+
+    def _compile(self, carry: Carry, most_nodes: int) -> None:
+        # The compiler rests on private parts of torch, so importing it may fail.
         from sirl_torch._compiler.compiled import CompiledScan, trace
 
-        loop, flow, self._one_step = self.loop, self.flow, trial
-        tape = trace(flow.step, trial, most)
-        size = len(tape.graph.nodes) * loop.solver.n_steps
-        # With nothing to do between windows, a whole stretch of them runs in one call.
-        unbroken = loop.state_bound is None and not (
-            loop.episodes.restarts or loop.compensates or flow.holds_input
-        )
-        if isinstance(flow, SlidingFlow) and unbroken and size <= min(most, _MOST_FOR_A_WINDOW):
-            trial = _random(flow.window_arguments(carry, self._rows(carry)[None]))
-            flow.windows = CompiledScan(
-                flow.window_of, trace(flow.window_of, trial, 2 * most), trial
-            )
+        flow = self.flow
+        tape = trace(flow.step, self._trial_step, most_nodes)
+        nodes_for_a_window = len(tape.graph.nodes) * flow.solver.n_steps
+        window_is_small = nodes_for_a_window <= min(most_nodes, _MOST_NODES_FOR_A_WINDOW)
+        windows_are_unbroken = not self.experiment.acts_between_windows
+        if isinstance(flow, SlidingFlow) and windows_are_unbroken and window_is_small:
+            trial = _randomised(flow.window_arguments(carry, self._zero_table(carry)[None]))
+            tape = trace(flow.window_body, trial, 2 * most_nodes)
+            flow.window_scan = CompiledScan(flow.window_body, tape, trial)
         else:
-            flow.steps = CompiledScan(flow.step, tape, trial)
-        self.name, self._built_from = "compiled", self._program()
+            flow.step_scan = CompiledScan(flow.step, tape, self._trial_step)
+        self.name = "compiled"
+        self._fingerprint_of_build = self._fingerprint()
 
-    def _rows(self, carry: Carry) -> Tensor:
-        members, plants = carry["outside"].shape
-        shape = members, *self.loop.offsets.shape, plants, self.flow.task.n_inputs
-        return self.flow.task.dtype_and_device.new_zeros(shape)
-
-    def _of_steps(self, carry: Carry) -> Arguments:
-        start, series, fixed = self.flow.step_arguments(carry, self._rows(carry))
-        return start, [rows[:1] for rows in series], fixed
+    # A build may stop being right in mid-run.
 
     def drop_if_stale(self) -> None:
-        """A build holds the plant's Python constants, which a callback may have changed."""
-        if self.name == "compiled" and self._program() != self._built_from:
-            self.flow.steps, self.flow.windows = Scan(self.flow.step), None
-            self.name = fall_back_to_eager(
-                "auto", "the plant, the law or a basis changed in mid-run"
-            )
+        """Go on eagerly if a callback has changed a Python constant that the build holds."""
+        if self.name != "compiled" or self._fingerprint() == self._fingerprint_of_build:
+            return
+        self.flow.step_scan = Scan(self.flow.step)
+        if isinstance(self.flow, SlidingFlow):
+            self.flow.window_scan = None
+        self.name = fall_back_to_eager("auto", "the plant, the law or a basis changed in mid-run")
 
-    def _program(self) -> Any:
-        """All that one evaluation does and reads, whichever of its branches act."""
+    def _fingerprint(self) -> object:
+        """The operations of the flow's field and the addresses that it reads, to be compared."""
         from sirl_torch._compiler.compiled import trace
 
+        # An Euler step evaluates the field just once, so it is the quickest to trace.
         flow = copy.copy(self.flow)
         flow.solver = Solver(method="euler")
         try:
-            tape = trace(flow.step, self._one_step, _MOST_NODES)
+            tape = trace(flow.step, self._trial_step, _MOST_NODES)
         except Untraceable:
             return None
         return tape.graph.nodes, [tensor.data_ptr() for tensor in tape.read]
 
-    def compare(self, carry: Carry) -> None:
-        """At the state that the run has reached, where a build may differ though it passed."""
+    def check_against_eager(self, carry: Carry) -> None:
+        """Compare the engines where the run has got to, which the first trial may not have been."""
         if self.name != "compiled":
             return
-        arguments, flow = self._of_steps(carry), self.flow
-        if isinstance(flow, SlidingFlow) and flow.windows is not None:
-            arguments = flow.window_arguments(carry, self._rows(carry)[None])
-        if not self._agrees(arguments):
+        flow = self.flow
+        if isinstance(flow, SlidingFlow) and flow.window_scan is not None:
+            scan = flow.window_scan
+            arguments = flow.window_arguments(carry, self._zero_table(carry)[None])
+        else:
+            scan = flow.step_scan
+            arguments = self._arguments_of_one_step(carry)
+        expected = Scan(scan.body)(*arguments)
+        is_finite = all(output.isfinite().all() for output in expected)
+        if is_finite and not agree(scan(*arguments), expected, digits=_DIGITS_IN_MID_RUN):
             raise InputError("engine", "the compiled step has left the eager one; use engine=eager")
 
-    def _agrees(self, arguments: Arguments) -> bool:
-        scan = self.flow.windows or self.flow.steps
-        expected = Scan(scan.body)(*arguments)
-        finite = all(part.isfinite().all() for part in expected)
-        return not finite or agree(scan(*arguments), expected, digits=0.4)
+    # Arguments to try a scan on.
+
+    def _zero_table(self, carry: Carry) -> Tensor:
+        """The table of a `Drive` that is zero."""
+        task = self.flow.task
+        n_members, n_plants = carry["outside"].shape
+        shape = (n_members, *self.experiment.offsets.shape, n_plants, task.n_inputs)
+        return task.dtype_and_device.new_zeros(shape)
+
+    def _arguments_of_one_step(self, carry: Carry) -> Arguments:
+        start, series, fixed = self.flow.step_arguments(carry, self._zero_table(carry))
+        return start, [by_step[:1] for by_step in series], fixed
 
 
-def _random(arguments: Arguments) -> Arguments:
+def _randomised(arguments: Arguments) -> Arguments:
+    """The arguments with random numbers in them, since zeros would hide most faults of a build."""
     generator = stream(0, "trial step")
-    carry, series, fixed = (
-        [0.1 * uniform(generator, *a.shape).to(a) if a.is_floating_point() else a for a in group]
-        for group in arguments
-    )
-    return carry, series, fixed
+
+    def random_twin(tensor: Tensor) -> Tensor:
+        if not tensor.is_floating_point():
+            return tensor
+        return _TRIAL_SIZE * uniform(generator, *tensor.shape).to(tensor)
+
+    def random_twins(tensors: Sequence[Tensor]) -> list[Tensor]:
+        return [random_twin(tensor) for tensor in tensors]
+
+    start, series, fixed = arguments
+    return random_twins(start), random_twins(series), random_twins(fixed)

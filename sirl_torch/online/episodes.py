@@ -12,6 +12,10 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.modules import checked_call
 from sirl_torch.problems.problem import Problem
 
+# A fallback keeps control until the state is within this share of the bound. Without that
+# hysteresis, control would chatter between the fallback and the actor.
+_RETURN_SHARE = 0.5
+
 
 @dataclass(frozen=True, kw_only=True)
 class Episodes:
@@ -46,28 +50,36 @@ class Episodes:
 
     @property
     def restarts(self) -> bool:
-        return self.length is not None or (self.bound is not None and self.fallback is None)
+        """Whether a plant is ever restarted, after `length` windows or at the bound."""
+        restarts_at_bound = self.bound is not None and self.fallback is None
+        return self.length is not None or restarts_at_bound
 
 
 class StateBound:
-    """The state bound and the fallback, in deviations from the problem's set point."""
+    """The checked `bound` and `fallback` of a run, for states in deviations from the set point."""
 
-    def __init__(self, problem: Problem, bound: Any, fallback: Callable[[Tensor], Tensor] | None):
-        self.problem, self._fallback = problem, fallback
-        self.bound = vector("bound", bound, problem.n_states, finite=False)
-        if bool((self.bound <= 0).any()):
+    def __init__(
+        self, problem: Problem, bound: Any, fallback: Callable[[Tensor], Tensor] | None
+    ) -> None:
+        distances = vector("bound", bound, problem.n_states, finite=False)
+        if bool((distances <= 0).any()):
             raise InputError("bound", f"got {bound}; give positive distances from the set point")
-        self.bound = self.bound.to(problem.dtype_and_device)
         if fallback is not None:
             x = problem.region.points(16)[None]
             checked_call("fallback", "it", fallback, (*x.shape[:-1], problem.n_inputs), x)
+        self.problem = problem
+        self.distances = distances.to(problem.dtype_and_device)
+        self.fallback = fallback
 
     def outside(self, x: Tensor, was_outside: Tensor) -> Tensor:
-        """With hysteresis where a fallback acts, so that control does not chatter at the bound."""
-        distance = (self.problem.region.wrap(x) / self.bound).abs().amax(-1)
-        return ~(distance <= torch.where(was_outside, 0.5, 1.0))
+        """Whether each state, (..., n), is past the bound, or has not come well back from it."""
+        share_of_bound = (self.problem.region.wrap(x) / self.distances).abs().amax(-1)
+        # The test is negated so that NaN counts as outside.
+        return ~(share_of_bound <= torch.where(was_outside, _RETURN_SHARE, 1.0))
 
-    def fallback(self, x: Tensor) -> Tensor:
-        if self._fallback is None:
-            return x.new_zeros(*x.shape[:-1], self.problem.n_inputs)
-        return torch.as_tensor(self._fallback(x + self.problem.set_point)) - self.problem.trim
+    def fallback_input(self, x: Tensor, otherwise: Tensor) -> Tensor:
+        """The fallback's input at the states x, or `otherwise` if there is no fallback."""
+        if self.fallback is None:
+            return otherwise
+        u = torch.as_tensor(self.fallback(x + self.problem.set_point)) - self.problem.trim
+        return u.to(otherwise)

@@ -1,22 +1,13 @@
-"""Plant, exploration, episodes and law put together, a stretch of windows at a time."""
+"""An experiment: plant, exploration, episodes and law together, a stretch of windows at a time."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.checks import (
-    MAX_STEPS,
-    MAX_STEPS_PER_WINDOW,
-    as_tensor,
-    check_array_size,
-    positive,
-    shaped,
-)
+from sirl_torch._base.checks import as_tensor, check_array_size, positive, shaped
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch.core.exploration import Exploration
@@ -24,33 +15,63 @@ from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law, as_rate
 from sirl_torch.nn.structure import is_linear
 from sirl_torch.online.episodes import Episodes, StateBound
-from sirl_torch.online.flows import Carry, Drive, Flow, HeldFlow, Outcome
+from sirl_torch.online.flows import Carry, Drive, Flow, HeldFlow, Outcome, WindowRecord
+from sirl_torch.online.settings import Member, choose_solver, count_windows, default_window
 from sirl_torch.online.sliding import SlidingFlow
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.task import ProblemTask
-from sirl_torch.sources.probe import probe, round_nicely
+from sirl_torch.sources.probe import probe
 
-_FURTHEST = 1.4  # regions from the set point, where no extra exploration is left
-_NEAREST = 0.1  # of the region; nearer the set point, the exploration grows no further
-Advance = Callable[[Carry, Drive], tuple[Carry, tuple[Tensor, ...]]]
+# A stretch has twice as many regressors as there are weights, so that they can span the weights,
+# but its number of windows stays between these two.
+_SHORTEST_STRETCH = 40
+_LONGEST_STRETCH = 200
+# The drive's table has at most this many points in a step: the four of rk4, and the step's end.
+_MOST_POINTS = 5
+# A boost of the exploration fades between the region's edge and this scaled distance, since the
+# policy is not to be trusted outside the region.
+_BOOST_ENDS_AT = 1.4
+# The boost of an inert plant grows toward the set point, but no further within this distance.
+_BOOST_PEAKS_AT = 0.1
+
+# This is `Flow.advance`, or a function that stands in for it.
+Advance = Callable[[Carry, Drive], tuple[Carry, WindowRecord]]
 
 
-@dataclass(frozen=True)
-class Member:
-    """What may differ inside a batch. None keeps the run's own setting."""
+class Stretch(NamedTuple):
+    """K windows that have run.
 
-    seed: int
-    rate: Any = None
-    amplitude: Any = None
-    initial_state: Any = None
+    Attributes:
+        carry: After the last of them.
+        outcome: Of each.
+        exploration: (K, B, P, m): e at the end of each, or as it was sampled if the input is held.
+        held_inputs: (K, B, P, m): the input over each, or None if it is not held.
+    """
+
+    carry: Carry
+    outcome: Outcome
+    exploration: Tensor
+    held_inputs: Tensor | None = None
 
 
 class Experiment:
-    """The plant of the model's task under a tuning law, for each member of a batch."""
+    """The plant of the networks' task under a tuning law, for each member of a batch.
+
+    It holds what stays the same in a run. All that changes is in the carry, which `begin` makes and
+    `run_stretch` moves on. The arguments are those of `learn`.
+
+    Attributes:
+        window: T, in seconds.
+        n_windows: Of the whole run.
+        stretch_length: In windows.
+        flow: It runs one window.
+        offsets: (steps, points): the times in a window at which the exploration is tabulated.
+        silenced: (B,): the members whose exploration is switched off, or None.
+    """
 
     def __init__(
         self,
-        model: ProblemActorCritic,
+        networks: ProblemActorCritic,
         law: Law,
         exploration: Exploration,
         members: Sequence[Member],
@@ -60,218 +81,265 @@ class Experiment:
         duration: float | None,
         solver: Solver | None,
     ) -> None:
-        self.model, self.law, self.members, self.episodes = model, law, members, episodes
-        task = self.task = model.task
-        explorations = [
-            exploration if m.amplitude is None else exploration.with_amplitude(m.amplitude)
-            for m in members
-        ]
-        automatic, speed = task.natural_input(), 0.0
-        if window is None or any(signal.amplitude is None for signal in explorations):
-            scales = probe(task)
-            automatic, speed = scales.amplitude, scales.speed
-        self.window = scales.online_window if window is None else positive("window", window)
-        if window is None and duration is not None and not model.linear:
-            self.window = min(
-                self.window, round_nicely(positive("duration", duration) / law.fewest_windows)
-            )
-        least = exploration.steps_needed(self.window)
-        if task.safety_filter is not None:  # the filter is the fastest part of the loop
-            least = max(least, math.ceil(float(task.safety_filter.rate) * self.window))
-        self.solver = self._checked_solver(solver, speed, least)
-        self.n_windows = self._count_windows(duration)
-        # Long enough for the regressors of one stretch to span the weights.
-        self.stretch = min(max(40, 2 * model.n_weights // episodes.parallel), 200)
-        width = max(model.n_weights, 5 * self.solver.n_steps * task.n_inputs)
-        size = len(members) * episodes.parallel * self.stretch * width
-        check_array_size("episodes.parallel", size, "use fewer members, plants or steps")
+        self.law = law
+        self.members = members
+        self.episodes = episodes
+        explorations = [_exploration_of(member, exploration) for member in members]
+        lacks_amplitude = [signal.amplitude is None for signal in explorations]
+
+        # A window or an amplitude that is left out comes from short trials on the plant.
+        amplitude = networks.task.natural_input()
+        plant_speed = 0.0
+        if window is None or any(lacks_amplitude):
+            scales = probe(networks.task)
+            amplitude = scales.amplitude
+            plant_speed = scales.speed
+        if window is None:
+            self.window = default_window(networks, law, scales.online_window, duration)
+        else:
+            self.window = positive("window", window)
+
+        self.networks = _with_stage_period(networks, self.window)
+        self.task = self.networks.task
+        self.solver = choose_solver(
+            solver, networks, law, exploration, members, window=self.window, plant_speed=plant_speed
+        )
+        self.n_windows = count_windows(networks, law, self.solver, self.window, duration)
+        self.stretch_length = self._choose_stretch_length()
 
         self.state_bound = None
         if episodes.bound is not None:
-            self.state_bound = StateBound(task.problem, episodes.bound, episodes.fallback)
-        form = SlidingFlow if law.slides(model) else HeldFlow
-        state_bound = self.state_bound if episodes.fallback else None
-        self.flow: Flow = form(model, law, self.solver, self.window, state_bound)
-        self.signals = [
-            signal.signal(episodes.parallel, automatic, self.window, member.seed)
+            self.state_bound = StateBound(self.task.problem, episodes.bound, episodes.fallback)
+        self.flow = self._make_flow()
+
+        self._signals = [
+            signal.signal(episodes.parallel, amplitude, self.window, member.seed)
             for signal, member in zip(explorations, members, strict=True)
         ]
         self.offsets = exploration.offsets(self.window * self.solver.fractions(inward=True))
-        self.may_boost = all(signal.amplitude is None for signal in explorations)
-        # If the inputs have no effect at the set point, a state that nears it stays there.
-        self.inert = _is_inert(task)
-        self.compensates = self.inert and self.may_boost and not episodes.restarts
-        self.silenced: Tensor | None = None  # members whose exploration is switched off
-        _warn_of_few_frequencies(model, exploration, episodes)
+        self.silenced: Tensor | None = None
+        # An amplitude that the user has set is never changed.
+        self._may_boost = all(lacks_amplitude)
+        # Near the set point of an inert plant the inputs lose their effect. Unless restarts move
+        # the state away from there, a stronger exploration must.
+        self._is_inert = _is_inert(self.task)
+        self._boosts_near_set_point = self._is_inert and self._may_boost and not episodes.restarts
+        _warn_of_few_frequencies(networks, exploration, episodes)
+
+    def _choose_stretch_length(self) -> int:
+        n_weights = self.networks.n_weights
+        n_plants = self.episodes.parallel
+        length = min(max(_SHORTEST_STRETCH, 2 * n_weights // n_plants), _LONGEST_STRETCH)
+        # A stretch keeps a regressor and a table of the drive for each window of each plant.
+        for_a_window = max(n_weights, _MOST_POINTS * self.solver.n_steps * self.task.n_inputs)
+        size = len(self.members) * n_plants * length * for_a_window
+        check_array_size("episodes.parallel", size, "use fewer members, plants or steps")
+        return length
+
+    def _make_flow(self) -> Flow:
+        form = SlidingFlow if self.law.slides(self.networks) else HeldFlow
+        bound_with_fallback = None if self.episodes.fallback is None else self.state_bound
+        return form(self.networks, self.law, self.solver, self.window, bound_with_fallback)
+
+    @property
+    def acts_between_windows(self) -> bool:
+        """Whether a run of a sliding law needs more than its flow between two windows."""
+        watches_episodes = self.episodes.restarts or self.state_bound is not None
+        return watches_episodes or self._boosts_near_set_point or self.flow.holds_input
+
+    # The start.
 
     def begin(self, weights: Tensor) -> Carry:
-        task, plants = self.task, self.episodes.parallel
-        x = self._restart_states("start", 1)[0]
-        starts = []
-        for member, drawn in zip(self.members, x, strict=True):
-            if member.initial_state is None:
-                starts.append(drawn if self.episodes.length or plants > 1 else self._lone_start())
-                continue
-            given = as_tensor("initial_state", member.initial_state).to(drawn)
-            shaped("initial_state", given, *[plants] * (given.ndim > 1), task.n_states)
-            starts.append((given - task.problem.set_point).expand_as(drawn))
-        carry = self.flow.begin(torch.stack(starts), weights)
-        if self.flow.holds_input:
-            carry["stage_memory"] = task.first_memory(self.flow.states(carry))
+        """The first carry, for the members' first weights, (B, N)."""
+        (random_states,) = self._random_states("start", n_windows=1)
+        x = torch.stack(list(map(self._first_states, self.members, random_states)))
+        carry = self.flow.begin(x, weights)
         if any(member.rate is not None for member in self.members):
             if "rate" not in carry:
                 raise InputError("rates", f"the {type(self.law).__name__} law has no rate")
-            carry["rate"] = torch.stack([as_rate(m.rate).to(weights) for m in self.members])
-        if self.episodes.fallback is not None and self.state_bound is not None:
-            carry["outside"] = self.state_bound.outside(self.flow.states(carry), carry["outside"])
-        return carry
+            rates = [as_rate(member.rate).to(weights) for member in self.members]
+            carry["rate"] = torch.stack(rates)
+        return self._update_fallback(carry, was_outside=carry["outside"])
 
-    def _lone_start(self) -> Tensor:
-        """The set point, (1, n); or toward a corner, if no input could move the plant off it."""
-        if not self.inert:
-            return self.task.origin[None]
-        x = self.task.admissible(self.task.region.high[None] / 2)
-        return x if self.state_bound is None else x.minimum(self.state_bound.bound / 2)
+    def _first_states(self, member: Member, random_states: Tensor) -> Tensor:
+        """Where one member's plants start, (P, n)."""
+        task = self.task
+        n_plants = self.episodes.parallel
+        if member.initial_state is not None:
+            given = as_tensor("initial_state", member.initial_state).to(random_states)
+            shape = (n_plants, task.n_states) if given.ndim > 1 else (task.n_states,)
+            shaped("initial_state", given, *shape)
+            return (given - task.problem.set_point).expand_as(random_states)
+        if self.episodes.length is not None or n_plants > 1:
+            return random_states
+        if not self._is_inert:
+            return task.origin[None]
+        # No input could move this plant off the set point, so it starts halfway to a corner.
+        x = task.admissible(task.region.high[None] / 2)
+        if self.state_bound is None:
+            return x
+        return x.minimum(self.state_bound.distances / 2)
 
-    def _boost(self, carry: Carry) -> Any:
-        """The factor on an automatic amplitude, (B, P, 1)."""
-        # The law may ask for more, to cover the region.
-        boost = carry["boost"].view(-1, 1, 1) if "boost" in carry else carry["y"].new_ones(1, 1, 1)
-        reach = self.task.region.scaled_distance(self.flow.states(carry)).detach().unsqueeze(-1)
-        boost = boost / reach.clamp(_NEAREST, 1) if self.compensates else boost
-        # Outside the region the policy is not to be trusted, so the extra exploration stops there.
-        return boost ** ((_FURTHEST - reach) / (_FURTHEST - 1)).clamp(0, 1).nan_to_num()
-
-    def exploration(self, starts: Tensor, offsets: Tensor) -> Tensor:
-        """e, (K, J, B, P, m)."""
-        values = torch.stack([signal(starts, offsets) for signal in self.signals], 2)
-        return values if self.silenced is None else values * ~self.silenced[:, None, None]
-
-    def run(
-        self, carry: Carry, first: int, advance: Advance | None = None
-    ) -> tuple[Carry, Outcome, Tensor]:
-        """From window `first` to the end of its stretch. Also gives e at the windows' ends."""
-        # Whole stretches are tabulated, so that a resumed run repeats every rounding.
-        number, skipped = divmod(first, self.stretch)
-        base = first - skipped
-        starts = (base + torch.arange(self.stretch, dtype=torch.float64)) * self.window
-        table = self.exploration(starts, self.offsets.flatten()).unflatten(1, self.offsets.shape)
-        table, end = table.movedim(3, 1).contiguous(), min(self.stretch, self.n_windows - base)
-        if isinstance(self.flow, SlidingFlow) and self.flow.windows is not None:
-            carry, ends = self.flow.advance_all(carry, table[skipped:end])
-            return carry, self.flow.outcome(*ends), table[skipped:end, :, -1, -1]
-        fresh = self._restart_states(number, self.stretch) if self.episodes.restarts else None
-        self.held_inputs: list[Tensor] = []
-        advance, records = advance or self.flow.advance, []
-        for k in range(skipped, end):
-            boost: Any = 1.0
-            if self.compensates or (self.may_boost and "boost" in carry):
-                boost = self._boost(carry)
-                table[k] *= boost[:, None, None]
-
-            def at(offset: float, k: int = k, boost: Any = boost) -> Tensor:
-                return (
-                    boost * self.exploration(starts[k : k + 1], starts.new_tensor([offset]))[0, 0]
-                )
-
-            drive = Drive(table[k], at)
-            if self.flow.holds_input:
-                u, carry = self.flow.held_input(carry, table[k][:, 0, 0])
-                drive = Drive(u[:, None, None].expand_as(table[k]).contiguous(), lambda _, u=u: u)
-                self.held_inputs.append(u)
-            carry, record = advance(carry, drive)
-            records.append(record)
-            if fresh is not None or self.state_bound is not None:
-                carry = self._end_episodes(carry, base + k + 1, None if fresh is None else fresh[k])
-        outcome = self.flow.outcome(*map(torch.stack, zip(*records, strict=True)))
-        return carry, outcome, table[skipped:end, :, -1, -1]
-
-    def _end_episodes(self, carry: Carry, done: int, fresh: Tensor | None) -> Carry:
-        episodes, ended = self.episodes, torch.zeros_like(carry["outside"])
-        if episodes.length is not None and done % episodes.length == 0:
-            ended = ~ended
-        elif self.state_bound is not None and episodes.fallback is None:
-            ended = self.state_bound.outside(self.flow.states(carry), ended)
-        if fresh is not None and (ended.is_meta or ended.any()):
-            carry = self.flow.restart(carry, ended, fresh)
-            if self.flow.holds_input:
-                carry["stage_memory"] = torch.where(ended[..., None], 0.0, carry["stage_memory"])
-        if self.state_bound is not None and episodes.fallback is not None:
-            outside = self.state_bound.outside(self.flow.states(carry), carry["outside"] & ~ended)
-            carry = {**carry, "outside": outside}
-        return carry
-
-    def _restart_states(self, label: object, windows: int) -> Tensor:
-        """(windows, B, P, n), inside the region and the bound."""
-        region, plants = self.task.region, self.episodes.parallel
-        drawn = [
-            region.sample(windows * plants, stream(member.seed, f"restart/{label}"))
+    def _random_states(self, label: int | str, n_windows: int) -> Tensor:
+        """States inside the region and the bound, (n_windows, B, P, n), from a labelled stream."""
+        region = self.task.region
+        n_plants = self.episodes.parallel
+        by_member = [
+            region.sample(n_windows * n_plants, stream(member.seed, f"restart/{label}"))
             for member in self.members
         ]
-        x = torch.stack(drawn).unflatten(1, (windows, plants)).transpose(0, 1)
+        x = torch.stack(by_member).unflatten(1, (n_windows, n_plants)).transpose(0, 1)
         x = self.task.admissible(x)
-        return (
-            x
-            if self.state_bound is None
-            else x * (self.state_bound.bound / region.scale).clamp_max(1)
-        )
+        if self.state_bound is None:
+            return x
+        return x * (self.state_bound.distances / region.scale).clamp_max(1)
 
-    def _checked_solver(self, solver: Solver | None, speed: float, least: int) -> Solver:
-        rates = [as_rate(member.rate) for member in self.members if member.rate is not None]
-        decay = 0.0
-        if self.law.slides(self.model):
-            weights = self.model.weights().detach()
-            decay = self.window * self.law.fastest_decay(weights, max(rates, default=None))
-        solver = solver or Solver()
-        if solver.steps is None:
-            needed = max(0 if solver.adaptive else decay, 4 * math.ceil(speed * self.window))
-            if needed > MAX_STEPS_PER_WINDOW:
-                raise InputError("law.rate", "needs too many steps; lower it, or set law.form=held")
-            return replace(solver, steps=max(self._usual.usual_steps, math.ceil(needed), least))
-        if decay / solver.n_steps > solver.stability_limit:
-            raise InputError(
-                "solver.steps",
-                f"{solver.n_steps} steps in a window are too coarse for this law.rate; use at "
-                f"least {math.ceil(decay / solver.stability_limit)}, lower the rate, or set "
-                "law.form=held",
-            )
-        return solver
+    # A stretch of windows.
 
-    @property
-    def _usual(self) -> Law:
-        """A law's own habits are for exact solves."""
-        return self.law if self.model.linear else Law()
+    def run_stretch(self, carry: Carry, first: int, advance: Advance | None = None) -> Stretch:
+        """Run from the window numbered `first` to the end of its stretch, or of the whole run."""
+        # The whole stretch is tabulated even where a run resumes inside it, so that the resumed
+        # run repeats every rounding of an unbroken one.
+        number, n_skipped = divmod(first, self.stretch_length)
+        windows_before = first - n_skipped
+        end = min(self.stretch_length, self.n_windows - windows_before)
+        in_stretch = torch.arange(self.stretch_length, dtype=torch.float64)
+        start_times = (windows_before + in_stretch) * self.window
+        tables = self._tabulate_exploration(start_times)
 
-    def _count_windows(self, duration: float | None) -> int:
-        if duration is None:
-            return self._usual.usual_windows
-        windows = positive("duration", duration) / self.window
-        if windows * self.solver.n_steps > MAX_STEPS:
-            raise InputError(
-                "duration",
-                f"needs more than {MAX_STEPS:,} steps; shorten it or lengthen the window",
-            )
-        if windows < 1 - 1e-9:
-            raise InputError("duration", f"is shorter than the window, {self.window}; lengthen it")
-        return math.floor(windows + 1e-6)
+        flow = self.flow
+        if isinstance(flow, SlidingFlow) and flow.window_scan is not None:
+            tables = tables[n_skipped:end]
+            carry, outcome = flow.advance_many(flow.window_scan, carry, tables)
+            return Stretch(carry, outcome, exploration=tables[:, :, -1, -1])
+
+        advance = advance or flow.advance
+        restart_states = None
+        if self.episodes.restarts:
+            restart_states = self._random_states(number, self.stretch_length)
+        records = []
+        explorations = []
+        held_inputs = []
+        for k in range(n_skipped, end):
+            drive = self._exploration_drive(carry, tables[k], start_times[k : k + 1])
+            if flow.holds_input:
+                e = drive.table[:, 0, 0]
+                u, carry = flow.sample_and_hold(carry, e)
+                held_inputs.append(u)
+                drive = _constant_drive(u, drive.table.shape)
+            else:
+                e = drive.table[:, -1, -1]
+            explorations.append(e)
+
+            carry, record = advance(carry, drive)
+            records.append(record)
+
+            was_outside = carry["outside"]
+            if restart_states is not None:
+                ended = self._episodes_that_end(carry, windows_done=windows_before + k + 1)
+                if ended.is_meta or ended.any():
+                    carry = flow.restart(carry, ended, restart_states[k])
+                    was_outside = was_outside & ~ended
+            carry = self._update_fallback(carry, was_outside)
+
+        outcome = flow.outcome([torch.stack(parts) for parts in zip(*records, strict=True)])
+        stacked_inputs = torch.stack(held_inputs) if flow.holds_input else None
+        return Stretch(carry, outcome, torch.stack(explorations), stacked_inputs)
+
+    def _episodes_that_end(self, carry: Carry, windows_done: int) -> Tensor:
+        """The plants, (B, P), whose time is up, or which have passed a bound with no fallback."""
+        length = self.episodes.length
+        no_plant = torch.zeros_like(carry["outside"])
+        if length is not None and windows_done % length == 0:
+            return ~no_plant
+        if self.state_bound is None or self.episodes.fallback is not None:
+            return no_plant
+        return self.state_bound.outside(self.flow.states(carry), was_outside=no_plant)
+
+    def _update_fallback(self, carry: Carry, was_outside: Tensor) -> Carry:
+        """The carry, with the plants marked that the fallback controls in the next window."""
+        if self.state_bound is None or self.episodes.fallback is None:
+            return carry
+        return {**carry, "outside": self.state_bound.outside(self.flow.states(carry), was_outside)}
+
+    # The exploration.
+
+    def _exploration(self, start_times: Tensor, offsets: Tensor) -> Tensor:
+        """e at each of the offsets from each start, (starts, offsets, B, P, m)."""
+        e = torch.stack([signal(start_times, offsets) for signal in self._signals], 2)
+        if self.silenced is None:
+            return e
+        return e * ~self.silenced[:, None, None]
+
+    def _tabulate_exploration(self, start_times: Tensor) -> Tensor:
+        """The table of a `Drive` for each window, (K, B, steps, points, P, m)."""
+        e = self._exploration(start_times, self.offsets.flatten())
+        return e.unflatten(1, self.offsets.shape).movedim(3, 1).contiguous()
+
+    def _exploration_drive(self, carry: Carry, table: Tensor, start_time: Tensor) -> Drive:
+        """The exploration over the window that starts at `start_time`, (1,), with any boost."""
+        boost = self._boost(carry)
+
+        def at(offset: float) -> Tensor:
+            e = self._exploration(start_time, start_time.new_tensor([offset]))[0, 0]
+            return e if boost is None else boost * e
+
+        if boost is not None:
+            table = table * boost[:, None, None]
+        return Drive(table, at)
+
+    def _boost(self, carry: Carry) -> Tensor | None:
+        """The factor on an automatic amplitude, (B, P, 1), or None if there is none."""
+        # A law may ask for a stronger exploration, by an entry "boost" in its state.
+        law_asks = self._may_boost and "boost" in carry
+        if not (law_asks or self._boosts_near_set_point):
+            return None
+        boost = carry["boost"].view(-1, 1, 1) if law_asks else carry["y"].new_ones(1, 1, 1)
+        distance = self.task.region.scaled_distance(self.flow.states(carry)).detach().unsqueeze(-1)
+        if self._boosts_near_set_point:
+            boost = boost / distance.clamp(_BOOST_PEAKS_AT, 1)
+        fading = (_BOOST_ENDS_AT - distance) / (_BOOST_ENDS_AT - 1)
+        return boost ** fading.clamp(0, 1).nan_to_num()
 
 
-def _warn_of_few_frequencies(
-    model: ProblemActorCritic, exploration: Exploration, episodes: Episodes
-) -> None:
-    # Only for the networks of a linear problem, on one trajectory, is there such a condition.
-    linear = is_linear(model.actor) and not episodes.restarts
-    frequencies = exploration.frequency_count * model.task.n_inputs * episodes.parallel
-    if linear and frequencies < model.n_weights:
-        warnings.warn(
-            f"exploration has {frequencies} frequencies for {model.n_weights} weights, too few to "
-            "excite a linear problem persistently; raise exploration.count",
-            stacklevel=2,
-        )
+def _exploration_of(member: Member, shared: Exploration) -> Exploration:
+    if member.amplitude is None:
+        return shared
+    return shared.with_amplitude(member.amplitude)
+
+
+def _with_stage_period(networks: ProblemActorCritic, window: float) -> ProblemActorCritic:
+    """Stages with memory run once a window, and so must every controller that the run hands out."""
+    if not networks.task.stages_have_memory:
+        return networks
+    task = networks.task.changed(stage_period=window)
+    return task.actor_critic(networks.critic, networks.actor)
+
+
+def _constant_drive(u: Tensor, table_shape: torch.Size) -> Drive:
+    """The drive that holds the input u, (B, P, m), over a whole window."""
+    table = u[:, None, None].expand(table_shape).contiguous()
+    return Drive(table, at=lambda offset: u)
 
 
 def _is_inert(task: ProblemTask) -> bool:
     """Whether no input moves the plant from the set point."""
-    inputs = task.clip(task.natural_input().diag())
-    pushed = task.simulator()(task.origin.expand(len(inputs), -1), inputs)
-    return not (pushed.is_meta or pushed.any())
+    each_input_alone = task.clip(task.natural_input().diag())
+    at_set_point = task.origin.expand(task.n_inputs, -1)
+    dx_dt = task.simulator()(at_set_point, each_input_alone)
+    return not dx_dt.is_meta and not dx_dt.any()
+
+
+def _warn_of_few_frequencies(
+    networks: ProblemActorCritic, exploration: Exploration, episodes: Episodes
+) -> None:
+    # Counting frequencies says something only for a linear problem on one unbroken trajectory.
+    if episodes.restarts or not is_linear(networks.actor):
+        return
+    n_frequencies = exploration.frequency_count * networks.task.n_inputs * episodes.parallel
+    if n_frequencies < networks.n_weights:
+        warnings.warn(
+            f"exploration has {n_frequencies} frequencies for {networks.n_weights} weights, too "
+            "few to excite a linear problem persistently; raise exploration.count",
+            stacklevel=2,
+        )

@@ -1,6 +1,12 @@
-"""The closed loop over one window. Shapes: B members, P plants for each, and N weights."""
+"""One window of the closed loop under a tuning law, for B members with P plants each.
 
-from collections.abc import Callable
+`Flow` is what the two forms of a law share. The held form is here, and the sliding form is in
+`sliding`. Their class names and the keys of their carries are in stored runs.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,156 +15,271 @@ from torch import Tensor
 from sirl_torch._compiler.scan import Arguments, Scan
 from sirl_torch.core.closed_loop import ClosedLoop
 from sirl_torch.core.integration import Solver
-from sirl_torch.core.laws import Law
+from sirl_torch.core.laws import Law, Measurement
+from sirl_torch.core.windows import Windows
 from sirl_torch.online.episodes import StateBound
-from sirl_torch.online.tuning import applied, at_once, measure, wanted_input
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.sources.collection import ESCAPE
 from sirl_torch.sources.windows import even_windows
 
-# All that a run carries from one window to the next. The first axis of each entry is the member.
+# A carry is all that a run takes from one window to the next. Each entry has the members on its
+# first axis. Beside the law's state and the entries of each flow, it holds these:
+#     y             (B, P, ...): what is integrated. It starts with the state x.
+#     outside       (B, P): whether the fallback is in control.
+#     stage_memory  (B, P, ...): the memory of the user's stages, if they have any.
 Carry = dict[str, Tensor]
+
+# A flow keeps these tensors of each window, and later computes an `Outcome` from many at once.
+WindowRecord = Sequence[Tensor]
+
+# This gives dy/dt from the time in the window, in seconds, and y.
+Field = Callable[[float, Tensor], Tensor]
 
 
 class Drive(NamedTuple):
-    """The exploration over one window."""
+    """The signal that drives the closed loop over one window.
 
-    rows: Tensor  # e at the stages and the end of each step: (B, steps, stages + 1, P, m)
-    at: Any = None  # e at any offset, (B, P, m), for adaptive solvers
+    It is the exploration e. Where the flow `holds_input`, it is the whole input u instead.
+
+    Attributes:
+        table: (B, steps, points, P, m). The points of a step are the times at which a fixed-step
+            solver evaluates the field, and then the step's end.
+        at: From any time in the window to (B, P, m), for an adaptive solver.
+    """
+
+    table: Tensor
+    at: Callable[[float], Tensor] | None = None
 
 
 class Outcome(NamedTuple):
-    """The ends of K windows; each entry starts with the axes (K, B)."""
+    """The ends of K windows. With several critics, E and delta have that many rows for a plant."""
 
-    states: Tensor  # (K, B, P, n)
-    weights: Tensor  # (K, B, N)
-    error: Tensor  # (K, B, P)
-    regressor: Tensor  # (K, B, P, N)
-    reinforcement: Tensor  # (K, B, P): the paper's rho
+    states: Tensor  # These are (K, B, P, n).
+    weights: Tensor  # These are (K, B, N).
+    error: Tensor  # This is E, (K, B, P).
+    regressor: Tensor  # This is delta, (K, B, P, N).
+    reinforcement: Tensor  # This is rho, (K, B, P).
 
 
-class Flow:
-    """What both forms share. `y` starts with the state, and `outside` marks fallback control."""
+class Flow(ABC):
+    """The closed loop and a law, as a map from the carry of one window to that of the next.
+
+    Args:
+        networks: They give the task.
+        law: It changes the weights.
+        solver: Its steps are settled.
+        window: T, in seconds.
+        state_bound: Past it, its fallback takes over. None if there is no fallback.
+
+    Attributes:
+        holds_input: Whether the user's stages have memory. They then run once a window, in
+            `sample_and_hold`, and the input stays constant until the next.
+        step_scan: It repeats `step` over a window. An engine may put a faster one here.
+    """
 
     def __init__(
         self,
-        model: ProblemActorCritic,
+        networks: ProblemActorCritic,
         law: Law,
         solver: Solver,
         window: float,
         state_bound: StateBound | None,
-    ):
-        self.model, self.task = model, model.task
-        self.law, self.solver, self.window, self.state_bound = law, solver, window, state_bound
-        self.size = window / solver.n_steps
-        self.loop = ClosedLoop(model, regressor=True)
+    ) -> None:
+        self.networks = networks
+        self.task = networks.task
+        self.law = law
+        self.solver = solver
+        self.window = window
+        self.state_bound = state_bound
+        self.step_size = window / solver.n_steps
+        self.loop = ClosedLoop(networks, regressor=True)
         self.holds_input = self.task.stages_have_memory
-        # An engine may put a compiled twin here, or one for a whole stretch in `windows`.
-        self.steps = Scan(self.step)
-        self.windows: Scan | None = None
+        self.step_scan = Scan(self.step)
+
+    # The carry.
 
     def begin(self, x: Tensor, weights: Tensor) -> Carry:
-        raise NotImplementedError
-
-    def step(self, y: Tensor, e: Tensor, *others: Tensor) -> list[Tensor]:
-        raise NotImplementedError
-
-    def step_arguments(self, carry: Carry, rows: Tensor) -> Arguments:
-        """For `steps`, over one window."""
-        raise NotImplementedError
-
-    def advance(self, carry: Carry, drive: Drive) -> tuple[Carry, tuple[Tensor, ...]]:
-        """The carry one window later, and the record that `outcome` reads."""
-        raise NotImplementedError
-
-    def outcome(self, *records: Tensor) -> Outcome:
-        raise NotImplementedError
+        """The first carry, from the states, (B, P, n), and the weights, (B, N)."""
+        carry = self._first_entries(x, weights)
+        carry["outside"] = torch.zeros_like(x[..., 0], dtype=torch.bool)
+        if self.holds_input:
+            carry["stage_memory"] = self.task.first_memory(x)
+        return carry
 
     def restart(self, carry: Carry, chosen: Tensor, x: Tensor) -> Carry:
-        raise NotImplementedError
+        """The carry with the `chosen` plants, (B, P), at the states x and with no past."""
+        restarted = self._restarted_entries(carry, x)
+        if self.holds_input:
+            restarted["stage_memory"] = self.task.first_memory(x)
+        carry = dict(carry)
+        for name, value in restarted.items():
+            carry[name] = torch.where(broadcastable(chosen, value), value, carry[name]).contiguous()
+        return carry
 
+    def states(self, carry: Carry) -> Tensor:
+        """x, (B, P, n)."""
+        return carry["y"][..., : self.task.n_states]
+
+    @abstractmethod
     def weights(self, carry: Carry) -> Tensor:
-        """(B, N)."""
-        return carry["weights"]
+        """W, (B, N)."""
 
-    def held_input(self, carry: Carry, e: Tensor) -> tuple[Tensor, Carry]:
-        """For stages with memory: the input to hold over the next window, (B, P, m)."""
+    @abstractmethod
+    def _first_entries(self, x: Tensor, weights: Tensor) -> Carry:
+        """The entries that the law and this form add to the first carry."""
+
+    @abstractmethod
+    def _restarted_entries(self, carry: Carry, x: Tensor) -> Carry:
+        """The entries that a restart changes, as if all plants restarted at x."""
+
+    # The input.
+
+    def applied_input(self, x: Tensor, mu: Tensor, drive: Tensor, outside: Tensor) -> Tensor:
+        """The input that reaches the plant at one instant, given the `Drive`'s value there."""
+        if self.holds_input:
+            return drive
+        return self.task.apply(self._wanted_input(x, mu, drive, outside), x)
+
+    def sample_and_hold(self, carry: Carry, e: Tensor) -> tuple[Tensor, Carry]:
+        """Run the stages at a window's start. It gives u, (B, P, m), and their next memory."""
         x = self.states(carry)
-        mu = self.task.constrain(self.model.policy(self.weights(carry), x), x)
-        wanted = wanted_input(self.state_bound, x, mu, e, carry["outside"])
+        mu = self.policy(self.weights(carry), x)
+        wanted = self._wanted_input(x, mu, e, carry["outside"])
         u, memory = self.task.apply_sample(wanted, x, carry["stage_memory"])
         return u, {**carry, "stage_memory": memory}
 
-    def states(self, carry: Carry) -> Tensor:
-        return carry["y"][..., : self.task.n_states]
+    def policy(self, weights: Tensor, x: Tensor) -> Tensor:
+        """mu, within its limits, for the weights, (B, N), at the states x, (B, rows, n)."""
+        return self.task.constrain(self.networks.policy(weights, x), x)
 
-    def applied(self, x: Tensor, mu: Tensor, e: Tensor, outside: Tensor) -> Tensor:
-        if self.holds_input:  # the table then holds the held input
-            return e
-        return applied(self.task, self.state_bound, x, mu, e, outside)
+    def _wanted_input(self, x: Tensor, mu: Tensor, e: Tensor, outside: Tensor) -> Tensor:
+        """u = mu + e, equation (17), or the fallback's input where the state is `outside`."""
+        u = mu + e
+        if self.state_bound is None:
+            return u
+        return torch.where(outside.unsqueeze(-1), self.state_bound.fallback_input(x, u), u)
 
-    def integrate(self, field: Callable[[float, Tensor], Tensor], y: Tensor) -> Tensor:
-        """An adaptive window. If it fails, each member goes alone, so that one spoils no other."""
-        path = self.solver.integrate(field, y, self.window)
+    # One window.
+
+    @abstractmethod
+    def advance(self, carry: Carry, drive: Drive) -> tuple[Carry, WindowRecord]:
+        """The carry one window later, and the record of that window."""
+
+    @abstractmethod
+    def outcome(self, records: WindowRecord) -> Outcome:
+        """The outcome of K windows, from their records stacked along a first axis."""
+
+    @abstractmethod
+    def step(self, *args: Any, **kwargs: Any) -> list[Tensor]:
+        """One step of a fixed-step solver, as the body of a `Scan`. Its first output is y."""
+
+    @abstractmethod
+    def step_arguments(self, carry: Carry, table: Tensor) -> Arguments:
+        """The arguments with which `step_scan` runs one window under a `Drive`'s table."""
+
+    def _adaptive_path(
+        self, field: Callable[[float, Tensor, Tensor], Tensor], y: Tensor, drive: Drive
+    ) -> Tensor:
+        """A window's samples, (steps + 1, B, ...), of dy/dt = field(t, y, the drive at t)."""
+        drive_at = drive.at
+        if drive_at is None:
+            raise TypeError("an adaptive solver needs the drive at any time")
+
+        def of_all_members(t: float, y: Tensor) -> Tensor:
+            return field(t, y, drive_at(t))
+
+        path = self.solver.integrate(of_all_members, y, self.window)
         if len(y) == 1 or path[-1].isfinite().all():
             return path
-        for member, alone in enumerate(torch.eye(len(y), dtype=torch.bool, device=y.device)):
-
-            def own(t: float, y: Tensor, alone: Tensor = alone) -> Tensor:
-                return torch.where(alone[:, None, None], field(t, y), 0.0)
-
-            path[:, member] = self.solver.integrate(own, y.nan_to_num(), self.window)[:, member]
+        # One member that escapes makes the solver fail for all, so each is integrated alone.
+        for member in range(len(y)):
+            alone = partial(_of_one_member, of_all_members, member)
+            path[:, member] = self.solver.integrate(alone, y.nan_to_num(), self.window)[:, member]
         return path
 
 
 class HeldFlow(Flow):
-    """The weights stand still while the plant runs a window; then the law changes them. y = x."""
+    """The held form: W stands still while the plant runs a window, and then the law changes it.
 
-    _OWN = ("y", "weights", "outside")
+    Here y is just x, and the carry has W as "weights".
+    """
 
-    def begin(self, x: Tensor, weights: Tensor) -> Carry:
-        outside = torch.zeros_like(x[..., 0], dtype=torch.bool)
-        return {
-            **self.law.start(self.model, weights),
-            "y": x,
-            "weights": weights,
-            "outside": outside,
-        }
+    # All other entries of the carry are the law's state.
+    _NOT_OF_THE_LAW = ("y", "weights", "outside", "stage_memory")
 
-    def field(self, x: Tensor, e: Tensor, weights: Tensor, outside: Tensor) -> Tensor:
-        mu = self.task.constrain(self.model.policy(weights, x), x)
-        return self.loop.plant(x, self.applied(x, mu, e, outside))
+    def weights(self, carry: Carry) -> Tensor:
+        return carry["weights"]
 
-    def step(self, y: Tensor, e: Tensor, *others: Tensor) -> list[Tensor]:
-        return [self.solver.step(self.field, y, self.size, [(row, *others) for row in e.unbind(1)])]
+    def _first_entries(self, x: Tensor, weights: Tensor) -> Carry:
+        return {**self.law.start(self.networks, weights), "y": x, "weights": weights}
 
-    def step_arguments(self, carry: Carry, rows: Tensor) -> Arguments:
-        return [carry["y"]], [rows.transpose(0, 1)], [carry["weights"], carry["outside"]]
+    def _restarted_entries(self, carry: Carry, x: Tensor) -> Carry:
+        return {"y": x}
 
-    def advance(self, carry: Carry, drive: Drive) -> tuple[Carry, tuple[Tensor, ...]]:
-        model, task = self.model, self.task
-        y, weights, outside = (carry[name].contiguous() for name in self._OWN)
-        if self.solver.adaptive:
-            samples = self.integrate(lambda t, x: self.field(x, drive.at(t), weights, outside), y)
-        else:
-            samples = torch.cat([y[None], *self.steps(*self.step_arguments(carry, drive.rows))])
-        valid = task.region.scaled_distance(samples[-1]) < ESCAPE
-        x = torch.where(valid[..., None, None], samples.movedim(0, 2).contiguous(), 0.0)
-        mu = task.constrain(model.policy(weights, x.flatten(1, 2)).unflatten(1, x.shape[1:3]), x)
-        table, held = drive.rows.permute(2, 0, 3, 1, 4), outside.unsqueeze(-1)
-        after = self.applied(x[:, :, :-1], mu[:, :, :-1], table[0], held)
-        before = self.applied(x[:, :, 1:], mu[:, :, 1:], table[-1], held)
-        windows = even_windows(x, after, before, x.new_tensor(self.window))
-        measured = at_once(measure(model, weights, windows, valid, self.window))
-        state = {name: value for name, value in carry.items() if name not in self._OWN}
-        stages = {name: state.pop(name) for name in ["stage_memory"] if name in state}
-        weights, state = self.law.update(model, weights, state, measured)
-        cost = windows.integrate(task.cost(x, mu))
-        record = samples[-1], weights, measured.error, measured.regressor, cost
-        return {**state, **stages, "y": samples[-1], "weights": weights, "outside": outside}, record
+    def advance(self, carry: Carry, drive: Drive) -> tuple[Carry, WindowRecord]:
+        weights = carry["weights"].contiguous()
+        path = self._run_plant(carry, drive)
 
-    def outcome(self, *records: Tensor) -> Outcome:
+        # The samples of an escaped plant are zeroed, so that the law reads nothing infinite.
+        valid = self.task.region.scaled_distance(path[-1]) < ESCAPE
+        x = torch.where(valid[..., None, None], path.movedim(0, 2).contiguous(), 0.0)
+        actor_output = self.networks.policy(weights, x.flatten(1, 2)).unflatten(1, x.shape[1:3])
+        mu = self.task.constrain(actor_output, x)
+        windows = self._windows(x, mu, drive.table, carry["outside"])
+
+        error, regressor = self.networks.on(windows).linearise(weights, self.task.discount)
+        measured = Measurement(error, regressor, windows, valid, self.window)
+        law_state = {name: carry[name] for name in carry if name not in self._NOT_OF_THE_LAW}
+        weights, law_state = self.law.update(self.networks, weights, law_state, measured)
+
+        unchanged = {name: carry[name] for name in carry if name in self._NOT_OF_THE_LAW}
+        next_carry = {**law_state, **unchanged, "y": path[-1], "weights": weights}
+        reinforcement = windows.integrate(self.task.cost(x, mu))
+        return next_carry, Outcome(path[-1], weights, error, regressor, reinforcement)
+
+    def outcome(self, records: WindowRecord) -> Outcome:
         return Outcome(*records)
 
-    def restart(self, carry: Carry, chosen: Tensor, x: Tensor) -> Carry:
-        return {**carry, "y": torch.where(chosen.unsqueeze(-1), x, carry["y"])}
+    def _run_plant(self, carry: Carry, drive: Drive) -> Tensor:
+        """The states at the start of a window and after each step, (steps + 1, B, P, n)."""
+        x = carry["y"].contiguous()
+        if not self.solver.adaptive:
+            (after_each_step,) = self.step_scan(*self.step_arguments(carry, drive.table))
+            return torch.cat([x[None], after_each_step])
+
+        def field(t: float, x: Tensor, drive_now: Tensor) -> Tensor:
+            return self._field(x, drive_now, carry["weights"], carry["outside"])
+
+        return self._adaptive_path(field, x, drive)
+
+    def _windows(self, x: Tensor, mu: Tensor, table: Tensor, outside: Tensor) -> Windows:
+        """The window of each plant, from x and mu at its samples, (B, P, steps + 1, ...)."""
+        # The input may jump between two steps, so it is computed at both ends of each step.
+        by_point = table.permute(2, 0, 3, 1, 4)
+        outside = outside.unsqueeze(-1)
+        at_starts = self.applied_input(x[:, :, :-1], mu[:, :, :-1], by_point[0], outside)
+        at_ends = self.applied_input(x[:, :, 1:], mu[:, :, 1:], by_point[-1], outside)
+        return even_windows(x, at_starts, at_ends, x.new_tensor(self.window))
+
+    def step(self, x: Tensor, drive: Tensor, weights: Tensor, outside: Tensor) -> list[Tensor]:
+        at_each_point = [(drive_now, weights, outside) for drive_now in drive.unbind(1)]
+        return [self.solver.step(self._field, x, self.step_size, at_each_point)]
+
+    def step_arguments(self, carry: Carry, table: Tensor) -> Arguments:
+        return [carry["y"]], [table.transpose(0, 1)], [carry["weights"], carry["outside"]]
+
+    def _field(self, x: Tensor, drive: Tensor, weights: Tensor, outside: Tensor) -> Tensor:
+        u = self.applied_input(x, self.policy(weights, x), drive, outside)
+        return self.loop.plant(x, u)
+
+
+def broadcastable(mask: Tensor, values: Tensor) -> Tensor:
+    """A mask over the leading axes of `values`, with an axis of length 1 for each further one."""
+    n_further_axes = values.ndim - mask.ndim
+    return mask.view(*mask.shape, *(1 for _ in range(n_further_axes)))
+
+
+def _of_one_member(field: Field, member: int, t: float, y: Tensor) -> Tensor:
+    """The field, with all other members standing still."""
+    is_member = torch.arange(len(y), device=y.device) == member
+    return torch.where(is_member[:, None, None], field(t, y), 0.0)

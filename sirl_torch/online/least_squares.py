@@ -10,6 +10,14 @@ from sirl_torch._base.checks import check_array_size, count, positive
 from sirl_torch.core.laws import Law, LawState, Measurement, as_rate, normaliser
 from sirl_torch.core.weights import ActorCritic
 
+# Where no forgetting is given, the information fades by the factor e over this many windows.
+_WINDOWS_REMEMBERED = 40
+# The discount of the warm-up starts at this many over the window's length, and falls to zero.
+_FIRST_DISCOUNT_TIMES_WINDOW = 0.5
+# The first few windows can ask for a wild step, so in the warm-up none exceeds this share of
+# 1 + |W|.
+_LONGEST_EARLY_STEP = 0.1
+
 
 class LeastSquares(Law):
     """A continuous least-squares gain H^-1, solved exactly over each window.
@@ -35,37 +43,54 @@ class LeastSquares(Law):
     def __init__(
         self, *, rate: Any = 1e6, forgetting: float | None = None, warm_up: int = 400
     ) -> None:
-        self.rate, self.warm_up = as_rate(rate), count("warm_up", warm_up, least=0)
-        self.forgetting = forgetting and positive("forgetting", forgetting)
+        self.rate = as_rate(rate)
+        self.warm_up = count("warm_up", warm_up, least=0)
+        # Zero is allowed too, and forgets nothing.
+        self.forgetting = positive("forgetting", forgetting) if forgetting else forgetting
 
     def start(self, model: ActorCritic, weights: Tensor) -> LawState:
-        members, size = weights.shape
-        check_array_size("law", 4 * members * size**2, "use the gradient law on so many weights")
+        """The state is the rate, the "information" H - I / rate, and the "age" in windows."""
+        n_runs, n_weights = weights.shape
+        # An update holds about four matrices of the information's size.
+        size = 4 * n_runs * n_weights**2
+        check_array_size("law", size, "use the gradient law on so many weights")
         return {
-            "rate": self.rate.to(weights).expand(members),
-            "information": weights.new_zeros(members, size, size),  # H - I / rate
-            "age": torch.zeros(members, dtype=torch.long),  # in windows
+            "rate": self.rate.to(weights).expand(n_runs),
+            "information": weights.new_zeros(n_runs, n_weights, n_weights),
+            "age": torch.zeros(n_runs, dtype=torch.long),
         }
 
     def update(
         self, model: ActorCritic, weights: Tensor, state: LawState, measured: Measurement
     ) -> tuple[Tensor, LawState]:
-        lost = 1 / 40 if self.forgetting is None else self.forgetting * measured.duration
-        span = measured.duration * (-math.expm1(-lost) / lost if lost else 1.0)
-        delta, age = measured.regressor, int(state["age"][0])
-        if age < self.warm_up:
-            fading = 0.5 / measured.duration * (1 - age / self.warm_up)
-            _, delta = model.on(measured.windows).linearise(weights, model.task.discount + fading)
-        weighted = (delta / normaliser(delta).square()).mT * (span / delta.shape[1])
-        information = math.exp(-lost) * state["information"] + weighted @ delta
-        floor = torch.diag_embed((1 / state["rate"])[:, None].expand_as(weights))
-        step, _ = torch.linalg.solve_ex(information + floor, weighted @ measured.error[..., None])
-        step = step[..., 0]
-        if age < self.warm_up:  # the first few windows can ask for a wild step
-            longest = 0.1 * (1 + weights.norm(dim=-1, keepdim=True))
+        """The two equations above, solved over one window with delta held."""
+        age = int(state["age"][0])
+        is_warming_up = age < self.warm_up
+        delta = measured.regressor
+        if is_warming_up:
+            discount = _FIRST_DISCOUNT_TIMES_WINDOW / measured.duration * (1 - age / self.warm_up)
+            residual = model.on(measured.windows)
+            _, delta = residual.linearise(weights, model.task.discount + discount)
+
+        # The old information fades, and the window adds its own, as a mean over the plants.
+        share_kept, effective_seconds = self._fading(measured.duration)
+        n_plants = delta.shape[1]
+        weighted = (delta / normaliser(delta).square()).mT * (effective_seconds / n_plants)
+        information = share_kept * state["information"] + weighted @ delta
+
+        # The weights step by the new gain H^-1.
+        least_information = torch.diag_embed((1 / state["rate"])[:, None].expand_as(weights))
+        gradient = weighted @ measured.error[..., None]
+        column, _ = torch.linalg.solve_ex(information + least_information, gradient)
+        step = column[..., 0]
+        if is_warming_up:
+            longest = _LONGEST_EARLY_STEP * (1 + weights.norm(dim=-1, keepdim=True))
             step = step * longest / step.norm(dim=-1, keepdim=True).maximum(longest)
-        return weights - step, {
-            **state,
-            "information": information,
-            "age": state["age"] + 1,
-        }
+        return weights - step, {**state, "information": information, "age": state["age"] + 1}
+
+    def _fading(self, window: float) -> tuple[float, float]:
+        """exp(-forgetting t) at the end of a window, and its integral over the window."""
+        if self.forgetting == 0:
+            return 1.0, window
+        exponent = 1 / _WINDOWS_REMEMBERED if self.forgetting is None else self.forgetting * window
+        return math.exp(-exponent), window * (-math.expm1(-exponent) / exponent)

@@ -1,4 +1,8 @@
-"""The replay law: stored windows, solved with continuation while the plant runs."""
+"""The replay law: it stores windows, and solves on them for the weights while the plant runs.
+
+The live learner must keep each of its calls short. So a solve is a generator, which yields after
+each small piece of its work, and can be spread over many calls.
+"""
 
 from collections.abc import Generator, Iterator
 
@@ -21,16 +25,54 @@ from sirl_torch.identification.linear.windows import fit_linear_model
 from sirl_torch.problems.actor_critic import ProblemActorCritic, of_problem
 from sirl_torch.sources.windows import opening_discount
 
-_LOCAL_WINDOWS = 100  # for which deep networks follow a linear model; fewer cannot fix them
-_STEPS = 4  # of Gauss-Newton in a solve, which keeps the weights near those that made the data
-_LEAST_DAMPING = 1e-10  # one trajectory leaves some weights free
-_NEAREST = 0.3  # of the windows, which are fitted however small the radius
-_RECENT = 200  # windows, by which the exploration's size is judged
-# The exploration grows while a state moves less than the first share of the region and none more
-# than the second, and shrinks past the third.
-_TOO_LITTLE, _ENOUGH, _TOO_MUCH = 0.6, 1.5, 2.0
-_LOUDER, _SOFTER, _MOST_BOOST = 1.2, 0.9, 30.0
+# The store has these fields of `Windows` under the same names in the law's state.
 _STORED = ("states", "inputs", "quadrature", "difference")
+# By default it holds this many windows for each weight, and at least the smallest capacity.
+WINDOWS_FOR_A_WEIGHT = 10
+_SMALLEST_CAPACITY = 400
+# The first solve waits for this many more windows than it has unknowns.
+_SPARE_WINDOWS = 2
+# The next solve is due when the store has grown by one part in this many.
+_GROWTH_DIVISOR = 4
+
+# These serve networks that are linear in their weights.
+# A window is weighted by one over its states' energy. This share of the median energy is added to
+# that, so that a window at the set point does not outweigh all others.
+_ENERGY_FLOOR = 1e-2
+# The windows determine the weights if their regressors' conditioning exceeds the rounding error to
+# this power, which is 7e-11 in double precision.
+_CONDITIONING_POWER = 0.65
+
+# These serve deep networks.
+# Up to this many windows they follow a linear model, since so few cannot determine them.
+_WINDOWS_ON_LINEAR_MODEL = 100
+# A solve takes only this many Gauss-Newton steps, so W stays near the weights that made the data.
+_STEPS_IN_A_SOLVE = 4
+# The steps are taken on a sample of this many windows for each weight.
+_SAMPLED_FOR_A_WEIGHT = 2
+# This share of the windows, the nearest to the set point, may be sampled however small the radius.
+_ALWAYS_INSIDE = 0.3
+# A window at the set point has this chance to be sampled, and one at the region's edge 1 more.
+_CHANCE_AT_SET_POINT = 0.1
+# A window's error counts relative to its cost, to which this share of the mean cost is added.
+_COST_FLOOR = 0.1
+# The damping starts at the first value. One trajectory leaves some weights free, so it never falls
+# below the second.
+_FIRST_DAMPING = 1e-3
+_LEAST_DAMPING = 1e-10
+
+# Deep networks are right only where there are data, so the law asks for a "boost": a factor on the
+# exploration. It goes by each state's root mean square in the recent windows, as a share of the
+# region. The boost rises while one state moves too little and none enough, and falls when one
+# moves too much.
+_RECENT_WINDOWS = 200
+_MOVES_TOO_LITTLE = 0.6
+_MOVES_ENOUGH = 1.5
+_MOVES_TOO_MUCH = 2.0
+# In one solve the boost changes by one of these factors, between 1 and the largest boost.
+_BOOST_UP = 1.2
+_BOOST_DOWN = 0.9
+_LARGEST_BOOST = 30.0
 
 
 class Replay(Law):
@@ -52,7 +94,8 @@ class Replay(Law):
     """
 
     usual_windows = 600
-    fewest_windows = 2000  # for the solves that grow the region and then refine the fit
+    # Deep networks need many solves, first to grow the region and then to refine the fit.
+    fewest_windows = 2000
     # One short trajectory is poorly conditioned, and an exact solve magnifies integration errors.
     usual_steps = 32
 
@@ -61,128 +104,194 @@ class Replay(Law):
         self.every = count("every", every)
 
     def start(self, model: ActorCritic, weights: Tensor) -> LawState:
-        task = model.task
-        sizes = model.n_weights // model.n_critics, task.n_states + task.n_inputs
-        least = 2 + sizes[not model.linear]
-        if self._capacity(model) < least:
-            raise InputError("law.capacity", f"must be at least {least} windows")
-        counter = torch.zeros(len(weights), dtype=torch.long)
-        state = {"stored": counter, "due": counter + least, "solved": counter > 0}
+        """The first state. Each entry is (runs,), and `store` adds the windows themselves.
+
+        "stored" counts all windows so far, the next solve is "due" at that count, and "solved" says
+        whether one has succeeded. Deep networks also have a "radius", a "damping" and a "boost".
+        """
         if model.linear:
-            return state
-        check_array_size("law", 4 * model.n_weights**2, "use the gradient law on so many weights")
-        starts = {"radius": GROWTH.first_radius, "damping": 1e-3, "boost": 1.0}
-        return state | {name: weights.new_full([len(weights)], v) for name, v in starts.items()}
+            n_unknowns = model.n_weights // model.n_critics
+        else:
+            # Their first solve fits a linear model, each row of which has this many entries.
+            n_unknowns = model.task.n_states + model.task.n_inputs
+        fewest_windows = n_unknowns + _SPARE_WINDOWS
+        if self._capacity(model) < fewest_windows:
+            raise InputError("law.capacity", f"must be at least {fewest_windows} windows")
+
+        shape = (len(weights),)
+        state = {
+            "stored": torch.zeros(shape, dtype=torch.long),
+            "due": torch.full(shape, fewest_windows),
+            "solved": torch.zeros(shape, dtype=torch.bool),
+        }
+        if not model.linear:
+            # A Gauss-Newton step holds about four matrices of N by N.
+            size = 4 * model.n_weights**2
+            check_array_size("law", size, "use the gradient law on so many weights")
+            state["radius"] = weights.new_full(shape, GROWTH.first_radius)
+            state["damping"] = weights.new_full(shape, _FIRST_DAMPING)
+            state["boost"] = weights.new_ones(shape)
+        return state
 
     def update(
         self, model: ActorCritic, weights: Tensor, state: LawState, measured: Measurement
     ) -> tuple[Tensor, LawState]:
+        """Store the window, and solve for each run that is due."""
         weights = weights.clone()
         for member in self.store(model, state, measured):
-            *_, found = self.solve(model, weights[member], state, member)
-            weights[member] = weights[member] if found is None else found
+            *_, solution = self.solve(model, weights[member], state, member)
+            if solution is not None:
+                weights[member] = solution
         return weights, state
 
     def store(self, model: ActorCritic, state: LawState, measured: Measurement) -> list[int]:
         """Put the windows into `state`, in place, and name the members that are due a solve."""
-        capacity, windows = self._capacity(model), measured.windows
+        capacity = self._capacity(model)
+        fields = dict(zip(_STORED, measured.windows.parts, strict=True))
         if "states" not in state:
-            check_array_size("law.capacity", capacity * windows.states[:, 0].numel(), "lower it")
-            for name, part in zip(_STORED, windows.parts, strict=True):
-                state[name] = part.new_zeros(len(part), capacity, *part.shape[2:])
+            check_array_size("law.capacity", capacity * fields["states"][:, 0].numel(), "lower it")
+            for name, field in fields.items():
+                state[name] = field.new_zeros(len(field), capacity, *field.shape[2:])
+
         # Windows without exploration say nothing of the actor, and would push out those that do.
-        telling = measured.regressor[..., model.sizes[0] :] != 0
-        explored = measured.valid & telling.reshape(*measured.valid.shape, -1).any(-1)
+        actor_regressor = measured.regressor[..., model.sizes[0] :]
+        is_explored = (actor_regressor != 0).reshape(*measured.valid.shape, -1).any(-1)
+
         due = []
-        for member, kept in enumerate(explored):
-            plants, before = kept.nonzero()[-capacity:, 0], int(state["stored"][member])
-            rows, stored = (before + torch.arange(len(plants))) % capacity, before + len(plants)
-            for name, part in zip(_STORED, windows.parts, strict=True):
-                state[name][member, rows] = part[member, plants]
-            state["stored"][member] = stored
-            if stored >= state["due"][member]:
-                state["due"][member] = stored + min(self.every, 1 + stored // 4)
+        for member, is_kept in enumerate(measured.valid & is_explored):
+            # The store is a ring, in which the newest windows take the rows of the oldest.
+            plants = is_kept.nonzero()[-capacity:, 0]
+            n_before = int(state["stored"][member])
+            rows = (n_before + torch.arange(len(plants))) % capacity
+            for name, field in fields.items():
+                state[name][member, rows] = field[member, plants]
+
+            n_stored = n_before + len(plants)
+            state["stored"][member] = n_stored
+            if n_stored >= state["due"][member]:
+                wait = min(self.every, 1 + n_stored // _GROWTH_DIVISOR)
+                state["due"][member] = n_stored + wait
                 due.append(member)
         return due
 
     def solve(
         self, model: ActorCritic, weights: Tensor, state: LawState, member: int
     ) -> Iterator[Tensor | None]:
-        """Yields None after each small piece of work, and last the new weights if there are any."""
-        model = of_problem(model)
-        stored, solved = int(state["stored"][member]), bool(state["solved"][member])
-        windows = Windows(*(state[name][member, :stored].clone() for name in _STORED))
+        """Solve on one member's windows, from its weights, (N,).
+
+        It yields None after each small piece of work, and last the new weights if there are any.
+        """
+        networks = of_problem(model)
+        n_stored = int(state["stored"][member])
+        was_solved = bool(state["solved"][member])
+        # These are copies, since new windows may be stored while the solve is paused.
+        windows = Windows(*(state[name][member, :n_stored].clone() for name in _STORED))
         yield None
-        if model.linear:
-            found = yield from _root(model, weights, windows, nearby=solved)
-        elif solved and stored > _LOCAL_WINDOWS:
-            found = yield from _flow(model, weights, windows, state, member)
+
+        if networks.linear:
+            solution = yield from _stabilising_root(networks, weights, windows, was_solved)
+        elif was_solved and n_stored > _WINDOWS_ON_LINEAR_MODEL:
+            solution = yield from _descend_and_grow(networks, weights, windows, state, member)
         else:
-            # One short trajectory fixes a linear model sooner than it does a quadratic value.
-            design = fit_linear_model(windows).lqr(model.task.local_cost)
-            found = None if design is None else start_at(model, weights, *design)
-        if found is not None:
+            solution = _follow_linear_model(networks, weights, windows)
+        if solution is not None:
             state["solved"][member] = True
-            yield found
+            yield solution
 
     def model_use(self, model: ActorCritic) -> str:
         return "" if model.linear else "its first policy comes from a fitted linear model"
 
-    def _capacity(self, model: ActorCritic) -> int:
-        return self.capacity or max(400, 10 * model.n_weights)
+    def _capacity(self, networks: ActorCritic) -> int:
+        if self.capacity is not None:
+            return self.capacity
+        return max(_SMALLEST_CAPACITY, WINDOWS_FOR_A_WEIGHT * networks.n_weights)
 
 
-def _root(
-    model: ProblemActorCritic, weights: Tensor, windows: Windows, *, nearby: bool
+def _stabilising_root(
+    networks: ProblemActorCritic, weights: Tensor, windows: Windows, was_solved: bool
 ) -> Generator[None, None, Tensor | None]:
-    """The stabilising root for networks that are linear in their weights, if the windows fix it."""
-    task = model.task
+    """For networks that are linear in their weights: the root, or None if it is not determined."""
+    task = networks.task
     # Every window counts alike, however large the state was at the time.
     energy = windows.integrate((windows.states / task.region.scale).square().sum(-1))
-    floor = (1e-2 * energy.median()).clamp_min(tiny(energy))
+    floor = (_ENERGY_FLOOR * energy.median()).clamp_min(tiny(energy))
     windows = windows.weighted(1 / (energy + floor))
     yield
-    residual = model.on(windows)
+    residual = networks.on(windows)
     yield
-    # At the target discount a marginal plant's regressors are dependent whatever the data.
-    discount = task.discount if nearby else opening_discount(residual)
+
+    # At the task's own discount a marginally stable plant has dependent regressors, whatever the
+    # data. So until a policy stabilises it, they are tested at a larger one.
+    discount = task.discount if was_solved else opening_discount(residual)
     _, regressor = residual.linearise(weights, discount)
     yield
-    if conditioning(regressor) < torch.finfo(weights.dtype).eps ** 0.65:
+    if conditioning(regressor) < torch.finfo(weights.dtype).eps ** _CONDITIONING_POWER:
         return None
     yield
-    path = Continuation(residual, task.discount, pausing=True)
+
+    continuation = Continuation(residual, task.discount, pausing=True)
     yield
-    for last in (path.from_nearby if nearby else path.from_scratch)(weights):  # noqa: B007
+    follow_root = continuation.from_nearby if was_solved else continuation.from_scratch
+    for iterate in follow_root(weights):
+        last = iterate
         yield
     return last.weights if last.discount == task.discount else None
 
 
-def _flow(
-    model: ProblemActorCritic, weights: Tensor, windows: Windows, state: LawState, member: int
+def _follow_linear_model(
+    networks: ProblemActorCritic, weights: Tensor, windows: Windows
+) -> Tensor | None:
+    """For deep networks: weights that give the LQR of a linear model, or None if there is none.
+
+    One short trajectory determines a linear model sooner than it does a quadratic value.
+    """
+    design = fit_linear_model(windows).lqr(networks.task.local_cost)
+    if design is None:
+        return None
+    return start_at(networks, weights, *design)
+
+
+def _descend_and_grow(
+    networks: ProblemActorCritic, weights: Tensor, windows: Windows, state: LawState, member: int
 ) -> Generator[None, None, Tensor]:
-    """A few steps on a sample of the windows, and then a wider radius."""
-    region, stored = model.task.region, int(state["stored"][member])
-    x, generator = windows.states[:, 0], stream(stored, "replay")
-    reach = region.scaled_distance(x)
-    inside = within_radius(reach, state["radius"][member], int(_NEAREST * (len(x) - 1)))
-    # A trajectory spends most of its time near the set point, which needs the fewest windows.
-    chance = (inside * (0.1 + reach.clamp_max(1).square()) / reach.clamp_min(1)).cpu()
-    size = min(int(inside.sum()), 2 * model.n_weights)
-    windows = windows.select(torch.multinomial(chance, size, generator=generator))
-    objective = Objective(model, relative(model, weights, windows, 0.1), OUTLIER)
+    """For deep networks: a few steps on the windows within the radius, which then grows."""
+    region = networks.task.region
+    n_stored = int(state["stored"][member])
+    sample = _sample_within(state["radius"][member], networks, windows, seed=n_stored)
+    objective = Objective(networks, relative(networks, weights, sample, _COST_FLOOR), OUTLIER)
     damping = Damping(weights, max(float(state["damping"][member]), _LEAST_DAMPING))
     damping.least = _LEAST_DAMPING
     yield
-    for moved, *_ in descend(objective, weights, damping.step, _STEPS):
-        weights = moved
+
+    for step in descend(objective, weights, damping.step, _STEPS_IN_A_SOLVE):
+        weights = step.weights
         yield
+
     state["damping"][member] = damping.value
     state["radius"][member] *= GROWTH.online_factor
-    recent = x[torch.arange(max(0, stored - _RECENT), stored) % len(x)]
-    moves = rms(region.wrap(recent), 0) / region.scale
-    wanted = _SOFTER if moves.max() > _TOO_MUCH else 1.0
-    if moves.min() < _TOO_LITTLE and moves.max() < _ENOUGH:
-        wanted = _LOUDER
-    state["boost"][member] = (wanted * state["boost"][member]).clamp(1, _MOST_BOOST)
+    recent_rows = torch.arange(max(0, n_stored - _RECENT_WINDOWS), n_stored) % windows.size
+    motion = rms(region.wrap(windows.states[recent_rows, 0]), 0) / region.scale
+    boost = _change_of_boost(motion) * state["boost"][member]
+    state["boost"][member] = boost.clamp(1, _LARGEST_BOOST)
     return weights
+
+
+def _sample_within(radius: Tensor, networks: ActorCritic, windows: Windows, seed: int) -> Windows:
+    """A random sample of the windows that start within the radius, a share of the region."""
+    distance = networks.task.region.scaled_distance(windows.states[:, 0])
+    is_inside = within_radius(distance, radius, int(_ALWAYS_INSIDE * (windows.size - 1)))
+    # A trajectory spends most of its time near the set point, which needs the fewest windows. So
+    # the chance rises toward the region's edge, and it falls again beyond.
+    chance = (_CHANCE_AT_SET_POINT + distance.clamp_max(1).square()) / distance.clamp_min(1)
+    chance = (is_inside * chance).cpu()
+    size = min(int(is_inside.sum()), _SAMPLED_FOR_A_WEIGHT * networks.n_weights)
+    return windows.select(torch.multinomial(chance, size, generator=stream(seed, "replay")))
+
+
+def _change_of_boost(motion: Tensor) -> float:
+    """The factor on the boost, from how much each state has moved, (n,)."""
+    if motion.max() > _MOVES_TOO_MUCH:
+        return _BOOST_DOWN
+    if motion.min() < _MOVES_TOO_LITTLE and motion.max() < _MOVES_ENOUGH:
+        return _BOOST_UP
+    return 1.0

@@ -1,4 +1,9 @@
-"""The paper's delay differential equation. Shapes: B members, P plants for each, and N weights."""
+"""The sliding form of a law: the delay differential equation of `core/loop.py`, for a batch.
+
+The equation itself is the core's `LearningSystem.derivative`. The core keeps the delay line and the
+time in that module. Here they are entries of the carry, so that a window is a pure function of
+tensors, which can be compiled, stored, or computed again for a gradient.
+"""
 
 from collections.abc import Sequence
 
@@ -11,12 +16,23 @@ from sirl_torch.core.integration import Solver, interpolation
 from sirl_torch.core.laws import Law
 from sirl_torch.core.loop import LearningSystem
 from sirl_torch.online.episodes import StateBound
-from sirl_torch.online.flows import Carry, Drive, Flow, Outcome
+from sirl_torch.online.flows import Carry, Drive, Flow, Outcome, WindowRecord
 from sirl_torch.problems.actor_critic import ProblemActorCritic
+
+# These entries of the carry change in each window:
+#     y        (B, P, ...): [x, the channels' integrals, W, the law's own state].
+#     start    (B, P, mark): the mark at the window's start.
+#     history  (B, P, steps + 1, mark): the delay line, which holds the marks of the window before.
+#     gain     (B, P, 1): the learning rate, or zero until a plant has run one whole window.
+#     count    (B, 1): the number of windows so far.
+_CHANGING = ("y", "start", "history", "gain", "count")
 
 
 class SharedWeights(LearningSystem):
-    """The core's system for P plants that feed one set of weights, so their flows are averaged."""
+    """The core's system for P plants that feed one set of weights.
+
+    Each plant's y has a copy of W. The copies stay equal, since all follow the mean of the flows.
+    """
 
     def tuning(
         self,
@@ -27,144 +43,197 @@ class SharedWeights(LearningSystem):
         regressor: Tensor,
         rate: Tensor,
     ) -> Tensor:
-        n_plants, n_critics = weights.shape[1], self.channels.n_errors
+        n_plants = weights.shape[1]
+        n_critics = self.channels.n_errors
         if n_critics > 1:
-            error, regressor = self.rows(error, regressor)
-            weights, law_state, rate = (
-                v.repeat_interleave(n_critics, 1) for v in (weights, law_state, rate)
-            )
+            error, regressor = self.as_rows(error, regressor)
+            weights = weights.repeat_interleave(n_critics, 1)
+            law_state = law_state.repeat_interleave(n_critics, 1)
+            rate = rate.repeat_interleave(n_critics, 1)
         tuning = super().tuning(t, weights, law_state, error, regressor, rate)
-        if tuning.shape[1] > 1:
-            tuning = tuning.mean(1, keepdim=True).expand(-1, n_plants, -1)
-        return tuning
+        if n_plants * n_critics == 1:
+            return tuning
+        return tuning.mean(1, keepdim=True).expand(-1, n_plants, -1)
 
-    def rows(self, error: Tensor, regressor: Tensor) -> tuple[Tensor, Tensor]:
-        """E, (B, rows, 1), and delta, (B, rows, N), with a row for each plant and critic."""
-        return error.reshape(len(error), -1, 1), regressor.reshape(len(error), -1, self.sizes[2])
+    def as_rows(self, error: Tensor, regressor: Tensor) -> tuple[Tensor, Tensor]:
+        """E as (B, rows, 1) and delta as (B, rows, N), with a row for each plant and critic."""
+        n_members = len(error)
+        n_weights = self.loop.networks.n_weights
+        return error.reshape(n_members, -1, 1), regressor.reshape(n_members, -1, n_weights)
 
 
 class SlidingFlow(Flow):
-    """By the method of steps. y = [x, integrals, W, the law's flowing state].
+    """The sliding form: W flows at every instant, by the window that ends at that instant.
 
-    The marks of the window before are the delay line, which each stage interpolates.
+    Attributes:
+        window_scan: Where an engine has compiled `window_body`, it runs many windows in one call.
     """
-
-    _CHANGING = ("y", "start", "history", "gain", "count")
 
     def __init__(
         self,
-        model: ProblemActorCritic,
+        networks: ProblemActorCritic,
         law: Law,
         solver: Solver,
         window: float,
         state_bound: StateBound | None,
-    ):
-        super().__init__(model, law, solver, window, state_bound)
-        like, self.channels = self.task.dtype_and_device, self.loop.channels
-        flowing = law.start(model, model.weights()[None]).get("flowing", like[None])
-        self.system = SharedWeights(self.loop, law, solver, window, flowing.shape[-1])
-        self.parts = self.system.sizes
+    ) -> None:
+        super().__init__(networks, law, solver, window, state_bound)
+        law_state = law.start(networks, networks.weights()[None])
+        n_law_states = law_state["flowing"].shape[-1] if "flowing" in law_state else 0
+        self.system = SharedWeights(self.loop, law, solver, window, n_law_states)
+        self.channels = self.loop.channels
+        self.window_scan: Scan | None = None
+        self._where_weights_start = self.task.n_states + self.channels.size
+
+        # A fixed-step solver evaluates the field at the same points of every window. So their
+        # places in the window, and the rows that interpolate the delay line there, are tabulated.
         fractions = solver.fractions(inward=False)[:, :-1]
-        matrix = interpolation(fractions.flatten(), solver.n_steps).to(like)
-        self.lookups = matrix.unflatten(0, fractions.shape)[:, None, None]
-        self.fractions = fractions.to(like)[:, None]
+        rows = interpolation(fractions.flatten(), solver.n_steps).to(self.task.dtype_and_device)
+        self._interpolation = rows.unflatten(0, fractions.shape)[:, None, None]
+        self._fractions = fractions.to(self.task.dtype_and_device)[:, None]
 
-    def begin(self, x: Tensor, weights: Tensor) -> Carry:
-        state = self.law.start(self.model, weights)
-        tuned = torch.cat([weights, state.pop("flowing", weights[:, :0])], -1)
-        return {
-            **state,
-            **self._at(x, tuned),
-            "count": x.new_zeros(len(x), 1),  # of the windows so far
-            "outside": torch.zeros_like(x[..., 0], dtype=torch.bool),
-        }
-
-    def _at(self, x: Tensor, tuned: Tensor) -> Carry:
-        y = torch.cat([pad(x, (0, self.parts[1])), tuned[:, None].expand(-1, x.shape[1], -1)], -1)
-        start = self.loop.mark(y)
-        history = x.new_zeros(*x.shape[:2], self.solver.n_steps + 1, start.shape[-1])
-        # The gain is the rate, or 0 until a whole window has passed since the plant's start.
-        return {"y": y, "start": start, "history": history, "gain": x.new_zeros(*x.shape[:2], 1)}
-
-    def restart(self, carry: Carry, chosen: Tensor, x: Tensor) -> Carry:
-        fresh = self._at(x, carry["y"][:, 0, sum(self.parts[:2]) :])
-        for name, value in fresh.items():
-            mask = chosen.view(*chosen.shape, *[1] * (value.ndim - 2))
-            fresh[name] = torch.where(mask, value, carry[name]).contiguous()
-        return carry | fresh
-
-    def field(
-        self, y: Tensor, t: Tensor, e: Tensor, delayed: Tensor, gain: Tensor, outside: Tensor
-    ) -> Tensor:
-        return self.system.derivative(
-            t, y, lambda x, mu: self.applied(x, mu, e, outside), delayed, gain
-        )
+    # The carry.
 
     def weights(self, carry: Carry) -> Tensor:
-        return carry["y"][:, 0].narrow(-1, sum(self.parts[:2]), self.parts[2])
+        return carry["y"][:, 0].narrow(-1, self._where_weights_start, self.networks.n_weights)
 
-    def step(self, y: Tensor, e: Tensor, *others: Tensor) -> list[Tensor]:
-        lookup, times, history, gain, outside = others
-        stages = zip(times[0], e.unbind(1), (lookup @ history).unbind(-2), strict=False)
-        y = self.solver.step(self.field, y, self.size, [(*own, gain, outside) for own in stages])
+    def _first_entries(self, x: Tensor, weights: Tensor) -> Carry:
+        law_state = self.law.start(self.networks, weights)
+        tuned = weights
+        if "flowing" in law_state:
+            tuned = torch.cat([weights, law_state.pop("flowing")], -1)
+        return {**law_state, **self._with_no_past(x, tuned), "count": x.new_zeros(len(x), 1)}
+
+    def _restarted_entries(self, carry: Carry, x: Tensor) -> Carry:
+        return self._with_no_past(x, tuned=carry["y"][:, 0, self._where_weights_start :])
+
+    def _with_no_past(self, x: Tensor, tuned: Tensor) -> Carry:
+        """The entries of plants that start at x. `tuned` is W and the law's state, (B, ...)."""
+        n_members, n_plants, _ = x.shape
+        for_each_plant = tuned[:, None].expand(-1, n_plants, -1)
+        y = torch.cat([pad(x, (0, self.channels.size)), for_each_plant], -1)
+        mark = self.loop.mark(y)
+        return {
+            "y": y,
+            "start": mark,
+            "history": x.new_zeros(n_members, n_plants, self.solver.n_steps + 1, mark.shape[-1]),
+            "gain": x.new_zeros(n_members, n_plants, 1),
+        }
+
+    def _learning_rate(self, carry: Carry) -> Tensor:
+        """(B,). A law that has no rate gets 1."""
+        if "rate" in carry:
+            return carry["rate"]
+        return torch.ones_like(carry["count"][:, 0])
+
+    # One window.
+
+    def advance(self, carry: Carry, drive: Drive) -> tuple[Carry, WindowRecord]:
+        """The record is y at the window's end, and the marks at both of its ends."""
+        y, marks = self._integrate(carry, drive)
+        delay_line, next_y = self.system.rebased(marks, y)
+        delay_line = delay_line.movedim(0, 2).contiguous()
+        gain = self._learning_rate(carry).view(-1, 1, 1).expand_as(carry["gain"])
+        changed = {
+            "y": next_y,
+            "start": delay_line.select(2, -1),
+            "history": delay_line,
+            "gain": gain.contiguous(),
+            "count": carry["count"] + 1,
+        }
+        return carry | changed, (y, marks[0], marks[-1])
+
+    def outcome(self, records: WindowRecord) -> Outcome:
+        y, first_mark, last_mark = records
+        x, _, weights, _ = y.split(self.system.sizes, -1)
+        # The channels take one leading axis, so all windows are measured as one large batch.
+        error, regressor = self.channels.measure(
+            last_mark.flatten(0, 1), first_mark.flatten(0, 1), weights.flatten(0, 1)
+        )
+        error, regressor = self.system.as_rows(error, regressor)
+        windows_and_members = y.shape[:2]
+        return Outcome(
+            states=x,
+            weights=weights[:, :, 0],
+            error=error.unflatten(0, windows_and_members)[..., 0],
+            regressor=regressor.unflatten(0, windows_and_members),
+            reinforcement=(last_mark - first_mark)[..., self.channels.size - 1],
+        )
+
+    def _integrate(self, carry: Carry, drive: Drive) -> tuple[Tensor, Tensor]:
+        """y at a window's end, and the marks at all its samples, (steps + 1, B, P, mark)."""
+        if not self.solver.adaptive:
+            path, marks = self.step_scan(*self.step_arguments(carry, drive.table))
+            return path[-1], torch.cat([carry["start"][None], marks])
+
+        def field(t: float, y: Tensor, drive_now: Tensor) -> Tensor:
+            fraction = torch.tensor([t / self.window], dtype=torch.float64)
+            delayed_mark = interpolation(fraction, self.solver.n_steps)[0].to(y) @ carry["history"]
+            now = carry["count"][0, 0] * self.window + t
+            return self._field(y, now, drive_now, delayed_mark, carry["gain"], carry["outside"])
+
+        path = self._adaptive_path(field, carry["y"], drive)
+        return path[-1], self.loop.mark(path)
+
+    def step(
+        self,
+        y: Tensor,
+        drive: Tensor,
+        interpolation_rows: Tensor,
+        times: Tensor,
+        delay_line: Tensor,
+        gain: Tensor,
+        outside: Tensor,
+    ) -> list[Tensor]:
+        """y one step later, and its mark."""
+        delayed_marks = (interpolation_rows @ delay_line).unbind(-2)
+        # All members share their times. The drive's last point is the step's end, and is not used.
+        points = zip(times[0], drive.unbind(1), delayed_marks, strict=False)
+        at_each_point = [(*point, gain, outside) for point in points]
+        y = self.solver.step(self._field, y, self.step_size, at_each_point)
         return [y, self.loop.mark(y)]
 
-    def step_arguments(self, carry: Carry, rows: Tensor) -> Arguments:
-        lookups = self.lookups.expand(-1, len(rows), -1, -1, -1)
-        series = rows.transpose(0, 1), lookups, (carry["count"] + self.fractions) * self.window
-        return [carry["y"]], series, [carry["history"], carry["gain"], carry["outside"]]
+    def step_arguments(self, carry: Carry, table: Tensor) -> Arguments:
+        interpolation_rows = self._interpolation.expand(-1, len(table), -1, -1, -1)
+        times = (carry["count"] + self._fractions) * self.window
+        for_each_step = [table.transpose(0, 1), interpolation_rows, times]
+        return [carry["y"]], for_each_step, [carry["history"], carry["gain"], carry["outside"]]
 
-    def advance(self, carry: Carry, drive: Drive) -> tuple[Carry, tuple[Tensor, ...]]:
-        history, gain, outside = carry["history"], carry["gain"], carry["outside"]
-        if self.solver.adaptive:
+    def _field(
+        self,
+        y: Tensor,
+        t: Tensor,
+        drive: Tensor,
+        delayed_mark: Tensor,
+        gain: Tensor,
+        outside: Tensor,
+    ) -> Tensor:
+        def input_rule(x: Tensor, mu: Tensor) -> Tensor:
+            return self.applied_input(x, mu, drive, outside)
 
-            def field(t: float, y: Tensor) -> Tensor:
-                fraction = torch.tensor([t / self.window], dtype=torch.float64)
-                delayed = interpolation(fraction, self.solver.n_steps)[0].to(y) @ history
-                now = carry["count"][0, 0] * self.window + t
-                return self.field(y, now, drive.at(t), delayed, gain, outside)
+        return self.system.derivative(t, y, input_rule, delayed_mark, gain)
 
-            path = self.integrate(field, carry["y"])
-            marks = self.loop.mark(path)
-        else:
-            path, later = self.steps(*self.step_arguments(carry, drive.rows))
-            marks = torch.cat([carry["start"][None], later])
-        # The integrals restart from zero in each window, so that they keep their precision.
-        y = path[-1]
-        history, restarted = self.system.rebased(marks, y)
-        history = history.movedim(0, 2).contiguous()
-        gain = self._rate(carry).view(-1, 1, 1).expand_as(gain).contiguous()
-        changed = restarted, history.select(2, -1), history, gain, carry["count"] + 1
-        return carry | dict(zip(self._CHANGING, changed, strict=True)), (y, marks[0], marks[-1])
+    # Many windows in one call, for a fixed-step solver with nothing to do between windows.
 
-    def _rate(self, carry: Carry) -> Tensor:
-        return carry["rate"] if "rate" in carry else torch.ones_like(carry["count"][:, 0])
+    def window_body(self, *tensors: Tensor) -> list[Tensor]:
+        """`advance` as the body of a `Scan`, on the tensors of `window_arguments`."""
+        *changing, table, rate, outside = tensors
+        carry = {**_named(changing), "rate": rate, "outside": outside}
+        carry, record = self.advance(carry, Drive(table))
+        return [*(carry[name] for name in _CHANGING), *record]
 
-    def window_arguments(self, carry: Carry, table: Tensor) -> Arguments:
-        return (
-            [carry[name] for name in self._CHANGING],
-            [table],
-            [self._rate(carry), carry["outside"]],
-        )
+    def window_arguments(self, carry: Carry, tables: Tensor) -> Arguments:
+        """The arguments with which a scan of `window_body` runs a window for each of `tables`."""
+        changing = [carry[name] for name in _CHANGING]
+        return changing, [tables], [self._learning_rate(carry), carry["outside"]]
 
-    def window_of(self, *tensors: Tensor) -> list[Tensor]:
-        """`advance` as the body of a scan, for a fixed step."""
-        carry = dict(zip((*self._CHANGING, "rows", "rate", "outside"), tensors, strict=True))
-        carry, record = self.advance(carry, Drive(carry["rows"]))
-        return [*(carry[name] for name in self._CHANGING), *record]
+    def advance_many(self, scan: Scan, carry: Carry, tables: Tensor) -> tuple[Carry, Outcome]:
+        """The carry after K windows, and their outcome, by a scan of `window_body`."""
+        outputs = scan(*self.window_arguments(carry, tables))
+        after_last_window = [by_window[-1] for by_window in outputs[: len(_CHANGING)]]
+        records = outputs[len(_CHANGING) :]
+        return carry | _named(after_last_window), self.outcome(records)
 
-    def advance_all(self, carry: Carry, table: Tensor) -> tuple[Carry, Sequence[Tensor]]:
-        scan = self.windows or Scan(self.window_of)
-        outputs, size = scan(*self.window_arguments(carry, table)), len(self._CHANGING)
-        later = {name: rows[-1] for name, rows in zip(self._CHANGING, outputs, strict=False)}
-        return carry | later, outputs[size:]
 
-    def outcome(self, *records: Tensor) -> Outcome:
-        y, first, last = records
-        x, _, weights, _ = y.split(self.parts, -1)
-        measured = self.system.rows(
-            *self.channels.measure(*(part.flatten(0, 1) for part in (last, first, weights)))
-        )
-        error, delta = (part.unflatten(0, y.shape[:2]) for part in measured)
-        cost = (last - first)[..., self.parts[1] - 1]
-        return Outcome(x, weights[:, :, 0], error[..., 0], delta, cost)
+def _named(changing: Sequence[Tensor]) -> Carry:
+    return dict(zip(_CHANGING, changing, strict=True))
