@@ -9,7 +9,6 @@ import sirl_torch as sirl
 from sirl_torch._compiler.compiled import CompiledScan, trace
 from sirl_torch._compiler.scalars import C_LIBRARY_FUNCTIONS
 from sirl_torch._compiler.scan import Scan
-from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import smooth_windows
 from sirl_torch.problems.networks import resolve_networks
 from sirl_torch.problems.task import ProblemTask
@@ -18,9 +17,12 @@ BENCHMARK = sirl.make_problem("benchmark")
 
 
 class Spring(sirl.Plant):
+    """A mass on a spring, whose force is `stiffness * shape(position)`."""
+
     def __init__(self, stiffness, shape=torch.sin):
         super().__init__(2, 1)
-        self.stiffness, self.shape = stiffness, shape
+        self.stiffness = stiffness
+        self.shape = shape
 
     def forward(self, x, u):
         return torch.stack([x[..., 1], u[..., 0] - self.stiffness * self.shape(x[..., 0])], -1)
@@ -144,7 +146,8 @@ def test_a_tensor_that_the_plant_reads_is_never_stale():
 def test_auto_says_in_one_line_why_it_stays_eager(monkeypatch, caplog, plant, options, reason):
     monkeypatch.setattr("sirl_torch.online.engines._FEWEST_STEPS", 0)
     monkeypatch.setattr("sirl_torch.online.engines._NODES_FOR_A_STEP", 10_000)
-    problem, options = sirl.Problem(plant), case1(duration=0.05, **options)
+    problem = sirl.Problem(plant)
+    options = case1(duration=0.05, **options)
     with caplog.at_level(logging.INFO, "sirl_torch"):
         result = sirl.learn(problem, **options | {"engine": "auto"})
     (line,) = caplog.messages
@@ -173,6 +176,8 @@ def test_the_closed_loop_leaves_no_tensor_behind_on_the_cpu(law, preset):
 def test_collection_and_the_regressor_stay_on_the_device(preset):
     problem = sirl.make_problem("pendulum_swing_up", device="meta")
     data = sirl.collect(problem, episodes=5)
-    model = ActorCritic(ProblemTask.of(problem), *resolve_networks(preset, problem, 0))
+    networks = sirl.ActorCritic(ProblemTask.of(problem), *resolve_networks(preset, problem, 0))
     windows = smooth_windows(data.states.view(5, 5, 2), data.inputs.view(5, 5, 1), data.times[:5])
-    assert all(part.is_meta for part in model.on(windows).linearise(model.weights(), 0.5))
+    error, regressor = networks.on(windows).linearise(networks.weights(), 0.5)
+    assert error.is_meta
+    assert regressor.is_meta

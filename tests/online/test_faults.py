@@ -10,7 +10,8 @@ import torch
 import sirl_torch as sirl
 from sirl_torch import load
 
-BENCHMARK, ADAPTIVE = sirl.make_problem("benchmark"), sirl.Solver(method="dopri5")
+BENCHMARK = sirl.make_problem("benchmark")
+ADAPTIVE = sirl.Solver(method="dopri5")
 SHORT = {"law": sirl.Gradient(rate=10), "window": 0.05, "duration": 0.2}
 
 
@@ -70,7 +71,8 @@ def test_deep_networks_learn_online_from_random_weights(sirl, name, seconds):
 def test_the_live_learner_takes_deep_networks():
     problem = sirl.Problem(None, sirl.QuadraticCost([1], [1]))
     networks = sirl.make_networks(problem, "mlp", hidden=[3])
-    learner, x = sirl.LiveLearner(problem, period=0.01, networks=networks), np.array([0.1])
+    learner = sirl.LiveLearner(problem, period=0.01, networks=networks)
+    x = np.array([0.1])
     for k in range(1500):
         x = np.exp(0.01) * x + np.expm1(0.01) * learner.step(0.01 * k, x)
     assert learner.actor([0.1]) == pytest.approx(-0.1 * (1 + 2**0.5), rel=0.02)

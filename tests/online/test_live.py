@@ -6,7 +6,9 @@ from scipy.signal import cont2discrete
 
 import sirl_torch as sirl
 
-A, B, PERIOD = np.array([[0.0, 1.0], [1.0, -0.2]]), np.array([[0.0], [1.0]]), 0.01
+A = np.array([[0.0, 1.0], [1.0, -0.2]])
+B = np.array([[0.0], [1.0]])
+PERIOD = 0.01
 TRANSITION, INPUT_MAP, *_ = cont2discrete((A, B, np.eye(2), 0), PERIOD)
 GAIN = riccati_gain(A, B)
 
@@ -17,7 +19,9 @@ def learner(**options):
 
 
 def drive(live, samples, *, start=0, sensor=lambda k, t, x: (t, x)):
-    x, states, inputs = np.array([0.05, 0.0]), [], []
+    x = np.array([0.05, 0.0])
+    states = []
+    inputs = []
     for k in range(start, start + samples):
         inputs.append(live.step(*sensor(k, k * PERIOD, x)))
         x = TRANSITION @ x + INPUT_MAP @ inputs[-1]
@@ -68,7 +72,8 @@ def test_the_fallback_takes_over_past_the_bound():
 
 
 def test_save_and_restore(tmp_path):
-    live, other = learner(), learner()
+    live = learner()
+    other = learner()
     drive(live, 800)
     live.save(tmp_path / "live.pt")
     other.restore(tmp_path / "live.pt")

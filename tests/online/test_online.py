@@ -36,21 +36,26 @@ def delay_equation():
         return np.r_[y[0] ** 2, y[0] * y[1], y[1] ** 2, y[2:7]]
 
     def field(t, y, before):
-        (x1, x2), w, e = y[:2], y[7:], 3 * np.sin(7 * t)
+        x1, x2 = y[:2]
+        w = y[7:]
+        e = 3 * np.sin(7 * t)
         c = np.cos(2 * x1)
         phi = np.array([x1 * c, x1, x2 * c, x2])
-        mu, tuning = phi @ w[3:], np.zeros(7)
+        mu = phi @ w[3:]
+        tuning = np.zeros(7)
         if before is not None:
             *delta, rho = channels(y) - channels(before(t - 0.1))
             tuning = -30 * np.array(delta) * (w @ delta + rho) / (1 + np.dot(delta, delta)) ** 2
         x2_rate = -x1 / 2 - x2 * (1 - (c + 2) ** 2) / 2 + (c + 2) * (mu + e)
         return np.r_[x2 - x1, x2_rate, 2 * e * phi, x1**2 + x2**2 + mu**2, tuning]
 
-    y, before = np.r_[0.8, -0.6, np.zeros(5), 1, 1, 1, 0.5, -0.5, -0.5, -0.5], None
+    y = np.r_[0.8, -0.6, np.zeros(5), 1, 1, 1, 0.5, -0.5, -0.5, -0.5]
+    before = None
     for t in 0.1 * np.arange(4):
         options = {"rtol": 1e-13, "atol": 1e-14, "dense_output": True, "args": (before,)}
         solved = solve_ivp(field, (t, t + 0.1), y, "DOP853", **options)
-        y, before = solved.y[:, -1], solved.sol
+        y = solved.y[:, -1]
+        before = solved.sol
     return y[7:]
 
 
@@ -109,7 +114,8 @@ def test_the_flow_on_any_module_equals_the_closed_form():
 
 
 def test_a_seed_repeats_exactly_and_leaves_global_state_alone():
-    state, networks = torch.get_rng_state(), paper_networks()
+    state = torch.get_rng_state()
+    networks = paper_networks()
     first, again, other = (
         weights_of(sirl.learn(BENCHMARK, **case1(duration=0.5, seed=seed, networks=networks)))
         for seed in (3, 3, 4)
@@ -147,7 +153,9 @@ def test_members_equal_their_single_runs():
 
 
 def test_the_papers_lqr_form_reaches_the_riccati_gain():
-    A, B, R = [[-1, 2], [-1, -0.5]], [[1, 0.3], [-0.2, 1]], [[2, 0.5], [0.5, 1]]
+    A = [[-1, 2], [-1, -0.5]]
+    B = [[1, 0.3], [-0.2, 1]]
+    R = [[2, 0.5], [0.5, 1]]
     problem = sirl.Problem(sirl.LinearPlant(A, B), sirl.QuadraticCost(np.eye(2), R))
     result = sirl.learn(
         problem,
@@ -197,7 +205,8 @@ def test_least_squares_steers_clear_of_the_wrong_root():
 def test_a_law_of_your_own_is_one_class():
     class Projection(sirl.Law):
         def update(self, model, weights, state, measured):
-            delta, error = measured.regressor[:, 0], measured.error
+            delta = measured.regressor[:, 0]
+            error = measured.error
             return weights - delta * error / (1e-4 + delta.square().sum(-1, keepdim=True)), state
 
     assert sirl.learn(BENCHMARK, **case1(law=Projection(), **COARSE)).policy_error < 1e-2
@@ -218,7 +227,8 @@ def test_parallel_episodes_learn_an_escaping_plant():
 @pytest.mark.parametrize("fallback", [None, lambda x: -x @ tensor([[12.0], [3.0]])])
 def test_a_bound_keeps_an_unstable_plant_near(fallback):
     options = {"law": sirl.Gradient(rate=1e-6), "window": 0.02, "duration": 3}
-    problem, signal = sirl.make_problem("pendulum_upright"), sirl.RandomSteps(amplitude=1)
+    problem = sirl.make_problem("pendulum_upright")
+    signal = sirl.RandomSteps(amplitude=1)
     assert sirl.learn(problem, exploration=signal, **options).peak_state > 100
     episodes = sirl.Episodes(bound=0.5, fallback=fallback)
     assert sirl.learn(problem, exploration=signal, episodes=episodes, **options).peak_state < 1
