@@ -1,4 +1,4 @@
-"""Each fast path against the one equation."""
+"""Each fast path against the one equation, which may hold an advantage of the user's."""
 
 import functools
 import math
@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import generator, relative
+from helpers import A3, B3, generator, relative, riccati_gain, tensor
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torchdiffeq import odeint
 
 import sirl_torch as sirl
 from sirl_torch._api.prepare import prepare
@@ -127,3 +128,128 @@ def test_the_loss_and_the_verdict_read_the_one_equation(monkeypatch):
     shifted = sirl.BellmanLoss(problem, data).residual(*result.networks)
     torch.testing.assert_close(shifted, torch.ones_like(shifted))
     assert sirl.fit(problem).evidence["held_out_residual"] > 0.1
+
+
+@pytest.mark.parametrize("kind", ["plain", "cross term", "input limits", "zero sum"])
+def test_the_papers_integrand_is_the_cost_less_the_advantage(kind):
+    problem = problem_of(kind)
+    cost, R = problem.cost, problem.cost.curvature
+    x = torch.randn(50, 2, generator=generator(0)).double()
+    u, nu = torch.randn(2, 50, problem.n_inputs, generator=generator(1)).double()
+    mu = problem.clip(nu)
+
+    def hamiltonian(u):
+        """Less its terms without u, which leaves a parabola with its vertex at nu."""
+        return (u @ R * u).sum(-1) - 2 * (nu @ R * u).sum(-1)
+
+    by_definition = hamiltonian(u) - hamiltonian(mu)
+    advantage = sirl.QuadraticAdvantage(cost, problem.clip)
+    unused = torch.zeros(50).double()
+    torch.testing.assert_close(advantage(sirl.Windows(x, u, unused, unused), nu), by_definition)
+
+    terms = advantage.paper_terms(cost.rest(x, u), mu, u)
+    integrand = terms.reinforcement + (nu * terms.actor_slope).sum(-1)
+    torch.testing.assert_close(integrand, cost(x, u) - by_definition)
+
+
+# An advantage of the user's. Each is the paper's for R = 1 with the actor's output times `scale`,
+# so the policy that solves its equation is the Riccati one divided by `scale`.
+
+
+class FromTheBase(sirl.Advantage):
+    def __init__(self, scale):
+        self.scale = scale
+
+    def __call__(self, windows, actor_output):
+        return (windows.inputs - self.scale * actor_output).square().sum(-1)
+
+
+class FromThePapers(sirl.QuadraticAdvantage):
+    def __init__(self, scale):
+        super().__init__(COST)
+        self.scale = scale
+
+    def __call__(self, windows, actor_output):
+        return super().__call__(windows, self.scale * actor_output)
+
+
+# Problem and advantage share this very cost, so only its class can keep a subclass off a fast path.
+COST = sirl.QuadraticCost([1, 1, 1], [1])
+GAIN = riccati_gain(A3, B3)
+own_advantages = pytest.mark.parametrize("advantage", [FromTheBase, FromThePapers])
+scales = pytest.mark.parametrize("scale", [1, 2])
+
+
+def linear_problem(advantage):
+    return sirl.Problem(sirl.LinearPlant(A3, B3), COST, advantage=advantage)
+
+
+def optimal_networks(actor_scale):
+    problem = linear_problem(None)
+    critic, _ = sirl.make_networks(problem, "quadratic")
+    x = problem.region.points(64)
+    critic.project(x, problem.optimum.value(x)[:, None])
+    return critic, sirl.Actor(sirl.Polynomial(3, 1), weights=-actor_scale * GAIN.T)
+
+
+@own_advantages
+@scales
+def test_an_exact_fit_solves_the_equation_of_ones_own_advantage(advantage, scale):
+    result = sirl.fit(linear_problem(advantage(scale)))
+    assert relative(result.K, GAIN / scale) < 1e-8
+    # The verdict and the known optimum go by the cost, so both show up a wrong advantage.
+    assert (result.verdict == "converged") == (scale == 1)
+    assert result.gain_error == pytest.approx(1 - 1 / scale, abs=1e-8)
+
+
+@own_advantages
+@scales
+def test_a_fit_with_a_period_reads_ones_own_advantage(advantage, scale):
+    usual = sirl.fit(linear_problem(None), period=0.01)
+    result = sirl.fit(linear_problem(advantage(scale)), period=0.01)
+    # The hold's own small curvature is not scaled, so a scaled solution is not exact.
+    assert relative(result.K, usual.K / scale) < (1e-8 if scale == 1 else 0.02)
+
+
+@own_advantages
+@scales
+def test_a_deep_fit_reads_ones_own_advantage(advantage, scale):
+    problem = linear_problem(advantage(scale))
+    networks = sirl.make_networks(problem, "mlp", hidden=[4])
+    optimizer = sirl.LevenbergMarquardt(iterations=5)
+    result = sirl.fit(problem, networks=networks, optimizer=optimizer, episodes=300, rounds=1)
+    # The linear start competes for the result, so these are the deep networks that were trained.
+    _, actor = result.trained_networks
+    assert isinstance(actor, sirl.MLPActor)
+    x = problem.region.points(64)
+    assert relative(actor(x).detach(), -x @ tensor(GAIN.T) / scale) < 1e-3
+
+
+@own_advantages
+@scales
+def test_online_learning_reads_ones_own_advantage(advantage, scale):
+    result = sirl.learn(linear_problem(advantage(scale)), duration=2, window=0.05)
+    assert relative(result.K, GAIN / scale) < 1e-4
+
+
+@own_advantages
+def test_the_loss_reads_ones_own_advantage(advantage):
+    data = sirl.collect(linear_problem(None), episodes=50)
+    loss = sirl.BellmanLoss(linear_problem(advantage(2)), data)
+    assert loss.residual(*optimal_networks(1 / 2)).abs().max() < 1e-8
+    assert loss.residual(*optimal_networks(1)).abs().max() > 0.1
+
+
+@own_advantages
+@pytest.mark.parametrize("regressor", [False, True])
+def test_the_closed_loop_reads_ones_own_advantage(advantage, regressor):
+    def error(actor_scale):
+        networks = optimal_networks(actor_scale)
+        loop = sirl.ClosedLoop(
+            linear_problem(advantage(2)), *networks, torch.cos, regressor=regressor
+        )
+        start, end = odeint(loop, loop.start([1, 0.5, 1]), tensor([0, 0.3]), rtol=1e-9)
+        return loop.residual(start, end).abs()
+
+    assert error(1 / 2) < 1e-7
+    assert error(1) > 0.01

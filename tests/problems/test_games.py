@@ -132,6 +132,23 @@ def test_each_player_has_its_own_value():
     torch.testing.assert_close(result.critics[1](x), alone.optimum.value(x))
 
 
+def test_one_player_faces_a_problem_of_its_own_inputs():
+    faced, inputs = two_players().faced_by(1, lambda x: -x @ tensor(NASH.T))
+    assert (faced.n_inputs, faced.n_players, inputs.tolist()) == (1, 1, [1])
+    x, u = tensor([0.4, -0.7]), tensor([0.3])
+    both = tensor([-NASH[0] @ x.numpy(), 0.3])
+    torch.testing.assert_close(faced.plant(x, u), two_players().plant(x, both))
+    torch.testing.assert_close(faced.cost(x, u), PLAYERS[1]["cost"](x, both))
+
+
+@pytest.mark.parametrize(("second_value", "holds"), [("x1**2/3", True), ("x1**2/2", False)])
+def test_a_stated_equilibrium_must_hold_for_each_player(second_value, holds):
+    players = [{"inputs": [i], "cost": f"x1**2 + u{i + 1}**2"} for i in range(2)]
+    optimum = {"value": ["x1**2/3", second_value], "policy": ["-x1/3", "-x1/3"]}
+    game = sirl.make_problem("formulas", dynamics=["u1+u2-x1"], players=players, optimum=optimum)
+    assert (game.optimum is not None) == holds
+
+
 @pytest.mark.slow
 def test_four_agents_follow_their_leader():
     result = sirl.fit(sirl.make_problem("leader_following"))

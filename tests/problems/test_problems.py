@@ -1,7 +1,9 @@
+import runpy
+
 import numpy as np
 import pytest
 import torch
-from helpers import LINEAR, NONLINEAR, generator, riccati_gain, tensor
+from helpers import LINEAR, NONLINEAR, ROOT, generator, riccati_gain, tensor
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -110,6 +112,28 @@ def test_closed_forms_solve_the_hjb_equation(name):
 def test_a_changed_problem_drops_its_stated_optimum():
     assert sirl.make_problem("benchmark", R=[2]).optimum is None
     assert sirl.make_problem("benchmark", input_limits=0.5).optimum is None
+
+
+class Halved(sirl.Stage):
+    def forward(self, signals, state):
+        return signals._replace(u=signals.u / 2), state
+
+
+@pytest.mark.parametrize("name", ["double_integrator", "benchmark"])
+@pytest.mark.parametrize("key", ["advantage", "stages"])
+def test_an_advantage_or_a_stage_keeps_the_optimum_only_while_it_holds(name, key):
+    usual = sirl.make_problem(name)
+    given = {"advantage": sirl.QuadraticAdvantage(usual.cost), "stages": [Halved()]}
+    changes = {key: given[key]}
+    x = usual.region.points(16)
+    optimum = sirl.make_problem(name, **changes).optimum
+    torch.testing.assert_close(optimum.policy(x), usual.optimum.policy(x))
+    assert sirl.make_problem(name, **changes, input_limits=0.5).optimum is None
+    assert sirl.make_problem(name, **changes, cost="x1**2 + x2**2 + u1**4").optimum is None
+
+
+def test_the_example_of_an_advantage_meets_its_closed_form():
+    assert runpy.run_path(str(ROOT / "examples/own_advantage.py"))["error"] < 1e-4
 
 
 def test_an_unknown_name_gets_a_suggestion():
