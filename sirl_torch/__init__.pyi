@@ -13,10 +13,16 @@ from ._api.unroll import unroll as unroll
 from ._base.errors import InputError as InputError
 from ._base.errors import MissingExtraError as MissingExtraError
 from ._base.progress import Progress as Progress
+from .algorithms.algorithm import Algorithm as Algorithm
+from .algorithms.algorithm import Round as Round
+from .algorithms.algorithm import Solution as Solution
+from .algorithms.exact import ExactSolve as ExactSolve
+from .algorithms.growth import RegionGrowth as RegionGrowth
 from .algorithms.optimizers.optimizers import LevenbergMarquardt as LevenbergMarquardt
 from .algorithms.optimizers.optimizers import MatrixFree as MatrixFree
 from .algorithms.optimizers.optimizers import Optimizer as Optimizer
 from .algorithms.optimizers.optimizers import TorchOptimizer as TorchOptimizer
+from .algorithms.value_iteration import ValueIteration as ValueIteration
 from .baselines.q_learning import LinearQLearning as LinearQLearning
 from .baselines.synchronous import ActorCriticIdentifier as ActorCriticIdentifier
 from .baselines.synchronous import SynchronousIRL as SynchronousIRL
@@ -100,3 +106,6 @@ from .sources.signals import RandomSteps as RandomSteps
 from .sources.trajectories import Trajectories as Trajectories
 
 __version__: str
+from .problems.task import ProblemTask as ProblemTask
+from .sources.simulator import Simulator as Simulator
+from .sources.source import Source as Source

@@ -1,6 +1,5 @@
 """`assess`: a verdict on networks as they are."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,26 +11,24 @@ from sirl_torch._api.prepare import prepare
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.budget import budget_of
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.progress import Iterate
-from sirl_torch.algorithms.algorithm import Round
-from sirl_torch.algorithms.auto import GIVEN
-from sirl_torch.algorithms.rounds import candidate_of, integral_action
+from sirl_torch.algorithms.algorithm import Solution
+from sirl_torch.algorithms.candidate import SolutionTest, integral_action
+from sirl_torch.algorithms.wording import describe_method
 from sirl_torch.checks.check import Check
 from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.gathering import on_plant
-from sirl_torch.identification.linear.windows import measured_model
-from sirl_torch.nn.presets import Pair
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games.networks import Critics, Heads
 from sirl_torch.problems.networks import resolve_networks
 from sirl_torch.problems.problem import Problem
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback, Run
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
 
-_NEAR = 0.02  # of the region, where the model for the integral action is measured
-_WINDOWS = 50, 20_000  # of a log: the fewest that are needed, and the most that are used
+_METHOD = "assess: the networks are judged as they were given"
 
 
 @torch.no_grad()
@@ -72,48 +69,59 @@ def assess(
     """
     request = Request.of(problem, data, Verb.ASSESS, period=period)
     if problem.plant is not None:
+        # Trials on the plant outrank any log.
         request = replace(request, data=None)
     check_supported(request)
-    data, period = request.data, request.period
-    if data is None:
+    verdict_budget = budget_of("verdict_duration", verdict_duration)
+    if request.data is None:
         problem.simulator()
-    budget = budget_of("verdict_duration", verdict_duration)
-    task, data, notes = prepare(
-        problem, data, period=period, budget=budget if data is None else None
-    )
-    given = list(critic) if isinstance(critic, list | tuple | nn.ModuleList) else [critic]
-    if len(given) != task.n_players:
-        raise InputError("critic", f"give a list of {task.n_players}, one for each player")
-    critics, actors = zip(
-        *(resolve_networks((c, actor), task.problem, 0) for c in given), strict=True
-    )
-    pair: Pair = (critics[0], actors[0]) if len(critics) == 1 else (Critics(critics), Heads(actors))
-    model, optimum = task.actor_critic(*pair), None if period else problem.optimum
-    method = GIVEN.described(task)
+        # Nothing is learned, so all trials on the plant count as the verdict's.
+        prepared = prepare(problem, period=request.period, budget=verdict_budget)
+    else:
+        prepared = prepare(problem, request.data)
+
+    task = prepared.task
+    networks = _copies(task, critic, actor)
     run = Run(
-        model,
+        networks,
         callbacks,
-        method=method,
+        method=describe_method(_METHOD, "nothing is learned", task),
         seeds=[0],
-        optimum=optimum,
-        verdict_budget=budget,
+        optimum=problem.optimum if request.period is None else None,
+        verdict_budget=verdict_budget,
         checks=checks,
         criteria=criteria,
     )
     with run.started():
-        if data is None:
-            memory = None
-            if period is not None and problem.track:
-                memory = integral_action(task, measured_model(task, _NEAR), pair[1], period)
-            candidate = Candidate(
-                pair, on_plant(task, *pair, None, memory), period=period, memory=memory
-            )
+        if prepared.data is None:
+            log = None
+            candidate = _tested_on_plant(networks)
         else:
-            log, weights = Log(task, data), model.weights()
-            sample = log.sample(log.length_for_noise(_WINDOWS[0]), most=_WINDOWS[1])
-            found = Iterate(weights, task.discount, math.nan)
-            candidate = candidate_of(run, Round(model, found, log, sample.windows, sample))
-    candidate = replace(candidate, notes=[*candidate.notes, *notes])
-    result = run.result(0, candidate, plant_seconds=0.0)
+            log = Log(task, prepared.data)
+            candidate = SolutionTest(run)(networks, Solution(networks.weights()), log)
+        candidate = replace(candidate, notes=[*candidate.notes, *prepared.notes])
+        result = run.result(0, candidate, plant_seconds=0.0)
     run.finish([result])
     return result
+
+
+def _copies(task: ProblemTask, critic: Any, actor: nn.Module) -> ProblemActorCritic:
+    """Checked copies of the networks. With several players, each has a critic."""
+    given = list(critic) if isinstance(critic, list | tuple | nn.ModuleList) else [critic]
+    if len(given) != task.n_players:
+        raise InputError("critic", f"give a list of {task.n_players}, one for each player")
+    pairs = [resolve_networks((each, actor), task.problem, 0) for each in given]
+    if len(pairs) == 1:
+        return task.actor_critic(*pairs[0])
+    critics, actors = zip(*pairs, strict=True)
+    return task.actor_critic(Critics(critics), Heads(actors))
+
+
+def _tested_on_plant(networks: ProblemActorCritic) -> Candidate:
+    task = networks.task
+    memory = None
+    if task.problem.track and task.period is not None:
+        memory = integral_action(task, None, networks.actor, task.period)
+    evidence = on_plant(task, networks.critic, networks.actor, None, memory)
+    pair = (networks.critic, networks.actor)
+    return Candidate(pair, evidence, period=task.period, memory=memory)

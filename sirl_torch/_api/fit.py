@@ -1,30 +1,23 @@
 """`fit`: off-policy batch learning."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import nn
 
+from sirl_torch._api.fitting import Fitting
 from sirl_torch._api.prepare import prepare
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.budget import budget_of
-from sirl_torch.algorithms.algorithm import FitOptions
-from sirl_torch.algorithms.auto import plan, sources_of
-from sirl_torch.algorithms.detuning import detuned
-from sirl_torch.algorithms.levels import at_least_level
+from sirl_torch.algorithms.algorithm import Algorithm, FitOptions
+from sirl_torch.algorithms.auto import named_algorithm
 from sirl_torch.algorithms.optimizers.optimizers import Optimizer
-from sirl_torch.algorithms.routes import candidates_of, planned_run
 from sirl_torch.checks.check import Check
 from sirl_torch.checks.criteria import Criteria
-from sirl_torch.identification.learning.on_ode import best_on_ode
-from sirl_torch.identification.ode.model import own_model
+from sirl_torch.identification.ode.identifier import Identifier, identifier_of
 from sirl_torch.nn.presets import Networks
-from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
-from sirl_torch.problems.task import ProblemTask
-from sirl_torch.reporting.candidates import best_of
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback
 from sirl_torch.sources.signals import RandomSteps, as_exploration
@@ -37,6 +30,7 @@ def fit(
     data: Trajectories | None = None,
     *,
     networks: Networks = "quadratic",
+    algorithm: Algorithm | str = "auto",
     optimizer: Optimizer | None = None,
     rounds: int | None = None,
     episodes: int | None = None,
@@ -48,7 +42,7 @@ def fit(
     continuation: bool = True,
     crease: float | None = None,
     instruments: bool | None = None,
-    model: nn.Module | str | None = None,
+    model: Identifier | nn.Module | str | None = None,
     seed: int = 0,
     checks: Sequence[Check] = (),
     criteria: Criteria | None = None,
@@ -60,8 +54,9 @@ def fit(
     one round on given data, and otherwise as many as help. The best round is the result; for deep
     networks the linear controller from which they start competes too.
 
-    `optimizer` defaults to exact solves for networks that are linear in their weights, and to
-    Levenberg-Marquardt otherwise. `continuation=False` starts from the networks' own weights, for
+    `result.algorithm` says which algorithm ran, and why. An `optimizer` takes the steps of
+    "growth", also for networks that could be solved exactly; its default is Levenberg-Marquardt.
+    `continuation=False` starts from the networks' own weights, for
     those that are already near the answer. Positive residuals above `crease` (0.02 of the cost)
     count only logarithmically in a deep fit, so that the value may have a crease.
     On logs, `window` and `instruments` override what is chosen from the data.
@@ -74,6 +69,7 @@ def fit(
         data: From `collect`, `read_log` or your own arrays. None collects from the plant.
         networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
             makes one. They are copied.
+        algorithm: "auto", "exact", "growth", "value_iteration", or an `Algorithm`.
         optimizer: None suits the networks.
         rounds: Of collecting and fitting.
         episodes: In each round.
@@ -85,8 +81,9 @@ def fit(
         continuation: Whether to start from the local solution, or a large discount.
         crease: As a share of the cost.
         instruments: Whether to use them against noise in a log.
-        model: "ode" learns on a fitted ODE, and "none" never does. A module from (x, u) to dx/dt is
-            the ODE to fit; it is copied. None fits one where deep networks lack plant time.
+        model: "ode" learns on a fitted ODE, and "none" never does. An `Identifier` fits that ODE.
+            A module from (x, u) to dx/dt is the ODE to fit; it is copied. None fits one where deep
+            networks lack plant time.
         seed: Fixes every random draw.
         checks: Further tests of the controller. They can only lower the verdict.
         criteria: The thresholds of the verdict.
@@ -101,6 +98,7 @@ def fit(
         ('converged', [[1.0, 2.0]])
     """
     options = FitOptions(
+        algorithm=algorithm,
         optimizer=optimizer,
         rounds=rounds,
         episodes=episodes,
@@ -114,41 +112,12 @@ def fit(
     )
     request = Request.of(problem, data, Verb.FIT, period=period)
     check_supported(request)
-    period = request.period
-    holds = {
-        "log": request.has_log,
-        "outputs": request.has_outputs,
-        "collected": request.has_collected_data,
-        "period": period is not None,
-    }
-    features = {k for k, v in holds.items() if v}
-    own_model(model, problem)
+    # These two calls only check their arguments, so that a mistake costs no plant time.
+    named_algorithm(algorithm)
+    identifier_of(model, problem)
     budget = budget_of("duration", duration)
     verdict_budget = budget_of("verdict_duration", verdict_duration)
-    task, data, notes = prepare(problem, data, period=period, budget=budget)
 
-    def solved(task: ProblemTask, **watching: Any) -> Result:
-        asked = networks_to_learn(task, networks, seed)
-        routes, sources = (
-            plan(features, asked, options, request.by_fitted_ode().refusal),
-            sources_of(task, data, options),
-        )
-        run = planned_run(routes, asked, seed, criteria=criteria, **watching)
-        with run.started():
-            if routes[0].on_ode:
-                best = best_on_ode(routes, run, sources[0], options)
-            else:
-                best = best_of(candidates_of(routes, run, sources, options))
-        return run.conclude(replace(best, notes=[*best.notes, *notes]), sources)
-
-    if problem.attenuation == "auto":
-        task, note = at_least_level(task, lambda game: solved(game, verdict_budget=game.budget).ok)
-        problem, notes = problem.at_level(task.attenuation), [*notes, note]
-    if problem.rate_limits is not None:
-        task, note = detuned(task, lambda own: solved(own, verdict_budget=own.budget.share(0.5)))
-        notes = [*notes, note]
-    # What is known of the optimum holds for a continuous-time law on the whole state.
-    optimum = None if features & {"period", "outputs"} else problem.optimum
-    return solved(
-        task, callbacks=callbacks, checks=checks, optimum=optimum, verdict_budget=verdict_budget
-    )
+    prepared = prepare(problem, data, period=request.period, budget=budget)
+    fitting = Fitting(request, prepared, networks, options, criteria)
+    return fitting.result(verdict_budget, checks, callbacks)

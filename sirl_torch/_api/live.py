@@ -17,7 +17,6 @@ from sirl_torch.algorithms.algorithm import FitOptions
 from sirl_torch.control.framed import Framed
 from sirl_torch.core.laws import Law
 from sirl_torch.identification.learning.live_episodes import LiveEpisodes
-from sirl_torch.identification.ode.model import own_model
 from sirl_torch.nn.presets import Networks, Pair
 from sirl_torch.online.episodes import Episodes, StateBound
 from sirl_torch.online.live import LiveLoop, LiveMethod, LiveTuning, Sample
@@ -86,7 +85,7 @@ class LiveLearner:
 
         method: LiveMethod
         self._episodes: LiveEpisodes | None = None
-        if own_model(model, problem) is not None or model == "ode":
+        if model is not None and model != "none":
             for key, value in (("law", law), ("exploration", exploration)):
                 if value is not None:
                     raise InputError(key, "has no effect with a model; leave it out")
@@ -198,7 +197,7 @@ class _ByEpisodes(LiveMethod):
     def propose(self, x: Tensor, number: int) -> tuple[Tensor, Tensor]:
         u = self.episodes.act(x)
         # Until there is a controller, the whole input is exploration, and stops past the bound.
-        if self.episodes.learner.tried or self.episodes.done:
+        if self.episodes.learner.controllers or self.episodes.done:
             return u, torch.zeros_like(u)
         return torch.zeros_like(u), u
 

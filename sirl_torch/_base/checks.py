@@ -120,3 +120,11 @@ def vector(key: str, value: Any, size: int, *, finite: bool = True) -> Tensor:
     if tensor.ndim == 0:
         return tensor.expand(size).clone()
     return shaped(key, tensor, size)
+
+
+def share(key: str, value: Any, *, or_zero: bool = False) -> float:
+    """A number above 0, or from 0 on, and at most 1."""
+    number = positive(key, value, or_zero=or_zero)
+    if number > 1:
+        raise InputError(key, f"got {value!r}; give a share of at most 1")
+    return number

@@ -279,9 +279,9 @@ def _gelu(x: Number, approximate: str = "none") -> Number:
     return 0.5 * x * (1 + (x * math.sqrt(0.5)).apply("erf"))
 
 
-def _elu(x: Number, alpha: Operand = 1, scale: Operand = 1, state_scale: Operand = 1) -> Number:
+def _elu(x: Number, alpha: Operand = 1, scale: Operand = 1, input_scale: Operand = 1) -> Number:
     is_positive = _greater(x, 0)
-    negative_branch = alpha * (state_scale * x).apply("expm1")
+    negative_branch = alpha * (input_scale * x).apply("expm1")
     return scale * _where(is_positive, x, negative_branch)
 
 

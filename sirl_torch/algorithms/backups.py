@@ -89,6 +89,3 @@ class BellmanBackup:
             from_last_to_first.append(errors_ahead)
         corrections = torch.stack(from_last_to_first).flip(0)
         return (self.critic(starts) + corrections).clamp_min(0)
-
-
-Backup = BellmanBackup

@@ -1,259 +1,470 @@
-"""Deep networks: from the local solution, outward over a growing region."""
+"""Deep networks: from the local solution outward, over a box that grows to the whole region.
+
+Far from the set point the Bellman error has many roots, and most destabilise. The right one is
+known near the set point. Each step of growth extends it a little, to states whose paths lead into
+the known part.
+"""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from sirl_torch._base.algebra import orthonormal, tiny
 from sirl_torch._base.budget import OutOfPlantTime
-from sirl_torch._base.checks import check_array_size
-from sirl_torch._base.progress import Iterate
+from sirl_torch._base.checks import check_array_size, count, positive, share
+from sirl_torch._base.errors import InputError
 from sirl_torch.algorithms import paths
-from sirl_torch.algorithms.algorithm import FitOptions, Round
-from sirl_torch.algorithms.growth_schedule import GROWTH, within_radius
-from sirl_torch.algorithms.local import LocallyStarted
+from sirl_torch.algorithms.algorithm import (
+    MOST_ROUNDS,
+    Algorithm,
+    FitOptions,
+    Round,
+    Solution,
+    Solving,
+)
+from sirl_torch.algorithms.growth_schedule import FIRST_RADIUS, within_radius
+from sirl_torch.algorithms.local import LOCAL_RADIUS, local_solution, start_at_local
 from sirl_torch.algorithms.objective import OUTLIER, Objective, relative
 from sirl_torch.algorithms.optimizers.gauss_newton import descend
 from sirl_torch.algorithms.optimizers.optimizers import (
     MOST_FOR_DENSE,
     LevenbergMarquardt,
     MatrixFree,
+    Optimizer,
 )
 from sirl_torch.core.region import Region
 from sirl_torch.core.windows import Windows, smooth_windows
 from sirl_torch.nn.bases import small_polynomial
 from sirl_torch.nn.corners import CORNER_WIDTHS, has_corners
 from sirl_torch.problems.actor_critic import ProblemActorCritic
+from sirl_torch.problems.nonaffine.trials import measured_windows
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.log import NOISE_THRESHOLD, Log, LogWindows
 from sirl_torch.sources.rollout import Rollout
 from sirl_torch.sources.simulator import Simulator
+from sirl_torch.sources.source import Source
 from sirl_torch.sources.windows import collected_windows, data_rate
 
-_WINDOWS, _MOST_WINDOWS = 2000, 8000  # in a stage, with two more for each weight
-_WHILE_GROWING = 0.6  # of those, for a box that is not yet the region
-_FEWEST_STORED = 200  # windows in a stage; fewer would be fitted by heart
-_BUDGET_SHARES = 0.1, 0.3  # of the plant time that is left, for a growing box and for the region
-_SEARCHES = 5  # for the best input, in a round on the whole region
-_HELD_OUT = 20  # one window in so many
-# Added to each window's cost, as shares of their mean, so that those near the set point do not
-# swamp the rest. Along paths, the cost spans orders of magnitude that must all count.
-_FLOOR_IN_BOX, _FLOOR_ON_PATHS = 0.3, 0.003
-_LEAST_EXPLORATION, _MOST_EXPLORATION = 0.1, 10.0  # for states that cost nothing, or very much
-_LOG_SAMPLES, _LOG_WINDOWS = 60_000, (500, 3000)  # these bound the work of a step on a log
-_INSTRUMENTS = 30, 15  # terms, of the kind of the critic and of the actor
-_SMOOTH = 0.02  # a window, over the time of the motion, that Simpson's rule integrates exactly
+# A box that is not yet the region gets this share of the windows.
+_WINDOWS_WHILE_GROWING = 0.6
+# A box gets at least this many stored windows. Fewer would be fitted by heart.
+_FEWEST_STORED = 200
+# A growing box, and the whole region, may spend these shares of the plant time that is left.
+_BUDGET_WHILE_GROWING = 0.1
+_BUDGET_FOR_REGION = 0.3
+# On the whole region, a measured advantage is measured this many times in a round.
+_MEASUREMENTS = 5
+# One window in this many is held out, to report a residual that was not trained on.
+_HELD_OUT = 20
+# These shares of the mean cost are added to each window's, so that those near the set point do not
+# swamp the rest. Along paths the cost spans orders of magnitude that must all count.
+_COST_FLOOR_IN_BOX = 0.3
+_COST_FLOOR_ON_PATHS = 0.003
+# These bound the exploration at states that cost nothing, and at those that cost very much.
+_LEAST_EXPLORATION = 0.1
+_MOST_EXPLORATION = 10.0
+# These bound the work of one step on a log.
+_MOST_LOG_SAMPLES = 60_000
+_FEWEST_LOG_WINDOWS = 500
+_USUAL_LOG_WINDOWS = 3000
+# The instruments of a noisy log are polynomials of this many terms, for the critic and the actor.
+_CRITIC_INSTRUMENTS = 30
+_ACTOR_INSTRUMENTS = 15
+# Moments within this many times their variance over the log's stretches are taken for noise.
+_NOISE_ALLOWANCE = 1.5
+# Simpson's rule integrates a window exactly enough if it lasts this share of the motion's time.
+_SMOOTH = 0.02
 
 
-class GrowthSolver(LocallyStarted):
-    most_rounds, patience, worthwhile = 9, 3, 2e-3
+@dataclass(frozen=True, kw_only=True)
+class RegionGrowth(Algorithm):
+    """Descent on the Bellman error over a growing box, for any networks.
 
-    def __init__(self, model: ProblemActorCritic, options: FitOptions) -> None:
-        super().__init__(model, options)
-        default = LevenbergMarquardt if model.n_weights <= MOST_FOR_DENSE else MatrixFree
-        self.optimizer = options.optimizer or default()
-        self.radius = GROWTH.first_radius if options.continuation else 1.0
-        self._measures: dict[str, float] = {}
-        self._held_out: Objective | None = None
-        self._before: Tensor | None = None  # the weights from which the latest stage began
+    A radius is a share of the region, and an error is a residual over its window's cost. The steps
+    are those of `fit(optimizer=...)`, by default Levenberg-Marquardt.
+
+    Args:
+        rounds: The most that are run unasked.
+        patience: Rounds in a row that do not help, after which no more are run.
+        least_saving: The share of the closed-loop cost that a round must save, to help.
+        local_radius: Of the box for the local solution, in which the plant should be linear.
+        first_radius: Of the first box, where that solution is taken to hold.
+        factor: By which the box grows. With the default, four steps reach the region; longer
+            strides end at wrong roots.
+        least_returning: The share of paths that must return for the box to grow.
+        most_boxes: After so many, the box is the region, however few paths return.
+        windows: In each box, with two more for each weight.
+        most_windows: The bound on that.
+        close_error: A box that is fitted to this is good enough to grow from. A finer fit would
+            bend the weights to that box.
+        solved_error: A fit of the region ends here. The windows are integrated no more exactly.
+        growing_steps: The share of the optimiser's iterations for a box that will grow.
+        path_steps: Likewise for windows along paths, which change with the policy.
+
+    Examples:
+        >>> algorithm = sirl.RegionGrowth(rounds=3, factor=1.2)
+    """
+
+    rounds: int = 9
+    patience: int = 3
+    least_saving: float = 2e-3
+    local_radius: float = LOCAL_RADIUS
+    first_radius: float = FIRST_RADIUS
+    factor: float = 1.36
+    least_returning: float = 0.7
+    most_boxes: int = 10
+    windows: int = 2000
+    most_windows: int = 8000
+    close_error: float = 3e-3
+    solved_error: float = 1e-7
+    growing_steps: float = 1 / 13
+    path_steps: float = 1 / 6
+
+    name = "growth"
+    label = "fit"
+    description = "descent on the Bellman residual over a growing region"
+    model_use = ""
+
+    def __post_init__(self) -> None:
+        count("rounds", self.rounds, most=MOST_ROUNDS)
+        count("patience", self.patience)
+        count("most_boxes", self.most_boxes, least=2)
+        for key in ("windows", "most_windows"):
+            count(key, getattr(self, key), least=10)
+        for key in ("local_radius", "first_radius", "growing_steps", "path_steps"):
+            share(key, getattr(self, key))
+        for key in ("least_saving", "least_returning", "close_error", "solved_error"):
+            share(key, getattr(self, key), or_zero=True)
+        if positive("factor", self.factor) <= 1:
+            raise InputError("factor", f"got {self.factor!r}; give a number above 1")
+
+    def expected_iterations(self, networks: ProblemActorCritic, this_round: Round) -> int:
+        return _optimizer(networks, this_round.options).iterations
+
+    def solve(
+        self, task: ProblemTask, networks: ProblemActorCritic, source: Source, this_round: Round
+    ) -> Solving:
+        previous = this_round.previous
+        if previous is not None and isinstance(previous.state, _Growth):
+            growth = previous.state
+        else:
+            growth = _Growth(self, networks, this_round)
+        if this_round.model_changed:
+            growth.latest = None
+        yield from growth.run_round(source)
+        return growth.latest
+
+
+def _optimizer(networks: ProblemActorCritic, options: FitOptions) -> Optimizer:
+    """The user's, or else one whose memory suits the number of weights."""
+    if options.optimizer is not None:
+        return options.optimizer
+    return LevenbergMarquardt() if networks.n_weights <= MOST_FOR_DENSE else MatrixFree()
+
+
+class _Growth:
+    """A fit by `RegionGrowth` in progress: its weights and its box, from round to round."""
+
+    def __init__(
+        self, settings: RegionGrowth, networks: ProblemActorCritic, this_round: Round
+    ) -> None:
+        self.settings = settings
+        self.networks = networks
+        self.task = networks.task
+        self.options = this_round.options
+        self.generator = this_round.generator
+        self.optimizer = _optimizer(networks, self.options)
+
+        self.weights = networks.weights().detach()
+        self.radius = settings.first_radius if self.options.continuation else 1.0
+        self.local: Solution | None = None
+        self.latest: Solution | None = None
+        self._weights_before_box: Tensor | None = None
         self._horizon: float | None = None
+        self._follows_paths = False
+        self._held_out: Objective | None = None
+        self._measures: dict[str, float] = {}
 
-    @property
-    def expected(self) -> int:
-        return self.optimizer.iterations
+    def run_round(self, source: Source) -> Iterator[Solution]:
+        """A first round starts at the local solution, and sharpens ReLU networks by degrees."""
+        networks = self.networks
+        is_first = self.latest is None and self.options.continuation
+        corner_widths = [0.0]
+        if is_first and has_corners((networks.critic, networks.actor), self.task.origin[None]):
+            corner_widths = list(CORNER_WIDTHS)
+        try:
+            networks.rounding = corner_widths[0]
+            if is_first:
+                self._start_locally(source)
+            for width in corner_widths:
+                networks.rounding = width
+                yield from self._fit(source)
+        finally:
+            networks.rounding = 0.0
+
+    def _start_locally(self, source: Source) -> None:
+        self.local = local_solution(self.task, source, self.options, self.settings.local_radius)
+        if self.local is not None:
+            self.weights = start_at_local(self.networks, self.weights, self.local)
+
+    def _fit(self, source: Source) -> Iterator[Solution]:
+        if isinstance(source, Simulator):
+            return self._fit_on_simulator(source)
+        if isinstance(source, Log):
+            return self._fit_on_log(source)
+        windows = _coarsened(collected_windows(source.data))
+        return self._fit_on_stored(windows, windows.states[:, 0])
 
     def policy(self, x: Tensor) -> Tensor:
-        # Within the limits, so that exploration can always lead back from them.
-        return self.task.constrain(self.model.policy(self.weights, x), x)
+        """The actor within its limits, so that exploration can always lead back from them."""
+        return self.task.constrain(self.networks.policy(self.weights, x), x)
 
-    def round(self, source: Any) -> Iterator[Iterate]:
-        model, first = self.model, self.latest is None and self.options.continuation
-        cornered = first and has_corners((model.critic, model.actor), self.task.origin[None])
-        try:
-            for number, width in enumerate(CORNER_WIDTHS if cornered else [0.0]):
-                model.rounding = width
-                if first and not number:
-                    self.find_local(source)
-                if source.restarts:
-                    yield from self._on_simulator(source)
-                elif source.exact:
-                    yield from self._on_windows(source, _coarsened(collected_windows(source.data)))
-                else:
-                    yield from self._on_log(source)
-        finally:
-            model.rounding = 0.0
+    def value(self, x: Tensor) -> Tensor:
+        return self.networks.value(self.weights, x)
 
-    def _on_simulator(self, source: Simulator) -> Iterator[Iterate]:
-        size = self.options.episodes or min(_WINDOWS + 2 * self.model.n_weights, _MOST_WINDOWS)
-        check_array_size("episodes", size * 100, "use fewer")
-        for stages_left in reversed(range(GROWTH.most_stages)):
-            whole = self.radius == 1
-            box, share = self.task.region.scaled(self.radius), 1.0 if whole else _WHILE_GROWING
-            x, returning = self._states(source, box, round(share * size))
-            if returning >= GROWTH.least_returning or stages_left == 1:
-                self.radius = 1.0 if stages_left == 1 else GROWTH.grown(self.radius)
-            # Exploration in proportion to each state's cost keeps the errors relative.
-            typical = self.task.cost.state_cost(box.points(256)).mean().clamp_min(tiny(x))
-            rate = self.task.cost.size(x, self.policy(x)) / typical
-            sizes = (
-                (rate + _LEAST_EXPLORATION * box.scaled_distance(x).square())
-                .sqrt()
-                .clamp_max(_MOST_EXPLORATION)
-            )
-            if self.task.kind.advantage_is_measured:
-                yield from self._on_searches(source, x, sizes, box)
-            else:
-                data = source.episodes(x, self.policy, sizes, box, _BUDGET_SHARES[whole])
-                yield from self._descend(source, _coarsened(collected_windows(data)), whole=whole)
-            if whole:
+    def _grow(self) -> None:
+        self.radius = min(1.0, self.radius * self.settings.factor)
+
+    # On a simulator, each box gets windows of its own.
+
+    def _fit_on_simulator(self, source: Simulator) -> Iterator[Solution]:
+        settings = self.settings
+        usual = min(settings.windows + 2 * self.networks.n_weights, settings.most_windows)
+        n_windows = self.options.episodes or usual
+        # A window takes about a hundred numbers.
+        check_array_size("episodes", n_windows * 100, "use fewer")
+
+        for boxes_left in reversed(range(settings.most_boxes)):
+            is_region = self.radius == 1
+            box = self.task.region.scaled(self.radius)
+            n_starts = n_windows if is_region else round(_WINDOWS_WHILE_GROWING * n_windows)
+            starts, returning = self._starts(source, box, n_starts)
+            if boxes_left == 1:
+                self.radius = 1.0
+            elif returning >= settings.least_returning:
+                self._grow()
+            for windows in self._collect(source, starts, box, is_region=is_region):
+                yield from self._descend(windows, is_region=is_region)
+            if is_region:
                 return
 
-    def _on_searches(
-        self, source: Simulator, x: Tensor, sizes: Tensor, box: Region
-    ) -> Iterator[Iterate]:
-        """A measured advantage holds for the critic that it was measured with, so it is renewed."""
-        whole = box.scale.equal(self.task.region.scale)
-        for _ in range(_SEARCHES if whole else 1):
-            networks = partial(self.model.value, self.weights), self.policy
-            windows = source.searched(x, networks, sizes, box, _BUDGET_SHARES[0], self.generator)
-            yield from self._descend(source, windows, whole=whole)
+    def _collect(
+        self, source: Simulator, starts: Tensor, box: Region, *, is_region: bool
+    ) -> Iterator[Windows]:
+        """The windows to fit in this box, one set after another."""
+        sizes = self._exploration_sizes(starts, box)
+        if not self.task.kind.advantage_is_measured:
+            budget_share = _BUDGET_FOR_REGION if is_region else _BUDGET_WHILE_GROWING
+            data = source.episodes(starts, self.policy, sizes, box, budget_share)
+            yield _coarsened(collected_windows(data))
+            return
+        # A measured advantage holds for the critic that it was measured with, so it is renewed.
+        for _ in range(_MEASUREMENTS if is_region else 1):
+            critic = partial(self.networks.value, self.weights)
+            yield measured_windows(
+                source,
+                starts,
+                critic,
+                self.policy,
+                sizes,
+                box,
+                _BUDGET_WHILE_GROWING,
+                self.generator,
+            )
 
-    def _states(self, source: Simulator, box: Region, size: int) -> tuple[Tensor, float]:
+    def _exploration_sizes(self, x: Tensor, box: Region) -> Tensor:
+        """Exploration in proportion to each state's cost keeps the errors relative."""
+        cost = self.task.cost
+        typical_cost = cost.state_cost(box.points(256)).mean().clamp_min(tiny(x))
+        relative_cost = cost.size(x, self.policy(x)) / typical_cost
+        squared_sizes = relative_cost + _LEAST_EXPLORATION * box.scaled_distance(x).square()
+        return squared_sizes.sqrt().clamp_max(_MOST_EXPLORATION)
+
+    def _starts(self, source: Simulator, box: Region, size: int) -> tuple[Tensor, float]:
         """Where to put the windows, and the share of the box from which the state returns."""
         self._measures = {"radius": self.radius}
+        self._follows_paths = False
         # A box that no path leaves, and that is fitted closely, already holds every path.
-        close = self.latest is None or self.latest.found.error < GROWTH.close_error
-        if close and paths.keeps_in(source, self.policy, box, self.generator):
+        is_close = self.latest is None or self.latest.error < self.settings.close_error
+        if is_close and paths.keeps_in(source, self.policy, box, self.generator):
             return paths.in_box(box, size, self.generator), 1.0
         try:
-            found = self._paths(source, box)
+            rollout = self._roll_out(source, box)
         except OutOfPlantTime:
             return paths.in_box(box, size, self.generator), 1.0
-        returning = self._measures["returning"] = float(found.rested.double().mean())
-        if not found.rested.any():
+
+        returning = _share_returning(rollout)
+        self._measures["returning"] = returning
+        self._follows_paths = True
+        if not rollout.rested.any():
             return paths.in_box(box.scaled(0.5), size, self.generator), returning
-        # Where paths are lost, the residual has roots that let them go; so only states with a
-        # lower value than any lost start are taken from the box.
-        x = paths.in_box(box, size // 3, self.generator)
-        if not found.rested.all():
-            value = partial(self.model.value, self.weights)
-            x = x[value(x) < value(found.states[0, ~found.rested]).min()]
-        x = torch.cat([x, paths.along(found, box, size - len(x), self.generator)])
-        return x[torch.randperm(size, generator=self.generator)], returning
 
-    def _paths(self, source: Simulator, box: Region) -> Rollout:
-        """The policy's paths. A stage that has lost many of them is undone."""
-        self._horizon = self._horizon or paths.horizon(source, self.policy, self.generator)
-        found = paths.follow(source, self.policy, box, self._horizon, self.generator)
-        if found.rested.double().mean() < GROWTH.least_returning and self._before is not None:
-            latest, self.weights = self.weights, self._before
-            earlier = paths.follow(source, self.policy, box, self._horizon, self.generator)
-            if earlier.rested.sum() > paths.CLEARLY_MORE * found.rested.sum():
-                return earlier
-            self.weights = latest
-        return found
+        # A third of the windows lie in the box, and the rest along the paths that return.
+        in_box = paths.in_box(box, size // 3, self.generator)
+        if not rollout.rested.all():
+            # Where paths are lost, the Bellman error has roots that let them go. So only states
+            # with a lower value than any lost start are taken from the box.
+            lost_starts = rollout.states[0, ~rollout.rested]
+            in_box = in_box[self.value(in_box) < self.value(lost_starts).min()]
+        on_paths = paths.along(rollout, box, size - len(in_box), self.generator)
+        starts = torch.cat([in_box, on_paths])
+        return starts[torch.randperm(size, generator=self.generator)], returning
 
-    def _stages(self, reach: Tensor) -> Iterator[tuple[Tensor, bool]]:
-        """For stored data: the windows within each radius, and whether that is all of them."""
+    def _roll_out(self, source: Simulator, box: Region) -> Rollout:
+        """The policy's paths from the box. If the last box has lost many of them, it is undone."""
+        if self._horizon is None:
+            self._horizon = paths.horizon(source, self.policy, self.generator)
+        rollout = paths.follow(source, self.policy, box, self._horizon, self.generator)
+        enough_return = _share_returning(rollout) >= self.settings.least_returning
+        if enough_return or self._weights_before_box is None:
+            return rollout
+
+        latest_weights = self.weights
+        self.weights = self._weights_before_box
+        earlier = paths.follow(source, self.policy, box, self._horizon, self.generator)
+        if earlier.rested.sum() > paths.CLEARLY_MORE * rollout.rested.sum():
+            return earlier
+        self.weights = latest_weights
+        return rollout
+
+    # On stored data, each box takes the windows that lie in it.
+
+    def _fit_on_stored(
+        self, windows: Windows, states: Tensor, log_windows: LogWindows | None = None
+    ) -> Iterator[Solution]:
+        """`states` say where each window lies."""
+        distances = self.task.region.scaled_distance(states)
+        self._follows_paths = False
         while self.radius < 1:
             self._measures = {"radius": self.radius}
-            yield within_radius(reach, self.radius, _FEWEST_STORED), False
-            self.radius = GROWTH.grown(self.radius)
+            inside = windows.select(within_radius(distances, self.radius, _FEWEST_STORED))
+            yield from self._descend(inside, is_region=False, log_windows=log_windows)
+            self._grow()
         self._measures = {"radius": 1.0}
-        yield reach < math.inf, True
+        finite = windows.select(distances < math.inf)
+        yield from self._descend(finite, is_region=True, log_windows=log_windows)
 
-    def _on_windows(self, source: Any, windows: Windows) -> Iterator[Iterate]:
-        for inside, whole in self._stages(self.task.region.scaled_distance(windows.states[:, 0])):
-            yield from self._descend(source, windows.select(inside), whole=whole)
+    def _fit_on_log(self, log: Log) -> Iterator[Solution]:
+        length = log.steps_in(self.options.window) or log.length_for_noise(_FEWEST_STORED // 4)
+        wanted = max(_USUAL_LOG_WINDOWS, 5 * self.networks.n_weights)
+        affordable = max(_FEWEST_LOG_WINDOWS, _MOST_LOG_SAMPLES // (length + 1))
+        n_windows = min(wanted, affordable)
+        # The verdict is tested on more windows than are fitted.
+        of_whole_log = log.sample(length, most=10 * n_windows)
 
-    def _on_log(self, log: Log) -> Iterator[Iterate]:
-        options, size = self.options, self.model.n_weights
-        length = log.steps_in(options.window) or log.length_for_noise(_FEWEST_STORED // 4)
-        most = min(
-            max(_LOG_WINDOWS[1], 5 * size), max(_LOG_WINDOWS[0], _LOG_SAMPLES // (length + 1))
-        )
-        whole_log = log.sample(length, most=10 * most)
-        noisy = log.noise > NOISE_THRESHOLD if options.instruments is None else options.instruments
-        if not noisy:
-            sample = whole_log.spread_out(most)
-            for inside, whole in self._stages(self.task.region.scaled_distance(sample.earlier)):
-                windows = sample.windows.select(inside)
-                yield from self._descend(log, windows, whole=whole, sample=whole_log)
-            return
-        # Noise in the states biases least squares, so only E's sums against instruments count.
-        sample, n = whole_log.thinned(2 * most), self.task.n_states
-        bases = (small_polynomial(n, terms).to(sample.earlier.device) for terms in _INSTRUMENTS)
-        moments = orthonormal(sample.instruments(*bases)).T
-        windows = sample.windows.weighted(1 / self._usual_cost(sample.windows))
-        objective = Objective(self.model, windows, moments=moments / len(moments.T) ** 0.5)
+        uses_instruments = self.options.instruments
+        if uses_instruments is None:
+            uses_instruments = log.noise > NOISE_THRESHOLD
+        if uses_instruments:
+            return self._fit_moments(of_whole_log.thinned(2 * n_windows), of_whole_log)
+        chosen = of_whole_log.spread_out(n_windows)
+        return self._fit_on_stored(chosen.windows, chosen.earlier, of_whole_log)
 
-        def is_noise(_: float) -> bool:
-            """Whether the sums are no larger than the scatter between the log's stretches."""
-            terms = (moments * replace(objective, moments=None).error(self.weights)).T
-            parts = terms.new_zeros(int(sample.stretch.max()) + 1, len(moments))
-            parts = parts.index_add(0, sample.stretch, terms)
-            return bool(parts.sum(0).square().sum() <= 1.5 * len(parts) * parts.var(0).sum())
+    def _fit_moments(self, chosen: LogWindows, of_whole_log: LogWindows) -> Iterator[Solution]:
+        """Noise in the states biases least squares, so only E's sums against instruments count."""
+        n_states = self.task.n_states
+        device = chosen.earlier.device
+        critic_terms = small_polynomial(n_states, _CRITIC_INSTRUMENTS).to(device)
+        actor_terms = small_polynomial(n_states, _ACTOR_INSTRUMENTS).to(device)
+        moments = orthonormal(chosen.instruments(critic_terms, actor_terms)).T
+
+        windows = chosen.windows
+        mean_cost = windows.integrate(self.task.cost.size(windows.states, windows.inputs)).mean()
+        windows = windows.weighted(1 / mean_cost.clamp_min(tiny(mean_cost)).expand(windows.size))
+        by_window = Objective(self.networks, windows)
+
+        def is_noise(loss: float) -> bool:
+            """Whether the sums are no larger than their scatter between the log's stretches."""
+            terms = (moments * by_window.error(self.weights)).T
+            n_stretches = int(chosen.stretch.max()) + 1
+            sums = terms.new_zeros(n_stretches, len(moments)).index_add(0, chosen.stretch, terms)
+            allowed = _NOISE_ALLOWANCE * n_stretches * sums.var(0).sum()
+            return bool(sums.sum(0).square().sum() <= allowed)
 
         self._measures = {"radius": 1.0}
-        self.latest = Round(self.model, self._iterate(math.nan), log, windows, whole_log)
-        yield from self._improve(objective, math.ceil(self.expected / 3), is_noise)
+        objective = replace(by_window, moments=moments / windows.size**0.5)
+        steps = math.ceil(self.optimizer.iterations / 3)
+        yield from self._optimise(objective, steps, is_noise, windows, of_whole_log)
 
-    def _usual_cost(self, windows: Windows) -> Tensor:
-        cost = windows.integrate(self.task.cost.size(windows.states, windows.inputs)).mean()
-        return cost.clamp_min(tiny(cost)).expand(windows.size)
+    # These take the optimiser's steps.
 
     def _descend(
-        self, source: Any, windows: Windows, *, whole: bool, sample: LogWindows | None = None
-    ) -> Iterator[Iterate]:
-        following, rounds = "returning" in self._measures, self.options.rounds or self.most_rounds
-        # Few rounds of paths still get four times the steps of one between them.
-        share = GROWTH.path_steps * max(1, 4 / rounds) if following else 1.0
-        if not whole or self.task.kind.advantage_is_measured:  # these windows are soon replaced
-            share = GROWTH.growing_steps
-        windows = relative(
-            self.model, self.weights, windows, _FLOOR_ON_PATHS if following else _FLOOR_IN_BOX
+        self, windows: Windows, *, is_region: bool, log_windows: LogWindows | None = None
+    ) -> Iterator[Solution]:
+        """Fit the windows of one box, from the present weights."""
+        cost_floor = _COST_FLOOR_ON_PATHS if self._follows_paths else _COST_FLOOR_IN_BOX
+        windows = relative(self.networks, self.weights, windows, cost_floor)
+        is_held_out = torch.arange(windows.size) % _HELD_OUT == _HELD_OUT // 2 - 1
+        # The loss discounts large positive errors so that V can have a kink. While the box grows,
+        # that would let the fit ignore the new states.
+        kink_threshold = self.options.crease if is_region else OUTLIER
+        objective = Objective(self.networks, windows.select(~is_held_out), kink_threshold)
+        self._held_out = replace(objective, windows=windows.select(is_held_out))
+        self._weights_before_box = self.weights
+
+        enough = self.settings.solved_error if is_region else self.settings.close_error / 2
+        steps = math.ceil(self._share_of_steps(is_region) * self.optimizer.iterations)
+        yield from self._optimise(
+            objective, steps, lambda loss: loss < enough**2, windows, log_windows
         )
-        held = torch.arange(windows.size) % _HELD_OUT == _HELD_OUT // 2 - 1
-        # The loss discounts large positive residuals so that V can have a kink. While the region
-        # grows, that would let the fit ignore the new states.
-        crease = self.options.crease if whole else OUTLIER
-        objective, self._before = Objective(self.model, windows.select(~held), crease), self.weights
-        self.latest = Round(self.model, self._iterate(math.nan), source, windows, sample)
-        self._held_out = replace(objective, windows=windows.select(held))
-        enough = GROWTH.solved_error if whole else GROWTH.close_error / 2
-        steps = math.ceil(share * self.expected)
-        yield from self._improve(objective, steps, lambda loss: loss < enough**2)
 
-    def _improve(
-        self, objective: Objective, steps: int, enough: Callable[[float], bool]
-    ) -> Iterator[Iterate]:
-        # Fresh data start with heavy damping, which keeps a network from fitting them alone.
+    def _share_of_steps(self, is_region: bool) -> float:
+        """Windows that will soon be replaced get only a share of the optimiser's iterations."""
+        if not is_region or self.task.kind.advantage_is_measured:
+            return self.settings.growing_steps
+        if not self._follows_paths:
+            return 1.0
+        # However few the rounds, together they get the steps of four.
+        rounds = self.options.rounds or self.settings.rounds
+        return self.settings.path_steps * max(1, 4 / rounds)
+
+    def _optimise(
+        self,
+        objective: Objective,
+        steps: int,
+        is_low_enough: Callable[[float], bool],
+        windows: Windows,
+        log_windows: LogWindows | None,
+    ) -> Iterator[Solution]:
+        self.latest = Solution(
+            self.weights,
+            measures=self._measured,
+            windows=windows,
+            log_windows=log_windows,
+            local=self.local,
+            state=self,
+        )
+        # A new stepper starts with heavy damping, so the networks do not fit the new data alone.
         stepper = self.optimizer.stepper(self.weights, self.generator)
-        for weights, loss, measures in descend(objective, self.weights, stepper, steps, enough):
-            self.weights, self._measures = weights, self._measures | measures
-            found = self._iterate(loss**0.5)
-            self.latest = self.latest and replace(self.latest, found=found)
-            yield found
-
-    def _iterate(self, error: float) -> Iterate:
-        return Iterate(self.weights, self.task.discount, error, self._measured)
+        for step in descend(objective, self.weights, stepper, steps, is_low_enough):
+            self.weights = step.weights
+            self._measures = self._measures | step.measures
+            self.latest = replace(self.latest, weights=step.weights, error=step.loss**0.5)
+            yield self.latest
 
     def _measured(self) -> dict[str, float]:
-        held = self._held_out
-        if held is None or not held.windows.size:
+        """What the progress report shows beside the training error."""
+        held_out = self._held_out
+        if held_out is None or held_out.windows.size == 0:
             return self._measures
-        loss = float(held.loss(held.error(self.weights)))
+        loss = float(held_out.loss(held_out.error(self.weights)))
         return {"held_out_residual": loss**0.5, **self._measures}
+
+
+def _share_returning(rollout: Rollout) -> float:
+    return float(rollout.rested.double().mean())
 
 
 def _coarsened(windows: Windows) -> Windows:
     """Three samples of five, where the windows are so short that Simpson's rule is exact enough."""
-    span, weights = windows.quadrature.sum(-1), windows.quadrature
-    smooth = weights.shape[-1] == 5 and bool((weights[:, 1] > 4 * weights[:, 0]).all())
-    if not smooth or float(span.max()) * data_rate(windows) > _SMOOTH:
+    weights = windows.quadrature
+    # Boole's rule weighs its second sample over four times its first, and the trapezoid rule twice.
+    by_boole = weights.shape[-1] == 5 and bool((weights[:, 1] > 4 * weights[:, 0]).all())
+    durations = weights.sum(-1)
+    if not by_boole or float(durations.max()) * data_rate(windows) > _SMOOTH:
         return windows
-    return smooth_windows(windows.states[:, ::2], windows.inputs[:, ::2], span)
+    return smooth_windows(windows.states[:, ::2], windows.inputs[:, ::2], durations)

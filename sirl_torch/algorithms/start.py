@@ -11,7 +11,7 @@ from torch.func import jacrev, vmap
 
 from sirl_torch._base.algebra import rms, tiny
 from sirl_torch._base.randomness import stream, uniform
-from sirl_torch.algorithms.growth_schedule import GROWTH
+from sirl_torch.algorithms.growth_schedule import FIRST_RADIUS
 from sirl_torch.algorithms.optimizers.gauss_newton import Damping, descend
 from sirl_torch.nn.deep import MLPActor, MLPCritic
 from sirl_torch.problems.actor_critic import ProblemActorCritic
@@ -68,7 +68,7 @@ def _start_of_player(networks: ProblemActorCritic, weights: Tensor, P: Tensor, K
             actor.become(K)
             return networks.task.actor_critic(critic, actor).weights().detach()
 
-    examples = _local_examples(networks, P, K, radius=2 * GROWTH.first_radius)
+    examples = _local_examples(networks, P, K, radius=2 * FIRST_RADIUS)
     imitation = _Imitation(networks, examples)
     stepper = Damping(weights, _FIRST_DAMPING).step
     steps = descend(imitation, weights, stepper, _MOST_STEPS, lambda loss: loss < _CLOSE_ENOUGH)

@@ -14,7 +14,7 @@ from sirl_torch._base.checks import check_array_size, count
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch.algorithms.continuation import Continuation
-from sirl_torch.algorithms.growth_schedule import GROWTH, within_radius
+from sirl_torch.algorithms.growth_schedule import FIRST_RADIUS, within_radius
 from sirl_torch.algorithms.objective import OUTLIER, Objective, relative
 from sirl_torch.algorithms.optimizers.gauss_newton import Damping, descend
 from sirl_torch.algorithms.start import start_at
@@ -34,6 +34,8 @@ _SMALLEST_CAPACITY = 400
 _SPARE_WINDOWS = 2
 # The next solve is due when the store has grown by one part in this many.
 _GROWTH_DIVISOR = 4
+# The radius within which windows are fitted grows by this factor in a step.
+_RADIUS_FACTOR = 1.1
 
 # These serve networks that are linear in their weights.
 # A window is weighted by one over its states' energy. This share of the median energy is added to
@@ -128,7 +130,7 @@ class Replay(Law):
             # A Gauss-Newton step holds about four matrices of N by N.
             size = 4 * model.n_weights**2
             check_array_size("law", size, "use the gradient law on so many weights")
-            state["radius"] = weights.new_full(shape, GROWTH.first_radius)
+            state["radius"] = weights.new_full(shape, FIRST_RADIUS)
             state["damping"] = weights.new_full(shape, _FIRST_DAMPING)
             state["boost"] = weights.new_ones(shape)
         return state
@@ -268,7 +270,7 @@ def _descend_and_grow(
         yield
 
     state["damping"][member] = damping.value
-    state["radius"][member] *= GROWTH.online_factor
+    state["radius"][member] *= _RADIUS_FACTOR
     recent_rows = torch.arange(max(0, n_stored - _RECENT_WINDOWS), n_stored) % windows.size
     motion = rms(region.wrap(windows.states[recent_rows, 0]), 0) / region.scale
     boost = _change_of_boost(motion) * state["boost"][member]

@@ -16,6 +16,7 @@ from sirl_torch.sources.probe import PlantScales, probe
 from sirl_torch.sources.rollout import FAR, USUAL_STEPS, USUAL_TOLERANCE, Rollout, roll_out
 from sirl_torch.sources.source import Source
 from sirl_torch.sources.trajectories import Trajectories
+from sirl_torch.sources.windows import collected_windows
 
 _RK4 = Solver()
 # Starts are drawn from a region this much wider, since a network is worst at the edge of its data.
@@ -120,6 +121,10 @@ class Simulator(Source):
             through_stages=True,
         )
         return self.keep(data)
+
+    def windows(self, starts: Tensor, policy: Policy | None = None) -> Windows:
+        """The windows of `episodes`, ready for the Bellman equation."""
+        return collected_windows(self.episodes(starts, policy))
 
     def held(self, x: Tensor, u: Tensor, window: float, steps: int) -> Windows:
         """One window from each state, with exactly its input held. No stage or limit acts on it.

@@ -1,4 +1,4 @@
-"""Value iteration, and when the plan takes it."""
+"""Value iteration."""
 
 import pytest
 import swing_ups
@@ -6,12 +6,9 @@ import torch
 from helpers import ROOT, relative, riccati_gain
 
 import sirl_torch as sirl
-from sirl_torch._base.budget import Budget
 from sirl_torch.algorithms.algorithm import FitOptions
-from sirl_torch.algorithms.auto import plan
-from sirl_torch.algorithms.backups import Backup
+from sirl_torch.algorithms.backups import BellmanBackup
 from sirl_torch.algorithms.optimizers.soap import Soap
-from sirl_torch.algorithms.value_iteration import ValueIterationSolver
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.simulator import Simulator
@@ -24,7 +21,7 @@ def test_the_greedy_input_is_the_closed_form_within_the_limits(applied):
     source = Simulator(task, sirl.RandomSteps(), None, 0)
     x = torch.tensor([[-3.0], [0.5], [2.0]]).double()
     windows = source.held(x, torch.full_like(x, applied), 0.01, 2)
-    backup = Backup(source, task.equation, lambda x: x.square().sum(-1), 0.0)
+    backup = BellmanBackup(source, task.equation, lambda x: x.square().sum(-1), 0.0)
     best, _ = backup.greedy(windows, torch.ones_like(x), 2)
     assert best[:, 0].tolist() == pytest.approx([1, -0.5 * 1.005 / 1.01, -1], rel=1e-3)
     assert task.budget.spent == pytest.approx(9 * 0.01)
@@ -38,24 +35,6 @@ def test_soap_solves_least_squares_that_are_badly_conditioned():
     for step in range(600):
         optimizer.step((x @ (weights - truth)).square().mean(), 0.05 * (1 - step / 600))
     assert (x @ (weights - truth)).norm() < 1e-3 * (x @ truth).norm()
-
-
-@pytest.mark.parametrize(
-    ("name", "seconds", "options", "first"),
-    [
-        ("weak_pendulum", None, {}, "value iteration:"),
-        ("weak_pendulum", 300, {}, "value iteration, on a model:"),
-        ("weak_pendulum", None, {"optimizer": sirl.MatrixFree()}, "fit:"),
-        ("benchmark", None, {}, "fit:"),
-        ("benchmark", 300, {}, "fit, on a model:"),
-        ("benchmark", 300, {"model": "none"}, "fit:"),
-    ],
-)
-def test_the_plan_suits_the_limits_and_the_budget(name, seconds, options, first):
-    model = networks_to_learn(
-        ProblemTask.of(sirl.make_problem(name), budget=Budget(seconds)), "mlp", 0
-    )
-    assert plan(set(), model, FitOptions(**options))[0].method.startswith(first)
 
 
 class Acrobot(sirl.Plant):
@@ -78,13 +57,15 @@ def test_the_networks_are_the_local_solution_at_the_set_point_of_an_acrobot():
     region = sirl.Region([[-3.15, 3.15]] * 2 + [[-6, 6], [-10, 10]], angles=[0, 1])
     problem = sirl.Problem(Acrobot(), None, region, input_limits=5)
     task = ProblemTask.of(problem)
-    model = ValueIterationSolver.suited(networks_to_learn(task, "mlp", 0), 0)
-    solver = ValueIterationSolver(model, FitOptions(episodes=20))
-    solver.sweeps = 2
+    algorithm = sirl.ValueIteration(least_sweeps=2, sweeps_per_state=0, paths=20)
+    networks = algorithm.suited_networks(networks_to_learn(task, "mlp", 0), 0)
+    source = sirl.Simulator(task, sirl.RandomSteps(), None, 0)
+    this_round = sirl.Round(FitOptions(), torch.Generator().manual_seed(0))
     with torch.no_grad():
-        *_, last = solver.round(Simulator(task, sirl.RandomSteps(), None, 0))
+        *_, last = algorithm.solve(task, networks, source, this_round)
     A, B = torch.autograd.functional.jacobian(problem.plant, (problem.set_point, problem.trim))
-    gain = -torch.autograd.functional.jacobian(model.networks(last.weights)[1], task.origin)
+    _, actor = networks.networks(last.weights)
+    gain = -torch.autograd.functional.jacobian(actor, task.origin)
     assert relative(gain, riccati_gain(A.numpy(), B.numpy())) < 1e-3
 
 

@@ -69,8 +69,8 @@ def cheapest_shifts(model: Predictor, weights: LQWeights) -> Equilibrium:
     controls = slice(weights.controls)
     control_cost = free_u[controls].T @ weights.R[controls, controls] @ free_u[controls]
     output_scale = np.trace(output_cost) or 1.0
-    state_scale = np.trace(control_cost) or 1.0
-    metric = output_cost / output_scale + _SPARE_TIE_BREAK * input_cost / state_scale
+    input_scale = np.trace(control_cost) or 1.0
+    metric = output_cost / output_scale + _SPARE_TIE_BREAK * input_cost / input_scale
 
     shifts = free @ np.linalg.pinv(metric) @ free_u.T
     return Equilibrium(x=shifts[: model.order], u=shifts[model.order :])

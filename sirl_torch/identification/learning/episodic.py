@@ -1,14 +1,15 @@
 """Learning from a rig: episodes alternate with fitting an ODE and solving on it.
 
 Whoever runs the plant calls `act` in each step, `add` after each episode, and `improve` when it is
-`due`. States and inputs are deviations from the set point and the trim.
+`due`. The first episodes are under random inputs. Each later one is a *trial* of the latest
+controller. States and inputs are deviations from the set point and the trim.
 """
 
 import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,257 +17,376 @@ from torch import Tensor, nn
 from sirl_torch._base.errors import InputError, TrialFailed
 from sirl_torch._base.progress import Episode, Iterate
 from sirl_torch._base.randomness import normal, stream
-from sirl_torch.algorithms.algorithm import FitOptions
-from sirl_torch.algorithms.auto import Route, plan
-from sirl_torch.checks.criteria import CRITERIA
+from sirl_torch.algorithms.algorithm import FitOptions, Round, Solution
+from sirl_torch.algorithms.auto import plan_episodes
+from sirl_torch.algorithms.rounds import Attempt
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation, independence
-from sirl_torch.checks.on_model import ModelTests, Trial, doubt_along
-from sirl_torch.checks.returns import Returns
-from sirl_torch.checks.stability import check_stability
+from sirl_torch.checks.on_model import ModelTests, Trial
+from sirl_torch.identification.learning.surrogate import Surrogate
 from sirl_torch.identification.ode.collocation import Steps
-from sirl_torch.identification.ode.model import FittedODE, own_model, prediction_error
-from sirl_torch.identification.ode.source import FittedSimulator
+from sirl_torch.identification.ode.model import prediction_error
 from sirl_torch.nn.presets import Networks, Pair
-from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.sources.random_inputs import RandomInputs
 from sirl_torch.sources.trajectories import Trajectories
 
-_TURN = 0.4  # of the random steps: the least between solves
-_FIRST_EFFORT, _LATER_EFFORT = 0.4, 0.25  # of a whole solve; each goes on from the one before
-_MOST_SOLVES = 4  # which bounds the time of a run
-_ENOUGH_TRIALS = 10  # of the last controller, after which the rest of the budget is left
-_DITHER = 0.1  # of the inputs' range, until a trial has returned
-_SETTLING = 3  # last samples of a trial, whose mean shows where it ended in spite of noise
-_STAYING = 20  # samples at rest, at least, where the model cannot vouch for it
-_STARTS = 48  # of rollouts on the model: the plant's own, moved by these shares of the region
-_AS_IT_STARTS, _AROUND = 0.02, 0.1  # for the verdict, and for choosing among controllers
+# Between two solves, the rig runs for at least this share of the number of random steps.
+_STEPS_BETWEEN_SOLVES = 0.4
+# Each solve goes on from the one before, so it takes only this share of a whole round.
+_FIRST_EFFORT = 0.4
+_LATER_EFFORT = 0.25
+# This bounds the time of a run.
+_MOST_SOLVES = 4
+# After so many trials of the last controller, the rest of the budget is left unspent.
+_ENOUGH_TRIALS = 10
+# Until a trial has returned, random inputs of this share of their range are added.
+_DITHER = 0.1
+_SETTLING = 3
+_STAYING = 20
+# Rollouts on the model begin at this many of the rig's own starts. These are scattered by a small
+# share of the region for the verdict, and by a larger one for choosing among controllers.
+_STARTS = 48
+_SCATTER_FOR_VERDICT = 0.02
+_SCATTER_FOR_CHOICE = 0.1
+
+
+class _Record(NamedTuple):
+    """How a controller's trials went. Less is better, and the first field counts first."""
+
+    lost_share: float
+    none_returned: bool
+
+
+class _Prospect(NamedTuple):
+    """What to expect of a controller. Less is better, and the first field counts first."""
+
+    lost_share: float
+    cost: float
 
 
 @dataclass
-class _Tried:
+class TriedController:
+    """The networks of one solve, and their trials on the rig."""
+
     networks: Pair
     trials: list[Trial] = field(default_factory=list)
 
     @property
-    def rank(self) -> tuple[float, bool]:
-        """Less is better: the share of trials that were lost, and whether none returned."""
-        outcomes = [trial.outcome for trial in self.trials]
-        return outcomes.count("lost") / max(1, len(outcomes)), "returned" not in outcomes
+    def actor(self) -> nn.Module:
+        return self.networks[1]
 
+    def with_outcome(self, outcome: str) -> list[Trial]:
+        return [trial for trial in self.trials if trial.outcome == outcome]
 
-def for_rig(
-    task: ProblemTask, networks: Networks, options: FitOptions
-) -> tuple[ProblemActorCritic, Route]:
-    """The networks to learn, and the route on which they are."""
-    asked = networks_to_learn(task, networks, options.seed)
-    route: Any = plan({"rig"}, asked, options)[0]
-    return route.solver.suited(asked, options.seed), route
+    @property
+    def has_returned(self) -> bool:
+        return len(self.with_outcome("returned")) > 0
+
+    @property
+    def record(self) -> _Record:
+        lost_share = len(self.with_outcome("lost")) / max(1, len(self.trials))
+        return _Record(lost_share, none_returned=not self.has_returned)
 
 
 class EpisodicLearner:
-    """`steps` is the budget."""
+    """It keeps a rig's episodes, the ODE that is fitted to them, and the controllers so far.
+
+    Args:
+        task: Its period is the rig's time step.
+        networks: As the user gave them.
+        options: For the algorithm and the identifier.
+        most_steps: The budget, in steps of the rig.
+        random_inputs: For the first episodes.
+        criteria: They say when a trial has come to rest.
+    """
 
     def __init__(
         self,
-        model: ProblemActorCritic,
-        route: Route,
+        task: ProblemTask,
+        networks: Networks,
         options: FitOptions,
-        steps: int,
-        random: RandomInputs,
+        most_steps: int,
+        random_inputs: RandomInputs,
+        criteria: Criteria | None = None,
     ) -> None:
-        self.task, self.route, self.budget, self.random = model.task, route, steps, random
-        self.ode = FittedODE(self.task.n_states, self.task.n_inputs)
-        self.own = own_model(options.model, self.task.problem)
-        self.source = FittedSimulator(self.task, self.ode, options.seed)
-        self.model = self.source.task.actor_critic(model.critic, model.actor)
-        solver: Any = route.solver
-        self.solver = solver(self.model, options)
-        self.solver.effort = _FIRST_EFFORT
-        self.episodes, self.tried = list[Trajectories](), list[_Tried]()
-        self.solved_at, self._solves, self.prediction_error = 0, 0, math.inf
-        self._actor: nn.Module | None = None
+        self.task = task
+        self.most_steps = most_steps
+        self.random_inputs = random_inputs
+        self.criteria = criteria or Criteria()
+
+        asked = networks_to_learn(task, networks, options.seed)
+        self.surrogate = Surrogate(task, options)
+        plan = plan_episodes(asked, self.surrogate.simulator, options)
+        self.choice = plan.first
+        self.method = plan.method(self.choice.algorithm, task)
+        self.actor_critic = self.choice.algorithm.suited_networks(asked, options.seed)
+        # The algorithm gets the same modules, but on the task whose plant is the model.
+        self._on_model = self.surrogate.simulator.task.actor_critic(
+            self.actor_critic.critic, self.actor_critic.actor
+        )
+        self._next_round = Round(
+            options, stream(options.seed, "fit"), model_changed=True, effort=_FIRST_EFFORT
+        )
+
+        self.episodes: list[Trajectories] = []
+        self.controllers: list[TriedController] = []
+        self.steps_at_last_solve = 0
+        self.prediction_error = math.inf
+        self._n_solves = 0
+
+    # These say where the run stands.
 
     @property
     def steps(self) -> int:
         return sum(len(episode) - 1 for episode in self.episodes)
 
     @property
+    def has_solved(self) -> bool:
+        return self.steps_at_last_solve > 0
+
+    @property
     def due(self) -> bool:
         """Whether to solve now. A new controller must leave steps for a whole trial."""
-        if not self.solved_at:
-            return self.steps >= self.random.steps
-        trials = [trial.seconds for own in self.tried for trial in own.trials]
-        room = (self.budget - self.steps) * (self.task.period or 0) >= max(trials, default=0)
-        waited = self.steps - self.solved_at >= _TURN * self.random.steps
-        return room and waited and self._solves < _MOST_SOLVES
+        if not self.has_solved:
+            return self.steps >= self.random_inputs.steps
+        durations = [trial.seconds for each in self.controllers for trial in each.trials]
+        seconds_left = (self.most_steps - self.steps) * (self.task.period or 0)
+        leaves_a_trial = seconds_left >= max(durations, default=0)
+        new_steps = self.steps - self.steps_at_last_solve
+        has_new_data = new_steps >= _STEPS_BETWEEN_SOLVES * self.random_inputs.steps
+        return leaves_a_trial and has_new_data and self._n_solves < _MOST_SOLVES
 
     @property
     def done(self) -> bool:
-        trials = len(self.tried[-1].trials) if self.tried else _ENOUGH_TRIALS
-        tested = self._solves == _MOST_SOLVES and trials >= _ENOUGH_TRIALS
-        return tested or self.steps >= self.budget
+        if self.steps >= self.most_steps:
+            return True
+        if self._n_solves < _MOST_SOLVES:
+            return False
+        return not self.controllers or len(self.controllers[-1].trials) >= _ENOUGH_TRIALS
 
     @property
     def networks(self) -> Pair:
-        """The latest."""
-        return self.tried[-1].networks if self.tried else self.model.networks(self.model.weights())
+        """The latest controller's, or the first ones before any solve."""
+        if self.controllers:
+            return self.controllers[-1].networks
+        return self._on_model.networks(self._on_model.weights())
+
+    # The rig runs.
 
     def act(self, x: Tensor, *, exploring: bool = True) -> Tensor:
         """The input for the states x, (1, n)."""
-        level = exploring * self.random(x)
-        if self._actor is None:
-            return self.task.clip(level)
-        x, searching = self.task.region.wrap(x), all(own.rank[1] for own in self.tried)
-        share = _DITHER * searching * self.task.region.scaled_distance(x).clamp_max(1)[:, None]
-        return self.task.clip(self._actor(x) + share * level)
+        random_input = self.random_inputs(x)
+        if not exploring:
+            random_input = torch.zeros_like(random_input)
+        if not self.controllers:
+            return self.task.apply(random_input, x)
+
+        x = self.task.region.wrap(x)
+        wanted = self.controllers[-1].actor(x)
+        if not any(each.has_returned for each in self.controllers):
+            # The dither fades near the set point, so that it cannot spoil an arrival.
+            distance = self.task.region.scaled_distance(x).clamp_max(1)[:, None]
+            wanted = wanted + _DITHER * distance * random_input
+        return self.task.apply(wanted, x)
 
     def add(self, data: Trajectories, *, fell: bool) -> Episode:
-        """One episode. It is a trial of the latest controller, if there is one."""
-        task, point = self.task, self.task.problem.set_point
+        """Keep an episode, and give its report. `fell` says that it was stopped as a failure."""
+        task = self.task
+        set_point = task.problem.set_point
         self.episodes.append(data)
-        x, steps = task.region.wrap(data.states), self._steps(data)
-        rates = task.cost(x[:-1], data.inputs[:-1]) + task.cost(x[1:], data.inputs[:-1])
-        cost, times = float(rates @ steps.seconds[:, 0] / 2), data.times - data.times[0]
-        facts = len(self.episodes), task.budget.spent, min(1, self.steps / self.budget), cost
-        if self._actor is None:
-            return Episode(*facts, "explored", times, x + point)
-        predicted = self.ode.predicted(steps)
-        error = self.prediction_error = prediction_error(steps, predicted, task.region.scale)
-        outcome = self._outcome(x, fell=fell)
-        self.tried[-1].trials.append(
-            Trial((x[0] + point).tolist(), float(times[-1]), cost, outcome)
-        )
-        predicted = torch.cat([x[:1], task.region.wrap(predicted - point)]) + point
-        return Episode(*facts, outcome, times, x + point, predicted, error)
+        x = task.region.wrap(data.states)
+        steps = self._steps_of(data)
 
-    def _outcome(self, x: Tensor, *, fell: bool) -> str:
-        if fell:
-            return "lost"
-        reach, near = self.task.region.scaled_distance, CRITERIA.at_rest
-        # An arrival shows rest only if the start was away, and the model predicts well.
-        arrived = self.prediction_error <= CRITERIA.prediction_error and reach(x[0]) > 2 * near
+        # The cost is integrated by the trapezoid rule, with each input held over its step.
+        u = data.inputs[:-1]
+        cost = float((task.cost(x[:-1], u) + task.cost(x[1:], u)) @ steps.seconds[:, 0] / 2)
+        times = data.times - data.times[0]
+        episode = Episode(
+            number=len(self.episodes),
+            plant_seconds=task.budget.spent,
+            fraction=min(1, self.steps / self.most_steps),
+            cost=cost,
+            outcome="explored",
+            times=times,
+            states=x + set_point,
+        )
+        if not self.controllers:
+            return episode
+
+        # The model has not seen this episode yet, so its prediction is a fair test.
+        predicted = self.surrogate.ode.predicted(steps)
+        self.prediction_error = prediction_error(steps, predicted, task.region.scale)
+        outcome = "lost" if fell else self._outcome(x)
+        trial = Trial((x[0] + set_point).tolist(), float(times[-1]), cost, outcome)
+        self.controllers[-1].trials.append(trial)
+        predicted_path = torch.cat([x[:1], task.region.wrap(predicted - set_point)]) + set_point
+        return replace(
+            episode,
+            outcome=outcome,
+            predicted=predicted_path,
+            prediction_error=self.prediction_error,
+        )
+
+    def _outcome(self, x: Tensor) -> str:
+        """Of a trial that did not fall. If it ended under way, the model says how it goes on."""
+        if self._came_to_rest(x):
+            return "returned"
+        controller = self.task.controller(self.controllers[-1].actor)
+        would_return = self.surrogate.stability(controller, x[-1:]).stable
+        return "cut short" if would_return else "lost"
+
+    def _came_to_rest(self, x: Tensor) -> bool:
+        reach, near = self.task.region.scaled_distance, self.criteria.at_rest
+        arrived = self.prediction_error <= self.criteria.prediction_error and reach(x[0]) > 2 * near
         last = x[-_SETTLING:] if arrived else x[-max(_STAYING, len(x) // 4) :]
-        if (
+        return bool(
             reach(last.mean(0)) < near
             and reach(last).max() < 2 * near
             and (arrived or len(x) > _STAYING)
-        ):
-            return "returned"
-        controller = self.task.controller(self.networks[1])
-        going = check_stability(self.source.task, controller, starts=x[-1:]).stable
-        return "cut short" if going else "lost"
+        )
 
-    def _steps(self, data: Trajectories) -> Steps:
+    def _steps_of(self, data: Trajectories) -> Steps:
         problem = self.task.problem
         return Steps.of(data.shifted(problem.set_point, problem.trim), self.task.region.angles)
 
-    def _fit(self) -> None:
+    # The learner computes.
+
+    def _fit_model(self) -> None:
         data = sum(self.episodes[1:], self.episodes[0])
-        self.ode.fit(self.task.problem, self._steps(data), self.own)
-        self.source.seen, self.source.begun = data.states, data.states[data.first]
+        self.surrogate.fit(self._steps_of(data))
+        self.surrogate.learn_around(data.states, data.states[data.first])
+
+    @property
+    def expected_iterations(self) -> int:
+        """Of the next `improve`."""
+        return self.choice.algorithm.expected_iterations(self._on_model, self._next_round)
 
     def improve(self) -> Iterator[Iterate]:
         """Fit the model to all episodes, and solve on it."""
-        self._fit()
-        self.solver.latest = None
-        with contextlib.suppress(TrialFailed):  # a poor model may be too wild to simulate
-            yield from self.solver.round(self.source)
-        self.solved_at, self._solves = self.steps, self._solves + 1
-        if self.solver.latest is not None:
-            self.tried.append(_Tried(self.model.networks(self.solver.latest.found.weights)))
-            self.solver.effort, self._actor = _LATER_EFFORT, self.networks[1]
+        self._fit_model()
+        simulator = self.surrogate.simulator
+        attempt = Attempt(self.choice.algorithm, self._on_model, simulator, self._next_round)
+        # A poor model may be too wild to simulate.
+        with contextlib.suppress(TrialFailed):
+            yield from attempt.iterates()
+        self.steps_at_last_solve = self.steps
+        self._n_solves += 1
+
+        solution = attempt.latest
+        if solution is not None:
+            networks = solution.networks or self._on_model
+            self.controllers.append(TriedController(networks.networks(solution.weights)))
+            self._next_round = replace(self._next_round, previous=solution, effort=_LATER_EFFORT)
 
     def best(self) -> Candidate:
-        """By the outcomes of its trials, and among equals by its cost."""
-        self._fit()
-        tried = self.tried or [_Tried(self.networks)]
-        tried = [own for own in tried if own.trials] or tried
-        least = min(own.rank for own in tried)
-        equals = [own for own in tried if own.rank == least]
-        best = min(equals, key=self._expense) if len(equals) > 1 else equals[0]
-        found = self._candidate(best, self._starts(_AS_IT_STARTS))
-        note = f"The model was fitted to {self.steps:,} steps, in {len(self.episodes)} episodes."
-        return replace(found, notes=[note], method=self.route.described(self.task), model=self.ode)
+        """The controller whose trials went best, and among equals the cheapest."""
+        self._fit_model()
+        controllers = self.controllers or [TriedController(self.networks)]
+        controllers = [each for each in controllers if each.trials] or controllers
+        best_record = min(each.record for each in controllers)
+        equals = [each for each in controllers if each.record == best_record]
+        best = equals[0] if len(equals) == 1 else min(equals, key=self._prospect)
+        return self._candidate(best)
 
-    def _starts(self, scatter: float) -> Tensor:
-        begun, scale = self.source.begun, self.task.region.scale
-        starts = begun[torch.arange(_STARTS) * len(begun) // _STARTS]
-        return starts + scatter * scale * normal(stream(0, "starts"), *starts.shape).to(starts)
+    def _scattered_starts(self, scatter: float) -> Tensor:
+        of_rig = self.surrogate.simulator.begun
+        starts = of_rig[torch.arange(_STARTS) * len(of_rig) // _STARTS]
+        noise = normal(stream(0, "starts"), *starts.shape).to(starts)
+        return starts + scatter * self.task.region.scale * noise
 
-    def _expense(self, tried: _Tried) -> tuple[float, float]:
+    def _prospect(self, tried: TriedController) -> _Prospect:
         """The share of the model's rollouts that are lost, and the cost to expect on the plant.
 
         Trials are few, and begin at different states. So the cost is the model's, from starts that
         all controllers share, times the factor by which the trials cost more than it predicts.
         """
-        controller = self.task.controller(tried.networks[1])
+        controller = self.task.controller(tried.actor)
+        anywhere = self.surrogate.simulator.starts(_STARTS, stream(0, "choosing"))
+        shared_starts = torch.cat([self._scattered_starts(_SCATTER_FOR_CHOICE), anywhere])
+        returns = self.surrogate.stability(controller, shared_starts).returns
+        if returns is None or returns.share == 0:
+            return _Prospect(1.0, math.inf)
+        cost = float(returns.paths.cost[returns.returned].mean())
 
-        def on_model(starts: Tensor) -> Returns | None:
-            return check_stability(self.source.task, controller, starts=starts).returns
-
-        anywhere = self.source.starts(_STARTS, stream(0, "choosing"))
-        found = on_model(torch.cat([self._starts(_AROUND), anywhere]))
-        if found is None or not found.share:
-            return 1.0, math.inf
-        cost = float(found.paths.cost[found.returned].mean())
-        if whole := [trial for trial in tried.trials if trial.outcome == "returned"]:
-            starts = self.task.dtype_and_device.new_tensor([trial.start for trial in whole])
-            if (again := on_model(starts - self.task.problem.set_point)) and again.share == 1:
+        trials = tried.with_outcome("returned")
+        if trials:
+            starts = self.task.dtype_and_device.new_tensor([trial.start for trial in trials])
+            repeated = self.surrogate.stability(controller, starts - self.task.problem.set_point)
+            if repeated.returns is not None and repeated.returns.share == 1:
+                measured = sum(trial.cost for trial in trials)
+                predicted = float(repeated.returns.paths.cost.sum())
                 # With one usual cost added to both, a cheap trial cannot outweigh the model.
-                measured, predicted = sum(t.cost for t in whole), float(again.paths.cost.sum())
                 cost *= (measured + cost) / (predicted + cost)
-        return 1 - found.share, cost
+        return _Prospect(1 - returns.share, cost)
 
-    def _candidate(self, tried: _Tried, starts: Tensor) -> Candidate:
-        networks = tried.networks
-        controller = self.task.controller(networks[1])
-        stability = check_stability(self.source.task, controller, starts=starts)
-        doubt = doubt_along(self.source, controller, stability)
-        x, u = (
-            torch.cat([getattr(e, name) for e in self.episodes]) for name in ("states", "inputs")
-        )
+    def _candidate(self, tried: TriedController) -> Candidate:
+        task = self.task
+        controller = task.controller(tried.actor)
+        starts = self._scattered_starts(_SCATTER_FOR_VERDICT)
+        stability = self.surrogate.stability(controller, starts)
+        uncertainty = self.surrogate.uncertainty(controller, stability)
+        x = torch.cat([episode.states for episode in self.episodes])
+        u = torch.cat([episode.inputs for episode in self.episodes])
         evidence = Evidence(
             stability=stability,
-            excitation=Excitation(self.task, x, independence(self.task, x, u)),
-            on_model=ModelTests(self.prediction_error, doubt, trials=tuple(tried.trials)),
+            excitation=Excitation(task, x, independence(task, x, u)),
+            on_model=ModelTests(self.prediction_error, uncertainty, trials=tuple(tried.trials)),
         )
-        return Candidate(networks, evidence, period=self.task.period)
+        note = f"The model was fitted to {self.steps:,} steps, in {len(self.episodes)} episodes."
+        return Candidate(
+            tried.networks,
+            evidence,
+            method=self.method,
+            algorithm=str(self.choice),
+            notes=[note],
+            period=task.period,
+            model=self.surrogate.ode,
+        )
+
+    # A run is stored, and goes on.
 
     def state(self) -> dict[str, Any]:
-        """As tensors and plain values."""
+        """As tensors and plain values. Its keys are part of the checkpoint format."""
         return {
-            "episodes": [[e.times, e.states, e.inputs] for e in self.episodes],
+            "episodes": [[each.times, each.states, each.inputs] for each in self.episodes],
             "tried": [
-                [nn.ModuleList(own.networks).state_dict(), list(map(list, own.trials))]
-                for own in self.tried
+                [_state_dict(each.networks), [list(trial) for trial in each.trials]]
+                for each in self.controllers
             ],
-            "networks": nn.ModuleList(self.networks).state_dict(),
-            "counts": [self.solved_at, self.prediction_error],
-            "generator": self.random.generator.get_state(),
+            "networks": _state_dict(self.networks),
+            "counts": [self.steps_at_last_solve, self.prediction_error],
+            "generator": self.random_inputs.generator.get_state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        like = self.task.dtype_and_device
-        self.episodes = [Trajectories(t, x.to(like), u.to(like)) for t, x, u in state["episodes"]]
-        self.tried = [
-            _Tried(self._loaded(own), [Trial(*t) for t in trials]) for own, trials in state["tried"]
+        dtype_and_device = self.task.dtype_and_device
+        self.episodes = [
+            Trajectories(times, x.to(dtype_and_device), u.to(dtype_and_device))
+            for times, x, u in state["episodes"]
         ]
-        self._loaded(state["networks"])
-        self.solved_at, self.prediction_error = state["counts"]
-        self.random.generator.set_state(state["generator"])
-        if self.tried:
-            self._fit()
-            self.solver.go_on_from(self.model.weights().detach())
-            self._actor = self.networks[1]
+        self.controllers = []
+        for networks, trials in state["tried"]:
+            self._load(networks)
+            copies = self._on_model.networks(self._on_model.weights())
+            self.controllers.append(TriedController(copies, [Trial(*row) for row in trials]))
+        self._load(state["networks"])
+        self.steps_at_last_solve, self.prediction_error = state["counts"]
+        self.random_inputs.generator.set_state(state["generator"])
+        if self.controllers:
+            self._fit_model()
+            previous = Solution(self._on_model.weights().detach())
+            self._next_round = replace(self._next_round, previous=previous)
 
-    def _loaded(self, stored: dict[str, Tensor]) -> Pair:
-        """Put these into the model, and give a copy of its networks."""
+    def _load(self, stored: dict[str, Tensor]) -> None:
         try:
-            nn.ModuleList([self.model.critic, self.model.actor]).load_state_dict(stored)
+            nn.ModuleList([self._on_model.critic, self._on_model.actor]).load_state_dict(stored)
         except RuntimeError as error:
             raise InputError("resume", "was learned with other networks; use the same") from error
-        return self.model.networks(self.model.weights())
+
+
+def _state_dict(networks: Pair) -> dict[str, Tensor]:
+    return nn.ModuleList(networks).state_dict()

@@ -1,6 +1,6 @@
 """Episodes on a rig that the caller runs, one sample at a time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch.algorithms.algorithm import FitOptions
-from sirl_torch.identification.learning.episodic import EpisodicLearner, for_rig
+from sirl_torch.identification.learning.episodic import EpisodicLearner
 from sirl_torch.nn.presets import Networks, Pair
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
@@ -18,47 +18,69 @@ from sirl_torch.sources.random_inputs import RandomInputs
 from sirl_torch.sources.trajectories import Trajectories
 
 
+class _Sample(NamedTuple):
+    """One call of the live learner."""
+
+    t: float
+    x: Tensor
+    u: Tensor
+
+
 class LiveEpisodes:
-    """Once the steps are used up, the best controller acts, and nothing more is recorded."""
+    """An `EpisodicLearner` that is fed single samples, in deviations from set point and trim.
+
+    Once the steps are used up, the best controller acts, and nothing more is recorded. `span`,
+    (m,), is the size of the random inputs.
+    """
 
     def __init__(
         self, task: ProblemTask, networks: Networks, options: FitOptions, steps: int, span: Tensor
     ) -> None:
         if not task.problem.region_given:
             raise InputError("problem.region", "is missing; give the states that the rig may reach")
-        self.model, route = for_rig(task, networks, options)
-        random = RandomInputs(span, steps, stream(options.seed, "episodes"))
-        self.learner = EpisodicLearner(self.model, route, options, steps, random)
-        self._run = Run(self.model, method=route.described(task), seeds=[options.seed])
-        self._rows, self._fell = list[tuple[float, Tensor, Tensor]](), False
+        self.task = task
+        random_inputs = RandomInputs(span, steps, stream(options.seed, "episodes"))
+        self.learner = EpisodicLearner(task, networks, options, steps, random_inputs)
+        self._run = Run(self.learner.actor_critic, method=self.learner.method, seeds=[options.seed])
+        self._samples: list[_Sample] = []
+        self._left_bound = False
         self._best: Candidate | None = None
 
     @property
     def done(self) -> bool:
-        return self.learner.done or self.learner.steps + len(self._rows) > self.learner.budget
+        steps = self.learner.steps + len(self._samples)
+        return self.learner.done or steps > self.learner.most_steps
 
     @property
     def networks(self) -> Pair:
         return self.learner.networks if self._best is None else self._best.networks
 
     def act(self, x: Tensor) -> Tensor:
+        """The input, (m,), for the state x, (n,)."""
         if self._best is None:
             return self.learner.act(x[None], exploring=not self.done)[0]
-        return self.model.task.clip(self._best.networks[1](self.model.task.region.wrap(x[None])))[0]
+        _, actor = self._best.networks
+        state = self.task.region.wrap(x[None])
+        return self.task.apply(actor(state), state)[0]
 
     def record(self, t: float, x: Tensor, u: Tensor, *, outside: bool) -> None:
+        """Keep a sample. `outside` says that the state is past the user's bound."""
         if not self.done:
-            self._rows.append((t, x, u))
-            self._fell |= outside
+            self._samples.append(_Sample(t, x, u))
+            self._left_bound |= outside
 
     @torch.no_grad()
     def end_episode(self, *, fell: bool) -> None:
-        learner, rows, fell = self.learner, self._rows, fell or self._fell
-        self._rows, self._fell = [], False
-        if len(rows) > 1:
-            times, states, inputs = zip(*rows, strict=True)
+        """Hand the samples to the learner, and solve if that is due."""
+        learner = self.learner
+        samples = self._samples
+        fell = fell or self._left_bound
+        self._samples = []
+        self._left_bound = False
+        if len(samples) > 1:
+            times, states, inputs = zip(*samples, strict=True)
             data = Trajectories(times, torch.stack(states), torch.stack(inputs))
-            learner.task.budget.spend(data.seconds)
+            self.task.budget.spend(data.seconds)
             learner.add(data, fell=fell)
         if learner.due:
             for _ in learner.improve():
@@ -72,7 +94,8 @@ class LiveEpisodes:
 
     @torch.no_grad()
     def restore(self, state: dict[str, Any]) -> None:
-        learner, self._rows, self._best = self.learner, [], None
-        learner.restore(state)
-        learner.task.budget.spent = sum(data.seconds for data in learner.episodes)
+        self._samples = []
+        self._best = None
+        self.learner.restore(state)
+        self.task.budget.spent = sum(episode.seconds for episode in self.learner.episodes)
         self.end_episode(fell=False)

@@ -1,10 +1,7 @@
-"""A fit by way of a fitted ODE: of a log, or of a simulator that has little time."""
+"""`fit` by way of a fitted ODE: of a log, or of a simulator that has little time."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,117 +9,167 @@ from torch import Tensor
 from sirl_torch._base.algebra import rms
 from sirl_torch._base.budget import Budget
 from sirl_torch._base.randomness import stream, uniform
-from sirl_torch.algorithms.algorithm import FitOptions, Round
-from sirl_torch.algorithms.auto import Route
-from sirl_torch.algorithms.rounds import candidate_of
-from sirl_torch.algorithms.routes import candidates_of
+from sirl_torch.algorithms.algorithm import Solution, as_simulator
+from sirl_torch.algorithms.candidate import SolutionTest
+from sirl_torch.algorithms.rounds import PlanRunner
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_log
 from sirl_torch.checks.gathering import on_plant
-from sirl_torch.checks.on_model import ModelTests, doubt_along, ensemble_agrees
-from sirl_torch.checks.stability import check_stability
+from sirl_torch.checks.on_model import ModelTests, ensemble_agrees
+from sirl_torch.identification.learning.surrogate import Surrogate
 from sirl_torch.identification.ode.collocation import Steps
-from sirl_torch.identification.ode.model import FittedODE, own_model, prediction_error
-from sirl_torch.identification.ode.source import FittedSimulator
-from sirl_torch.problems.task import ProblemTask
-from sirl_torch.reporting.candidates import Candidate, best_of
-from sirl_torch.reporting.run import Run
+from sirl_torch.identification.ode.model import prediction_error
+from sirl_torch.problems.actor_critic import ProblemActorCritic
+from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.probe import probe
 from sirl_torch.sources.simulator import Simulator
+from sirl_torch.sources.source import Source
 
-_STARTS, _HELD_OUT = 48, 5  # states of a log from which the loop is tried; one part in so many
-_SAMPLES, _MOTION = 1500, 0.02  # steps of a simulator at a time, and the regions moved in each
-_SHARE = 0.3  # of the plant time that is left, for those steps
-_WIDER = 4.0  # times the region, since paths leave it
-_CLOSE = 0.02  # of the usual rate: a model that misses its controller's paths by more is refitted
-
-
-def best_on_ode(routes: Sequence[Route], run: Run, source: Any, options: FitOptions) -> Candidate:
-    task = run.model.task
-    ode = FittedODE(task.n_states, task.n_inputs)
-    learn = _from_simulator if source.restarts else _from_log
-    best = learn(routes, run, source, FittedSimulator(task, ode, options.seed), options)
-    return replace(best, model=ode)
-
-
-def _own_steps(task: ProblemTask, steps: Steps) -> Steps:
-    """From deviations to the plant's own coordinates."""
-    point, trim = task.problem.set_point, task.problem.trim
-    return steps._replace(
-        before=steps.before + point, after=steps.after + point, inputs=steps.inputs + trim
-    )
+# The loop is tried on the model from about this many states of a log, and on each other member of
+# the ensemble from every third of them.
+_STARTS = 48
+# One part of a log in this many is held out, to measure the model's predictions.
+_FOLDS = 5
+# A simulator is run for this many single steps at a time, and so many of a log's are predicted.
+_STEPS = 1500
+# In each step the fastest state moves this share of the region.
+_MOTION = 0.02
+# Those steps may take this share of the plant time that is left.
+_BUDGET_SHARE = 0.3
+# They start up to this many regions out, since the controller's paths leave the region.
+_WIDER = 4.0
+# A model that misses its controller's paths by more than this share of the usual dx/dt is refitted.
+_LARGEST_MISS = 0.02
 
 
-def _from_log(
-    routes: Sequence[Route], run: Run, log: Log, source: FittedSimulator, options: FitOptions
-) -> Candidate:
-    task, ode, own = log.task, source.ode, own_model(options.model, run.problem)
-    steps = _own_steps(task, Steps.of(log.data, task.region.angles))
-    held, x = steps.fold(_HELD_OUT // 2, _HELD_OUT), task.region.wrap(log.data.states)
-    unseen = steps.select(held).thinned(_SAMPLES)
-    predicted = ode.fit(task.problem, steps.select(~held), own).predicted(unseen)
-    error = prediction_error(unseen, predicted, x.abs().amax(0).minimum(task.region.scale))
-    ode.fit(task.problem, steps, own)
-    inside = x[task.region.scaled_distance(x) <= 1]
-    source.seen = source.begun = x = inside if len(inside) else x
-    starts, excitation = x[:: 1 + len(x) // _STARTS], of_log(log)
+def best_on_ode(runner: PlanRunner, source: Source) -> Candidate:
+    """Fit an ODE to what the source gives, and run the plan on that."""
+    surrogate = Surrogate(runner.networks.task, runner.options)
+    if isinstance(source, Log):
+        best = _from_log(runner, source, surrogate)
+    else:
+        best = _from_simulator(runner, as_simulator(source), surrogate)
+    return replace(best, model=surrogate.ode)
 
-    def assess(run: Run, found: Round) -> Candidate:
-        networks = found.model.networks(found.found.weights)
-        controller = task.controller(networks[1])
-        stability = check_stability(source.task, controller, starts=starts)
-        agrees = stability.stable and ensemble_agrees(task, ode, controller, starts[::3])
-        tests = ModelTests(error, doubt_along(source, controller, stability), agrees)
+
+def _from_log(runner: PlanRunner, log: Log, surrogate: Surrogate) -> Candidate:
+    """With no plant to try them on, the controllers are tested on the model and its ensemble."""
+    task = log.task
+    steps = surrogate.in_plant_coordinates(Steps.of(log.data, task.region.angles))
+    visited = task.region.wrap(log.data.states)
+    state_sizes = visited.abs().amax(0).minimum(task.region.scale)
+    error = _held_out_error(surrogate, steps, state_sizes)
+    surrogate.fit(steps)
+
+    inside = visited[task.region.scaled_distance(visited) <= 1]
+    if len(inside):
+        visited = inside
+    surrogate.learn_around(visited, visited)
+    starts = visited[:: 1 + len(visited) // _STARTS]
+    excitation = of_log(log)
+
+    def test(networks: ProblemActorCritic, solution: Solution, source: Source) -> Candidate:
+        critic, actor = networks.networks(solution.weights)
+        controller = task.controller(actor)
+        stability = surrogate.stability(controller, starts)
+        agrees = stability.stable
+        if agrees:
+            agrees = ensemble_agrees(task, surrogate.ode, controller, starts[::3])
+        tests = ModelTests(error, surrogate.uncertainty(controller, stability), agrees)
         evidence = Evidence(stability=stability, excitation=excitation, on_model=tests)
-        return Candidate(networks, evidence, period=task.period)
+        return Candidate((critic, actor), evidence, period=task.period)
 
-    return best_of(candidates_of(routes, run, [source], options, assess))
+    return runner.best([surrogate.simulator], test)
 
 
-def _from_simulator(
-    routes: Sequence[Route],
-    run: Run,
-    plant: Simulator,
-    source: FittedSimulator,
-    options: FitOptions,
-) -> Candidate:
-    """The verdict's trials are on the simulator, by default in the time that is left."""
-    task, ode, own = plant.task, source.ode, own_model(options.model, run.problem)
-    generator, scales = stream(options.seed, "samples"), probe(task)
+def _held_out_error(surrogate: Surrogate, steps: Steps, state_sizes: Tensor) -> float:
+    """How well a model of most of the steps predicts the others."""
+    is_held_out = steps.fold(_FOLDS // 2, _FOLDS)
+    surrogate.fit(steps.select(~is_held_out))
+    unseen = steps.select(is_held_out).thinned(_STEPS)
+    return prediction_error(unseen, surrogate.ode.predicted(unseen), state_sizes)
 
-    def sampled(x: Tensor, u: Tensor) -> Steps:
-        window = min(_MOTION / scales.speed, _SHARE * task.budget.left / len(x))
-        task.budget.require(window * len(x), "the steps that a model is fitted to")
-        u = task.clip(u + scales.amplitude * uniform(generator, *u.shape).to(u))
-        after, first = plant.held(x, u, window, 1).states[:, -1], torch.ones_like(x[:, 0]).bool()
-        # Far out the rates are large, and must not drown those within the region.
+
+def _from_simulator(runner: PlanRunner, plant: Simulator, surrogate: Surrogate) -> Candidate:
+    """The rounds are compared on the model, and the best one is judged on the simulator itself."""
+    sampler = _Sampler(plant, surrogate, runner.options.seed)
+    steps = sampler.over_region()
+    surrogate.fit(steps)
+    test_on_model = SolutionTest(runner.run, Budget())
+    best = runner.best([surrogate.simulator], test_on_model)
+
+    # If the model is poor where the controller goes, it gets steps from there and one more solve.
+    on_paths = None if runner.run.interrupted else sampler.along_paths(best)
+    if on_paths is not None and _misses(surrogate, on_paths):
+        surrogate.fit(Steps(*map(torch.cat, zip(steps, on_paths, strict=True))))
+        best = runner.best([surrogate.simulator], test_on_model)
+    return _judged_on_plant(best, runner, plant)
+
+
+class _Sampler:
+    """It takes single steps of a simulator, under random inputs, for a model to be fitted to."""
+
+    def __init__(self, plant: Simulator, surrogate: Surrogate, seed: int) -> None:
+        self.plant = plant
+        self.task = plant.task
+        self.surrogate = surrogate
+        self.generator = stream(seed, "samples")
+        self.scales = probe(self.task)
+
+    def over_region(self) -> Steps:
+        """Half start in the region, and half are moved outward."""
+        x = self.plant.starts(_STEPS, self.generator)
+        self.surrogate.learn_around(x, x)
+        exponents = uniform(self.generator, len(x), 1).clamp_min(0).to(x)
+        x = self.task.admissible(x * _WIDER**exponents)
+        return self._steps_from(x, x.new_zeros(len(x), self.task.n_inputs))
+
+    def along_paths(self, candidate: Candidate) -> Steps | None:
+        """Where the candidate's rollouts on the model went, if any returned."""
+        returns = candidate.evidence.returns
+        if returns is None:
+            return None
+        x = returns.visited(_STEPS)
+        if len(x) == 0:
+            return None
+        _, actor = candidate.networks
+        return self._steps_from(x, self.task.constrain(actor(x), x))
+
+    def _steps_from(self, x: Tensor, u: Tensor) -> Steps:
+        task = self.task
+        duration = min(_MOTION / self.scales.speed, _BUDGET_SHARE * task.budget.left / len(x))
+        task.budget.require(duration * len(x), "the steps that a model is fitted to")
+        u = task.clip(u + self.scales.amplitude * uniform(self.generator, *u.shape).to(u))
+        after = self.plant.held(x, u, duration, 1).states[:, -1]
+
+        # Far out dx/dt is large, and must not drown the steps within the region.
         moved = task.region.scaled_distance(after - x)[:, None]
         weights = (moved.nanmedian() / moved).clamp_max(1).nan_to_num(1.0)
-        steps = Steps(x, after, u, torch.full_like(moved, window), first, weights)
-        return _own_steps(task, steps).select(moved[:, 0] < 1)
+        seconds = torch.full_like(moved, duration)
+        is_first = torch.ones_like(x[:, 0]).bool()
+        steps = Steps(x, after, u, seconds, is_first, weights)
+        return self.surrogate.in_plant_coordinates(steps).select(moved[:, 0] < 1)
 
-    source.seen = source.begun = x = plant.starts(_SAMPLES, generator)
-    x = task.admissible(x * _WIDER ** uniform(generator, len(x), 1).clamp_min(0).to(x))
-    steps = sampled(x, x.new_zeros(len(x), task.n_inputs))
-    ode.fit(task.problem, steps, own)
-    asked, assess = run.model, partial(candidate_of, budget=Budget())  # rounds compare on the model
-    best = best_of(candidates_of(routes, run, [source], options, assess))
-    returns = best.evidence.returns
-    if returns is not None and len(x := returns.visited(_SAMPLES)) and not run.interrupted:
-        more = sampled(x, task.constrain(best.networks[1](x), x))
-        misses = rms(more.weights * more.residuals(ode), 0)
-        if (misses > _CLOSE * more.usual_rate.maximum(ode.usual_rate)).any():
-            run.use(asked)
-            ode.fit(task.problem, Steps(*map(torch.cat, zip(steps, more, strict=True))), own)
-            best = best_of(candidates_of(routes, run, [source], options, assess))
+
+def _misses(surrogate: Surrogate, steps: Steps) -> bool:
+    """Whether the model's dx/dt is clearly wrong on these steps."""
+    errors = rms(steps.weights * steps.residuals(surrogate.ode), 0)
+    usual = steps.usual_rate.maximum(surrogate.ode.usual_rate)
+    return bool((errors > _LARGEST_MISS * usual).any())
+
+
+def _judged_on_plant(best: Candidate, runner: PlanRunner, plant: Simulator) -> Candidate:
+    """By default, the verdict's trials take the plant time that learning has left."""
+    run = runner.run
     if run.verdict_budget.limit == math.inf:
-        run.verdict_budget = Budget(task.budget.left)
-    evidence = on_plant(
-        replace(task, budget=run.verdict_budget), *best.networks, best.evidence.excitation
-    )
-    tried = 0 if evidence.returns is None else len(evidence.returns.returned)
+        run.verdict_budget = Budget(plant.task.budget.left)
+    task = replace(plant.task, budget=run.verdict_budget)
+    critic, actor = best.networks
+    evidence = on_plant(task, critic, actor, best.evidence.excitation)
+    n_rollouts = 0 if evidence.returns is None else len(evidence.returns.returned)
     note = (
-        f"The verdict is from the simulator itself, with {tried} rollouts from the region's edge."
+        f"The verdict is from the simulator itself, with {n_rollouts} rollouts from the region's "
+        "edge."
     )
-    return replace(best, evidence=evidence, notes=[*best.notes, note])
+    return run.judged(replace(best, evidence=evidence, notes=[*best.notes, note]))

@@ -134,10 +134,10 @@ class Series:
 
     def _most_excited_parts(self) -> "Series":
         """About `_MOST_ROWS` rows, from the parts of the series in which the input moves most."""
-        state_scale = spread(self.u)
+        input_scale = spread(self.u)
 
         def excitation(rows: np.ndarray) -> float:
-            return (self.u[rows].std(0) / state_scale).sum()
+            return (self.u[rows].std(0) / input_scale).sum()
 
         n_parts = math.ceil(len(self) * _KEPT_PARTS / _MOST_ROWS)
         parts = np.array_split(np.arange(len(self)), n_parts)

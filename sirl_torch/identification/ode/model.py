@@ -18,7 +18,6 @@ from sirl_torch.identification.ode.identifier import (
     Identifier,
     ModuleFit,
     SparseTerms,
-    identifier_of,
 )
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
@@ -192,11 +191,3 @@ def prediction_error(steps: Steps, predicted: Tensor, scale: Tensor) -> float:
     """The root mean square error of the worst state, over its `scale`. NaN counts as infinite."""
     errors = rms(predicted - steps.after, 0) / scale
     return float(errors.max().nan_to_num(torch.inf))
-
-
-def own_model(
-    model: Identifier | nn.Module | str | None, problem: Problem
-) -> Identifier | nn.Module | None:
-    """The checked `model` option, if it is an identifier or a module."""
-    identifier_of(model, problem)
-    return None if isinstance(model, str) else model

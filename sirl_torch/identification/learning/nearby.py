@@ -1,0 +1,145 @@
+"""Learning in an environment whose episodes start near the set point.
+
+The LQR of a linear model keeps the plant up while the steps for a model-free fit are collected. The
+better of the two controllers is then tried in the environment.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+from sirl_torch._base.algebra import as_array
+from sirl_torch.algorithms.algorithm import FitOptions
+from sirl_torch.algorithms.auto import plan_near_set_point
+from sirl_torch.algorithms.candidate import SolutionTest
+from sirl_torch.algorithms.rounds import PlanRunner
+from sirl_torch.algorithms.wording import BY_FITTED_MODEL, describe_method
+from sirl_torch.checks.check import Check
+from sirl_torch.checks.criteria import Criteria
+from sirl_torch.checks.evidence import Evidence
+from sirl_torch.checks.excitation import of_log
+from sirl_torch.checks.log_stability import try_on_log
+from sirl_torch.control.linear.design import state_feedback
+from sirl_torch.core.region import Region
+from sirl_torch.identification.learning.observed import FAR_ANGLE, Observed
+from sirl_torch.identification.linear.log_models import models_of
+from sirl_torch.identification.linear.windows import fit_linear_model
+from sirl_torch.nn.presets import Networks, networks_of_gain
+from sirl_torch.problems.networks import networks_to_learn
+from sirl_torch.problems.task import ProblemTask
+from sirl_torch.reporting.candidates import Candidate, best_of
+from sirl_torch.reporting.result import Result
+from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.sources.log import Log
+from sirl_torch.sources.trajectories import Trajectories
+from sirl_torch.sources.windows import cut_windows, window_starts
+
+# With fewer falls than this for each step, the last controller's steps are enough to learn from.
+_FEW_FALLS = 0.02
+
+
+class _Regulator(NamedTuple):
+    """The sampled LQR of a linear model."""
+
+    P: Tensor
+    K: Tensor
+
+
+def learn_near_set_point(
+    rig: Observed,
+    networks: Networks,
+    options: FitOptions,
+    *,
+    checks: Sequence[Check],
+    criteria: Criteria | None,
+    callbacks: Sequence[Callback],
+) -> Result:
+    """A tenth of the steps has found the state. Eight tenths collect data, and one is a trial."""
+    data = _collect(rig)
+    task = ProblemTask.of(rig.problem_over(data), budget=rig.source.budget)
+    log = Log(task, data)
+    log.notes.append("The LQR of a linear model gave the policy under which the steps were taken.")
+
+    asked = networks_to_learn(task, networks, options.seed)
+    plan = plan_near_set_point(asked, log, options)
+    run = Run(
+        plan.first.algorithm.suited_networks(asked, options.seed),
+        callbacks,
+        method=plan.method(plan.first.algorithm, task),
+        seeds=[options.seed],
+        checks=checks,
+        criteria=criteria,
+    )
+    with run.started():
+        candidates = PlanRunner(plan, asked, options, run).candidates([log], SolutionTest(run))
+        regulator = _regulator(rig, data)
+        if regulator is not None:
+            candidates.append(run.judged(_tested_on_log(regulator, log)))
+        best = _after_trial(best_of(candidates), rig, task.problem.region)
+    return run.conclude(rig.handed_over(best), [log])
+
+
+def _collect(rig: Observed) -> Trajectories:
+    """Two short runs improve the regulator, and a long one under it gives the data."""
+    tenth = rig.steps // 10
+    for n_steps in (tenth // 2, tenth - tenth // 2, rig.steps - 3 * tenth):
+        regulator = _regulator(rig, rig.seen)
+        gain = rig.idle_gain if regulator is None else regulator.K
+        data, falls = rig.run(partial(linear, weight=-gain), rig.share, n_steps)
+    # The earlier steps hold falls, which take the state to where a quadratic critic is at its
+    # worst.
+    return data if falls < _FEW_FALLS * len(data) else rig.seen
+
+
+def _regulator(rig: Observed, data: Trajectories) -> _Regulator | None:
+    """It is None if no gain stabilises the model of these steps."""
+    time_step = float(data.steps().median())
+    single_steps = cut_windows(data, window_starts(data.first, 1, 1), 1)
+    model = fit_linear_model(single_steps).sampled(time_step)
+    try:
+        design = state_feedback(model, ProblemTask.of(rig.problem_over(data)).lq_weights, time_step)
+    except ValueError:
+        return None
+    return _Regulator(
+        torch.tensor(design.P).to(data.states), torch.tensor(design.K).to(data.states)
+    )
+
+
+def _tested_on_log(regulator: _Regulator, log: Log) -> Candidate:
+    models = models_of(log)
+    gain = as_array(regulator.K)
+    stability, tests = try_on_log(models, log.task.lq_weights, gain, period=models.period)
+    method = "linear model and LQR: the policy that took the steps"
+    return Candidate(
+        networks_of_gain(regulator.P, regulator.K),
+        Evidence(stability=stability, excitation=of_log(log), log=tests),
+        method=describe_method(method, BY_FITTED_MODEL, log.task),
+        stands_in=True,
+        period=models.period,
+    )
+
+
+def _after_trial(candidate: Candidate, rig: Observed, region: Region) -> Candidate:
+    """The candidate with the evidence of a trial, which can only speak against it."""
+    n_steps = rig.steps // 10
+    _, actor = candidate.networks
+    episodes, falls = rig.trial(actor, n_steps)
+    longest, lost = max(map(len, episodes)), falls
+    for x in episodes:
+        if 2 * len(x) >= longest:  # the budget may cut the last one short
+            reach, angles = region.scaled_distance(x), x[-1, rig.angles].abs()
+            lost += bool(reach[-1] > max(1.0, float(reach[0])) or (angles > FAR_ANGLE).any())
+
+    stability = candidate.evidence.stability
+    if stability is None or not stability.stable or not lost:
+        return candidate
+    evidence = candidate.evidence.failing(
+        f"in a trial of {n_steps} steps an episode ended in a fall, or the state stayed away",
+        "take more steps, or raise R so that the gain suits the time step",
+    )
+    return replace(candidate, evidence=evidence)
