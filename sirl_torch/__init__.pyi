@@ -30,6 +30,9 @@ from .baselines.synchronous import SynchronousPolicyIteration as SynchronousPoli
 from .checks.check import Check as Check
 from .checks.check import Finding as Finding
 from .checks.criteria import Criteria as Criteria
+from .checks.kinds import OptimalityCheck as OptimalityCheck
+from .checks.log_stability import LogCheck as LogCheck
+from .checks.stability import StabilityCheck as StabilityCheck
 from .control.controller import Controller as Controller
 from .control.stage import Signals as Signals
 from .control.stage import Stage as Stage
@@ -90,6 +93,7 @@ from .online.replay import Replay as Replay
 from .problems.catalog import make_problem as make_problem
 from .problems.catalog import problem_names as problem_names
 from .problems.checker import check_plant as check_plant
+from .problems.games.checks import AttenuationCheck as AttenuationCheck
 from .problems.optimum import Optimum as Optimum
 from .problems.plants import FormulaDynamics as FormulaDynamics
 from .problems.plants import FormulaPlant as FormulaPlant

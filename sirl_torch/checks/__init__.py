@@ -1,1 +1,24 @@
-"""The tests of a controller, and the verdict."""
+"""The tests of a controller, and the verdict that follows from them.
+
+Tests only measure, and what they measure is the `Evidence`. One pure function, `judge`, compares it
+with the `Criteria`. No test reads a known optimum. Read in this order:
+
+    judgement       the five verdicts
+    criteria        the thresholds
+    check           what a check is, and how a user's are run
+    stability       is the loop stable on the plant? First its poles, and then rollouts
+    returns         did a path return to the set point?
+    optimality      how far are the networks from the optimum?
+    correction      a polynomial that is added to the networks, to estimate their error
+    policy_error    that estimate for the paper's problem, on a plant and on a log
+    requirement     what a kind of problem asks for beyond stability
+    kinds           which checks each kind of problem brings
+    log_stability   is the loop stable on every model that fits a log?
+    log_curves      the curves for the figures of a log
+    on_model        tests on a fitted ODE
+    excitation      what could the training data show?
+    evidence        all measurements together
+    gathering       the tests that are run on a plant, and those on a log
+    verdict         from evidence to verdict
+    model_verdict   the same on a fitted ODE
+"""

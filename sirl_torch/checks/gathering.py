@@ -1,6 +1,5 @@
-"""Gathering evidence about the controller that will be handed over: on the plant, or on a log."""
+"""The tests that the verdict runs on a controller: on the plant, or on a log."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,28 +8,31 @@ from torch import Tensor, nn
 
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.derivatives import gain_at_origin
-from sirl_torch._base.errors import InputError
-from sirl_torch.checks import optimality
-from sirl_torch.checks.criteria import CRITERIA
-from sirl_torch.checks.evidence import Attenuation, Evidence
+from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation
+from sirl_torch.checks.kinds import OptimalityCheck, loop_check_for
 from sirl_torch.checks.log_stability import excess_of_state_feedback, try_on_log
 from sirl_torch.checks.optimality import Optimality
+from sirl_torch.checks.policy_error import optimality_on_log
 from sirl_torch.checks.returns import Returns
-from sirl_torch.checks.stability import check_stability
 from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.identification.linear.log_models import models_of
 from sirl_torch.nn.presets import Pair
 from sirl_torch.nn.structure import is_linear
-from sirl_torch.problems.games.attenuation import least_level
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.log import Log, LogWindows
 
-# Shares of the plant time that is left: for a test of optimality, and for one of stability.
-_FOR_OPTIMALITY, _FOR_ROLLOUTS = 0.2, 0.8
-_ON_PATHS, _ON_LOG = 300, 500  # states at which the networks are tested
-_MOST_WINDOWS = 20_000  # of a log, which bounds the work
-_CHEAP_PATH = 0.01  # of the usual cost: a floor, since the gap on such a path says little
+# The test of optimality comes first, and may take this share of the plant time.
+_SHARE_FOR_OPTIMALITY = 0.2
+# The networks are tested at about this many states along the rollouts, and of a log.
+_STATES_ALONG_PATHS = 300
+_STATES_OF_LOG = 500
+# A path has left the region once it is outside the region enlarged by this factor.
+_OUTSIDE = 1.01
+# This share of the usual cost is added to each path's, since the gap on a cheap path says little.
+_COST_FLOOR = 0.01
+# At most this many windows of a log are tested, which bounds the work.
+_MOST_WINDOWS = 20_000
 
 
 def on_plant(
@@ -40,73 +42,66 @@ def on_plant(
     excitation: Excitation | None,
     memory: LinearMemory | None = None,
 ) -> Evidence:
-    """From new trials, which spend from the task's budget."""
-    found = _optimality(task.spending(_FOR_OPTIMALITY), critic, actor)
-    controller, in_game = task.controller(actor, memory), task.attenuation is not None
-    share = _FOR_ROLLOUTS / (1 + in_game)
-    stability = check_stability(task.spending(share), controller, found.policy_error)
-    evidence = Evidence(
+    """The evidence of new trials on the plant, which spend from the task's budget.
+
+    Args:
+        task: The problem that the networks should solve.
+        critic: On deviations.
+        actor: Likewise.
+        excitation: What the training data could show, if there were any.
+        memory: The matrices of the controller's integral action.
+    """
+    optimality = OptimalityCheck().measure(task.spending(_SHARE_FOR_OPTIMALITY), critic, actor)
+
+    controller = task.controller(actor, memory)
+    loop_check = loop_check_for(task)
+    stability, requirement = loop_check.gather(task, controller, actor, optimality.policy_error)
+
+    # V is the cost under the actor alone, so it says nothing of rollouts through other stages.
+    returns = stability.returns
+    if stability.stable and returns is not None and stability.of_actor_alone:
+        optimality = replace(optimality, value_gap=_value_gap(task, critic, returns))
+        optimality = _also_along_paths(task, critic, actor, optimality, returns)
+
+    return Evidence(
         stability=stability,
         excitation=excitation,
-        optimality=found,
+        optimality=optimality,
+        requirement=requirement,
         rate_limited=controller.rate_limits is not None,
+        has_user_stages=bool(controller.user_stages),
     )
-    if in_game:
-        evidence = _under_worst_disturbance(task, actor, memory, evidence)
-    # V is the cost of the actor alone, so rollouts with a memory cannot check it.
-    stable = evidence.stability is not None and evidence.stability.stable
-    if stable and evidence.returns is not None and (in_game or not controller.has_memory):
-        found = _along_paths(task, critic, actor, found, evidence.returns)
-    return replace(evidence, optimality=found)
 
 
-def _optimality(
-    task: ProblemTask, critic: nn.Module, actor: nn.Module, x: Tensor | None = None
+def _value_gap(task: ProblemTask, critic: nn.Module, returns: Returns) -> float:
+    """The mean relative difference between V at the start of a rollout and the rollout's cost."""
+    paths = returns.paths
+    cost_to_go = critic(paths.states[-1]) * torch.exp(-task.discount * paths.times[-1])
+    gaps = (paths.cost + cost_to_go - critic(paths.states[0])).abs()
+    relative_gaps = gaps / (paths.cost + _COST_FLOOR * returns.cost)
+    return float(relative_gaps.mean())
+
+
+def _also_along_paths(
+    task: ProblemTask,
+    critic: nn.Module,
+    actor: nn.Module,
+    over_region: Optimality,
+    returns: Returns,
 ) -> Optimality:
-    try:
-        return optimality.from_trials(task, critic, actor, x)
-    except InputError:  # the policy is too wild for a whole window, or there is no time for one
-        return Optimality(math.inf, math.inf, math.inf, math.inf, math.inf)
+    """The worse of the optimality over the region and that along the paths, if any leaves it.
 
-
-def _under_worst_disturbance(
-    task: ProblemTask, actor: nn.Module, memory: LinearMemory | None, calm: Evidence
-) -> Evidence:
-    """`calm` is with no disturbance. State limits are promised for that case alone."""
-    if calm.stability is None or calm.stability.local is None:
-        return calm
-    (model, gain), m = calm.stability.local, task.n_controls
-    reached = least_level(model, task, gain[:m], memory and memory.for_first_inputs(m))
-    limited = task.state_limits is not None
-    least, local = min(least_level(model, task), reached), limited or task.period is not None
-    level = Attenuation(task.attenuation, least, reached, local)
-    if not calm.stability.stable:
-        return replace(calm, attenuation=level)
-    both = task.controller(actor, with_disturbances=True)
-    worst = check_stability(task.spending(_FOR_ROLLOUTS), both, keeping_limits=False)
-    if worst.returns is not None and calm.returns is not None:
-        level = replace(level, limit_reach=worst.returns.limit_reach)
-        worst = replace(worst, returns=replace(worst.returns, limit_reach=calm.returns.limit_reach))
-    worst = replace(worst, reason=f"under the worst disturbance, {worst.reason}")
-    return replace(calm, stability=worst, attenuation=level)
-
-
-def _along_paths(
-    task: ProblemTask, critic: nn.Module, actor: nn.Module, found: Optimality, returns: Returns
-) -> Optimality:
-    """Paths leave the region, and their cost rests on the networks wherever they go."""
-    paths, x = returns.paths, returns.visited(_ON_PATHS)
-    left = critic(paths.states[-1]) * torch.exp(-task.discount * paths.times[-1])
-    gaps = (paths.cost + left - critic(paths.states[0])).abs()
-    gaps = gaps / (paths.cost + _CHEAP_PATH * returns.cost)
-    found = replace(found, value_gap=float(gaps.mean()))
-    if not len(x) or not (task.region.widened(1.01).scaled_distance(x) > 1).any():
-        return found
-    beyond = _optimality(task, critic, actor, x)
+    The cost from within the region rests on the networks wherever its paths go.
+    """
+    x = returns.visited(_STATES_ALONG_PATHS)
+    is_outside = task.region.widened(_OUTSIDE).scaled_distance(x) > 1
+    if not is_outside.any():
+        return over_region
+    along_paths = OptimalityCheck().measure(task, critic, actor, x)
     return replace(
-        found,
-        residual=max(found.residual, beyond.residual),
-        policy_error=max(found.policy_error, beyond.policy_error),
+        over_region,
+        residual=max(over_region.residual, along_paths.residual),
+        policy_error=max(over_region.policy_error, along_paths.policy_error),
     )
 
 
@@ -119,36 +114,54 @@ def on_log(
     scatter: Tensor | None,
     memory: LinearMemory | None = None,
 ) -> Evidence:
-    """For networks that were fitted to `sample`. With a plant, they are tried on that."""
-    x = excitation.states[:: 1 + len(excitation.states) // _ON_LOG]
-    x = task.region.points(_ON_LOG) if task.problem.region_given else x
-    found, gain_std = optimality.from_samples(
-        task, *networks, sample.thinned(_MOST_WINDOWS), x, noise=log.noise, scatter=scatter
+    """The evidence on networks that were fitted to a log. With a plant, they are tried on that.
+
+    Args:
+        task: The problem that the networks should solve.
+        log: Their data.
+        networks: Critic and actor, on deviations.
+        excitation: What those data could show.
+        sample: The windows that the networks were fitted to, the held-out ones included.
+        scatter: (resamples, features, m): how the actor's weights change when the log is resampled,
+            if the fit has measured that.
+        memory: The matrices of the controller's integral action.
+    """
+    critic, actor = networks
+    if task.problem.region_given:
+        x = task.region.points(_STATES_OF_LOG)
+    else:
+        x = excitation.states[:: 1 + len(excitation.states) // _STATES_OF_LOG]
+    optimality, gain_std = optimality_on_log(
+        task, critic, actor, sample.thinned(_MOST_WINDOWS), x, noise=log.noise, scatter=scatter
     )
     excitation = replace(excitation, noise=log.noise)
     if task.plant is not None:
-        return replace(on_plant(task, *networks, excitation, memory), gain_std=gain_std)
-    models, weights, gain = models_of(log), task.lq_weights, gain_of(networks[1], task)
+        return replace(on_plant(task, critic, actor, excitation, memory), gain_std=gain_std)
+
+    models = models_of(log)
+    weights = task.lq_weights
+    gain = gain_of(actor, task)
     stability, tests = try_on_log(models, weights, gain, memory)
     if not tests.nonlinear:
-        held = excess_of_state_feedback(models, weights, gain, models.period)
-        tests = replace(tests, excess_cost=held)
-    evidence = Evidence(
+        excess_cost = excess_of_state_feedback(models, weights, gain, models.period)
+        tests = replace(tests, excess_cost=excess_cost)
+    if tests.sampling_error is not None:
+        policy_error = optimality.policy_error + tests.sampling_error
+        optimality = replace(optimality, policy_error=policy_error)
+
+    return Evidence(
         stability=stability,
         excitation=excitation,
-        optimality=replace(found, policy_error=found.policy_error + (tests.sampling_error or 0)),
+        optimality=optimality,
         log=tests,
         gain_std=gain_std,
+        # A model that is linear at the set point says nothing of a nonlinear loop further out.
+        needs_lyapunov_critic=tests.nonlinear or not is_linear(actor),
     )
-    # A model that is linear at the set point says nothing of a nonlinear loop further out.
-    nonlinear = tests.nonlinear or not is_linear(networks[1])
-    doubtful = found.negativity > CRITERIA.negativity_on_log or found.rising > CRITERIA.rising
-    if stability.stable and nonlinear and doubtful:
-        return evidence.failing("the critic is negative, or rises along the policy")
-    return evidence
 
 
 def gain_of(actor: nn.Module, task: ProblemTask) -> np.ndarray:
+    """K of the actor at the set point, (m, n). The rows of disturbances are zero."""
     gain = as_array(gain_at_origin(actor, task.origin).nan_to_num())
-    gain[task.n_controls :] = 0  # the rows of disturbances, which are not ours to set
+    gain[task.n_controls :] = 0
     return gain

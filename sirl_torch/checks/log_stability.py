@@ -1,4 +1,9 @@
-"""A controller tried on models of a log that assume less than its learner did."""
+"""A controller tried on linear models of a log, which assume less than its learner did.
+
+The models are autoregressions with many lags, so they hold any delay or hidden state that the log
+shows. A log does not pin one model down. So many are drawn from those that it allows, and the loop
+counts as stable only if it decays on all of them. The cost is compared on drawn models too.
+"""
 
 import itertools
 import math
@@ -6,9 +11,15 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import torch
+from torch import Tensor, nn
 
+from sirl_torch._base.algebra import as_array
+from sirl_torch._base.checks import count, positive
+from sirl_torch._base.derivatives import gain_at_origin
+from sirl_torch.checks.check import Check, Finding
+from sirl_torch.checks.log_curves import prediction_curves, response_curves
 from sirl_torch.checks.stability import Stability, on_the_axis
+from sirl_torch.control.controller import Controller
 from sirl_torch.control.linear.design import (
     SAME_PERIOD,
     Design,
@@ -21,44 +32,205 @@ from sirl_torch.control.linear.loop import LinearLoop, Margins
 from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.control.linear.predictor import Predictor
 from sirl_torch.control.linear.riccati import LQWeights, growth_rate, lyapunov, solve_riccati
-from sirl_torch.identification.linear.autoregression import Autoregression
-from sirl_torch.identification.linear.log_models import LogModels
+from sirl_torch.identification.linear.log_models import LogModels, models_of
 from sirl_torch.identification.linear.rates import DerivativeFit
 from sirl_torch.identification.linear.series import spread
+from sirl_torch.nn.chart import Charted
+from sirl_torch.problems.task import ProblemTask
+from sirl_torch.sources.log import Log
+from sirl_torch.sources.source import Source
 
-_MODELS, _WIDENING = 60, 1.5  # for each autoregression; the widest is then 3 deviations out
-_ENOUGH_FAILURES = 15  # after which more models would not change the verdict
-_HELD_OUT = 0.25  # of the log, for the figure of predictions
-_FEW = 0.1  # of the models: if fewer decay, the loop is unstable and not merely in doubt
-# Decay rates, times the log's length: one that might as well be zero, one at which least squares
-# may be seeing a random walk, and the most by which it then errs.
-_NO_DECAY, _SLOW_DECAY, _WALK_BIAS = 0.01, 30.0, 2.0
-_WOULD_SHOW = math.log(100)  # growth over an unbroken stretch, which noise would have set off
-_SAME_POLE = 0.05  # relative: a pole that feedback has left alone
+# After this many unstable loops, more models would not change the verdict.
+_ENOUGH_FAILURES = 15
+# If the loop decays on less than this share of the models, it is unstable, and not just uncertain.
+_FEW_MODELS = 0.1
+
+# The next three are decay rates times the log's length in seconds. The first might as well be zero.
+_NO_DECAY = 0.01
+# Below the second, least squares may be seeing a random walk, and then errs by up to the third.
+_SLOW_DECAY = 30.0
+_RANDOM_WALK_BIAS = 2.0
+# Noise would have set off a mode that grows a hundredfold within one unbroken stretch of the log.
+_VISIBLE_GROWTH = math.log(100)
+# Feedback has left a pole alone if it has moved it by less than this share.
+_SAME_POLE = 0.05
+
+# An unstable loop has no response time, so its figure predicts this many samples ahead.
+_DEFAULT_HORIZON = 20
 
 
 @dataclass(frozen=True, kw_only=True)
 class LogTests:
-    """None stands for what does not apply, or could not be measured."""
+    """What the models of a log show. None stands for what does not apply, or was not measured.
 
-    period: float  # of the log
+    Attributes:
+        period: The log's, in seconds.
+        of_states: Whether the log claims to hold the whole state, and not just outputs.
+        lags: Of the main autoregression.
+        delay: The whole samples before the slowest input acts.
+        stable_share: The share of the drawn models on which the loop decays.
+        hidden_state: The share of a state's motion that only the past predicts.
+        nonlinear: Whether the log shows that the plant is not linear.
+        idle: The outputs that show nothing but noise.
+        sampling_error: The relative error that coarse samples cause in a continuous-time gain.
+        excess_cost: The relative excess over the cost of the best controller for a model.
+        steady_offset: How far off the set point the loop rests, in standard deviations of the log.
+        margins: Those of the loop around the main model.
+        curves: For the figures.
+    """
+
+    period: float
     of_states: bool
     lags: int
-    delay: int  # whole samples before the slowest input acts
-    stable_share: float  # of the models that the log allows
-    hidden_state: float | None = None  # the share of a state's motion that only the past predicts
+    delay: int
+    stable_share: float
+    hidden_state: float | None = None
     nonlinear: bool = False
-    idle: tuple[int, ...] = ()  # outputs that show nothing but noise
-    sampling_error: float | None = None  # of a continuous-time gain, from the coarse samples
-    excess_cost: float | None = None  # over that of the best controller for the model
-    steady_offset: float | None = None  # from the set point, in standard deviations of the log
+    idle: tuple[int, ...] = ()
+    sampling_error: float | None = None
+    excess_cost: float | None = None
+    steady_offset: float | None = None
     margins: Margins | None = None
-    curves: dict[str, torch.Tensor] = field(default_factory=dict)
+    curves: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def delay_seconds(self) -> float:
+        return self.delay * self.period
 
     def measures(self) -> dict[str, Any]:
-        plain = {k: v for k, v in vars(self).items() if k not in ("curves", "margins", "idle")}
-        plain["log_period"], plain["curved"] = plain.pop("period"), plain.pop("nonlinear")
-        return plain | (asdict(self.margins) if self.margins else {})
+        """Its entries of `Result.evidence`."""
+        measures = {
+            "of_states": self.of_states,
+            "lags": self.lags,
+            "delay": self.delay,
+            "stable_share": self.stable_share,
+            "hidden_state": self.hidden_state,
+            "sampling_error": self.sampling_error,
+            "excess_cost": self.excess_cost,
+            "steady_offset": self.steady_offset,
+            "log_period": self.period,
+            "curved": self.nonlinear,
+        }
+        if self.margins is not None:
+            measures |= asdict(self.margins)
+        return measures
+
+
+class LogCheck(Check):
+    """The verdict's test on a log: the loop must decay on every linear model that is drawn for it.
+
+    Give one with other numbers in `checks=[...]`, as a further test. A loop that decays on hardly
+    any model makes the run `not_stabilizing`, and one that fails on only some `under_excited`.
+
+    Args:
+        n_models: How many are drawn around each autoregression of the log.
+        widening: The factor on their scatter around the main one. By default the furthest of them
+            is about 3 standard deviations out.
+
+    Examples:
+        >>> log = sirl.read_log("examples/motor_log.csv")
+        >>> motor = sirl.Problem(None, sirl.QuadraticCost([1, 1, 1], [1]))
+        >>> checked = sirl.fit(motor, log, checks=[sirl.LogCheck(n_models=200, widening=3)])
+        >>> checked.evidence["LogCheck.stable_share"]
+        1.0
+    """
+
+    def __init__(self, *, n_models: int = 60, widening: float = 1.5) -> None:
+        self.n_models = count("n_models", n_models, least=2, most=100_000)
+        self.widening = positive("widening", widening)
+
+    def unsupported(self, task: ProblemTask) -> str | None:
+        if task.plant is not None:
+            return "with a plant, the controller is tested on that; use StabilityCheck"
+        if task.n_disturbances:
+            return "it takes a log with no disturbances; leave it out"
+        return None
+
+    def __call__(
+        self, task: ProblemTask, controller: Controller, critic: nn.Module, source: Source
+    ) -> Finding:
+        if not isinstance(source, Log):
+            return Finding(False, "this run has no log for LogCheck to test on", "leave it out")
+        stability, tests = self.measure(
+            models_of(source),
+            source.task.lq_weights,
+            _gain_on_log(controller, source),
+            controller.maps,
+            controller.period,
+        )
+        measures = {**stability.measures(), "stable_share": tests.stable_share}
+        verdict = "under_excited" if stability.stable is None else "not_stabilizing"
+        return Finding(
+            bool(stability.stable), stability.reason, stability.advice, measures, verdict
+        )
+
+    def measure(
+        self,
+        models: LogModels,
+        weights: LQWeights,
+        gain: np.ndarray,
+        memory: LinearMemory | None = None,
+        period: float | None = None,
+    ) -> tuple[Stability, LogTests]:
+        """Whether u = -gain z stabilises the log's models, and what else they show.
+
+        Args:
+            models: Those of the log.
+            weights: The quadratic cost.
+            gain: (m, size of z), where z is the logged state or the memory's estimate.
+            memory: The matrices of an observer or of integral action.
+            period: The controller's. A continuous-time law has none, and is held for the log's.
+        """
+        holds = _holds(models, period)
+        longest_hold = max(holds)
+        main = models.autoregression
+        loop = LinearLoop(main.predictor().held(longest_hold), gain, memory)
+
+        seconds = len(models.series) * models.period
+        growths = self._growths_on_drawn_models(models, gain, memory, holds)
+        resolution = _resolution(loop.growth, growths, seconds)
+        stable_share = float((growths < -resolution).mean())
+        stability = _stability(loop.growth, stable_share, resolution, is_held=period is None)
+
+        tests = _tests_of_the_log(models, stable_share)
+        if models.derivative_fit is not None and period is None:
+            sampling_error = _sampling_error(models, models.derivative_fit, weights)
+            tests = replace(tests, sampling_error=sampling_error)
+        if loop.growth >= -_NO_DECAY / seconds:
+            return stability, replace(tests, curves=prediction_curves(main, _DEFAULT_HORIZON))
+
+        # Only a loop that decays has a point of rest, margins and responses.
+        output_sizes = spread(models.series.y)
+        response_time = loop.response_time(weights)
+        curves = prediction_curves(main, response_time * longest_hold)
+        curves |= response_curves(loop, weights, output_sizes, response_time)
+        offset = float(np.abs(loop.rest().y / output_sizes).max())
+        return stability, replace(
+            tests, steady_offset=offset, margins=loop.margins(), curves=curves
+        )
+
+    def _growths_on_drawn_models(
+        self, models: LogModels, gain: np.ndarray, memory: LinearMemory | None, holds: list[int]
+    ) -> np.ndarray:
+        """The growth rate of the loop on each model that the log allows, in 1/s."""
+        random = np.random.default_rng(0)
+        families = []
+        for autoregression in models.autoregressions:
+            # The others have more coefficients than the log needs, which widens them already.
+            widening = self.widening if autoregression is models.autoregression else 1.0
+            drawn = autoregression.plausible(self.n_models, widening, random)
+            families.append([autoregression.predictor(), *drawn])
+
+        # The families take turns, so that each is heard before the test may stop.
+        growths: list[float] = []
+        for one_of_each in zip(*families, strict=True):
+            for model, hold in itertools.product(one_of_each, holds):
+                growth = LinearLoop(model.held(hold), gain, memory).growth
+                if growth < 0 or not _is_refuted(model, growth, models):
+                    growths.append(growth)
+            if sum(growth > 0 for growth in growths) >= _ENOUGH_FAILURES:
+                break
+        return np.array(growths)
 
 
 def try_on_log(
@@ -68,207 +240,214 @@ def try_on_log(
     memory: LinearMemory | None = None,
     period: float | None = None,
 ) -> tuple[Stability, LogTests]:
-    """A continuous-time law, with no `period`, is held for the log's."""
-    ratio = (period or models.period) / models.period
-    # A period between two multiples of the log's must pass at both.
-    holds = sorted(
-        {max(1, math.floor(ratio + SAME_PERIOD)), max(1, math.ceil(ratio - SAME_PERIOD))}
-    )
-    random, long, rates = np.random.default_rng(0), models.autoregression, models.derivative_fit
-    loop = LinearLoop(long.predictor().held(holds[-1]), gain, memory)
-    # The others have more coefficients than the log needs, which widens them already.
-    groups = [
-        [own.predictor(), *own.plausible(_MODELS, _WIDENING if own is long else 1.0, random)]
-        for own in models.autoregressions
-    ]
-    growths, seconds = np.zeros(0), len(models.series) * models.period
-    for drawn in zip(*groups, strict=True):
-        found = []
-        for model, hold in itertools.product(drawn, holds):
-            growth = LinearLoop(model.held(hold), gain, memory).growth
-            if growth < 0 or not _is_refuted(model, growth, models):
-                found.append(growth)
-        growths = np.r_[growths, found]
-        if (growths > 0).sum() >= _ENOUGH_FAILURES:
-            break
-    resolution = _NO_DECAY / seconds
-    if abs(loop.growth) < _SLOW_DECAY / seconds:
-        resolution += min(float(growths.std()), _WALK_BIAS / seconds)
-    share = float((growths < -resolution).mean())
-    stability = _stability(loop.growth, share, resolution, held=period is None)
-    tests = LogTests(
-        period=models.period,
-        of_states=models.whole_state,
-        lags=long.lags,
-        delay=int(long.delays().max()),
-        stable_share=share,
-        hidden_state=None if rates is None else float(rates.hidden.max()),
-        nonlinear=models.nonlinear,
-        idle=tuple(np.flatnonzero(models.idle).tolist()),
-        curves=_prediction(long, 20),
-    )
-    if rates is not None and period is None:
-        tests = replace(tests, sampling_error=_sampling_error(models, rates, weights))
-    if loop.growth >= -_NO_DECAY / seconds:
-        return stability, tests
-    size, response = spread(models.series.y), loop.response_time(weights)
-    return stability, replace(
-        tests,
-        steady_offset=float(np.abs(loop.rest()[0] / size).max()),
-        margins=loop.margins(),
-        curves=_prediction(long, response * holds[-1]) | _responses(loop, weights, size, response),
-    )
+    """`LogCheck.measure` with the verdict's own numbers."""
+    return LogCheck().measure(models, weights, gain, memory, period)
 
 
-def _is_refuted(model: Predictor, growth: float, models: LogModels) -> bool:
+def _gain_on_log(controller: Controller, log: Log) -> np.ndarray:
+    """The gain of the controller's actor, on the log's states or on the memory's estimate."""
+    actor = controller.network
+    if isinstance(actor, Charted):
+        # The log of an environment holds the state, and not the observation that it was read from.
+        actor = actor.network
+    size = log.task.n_states if controller.maps is None else len(controller.maps.view)
+    origin = log.task.dtype_and_device.new_zeros(size)
+    return as_array(gain_at_origin(actor, origin).nan_to_num())
+
+
+def _holds(models: LogModels, period: float | None) -> list[int]:
+    """For how many of the log's samples an input is held.
+
+    A period between two multiples of the log's must pass at both.
+    """
+    samples = 1.0 if period is None else period / models.period
+    shorter = max(1, math.floor(samples + SAME_PERIOD))
+    longer = max(1, math.ceil(samples - SAME_PERIOD))
+    return sorted({shorter, longer})
+
+
+def _is_refuted(model: Predictor, loop_growth: float, models: LogModels) -> bool:
     """Whether a drawn model is unstable by itself, in a way that the log would have shown.
 
     The draws are normal in the coefficients, so they scatter a slow pole, such as that of a
     drifting load, across the axis. But a mode that grows needs feedback to keep it in the log's
-    range. `growth` is that of the model under our controller.
+    range. `loop_growth` is that of the model under the controller.
     """
-    longest = float(models.series.age.max()) * models.period
-    own, fitted = (
-        growth_rate(m.A, models.period) * longest
-        for m in (model, models.autoregression.predictor())
-    )
-    if fitted >= 0 or own <= 0:
+    # Each of these is the logarithm of the growth over the longest unbroken stretch of the log.
+    seconds = float(models.series.age.max()) * models.period
+    of_drawn = growth_rate(model.A, models.period) * seconds
+    of_fitted = growth_rate(models.autoregression.predictor().A, models.period) * seconds
+    of_loop = loop_growth * seconds
+
+    if of_fitted >= 0 or of_drawn <= 0:
         return False
     if not models.has_feedback:
-        return own > _WOULD_SHOW or fitted < -_SLOW_DECAY
-    # No feedback could have held a mode that ours leaves alone.
-    return growth * longest > _WOULD_SHOW and abs(own / (growth * longest) - 1) < _SAME_POLE
+        return of_drawn > _VISIBLE_GROWTH or of_fitted < -_SLOW_DECAY
+    # No feedback in the log could have held a mode that the controller leaves alone.
+    return of_loop > _VISIBLE_GROWTH and abs(of_drawn / of_loop - 1) < _SAME_POLE
 
 
-def _stability(growth: float, share: float, resolution: float, *, held: bool) -> Stability:
-    if share == 1:
+def _resolution(growth: float, drawn_growths: np.ndarray, seconds: float) -> float:
+    """The slowest decay, in 1/s, that a log of so many seconds can tell from none."""
+    resolution = _NO_DECAY / seconds
+    if abs(growth) < _SLOW_DECAY / seconds:
+        resolution += min(float(drawn_growths.std()), _RANDOM_WALK_BIAS / seconds)
+    return resolution
+
+
+def _stability(
+    growth: float, stable_share: float, resolution: float, *, is_held: bool
+) -> Stability:
+    """What follows from the `growth` on the main model, and the share of models that decay."""
+    if stable_share == 1:
         return Stability(True, growth)
-    if abs(growth) <= resolution and share < _FEW:
-        return on_the_axis(growth)
-    how = "held at the log's period, " * held
-    if growth > 0 and share < _FEW:
-        reason = f"{how}on a model of the log the closed loop has a pole at {growth:+.3g}"
-        return Stability(False, growth, reason)
-    return Stability(
-        None,
-        growth,
+
+    how = "held at the log's period, " if is_held else ""
+    if stable_share < _FEW_MODELS:
+        if abs(growth) <= resolution:
+            return on_the_axis(growth)
+        if growth > 0:
+            reason = f"{how}on a model of the log the closed loop has a pole at {growth:+.3g}"
+            return Stability(False, growth, reason)
+    reason = (
         f"the log cannot settle stability: {how}the loop decays on only "
-        f"{math.floor(100 * share)} % of the models that fit it",
+        f"{math.floor(100 * stable_share)} % of the models that fit it"
     )
+    return Stability(None, growth, reason)
+
+
+def _tests_of_the_log(models: LogModels, stable_share: float) -> LogTests:
+    """What the log shows of its plant, whichever controller is tried."""
+    derivative_fit = models.derivative_fit
+    return LogTests(
+        period=models.period,
+        of_states=models.whole_state,
+        lags=models.autoregression.lags,
+        delay=int(models.autoregression.delays().max()),
+        stable_share=stable_share,
+        hidden_state=None if derivative_fit is None else float(derivative_fit.hidden.max()),
+        nonlinear=models.nonlinear,
+        idle=tuple(np.flatnonzero(models.idle).tolist()),
+    )
+
+
+def _sampling_error(models: LogModels, fit: DerivativeFit, weights: LQWeights) -> float:
+    """The relative error of a continuous-time gain that comes from the log's coarse samples.
+
+    A fit in effect solves the problem on the trapezoid model of the samples. This compares that
+    model's gain with the gain of the plant whose exact samples they are.
+    """
+    n = len(fit.slopes)
+    state_sizes = spread(models.series.y)
+    by_trapezoids = fit.slopes[:, 1:]
+
+    def scaled_gain(dynamics: np.ndarray) -> np.ndarray:
+        A = dynamics[:, :n] - weights.discount / 2 * np.eye(n)
+        B = dynamics[:, n:]
+        _, K = solve_riccati(A, B, weights.rate)
+        return K * state_sizes
+
+    try:
+        exact_gain = scaled_gain(continuous_generator(fit.sampled(models.period))[:n])
+        fitted_gain = scaled_gain(by_trapezoids)
+    except ValueError:
+        # There is no gain to compare, so the rule's error on the fastest mode stands in.
+        fastest = np.abs(np.linalg.eigvals(by_trapezoids[:, :n])).max()
+        return float(models.period * fastest) ** 2
+    # The smallest term only keeps a zero gain from dividing.
+    return float(np.linalg.norm(fitted_gain - exact_gain) / (np.linalg.norm(exact_gain) + 1e-300))
+
+
+# The cost on drawn models.
+
+# An output feedback is compared with the LQG controllers of this many models. Twice their mean
+# excess stands for the worst.
+_MODELS_FOR_NOISE = 4
+# The cost of a wrong trim is the worst on this many models, whose scatter is widened so much.
+_MODELS_FOR_TRIM = 60
+_WIDENING_FOR_TRIM = 1.2
+# A state feedback is compared with the LQR of this many models.
+_MODELS_FOR_STATE_FEEDBACK = 12
 
 
 def excess_of_output_feedback(
     models: LogModels, weights: LQWeights, design: Design, samples: int, *, tracks: bool
 ) -> float:
-    """Over long models that the log allows, each against its own LQG controller.
+    """The relative excess of a design's cost over that of each drawn model's own LQG controller.
 
-    The noise's share is twice the mean of a few, and the share of a wrong trim the worst of many.
+    It has two parts: the cost of the noise, and that of resting off the set point.
+
+    Args:
+        models: Those of the log.
+        weights: The quadratic cost.
+        design: The gain and its observer.
+        samples: For how many of the log's samples an input is held.
+        tracks: Whether integral action will remove any offset.
     """
-    random, ratios, least = np.random.default_rng(0), [], math.inf
-    for plausible in models.autoregression.plausible(4, 1.0, random):
+    random = np.random.default_rng(0)
+    excesses = []
+    least_cost = math.inf
+    for drawn in models.autoregression.plausible(_MODELS_FOR_NOISE, 1.0, random):
         try:
-            model = models.kalman_predictor(plausible, samples)
+            model = models.kalman_predictor(drawn, samples)
             best = output_feedback(model, weights)
         except ValueError:
             return math.inf
-        least = LinearLoop(model, best.K, best.memory).noise_cost(weights)
-        ratios.append(
-            _excess(LinearLoop(model, design.K, design.memory).noise_cost(weights), least)
-        )
-    if tracks or max(ratios) == math.inf:
-        return 2 * float(np.mean(ratios))
-    offsets = [
-        LinearLoop(model.held(samples), design.K, design.memory).offset_cost(weights)
-        for model in models.autoregression.plausible(_MODELS, 1.2, random)
+        least_cost = LinearLoop(model, best.K, best.memory).noise_cost(weights)
+        cost = LinearLoop(model, design.K, design.memory).noise_cost(weights)
+        excesses.append(_excess(cost, least_cost))
+    of_noise = 2 * float(np.mean(excesses))
+    if tracks or max(excesses) == math.inf:
+        return of_noise
+
+    offset_costs = [
+        LinearLoop(drawn.held(samples), design.K, design.memory).offset_cost(weights)
+        for drawn in models.autoregression.plausible(_MODELS_FOR_TRIM, _WIDENING_FOR_TRIM, random)
     ]
-    return float(2 * np.mean(ratios) + max(offsets) / least)
+    return float(of_noise + max(offset_costs) / least_cost)
 
 
 def excess_of_state_feedback(
     models: LogModels, weights: LQWeights, gain: np.ndarray, period: float
 ) -> float:
-    """Held for `period`: the worst over some models that the log allows.
+    """The relative excess of a gain's cost over that of each drawn model's own LQR, at worst.
 
-    The starts are the log's states, or those that a jolt at the inputs leaves.
+    Both are held for `period`. The cost is that from two sets of starts: the log's usual states,
+    and those that a usual input leaves after one sample.
     """
-    rates, random, found = models.derivative_fit, np.random.default_rng(0), []
-    if rates is None:
+    if models.derivative_fit is None:
         return math.inf
-    for _ in range(12):
+    random = np.random.default_rng(0)
+    usual_states = np.diag(spread(models.series.y))
+    usual_inputs = spread(models.series.u)
+
+    excesses = []
+    for _ in range(_MODELS_FOR_STATE_FEEDBACK):
         try:
-            model = rates.plausible(random).sampled(models.period)
-            slow, stage = over_period(model, weights, period)
+            model = models.derivative_fit.plausible(random).sampled(models.period)
+            held_model, period_cost = over_period(model, weights, period)
             best = state_feedback(model, weights, period)
         except ValueError:
             return math.inf
-        closed = (slow.A - slow.B @ gain) * math.exp(-weights.discount * period / 2)
-        if growth_rate(closed, period) >= 0:
+
+        # A discount is the same as a decay of every signal at half its rate.
+        decay = math.exp(-weights.discount * period / 2)
+        closed_loop = (held_model.A - held_model.B @ gain) * decay
+        if growth_rate(closed_loop, period) >= 0:
             return math.inf
-        inputs = np.r_[np.eye(model.order), -gain]
-        value = lyapunov(closed.T, inputs.T @ stage @ inputs)
-        for x in (np.diag(spread(models.series.y)), model.B * spread(models.series.u)):
-            found.append(_excess(np.trace(x.T @ value @ x), np.trace(x.T @ best.P @ x)))
-    return max(found)
+        state_and_input = np.vstack([np.eye(model.order), -gain])
+        P = lyapunov(closed_loop.T, state_and_input.T @ period_cost @ state_and_input)
+
+        # Each column is one start.
+        for starts in (usual_states, model.B * usual_inputs):
+            cost = np.trace(starts.T @ P @ starts)
+            least_cost = np.trace(starts.T @ best.P @ starts)
+            excesses.append(_excess(cost, least_cost))
+    return max(excesses)
 
 
-def _excess(cost: float, least: float) -> float:
-    return max(0.0, float(cost / least - 1)) if 0 < least < math.inf else math.inf
-
-
-def _sampling_error(models: LogModels, rates: DerivativeFit, weights: LQWeights) -> float:
-    """The fit solves the trapezoid model of the samples. How far is the true plant's gain?"""
-    n, size, gains = len(rates.slopes), spread(models.series.y), []
-    try:
-        for slopes in (rates.slopes[:, 1:], continuous_generator(rates.sampled(models.period))[:n]):
-            A, B = slopes[:, :n] - weights.discount / 2 * np.eye(n), slopes[:, n:]
-            gains.append(solve_riccati(A, B, weights.rate)[1] * size)
-    except ValueError:  # no gain to compare; the rule's error on the fastest mode stands in
-        return (
-            float(models.period * np.abs(np.linalg.eigvals(rates.slopes[:, 1 : n + 1])).max()) ** 2
-        )
-    return float(np.linalg.norm(gains[0] - gains[1]) / (np.linalg.norm(gains[1]) + 1e-300))
-
-
-def _prediction(long: Autoregression, horizon: float) -> dict[str, torch.Tensor]:
-    """The log's last part, predicted from `horizon` samples before by a model of the rest."""
-    series = long.series
-    known = np.arange(round((1 - _HELD_OUT) * len(series)))
-    if (long.rows < len(known)).sum() <= len(long.size):
-        return {}
-    model: Predictor = Autoregression(series.select(known), long.lags).predictor()
-    part = series.select(np.arange(len(known) - long.lags, len(series))[: 2000 + long.lags])
-    ahead = int(np.clip(min(horizon, np.median(part.age) / 2), 1, 200))
-    x, driven = np.zeros((len(part), model.order)), part.u @ model.B.T + model.drift
-    for k in np.flatnonzero(~part.first):
-        error = part.y[k - 1] - model.C @ x[k - 1]
-        x[k] = model.A @ x[k - 1] + model.K @ error + driven[k - 1]
-    with np.errstate(all="ignore"):
-        for _ in range(ahead - 1):
-            x = np.roll(x @ model.A.T + driven, 1, 0)
-    predicted = np.where(part.age[:, None] >= long.lags + ahead - 1, x @ model.C.T, np.nan)
-    curves = {
-        "time": series.period * np.arange(len(part) - long.lags),
-        "measured": part.y[long.lags :],
-        "predicted": predicted[long.lags :],
-        "horizon": ahead * series.period,
-    }
-    return {f"prediction/{name}": torch.tensor(np.array(v)) for name, v in curves.items()}
-
-
-def _responses(
-    loop: LinearLoop, weights: LQWeights, size: np.ndarray, response: float
-) -> dict[str, torch.Tensor]:
-    samples = int(np.clip(8 * response, 50, 5000))
-    target, y, u = loop.step(weights, size, samples)
-    frequencies, sensitivity = loop.sensitivity
-    gain = 1 / sensitivity - 1
-    curves = {
-        "step/time": loop.model.period * np.arange(samples),
-        "step/target": target,
-        "step/outputs": y,
-        "step/inputs": u,
-        "loop/frequency": frequencies,
-        "loop/gain": np.abs(gain),
-        "loop/phase": np.degrees(np.unwrap(np.angle(gain), axis=0)),
-    }
-    return {name: torch.tensor(values) for name, values in curves.items()}
+def _excess(cost: float, least_cost: float) -> float:
+    """By what share the cost exceeds the least. It is infinite where the least is no measure."""
+    if not 0 < least_cost < math.inf:
+        return math.inf
+    return max(0.0, float(cost / least_cost - 1))

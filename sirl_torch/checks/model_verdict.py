@@ -3,44 +3,55 @@
 The best on a model need not be the best on the plant, so the verdict is never `converged`.
 """
 
-from sirl_torch.checks.criteria import CRITERIA
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.judgement import Judgement
 from sirl_torch.checks.on_model import ModelTests, Trial
 from sirl_torch.checks.stability import Stability
 
 _MORE_STEPS = "take more steps, and check that the inputs can bring the state back"
 _WIDER_LOG = "record all the way to the set point, with larger random steps added to every input"
-_MOST_NAMED = 2  # starts, in a verdict; the evidence holds them all
+# A verdict names the starts of this many trials. The evidence holds them all.
+_MOST_NAMED_STARTS = 2
 
 
-def judged_on_model(stability: Stability, tests: ModelTests) -> Judgement:
-    return (_on_log if tests.trials is None else _on_trials)(stability, tests)
+def judged_on_model(stability: Stability, tests: ModelTests, criteria: Criteria) -> Judgement:
+    """The verdict, where `stability` is that of the loop around the model."""
+    if tests.trials is None:
+        return _without_trials(stability, tests, criteria)
+    return _by_trials(stability, tests, len(tests.trials))
 
 
-def _on_trials(stability: Stability, tests: ModelTests) -> Judgement:
-    size, returned = len(tests.trials or ()), tests.with_outcome("returned")
-    if lost := tests.with_outcome("lost"):
-        reason = f"in {len(lost)} of {size} trials on the plant the state fell or stayed away"
-        return Judgement("not_stabilizing", f"{reason}, from {_starts(lost)}", _MORE_STEPS)
+def _by_trials(stability: Stability, tests: ModelTests, n_trials: int) -> Judgement:
+    """On a rig, the controller was tried on the plant. Those trials outrank the model."""
+    lost = tests.with_outcome("lost")
+    if lost:
+        reason = (
+            f"in {len(lost)} of {n_trials} trials on the plant the state fell or stayed away, "
+            f"from {_starts(lost)}"
+        )
+        return Judgement("not_stabilizing", reason, _MORE_STEPS)
     if not stability.stable:
         return Judgement("not_stabilizing", f"on the model, {stability.reason}", _MORE_STEPS)
+
+    returned = tests.with_outcome("returned")
     if not returned:
         return Judgement(
             "under_excited",
             "no trial on the plant lasted until the state was at rest; it returns on the model",
             "take more steps, or allow longer episodes",
         )
-    rest = f", and {size - len(returned)} more ended under way" * (size > len(returned))
-    return Judgement(
-        "suboptimal",
-        f"the state came to the set point in {len(returned)} trial{'s' * (len(returned) > 1)} on "
-        f"the plant, from {_starts(returned)}{rest}; that it stays there is shown on the model "
-        "alone, and it is not shown to be optimal",
-    )
+
+    trials = "1 trial" if len(returned) == 1 else f"{len(returned)} trials"
+    shown = f"the state came to the set point in {trials} on the plant, from {_starts(returned)}"
+    if n_trials > len(returned):
+        shown += f", and {n_trials - len(returned)} more ended under way"
+    not_shown = "that it stays there is shown on the model alone, and it is not shown to be optimal"
+    return Judgement("suboptimal", f"{shown}; {not_shown}")
 
 
-def _on_log(stability: Stability, tests: ModelTests) -> Judgement:
-    if not tests.prediction_error <= CRITERIA.prediction_error:
+def _without_trials(stability: Stability, tests: ModelTests, criteria: Criteria) -> Judgement:
+    """A log allows no trial, so all rests on how far its model can be trusted."""
+    if not tests.prediction_error <= criteria.prediction_error:
         return Judgement(
             "under_excited",
             f"the model misses held-out trajectories by {tests.prediction_error:.0%} of a state",
@@ -48,7 +59,7 @@ def _on_log(stability: Stability, tests: ModelTests) -> Judgement:
         )
     if not stability.stable:
         return Judgement("not_stabilizing", f"on the model, {stability.reason}", _WIDER_LOG)
-    if tests.doubt is None or not tests.doubt <= CRITERIA.model_doubt:
+    if tests.doubt is None or not tests.doubt <= criteria.model_uncertainty:
         reason = "the controller's paths lead where the log leaves the model in doubt"
         return Judgement("under_excited", reason, _WIDER_LOG)
     if not tests.ensemble_agrees:
@@ -63,5 +74,11 @@ def _on_log(stability: Stability, tests: ModelTests) -> Judgement:
 
 
 def _starts(trials: list[Trial]) -> str:
-    named = [str([float(f"{v:.2g}") for v in trial.start]) for trial in trials[:_MOST_NAMED]]
-    return " and ".join(named + ["others"] * (len(trials) > _MOST_NAMED))
+    """The states from which the trials began, to two digits."""
+    words = []
+    for trial in trials[:_MOST_NAMED_STARTS]:
+        rounded = [float(f"{state:.2g}") for state in trial.start]
+        words.append(str(rounded))
+    if len(trials) > _MOST_NAMED_STARTS:
+        words.append("others")
+    return " and ".join(words)

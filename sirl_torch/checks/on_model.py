@@ -1,4 +1,4 @@
-"""Evidence on a controller that was learned on a fitted ODE."""
+"""The tests of a controller that was learned on a fitted ODE: how far that model can be trusted."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,48 +13,79 @@ from sirl_torch.identification.ode.source import FittedSimulator, on_model
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.rollout import feedback_of
 
-_ON_PATHS = 500  # states at which the doubt is measured
-_MOST_OF_A_PATH = 0.9  # the quantile of the doubt that counts; a brief guess does little harm
+# The model's uncertainty is measured at about this many states along the controller's paths.
+_STATES_ALONG_PATHS = 500
+# This quantile of it counts, since a brief pass through unknown states does little harm.
+_UNCERTAINTY_QUANTILE = 0.9
 
 
 class Trial(NamedTuple):
-    """An episode on the plant under the controller."""
+    """An episode on the plant under the controller.
 
-    start: list[float]  # in the plant's own coordinates
+    Attributes:
+        start: Its first state, in the plant's own coordinates.
+        seconds: How long it lasted.
+        cost: Over that time.
+        outcome: "returned", "lost", or "cut short" if it ended under way and the model would
+            return.
+    """
+
+    start: list[float]
     seconds: float
     cost: float
-    outcome: str  # returned, lost, or cut short: it ended under way, and the model would return
+    outcome: str
 
 
 @dataclass(frozen=True)
 class ModelTests:
-    """`trials` is None for a log, which allows none."""
+    """What speaks for and against a fitted ODE.
 
-    prediction_error: float  # on steps that the model had not seen, over the states' sizes
-    doubt: float | None = None  # along the controller's paths
-    ensemble_agrees: bool | None = None  # whether every member's loop is stable too
+    Attributes:
+        prediction_error: On steps that the model had not seen, over the states' sizes.
+        doubt: The model's relative uncertainty along the controller's paths.
+        ensemble_agrees: Whether the loop is also stable on every member of the model's ensemble.
+        trials: Those of this controller. None stands for a log, which allows none.
+    """
+
+    prediction_error: float
+    doubt: float | None = None
+    ensemble_agrees: bool | None = None
     trials: tuple[Trial, ...] | None = None
 
     def with_outcome(self, outcome: str) -> list[Trial]:
+        """The trials that ended in this way."""
         return [trial for trial in self.trials or () if trial.outcome == outcome]
 
     def measures(self) -> dict[str, Any]:
-        found = {"prediction_error": self.prediction_error, "model_doubt": self.doubt}
-        trials = None if self.trials is None else [trial._asdict() for trial in self.trials]
-        return {k: v for k, v in (found | {"trials": trials}).items() if v is not None}
+        """Its entries of `Result.evidence`."""
+        measures: dict[str, Any] = {"prediction_error": self.prediction_error}
+        if self.doubt is not None:
+            measures["model_doubt"] = self.doubt
+        if self.trials is not None:
+            measures["trials"] = [trial._asdict() for trial in self.trials]
+        return measures
 
 
-def doubt_along(source: FittedSimulator, controller: Controller, found: Stability) -> float | None:
-    if found.returns is None or not len(x := found.returns.visited(_ON_PATHS)):
+def doubt_along(
+    source: FittedSimulator, controller: Controller, stability: Stability
+) -> float | None:
+    """The model's relative uncertainty along the rollouts that returned, or None if none did."""
+    if stability.returns is None:
+        return None
+    x = stability.returns.visited(_STATES_ALONG_PATHS)
+    if len(x) == 0:
         return None
     u = feedback_of(source.task, controller)(x)
-    return float(torch.quantile(source.doubt(x, u), _MOST_OF_A_PATH))
+    return float(torch.quantile(source.doubt(x, u), _UNCERTAINTY_QUANTILE))
 
 
 def ensemble_agrees(
     task: ProblemTask, ode: FittedODE, controller: Controller, starts: Tensor
 ) -> bool:
-    models = (FittedODE(ode.n_states, ode.n_inputs, [member]) for member in ode.members[1:])
-    return all(
-        check_stability(on_model(task, model), controller, starts=starts).stable for model in models
-    )
+    """Whether the loop returns from the deviations `starts` on each model of a part of the data."""
+    # The first member was fitted to all the data, and is the model itself.
+    for member in ode.members[1:]:
+        model = FittedODE(ode.n_states, ode.n_inputs, [member])
+        if not check_stability(on_model(task, model), controller, starts=starts).stable:
+            return False
+    return True

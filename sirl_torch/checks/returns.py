@@ -1,80 +1,196 @@
-"""Rollouts, by default from the edge of the region: which return, and at what cost."""
+"""Did a path return to the set point? There is one rule for each kind of recorded path.
 
+- `returns_of` judges rollouts on a simulator. They have no noise, and last as long as is needed.
+- `came_to_rest` judges an episode on a rig, which is noisy and may end at any time.
+- `any_stayed_away` judges a short trial of a linear controller, and can only speak against it.
+
+All of them measure by `Region.scaled_distance`, which is 0 at the set point and 1 on the edge.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from sirl_torch._base.randomness import stream
-from sirl_torch.control.controller import Controller
+from sirl_torch.checks.criteria import Criteria
+from sirl_torch.core.region import Region
 from sirl_torch.problems.limits import limit_fraction
 from sirl_torch.problems.task import ProblemTask
-from sirl_torch.sources.rollout import Rollout, roll_out
+from sirl_torch.sources.rollout import Rollout
 
-SETTLED, _NEAR = 0.02, 0.3  # of the region: at the set point, and stuck beside it
-_STARTS = 48
-# In time constants of the loop: a full rollout, the least that a budget is divided for, and the
-# least from which an approach to the set point can be told.
-_FULL, _PLANNED, _TELLING = 60, 10, 4
-_MIDDLE, _LATE = 0.35, 0.7  # of a rollout's time: where the parts that are compared begin
-_STANDING = 0.05  # of the region: the most that a state at rest moves in the late part
-_NEARER = 0.7, 0.8  # of its earlier distance, for a path that has stopped and for one under way
+# Rollouts on a simulator.
+
+# A rollout ends once it is within this distance of the set point.
+SETTLED = 0.02
+# An approach to the set point can be told only after this many time constants of the loop.
+_FEWEST_TIME_CONSTANTS = 4
+# The middle and the late part of a rollout begin at these shares of its time.
+_MIDDLE_PART = 0.35
+_LATE_PART = 0.7
+# A path has stopped beside the set point if it ends within the first distance, moves by no more
+# than the second in its late part, and is left with less than this share of its first distance.
+_BESIDE = 0.3
+_STANDSTILL = 0.05
+_LEFT_IF_STOPPED = 0.7
+# A path is approaching if its late part stays within this share of its earlier distance.
+_LEFT_IF_APPROACHING = 0.8
+# A path that starts at the set point costs nothing, and a logarithm needs a positive cost.
+_LEAST_COST = 1e-30
 
 
 @dataclass(frozen=True)
 class Returns:
+    """N rollouts, and which of them returned.
+
+    Attributes:
+        paths: The rollouts.
+        returned: (N,).
+        undecided: (N,): too stiff to follow to any end, or out of plant time.
+        rest_distance: The furthest from the set point that a path stops, and counts as returned.
+        limit_reach: The furthest that any path goes toward a state limit, where 1 is on the limit.
+    """
+
     paths: Rollout
-    returned: Tensor  # (N,)
-    undecided: Tensor  # (N,): too stiff to follow to any end, or out of plant time
-    rest_distance: float  # the furthest at which a path that returned stands still, in regions
-    limit_reach: float | None = None  # the furthest that any path goes toward a state limit
+    returned: Tensor
+    undecided: Tensor
+    rest_distance: float
+    limit_reach: float | None = None
 
     @property
     def share(self) -> float:
+        """The share of the paths that return."""
         return float(self.returned.double().mean())
 
     @property
     def cost(self) -> float:
-        """The geometric mean over the paths that return, so that each counts alike."""
-        return float(self.paths.cost[self.returned].clamp_min(1e-30).log().mean().exp())
+        """The geometric mean of the cost over the paths that return, so that each counts alike."""
+        costs = self.paths.cost[self.returned].clamp_min(_LEAST_COST)
+        return float(costs.log().mean().exp())
 
     def visited(self, size: int) -> Tensor:
-        """States along the paths that return."""
-        x = self.paths.states[:, self.returned]
-        x = x[1:][(x.diff(dim=0) != 0).any(-1)]
+        """At most `size` states along the paths that return, (..., n)."""
+        states = self.paths.states[:, self.returned]
+        # A path that has ended repeats its last row.
+        has_moved = (states.diff(dim=0) != 0).any(-1)
+        x = states[1:][has_moved]
         return x[:: 1 + len(x) // size]
 
 
-def edge_of(task: ProblemTask) -> Tensor:
-    region, generator = task.region, stream(0, "rollouts")
-    starts = region.edge(_STARTS, generator), region.centres(_STARTS // 4, generator)
-    return torch.cat(starts).unique(dim=0)
-
-
 def returns_of(
-    task: ProblemTask, controller: Controller, pace: float, starts: Tensor | None = None
+    task: ProblemTask, paths: Rollout, *, time_constant: float, full_duration: float
 ) -> Returns:
-    """`pace` is the time constant near the set point. A small budget takes fewer paths."""
-    starts, budget = task.admissible(edge_of(task) if starts is None else starts), task.budget.left
-    order = torch.randperm(len(starts), generator=stream(0, "rollouts"))
-    starts = starts[order[: int(max(2, min(len(starts), budget / (_PLANNED * pace))))]]
-    paths = roll_out(task, controller, starts, _FULL * pace, rest=SETTLED, discount=task.discount)
-    reach, late = task.region.scaled_distance(paths.states), paths.times > _LATE * paths.times[-1]
-    moved = ((paths.states - paths.states[-1]) / task.region.scale).abs().amax(-1)
-    # Friction may stop a state beside the set point, and a slow mode may still be on its way.
-    stuck = (
-        (reach[-1] <= _NEAR)
-        & ((moved * late).amax(0) <= _STANDING)
-        & (reach[-1] < _NEARER[0] * reach[0])
-    )
-    middle = (paths.times > _MIDDLE * paths.times[-1]) & ~late
-    closing = (reach * late).amax(0) < _NEARER[1] * torch.minimum(
-        (reach * middle).amax(0), reach[0]
-    )
-    returned = paths.rested | (~paths.escaped & (stuck | (closing & paths.finished)))
-    distance = float((reach[-1] * (stuck & ~closing & ~paths.rested)).max())
-    cut_short = ~paths.escaped & (paths.duration < _FULL * pace)
-    returned &= paths.rested | (paths.duration > _TELLING * pace)
-    limits, undecided = task.state_limits, (~paths.finished | cut_short) & ~returned
-    furthest = None if limits is None else float(limit_fraction(paths.states, limits).max())
-    return Returns(paths, returned, undecided, distance, furthest)
+    """Which of the rollouts returned.
+
+    One has returned if it reached the set point. It also has if it stopped beside the set point,
+    as friction makes it, or if it is still approaching, as a slow mode is.
+
+    Args:
+        task: It gives the region and the state limits.
+        paths: The rollouts.
+        time_constant: Of the loop near the set point, in seconds.
+        full_duration: The seconds that the rollouts would have had with no limit on plant time.
+    """
+    distance = task.region.scaled_distance(paths.states)
+    stopped = _has_stopped(task.region, paths, distance)
+    approaching = _is_approaching(paths, distance)
+
+    nearly_back = ~paths.escaped & (stopped | (approaching & paths.finished))
+    long_enough = paths.duration > _FEWEST_TIME_CONSTANTS * time_constant
+    returned = paths.rested | (nearly_back & long_enough)
+
+    out_of_time = ~paths.escaped & (paths.duration < full_duration)
+    undecided = (~paths.finished | out_of_time) & ~returned
+
+    stays_beside = stopped & ~approaching & ~paths.rested
+    rest_distance = float((distance[-1] * stays_beside).max())
+
+    limit_reach = None
+    if task.state_limits is not None:
+        limit_reach = float(limit_fraction(paths.states, task.state_limits).max())
+    return Returns(paths, returned, undecided, rest_distance, limit_reach)
+
+
+def _has_stopped(region: Region, paths: Rollout, distance: Tensor) -> Tensor:
+    """Which paths stand still beside the set point, (N,). `distance` is (T, N)."""
+    from_last_state = ((paths.states - paths.states[-1]) / region.scale).abs().amax(-1)
+    late_movement = _largest_within(from_last_state, _is_after(paths, _LATE_PART))
+    is_beside = distance[-1] <= _BESIDE
+    came_nearer = distance[-1] < _LEFT_IF_STOPPED * distance[0]
+    return is_beside & (late_movement <= _STANDSTILL) & came_nearer
+
+
+def _is_approaching(paths: Rollout, distance: Tensor) -> Tensor:
+    """Which paths are clearly nearer in their late part than in the middle and at first, (N,)."""
+    late = _is_after(paths, _LATE_PART)
+    middle = _is_after(paths, _MIDDLE_PART) & ~late
+    earlier_distance = torch.minimum(_largest_within(distance, middle), distance[0])
+    return _largest_within(distance, late) < _LEFT_IF_APPROACHING * earlier_distance
+
+
+def _is_after(paths: Rollout, share: float) -> Tensor:
+    """Which rows, (T, N), come after this share of their path's time."""
+    return paths.times > share * paths.times[-1]
+
+
+def _largest_within(distances: Tensor, rows: Tensor) -> Tensor:
+    """For each path, the largest of the distances, (T, N), in the chosen rows."""
+    return (distances * rows).amax(0)
+
+
+# Episodes on a rig.
+
+# The mean of this many last samples shows where an episode ended, in spite of noise.
+_ARRIVAL_SAMPLES = 3
+# Where no model can vouch for rest, it must last this many samples, and a quarter of the episode.
+_FEWEST_SAMPLES_AT_REST = 20
+
+
+def came_to_rest(region: Region, x: Tensor, prediction_error: float, criteria: Criteria) -> bool:
+    """Whether an episode under a controller ended at rest at the set point.
+
+    Args:
+        region: It gives the distances.
+        x: (T, n): the episode's states, as deviations and with their angles wrapped.
+        prediction_error: Of the fitted model on this episode.
+        criteria: They give `at_rest`, and the `prediction_error` up to which a model is trusted.
+    """
+    mean_limit = criteria.at_rest
+    sample_limit = 2 * criteria.at_rest
+
+    # Mere arrival shows rest only if the episode began elsewhere, and the model predicts it well.
+    began_away = region.scaled_distance(x[0]) > sample_limit
+    if began_away and prediction_error <= criteria.prediction_error:
+        ending = x[-_ARRIVAL_SAMPLES:]
+    elif len(x) > _FEWEST_SAMPLES_AT_REST:
+        ending = x[-max(_FEWEST_SAMPLES_AT_REST, len(x) // 4) :]
+    else:
+        return False
+
+    mean_is_near = region.scaled_distance(ending.mean(0)) < mean_limit
+    all_are_near = region.scaled_distance(ending).max() < sample_limit
+    return bool(mean_is_near and all_are_near)
+
+
+def any_stayed_away(
+    region: Region, episodes: Sequence[Tensor], angles: Sequence[int], far_angle: float
+) -> bool:
+    """Whether an episode ended outside the region and further out than it began, or at a far angle.
+
+    Args:
+        region: It gives the distances.
+        episodes: The states of each, (T, n), as deviations.
+        angles: The states that are angles.
+        far_angle: In radians.
+    """
+    longest = max(len(x) for x in episodes)
+    for x in episodes:
+        # The end of the budget may cut an episode short, and that one has had no time to return.
+        if 2 * len(x) < longest:
+            continue
+        distance = region.scaled_distance(x)
+        moved_out = distance[-1] > max(1.0, float(distance[0]))
+        turned_away = (x[-1, list(angles)].abs() > far_angle).any()
+        if moved_out or turned_away:
+            return True
+    return False

@@ -1,12 +1,12 @@
-"""Controllers that compete to be a run's result."""
+"""The controllers that compete to be a run's result, and which of them wins."""
 
-import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
-from sirl_torch.checks.judgement import VERDICTS, Judgement
+from sirl_torch.checks.judgement import Judgement
 from sirl_torch.checks.verdict import judge
 from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.identification.ode.model import FittedODE
@@ -14,8 +14,10 @@ from sirl_torch.nn.chart import Chart
 from sirl_torch.nn.presets import Pair
 from sirl_torch.problems.problem import Problem
 
-_COST_RESOLUTION = 5e-4  # rollouts measure a cost no better
-_STAND_IN_MARGIN = 5e-3  # by which a linear controller must beat the networks that were asked for
+# Rollouts measure a cost no better than to this share.
+_COST_RESOLUTION = 5e-4
+# A linear controller must cost this share less to replace the networks that were asked for.
+_STAND_IN_MARGIN = 5e-3
 
 
 @dataclass(frozen=True)
@@ -28,63 +30,107 @@ class Observation:
 
 @dataclass(frozen=True)
 class Candidate:
-    networks: Pair  # on deviations from the set point
+    """A controller with the evidence on it.
+
+    Attributes:
+        networks: Critic and actor, on deviations from the set point.
+        evidence: What the tests measured.
+        method: The route that it came from, where that is not the run's own.
+        algorithm: Which one it came from, and why that one ran.
+        stands_in: Whether it is a linear controller, where other networks or a fit were asked for.
+        notes: What the user should know of it.
+        window: The seconds of the windows that it was learned on.
+        period: For which it holds its input. None is a law in continuous time.
+        memory: The matrices of its observer or integral action.
+        estimates: Whether the networks act on a state that the memory estimates.
+        observation: How an environment's observation gives the networks' state, if the two differ.
+        model: The fitted ODE on which it was learned.
+        trained: The networks that were asked for, where this has won as their stand-in.
+        criteria: By which it is judged. `Run.judged` sets them to the run's.
+    """
+
+    networks: Pair
     evidence: Evidence
-    method: str | None = None  # where it is not the run's own
-    algorithm: str = ""  # which one it came from, and why that one ran
-    stands_in: bool = False  # a linear controller, where other networks or a fit were asked for
+    method: str | None = None
+    algorithm: str = ""
+    stands_in: bool = False
     notes: Sequence[str] = ()
     window: float | None = None
-    period: float | None = None  # None for a continuous-time law
+    period: float | None = None
     memory: LinearMemory | None = None
-    estimates: bool = False  # whether the networks act on a state that the memory estimates
+    estimates: bool = False
     observation: Observation | None = None
-    model: FittedODE | None = None  # on which it was learned
-    trained: Pair | None = None  # the networks that were asked for, where this stands in
+    model: FittedODE | None = None
+    trained: Pair | None = None
+    criteria: Criteria = field(default_factory=Criteria)
 
     @property
     def judgement(self) -> Judgement:
-        return judge(self.evidence)
-
-    def beats(self, other: "Candidate", margin: float = 0.0) -> bool:
-        """By measured closed-loop cost, where that differs by `margin`; else by the evidence."""
-        own, others = self.evidence.returns, other.evidence.returns
-        # In a game, a lower cost may be no nearer to the equilibrium.
-        if own is not None and others is not None and not self.in_game:
-            if own.share != others.share:
-                return own.share > others.share
-            if abs(own.cost / others.cost - 1) > max(margin, _COST_RESOLUTION):
-                return own.cost < others.cost
-        if margin:
-            return self.judgement.ok and not other.judgement.ok
-        return self._rank < other._rank
+        return judge(self.evidence, self.criteria)
 
     @property
     def in_game(self) -> bool:
+        """Whether its problem has several objectives, so that a lower cost need not be better."""
         excitation = self.evidence.excitation
-        return excitation is not None and excitation.task.is_game
+        return excitation is not None and not excitation.task.kind.has_one_objective
+
+    def beats(self, other: "Candidate", margin: float = 0.0) -> bool:
+        """Whether it is better than the other.
+
+        Rollouts decide where they can: first how many return, and then their cost, if that differs
+        by more than the share `margin`. Otherwise the verdicts decide. With a margin, only a
+        success against a failure then counts.
+        """
+        ours = self.evidence.returns
+        theirs = other.evidence.returns
+        if ours is not None and theirs is not None and not self.in_game:
+            if ours.share != theirs.share:
+                return ours.share > theirs.share
+            if abs(ours.cost / theirs.cost - 1) > max(margin, _COST_RESOLUTION):
+                return ours.cost < theirs.cost
+
+        our_judgement = self.judgement
+        their_judgement = other.judgement
+        if margin:
+            return our_judgement.ok and not their_judgement.ok
+        if our_judgement.severity != their_judgement.severity:
+            return our_judgement.severity < their_judgement.severity
+        return self._distance_from_optimum < other._distance_from_optimum
 
     @property
-    def _rank(self) -> tuple[int, float]:
-        found, log = self.evidence.optimality, self.evidence.log
-        measure = math.inf if log is None or log.excess_cost is None else log.excess_cost
-        return VERDICTS.index(self.judgement.verdict), measure if found is None else found.residual
+    def _distance_from_optimum(self) -> float:
+        """What breaks a tie: the residual, or else the excess cost on a log's models."""
+        evidence = self.evidence
+        if evidence.optimality is not None:
+            return evidence.optimality.residual
+        if evidence.log is not None and evidence.log.excess_cost is not None:
+            return evidence.log.excess_cost
+        return math.inf
 
 
 def best_of(candidates: Sequence[Candidate]) -> Candidate:
-    """One that stands in for what was asked must be clearly better."""
+    """The winner. One that stands in for what was asked for must be clearly better."""
+    asked_for = [candidate for candidate in candidates if not candidate.stands_in]
+    stand_ins = [candidate for candidate in candidates if candidate.stands_in]
+    if not asked_for or not stand_ins:
+        return _winner(candidates)
 
-    def best(group: list[Candidate]) -> Candidate:
-        return functools.reduce(lambda one, other: other if other.beats(one) else one, group)
-
-    asked, spare = ([c for c in candidates if c.stands_in == kind] for kind in (False, True))
-    if not (asked and spare):
-        return best(asked or spare)
-    winner, standby = best(asked), best(spare)
-    if not standby.beats(winner, _STAND_IN_MARGIN):
-        return winner
-    lost = winner.judgement
-    note = f"This is a linear controller; it did better than the fit, which was {lost.verdict}: "
-    return replace(
-        standby, notes=[*standby.notes, f"{note}{lost.reason}."], trained=winner.networks
+    fitted = _winner(asked_for)
+    stand_in = _winner(stand_ins)
+    if not stand_in.beats(fitted, _STAND_IN_MARGIN):
+        return fitted
+    judgement = fitted.judgement
+    note = (
+        f"This is a linear controller; it did better than the fit, which was {judgement.verdict}: "
+        f"{judgement.reason}."
     )
+    return replace(stand_in, notes=[*stand_in.notes, note], trained=fitted.networks)
+
+
+def _winner(candidates: Sequence[Candidate]) -> Candidate:
+    """The first candidate, unless a later one beats the best before it."""
+    best, *challengers = candidates
+    for challenger in challengers:
+        if challenger.beats(best):
+            best = challenger
+    return best

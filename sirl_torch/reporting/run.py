@@ -4,18 +4,20 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.progress import Episode, Iterate, Progress, deferred_interrupt
-from sirl_torch.checks.check import Check
-from sirl_torch.checks.criteria import Criteria
+from sirl_torch.checks.check import Check, Finding, run_checks, supported_checks
+from sirl_torch.checks.criteria import Criteria, criteria_or_default
 from sirl_torch.checks.evidence import Evidence
+from sirl_torch.control.controller import Controller
 from sirl_torch.nn.chart import Charted
+from sirl_torch.nn.presets import Pair
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games.networks import members
 from sirl_torch.problems.optimum import Optimum
@@ -26,7 +28,12 @@ from sirl_torch.reporting.history import History
 from sirl_torch.reporting.result import Result, handed_over
 from sirl_torch.sources.source import Source
 
+# The history holds each weight by its name, if there are no more than this.
 _MOST_NAMED_WEIGHTS = 200
+# The error against a known optimum is measured at each report, and so at only this many states.
+_STATES_FOR_PROGRESS = 256
+# An algorithm that outlasts its expected iterations is reported as having this many still to go.
+_ITERATIONS_TO_GO = 20
 
 
 class Callback:
@@ -40,7 +47,8 @@ class Callback:
         ...         return progress.fraction > 0.5
     """
 
-    records = False  # whether it writes the run down, and so hears of progress after the others
+    # A callback that writes the run down sets this. It then hears of progress after the others.
+    records = False
 
     def on_start(self, run: "Run") -> None:
         """Called once the input has been checked."""
@@ -63,8 +71,43 @@ class Callback:
         """Called in place of `on_finish` when the run raises."""
 
 
+class _Product(NamedTuple):
+    """A candidate as the user gets it. In an environment, all of it acts on the observation."""
+
+    task: ProblemTask
+    critic: nn.Module
+    actor: nn.Module
+    controller: Controller
+
+
 class Run:
-    """`problem` is the user's; `model` holds the networks; `seeds` has one for each member."""
+    """One call of a verb. It passes progress on to the callbacks, and makes the results.
+
+    A verb learns inside `with run.started()`, and reports as it goes. It ends with `conclude`, or
+    with a `result` for each member and then `finish`. The members are the runs of a batch.
+
+    Args:
+        model: The networks that are learned.
+        callbacks: They watch the run.
+        method: The route, in words.
+        seeds: One for each member.
+        online: Whether progress is counted in plant time, and not in iterations.
+        optimum: A known one, against which errors are reported.
+        verdict_budget: The plant time for the verdict's tests.
+        checks: The user's further tests of the final controller.
+        criteria: The thresholds of the verdict.
+
+    Attributes:
+        problem: The user's.
+        weight_names: One for each weight. There are none for deep networks, or for many weights.
+        history: The series that were reported, such as states and weights.
+        metrics: The metrics that were reported.
+        latest: The latest report.
+        iterations: Those of a batch algorithm so far.
+        rounds: What was measured after each round of a fit.
+        interrupted: Whether a callback or Ctrl-C has asked it to stop.
+        resumable: For a run of episodes, a function that gives the state to resume from.
+    """
 
     def __init__(
         self,
@@ -81,139 +124,292 @@ class Run:
     ) -> None:
         if not all(isinstance(callback, Callback) for callback in callbacks):
             raise InputError("callbacks", "give a list of Callback objects")
-        self.problem = model.task.problem.changed(optimum=optimum)
         self.callbacks = callbacks
-        self.checks = checks
-        self.criteria = criteria or Criteria()
-        self.method, self.seeds, self.online = method, list(seeds), online
-        self.history, self.metrics = History(), History()
-        self.latest: Progress | None = None
-        self.began, self.iterations, self.interrupted = time.perf_counter(), 0, False
+        self.checks = supported_checks(checks, model.task)
+        self.criteria = criteria_or_default(criteria)
+        self.problem = model.task.problem.changed(optimum=optimum)
+        self.method = method
+        self.seeds = list(seeds)
+        self.online = online
         self.verdict_budget = verdict_budget or Budget()
+
+        self.began = time.perf_counter()
+        self.history = History()
+        self.metrics = History()
+        self.latest: Progress | None = None
+        self.iterations = 0
         self.rounds: list[dict[str, float]] = []
-        self.resumable: Callable[[], dict[str, Any]] | None = None  # for a run of episodes
+        self.interrupted = False
+        self.resumable: Callable[[], dict[str, Any]] | None = None
+        self._started_callbacks: list[Callback] = []
         self.use(model)
 
     def use(self, model: ProblemActorCritic) -> None:
-        """Progress is of these networks from now on."""
-        self.model, problem, optimum = model, self.problem, self.problem.optimum
+        """Report the progress of these networks from now on."""
+        self.model = model
         self.weight_names: list[str] = []
         if model.linear:
-            names = model.term_names(problem.state_names, problem.input_names)
-            self.weight_names = names if len(names) <= _MOST_NAMED_WEIGHTS else []
-        self._tracked = self._errors = None
-        if optimum is not None:
-            self._tracked = Errors(model, optimum, 256)
-            self._errors = Errors(model, optimum)
+            names = model.term_names(self.problem.state_names, self.problem.input_names)
+            if len(names) <= _MOST_NAMED_WEIGHTS:
+                self.weight_names = names
+
+        self._progress_errors: Errors | None = None
+        self._final_errors: Errors | None = None
+        if self.problem.optimum is not None:
+            self._progress_errors = Errors(model, self.problem.optimum, _STATES_FOR_PROGRESS)
+            self._final_errors = Errors(model, self.problem.optimum)
+
+    # The start and the end.
 
     @contextmanager
     def started(self) -> Iterator[None]:
-        """Every callback that has seen the start also hears of an error."""
-        begun = []
-        try:
+        """Tell the callbacks of the start, and of any error within the block."""
+        with self._telling_of_errors():
             for callback in self.callbacks:
                 callback.on_start(self)
-                begun.append(callback)
+                self._started_callbacks.append(callback)
+            yield
+
+    @contextmanager
+    def _telling_of_errors(self) -> Iterator[None]:
+        """Every callback that has seen the start hears of an error, and only once."""
+        try:
             yield
         except BaseException as error:
-            for callback in begun:
-                callback.on_error(self, error)
+            while self._started_callbacks:
+                self._started_callbacks.pop(0).on_error(self, error)
             raise
 
+    def conclude(self, best: Candidate, sources: Sequence[Source], **facts: Any) -> Result:
+        """End a fit with this candidate. The first of `sources` holds any data of the user's."""
+        notes_on_data = [note for source in sources for note in source.notes]
+        best = replace(best, notes=[*notes_on_data, *best.notes])
+        peak_state = max(source.peak for source in sources)
+        result = self.result(0, best, source=sources[0], peak_state=peak_state, **facts)
+        self.finish([result])
+        return result
+
+    def finish(self, results: list[Result]) -> None:
+        """Hand the results, one for each member, to the callbacks."""
+        for callback in self.callbacks:
+            callback.on_finish(self, results)
+
+    # Progress.
+
     def report(self, progress: Progress) -> bool:
-        """Put the rows into the user's terms, keep them, and ask the callbacks whether to stop."""
-        series, problem = progress.series, self.problem
+        """Keep the progress in the user's terms, and tell the callbacks. True asks to stop."""
+        self._put_in_users_terms(progress.series)
+        if self._progress_errors is not None:
+            errors = self._progress_errors.of_weights(progress.weights)
+            progress.metrics["error/value"] = errors.value
+            progress.metrics["error/policy"] = errors.policy
+        self.history.add(progress.position, progress.series)
+        self.latest = progress
+
+        try:
+            watchers_stop = self._tell_of_progress(progress, recorders=False)
+        finally:
+            # What the run has done is recorded even if a user's callback fails.
+            self._keep_metrics(progress)
+            recorders_stop = self._tell_of_progress(progress, recorders=True)
+        return watchers_stop or recorders_stop
+
+    def _put_in_users_terms(self, series: dict[str, Tensor]) -> None:
+        """Turn weights into coefficients of named terms, and deviations into the plant's units."""
         weights = series.pop("weights", None)
         if self.weight_names and weights is not None:
             series["weights"] = self.model.coefficients(weights)
-        if "states" in series and not problem.is_centred:
-            series["states"] = series["states"] + problem.set_point
-            series["inputs"] = series["inputs"] + problem.trim
-        if self._tracked is not None:
-            errors = self._tracked.absolute(progress.weights)
-            progress.metrics["error/value"], progress.metrics["error/policy"] = errors
-        self.history.add(progress.position, series)
-        self.latest, like = progress, progress.weights[:, 0]
-        try:
-            stops = [c.on_progress(self, progress) for c in self.callbacks if not c.records]
-        finally:  # what the run has done is recorded even if a user's callback fails
-            metrics = {k: _for_each_member(k, v, like) for k, v in progress.metrics.items()}
-            progress.metrics = metrics
-            self.metrics.add(progress.position[-1:], {k: v[None] for k, v in metrics.items()})
-            recorded = [c.on_progress(self, progress) for c in self.callbacks if c.records]
-        return any(stops + recorded)
+        if "states" in series and not self.problem.is_centred:
+            series["states"] = series["states"] + self.problem.set_point
+            series["inputs"] = series["inputs"] + self.problem.trim
+
+    def _tell_of_progress(self, progress: Progress, *, recorders: bool) -> bool:
+        """Whether any of the recorders, or else of the other callbacks, asks to stop."""
+        told = [callback for callback in self.callbacks if bool(callback.records) == recorders]
+        answers = [callback.on_progress(self, progress) for callback in told]
+        return any(answers)
+
+    def _keep_metrics(self, progress: Progress) -> None:
+        progress.metrics = {
+            name: _for_each_member(name, value, progress.weights)
+            for name, value in progress.metrics.items()
+        }
+        row = {name: values[None] for name, values in progress.metrics.items()}
+        self.metrics.add(progress.position[-1:], row)
 
     def follow(self, iterates: Iterator[Iterate], expected: int, every: int = 1) -> None:
-        """Report a batch method's iterates, until they end or the run is stopped."""
-        with deferred_interrupt() as pressed:
+        """Run a batch algorithm until its iterates end, or the run is stopped.
+
+        Args:
+            iterates: The algorithm's.
+            expected: About how many there will be.
+            every: One in so many is reported.
+        """
+        with deferred_interrupt() as ctrl_c:
             for done, iterate in enumerate(iterates, 1):
                 self.iterations += 1
                 if done % every == 0:
-                    self.interrupted |= self._report(iterate, done / max(done + 20, expected))
-                self.interrupted |= pressed.is_set()
+                    fraction = done / max(done + _ITERATIONS_TO_GO, expected)
+                    self.interrupted |= self.report(self._progress_of(iterate, fraction))
+                self.interrupted |= ctrl_c.is_set()
                 if self.interrupted:
                     return
 
-    def _report(self, iterate: Iterate, fraction: float) -> bool:
+    def _progress_of(self, iterate: Iterate, fraction: float) -> Progress:
+        """An iterate as one row of progress, of a run with one member."""
         weights = iterate.weights[None]
         metrics = {"training_residual": iterate.error, "discount": iterate.discount}
         metrics |= iterate.measures()
         if self.latest is not None and self.latest.weights.shape == weights.shape:
             metrics["update_norm"] = float((weights - self.latest.weights).norm())
-        return self.report(
-            Progress(
-                fraction=fraction,
-                position=torch.tensor([self.iterations], dtype=torch.float64),
-                weights=weights,
-                series={"weights": weights[None]},
-                metrics={f"fit/{name}": weights.new_tensor([v]) for name, v in metrics.items()},
-            )
+        return Progress(
+            fraction=fraction,
+            position=torch.tensor([self.iterations], dtype=torch.float64),
+            weights=weights,
+            series={"weights": weights[None]},
+            metrics={f"fit/{name}": weights.new_tensor([value]) for name, value in metrics.items()},
         )
 
     def report_round(self, measures: dict[str, float]) -> None:
+        """Keep what was measured after a round of a fit, and tell the callbacks."""
         self.rounds.append({"iteration": self.iterations, **measures})
         for callback in self.callbacks:
             callback.on_round(self, measures)
 
     def report_episode(self, episode: Episode) -> None:
-        self.interrupted |= any([c.on_episode(self, episode) for c in self.callbacks])  # noqa: C419
+        """Tell all callbacks of an episode on a rig. Any of them may stop the run."""
+        answers = [callback.on_episode(self, episode) for callback in self.callbacks]
+        self.interrupted |= any(answers)
 
-    def result(self, member: int, candidate: Candidate, **facts: Any) -> Result:
-        problem, gain_std = self.problem, candidate.evidence.gain_std
-        judgement, evidence = candidate.judgement, candidate.evidence.measures()
-        task, (critic, actor) = self.model.task, candidate.networks
-        if (seen := candidate.observation) is not None:
-            problem, task, gain_std = seen.problem, ProblemTask.of(seen.problem), None
-            critic, actor = (Charted(network, seen.chart) for network in (critic, actor))
-        if (excitation := candidate.evidence.excitation) is not None:
-            x = excitation.states if seen is None else seen.chart.observation(excitation.states)
-            facts["visited"] = x + problem.set_point
-            evidence["visited"] = torch.stack(facts["visited"].aminmax(dim=0), -1).tolist()
+    # Results.
+
+    def judged(self, candidate: Candidate) -> Candidate:
+        """The candidate, to be judged by this run's criteria."""
+        evidence = candidate.evidence.under(self.criteria)
+        return replace(candidate, evidence=evidence, criteria=self.criteria)
+
+    def result(
+        self, member: int, candidate: Candidate, *, source: Source | None = None, **facts: Any
+    ) -> Result:
+        """The final result of a member, after the user's checks and by the run's criteria.
+
+        Args:
+            member: Its place in the batch.
+            candidate: Its controller.
+            source: The data, for the user's checks where there is no plant.
+            facts: Fields of the `Result` that the verb knows better. If they hold
+                `verdict_seconds`, the member has a verdict budget of its own, and has spent those.
+        """
+        candidate = self.judged(candidate)
+        product = self._product_of(candidate)
+        has_diverged = candidate.evidence.escaped_after is not None
+        if self.checks and not has_diverged:
+            budget = self.verdict_budget
+            if "verdict_seconds" in facts:
+                budget = Budget(self.verdict_budget.limit)
+                budget.spend(facts["verdict_seconds"])
+            findings = self._findings(product, budget, source)
+            facts["verdict_seconds"] = budget.spent
+            candidate = replace(candidate, evidence=replace(candidate.evidence, findings=findings))
+        return self._result(member, candidate, product, facts)
+
+    def unfinished(self, member: int) -> Result:
+        """The state of a member now, with no verdict: what a checkpoint holds in mid-run."""
+        if self.latest is None and self.resumable is None:
+            raise InputError("run", "has made no progress yet")
+        facts: dict[str, Any] = {"interrupted": True, "resume_state": self.resume_state(member)}
+        if self.latest is None:
+            weights = self.model.weights()
+        else:
+            weights = self.latest.weights[member]
+            if self.online:
+                facts["plant_seconds"] = float(self.latest.position[-1])
+
+        candidate = Candidate(self.model.networks(weights), Evidence())
+        result = self._result(member, candidate, self._product_of(candidate), facts)
+        reason = "the run had not ended when this was saved"
+        return replace(result, verdict="unfinished", reason=reason, advice="resume it")
+
+    def resume_state(self, member: int) -> dict[str, Any] | None:
+        """What a later run needs to go on from here, or None if this one cannot be resumed."""
+        if self.resumable is not None:
+            return self.resumable()
+        if self.latest is None or self.latest.snapshot is None:
+            return None
+        counters = {"history": self.history.counters(), "metrics": self.metrics.counters()}
+        return {**self.latest.snapshot(member), "counters": counters}
+
+    def _product_of(self, candidate: Candidate) -> _Product:
+        task = self.model.task
+        critic, actor = candidate.networks
+        observation = candidate.observation
+        if observation is not None:
+            task = ProblemTask.of(observation.problem)
+            critic = Charted(critic, observation.chart)
+            actor = Charted(actor, observation.chart)
+        controller = task.controller(
+            actor, candidate.memory, estimates=candidate.estimates, period=candidate.period
+        )
+        return _Product(task, critic, actor, controller)
+
+    @torch.no_grad()
+    def _findings(
+        self, product: _Product, budget: Budget, source: Source | None
+    ) -> dict[str, Finding]:
+        """Run the user's checks. Their trials on the plant spend from `budget`."""
+        task = product.task.changed(budget=budget)
+        if task.stages_have_memory:
+            task = task.changed(stage_period=product.controller.period)
+        if source is None:
+            source = Source()
+        with self._telling_of_errors():
+            return run_checks(
+                self.checks, task, product.controller, product.critic, product.actor, source
+            )
+
+    def _result(
+        self, member: int, candidate: Candidate, product: _Product, facts: dict[str, Any]
+    ) -> Result:
+        """All that is known of a member, as a `Result`."""
+        problem = product.task.problem
+        evidence = candidate.evidence
+        judgement = candidate.judgement
+        measures = evidence.measures()
+
         facts = {
             "plant_seconds": self.model.task.budget.spent,
             "verdict_seconds": self.verdict_budget.spent,
             "interrupted": self.interrupted,
-        } | facts
-        stages: Any = {"estimates": candidate.estimates, "period": candidate.period}
-        controller = task.controller(actor, candidate.memory, **stages)
-        worst = task.kind.worst_disturbance(task, actor)
-        result = Result(
-            **handed_over(controller, members(critic), worst),
-            outdone=candidate.trained
-            and (members(candidate.trained[0])[0], members(candidate.trained[1])[0]),
+            **facts,
+        }
+        if evidence.excitation is not None:
+            x = evidence.excitation.states
+            if candidate.observation is not None:
+                x = candidate.observation.chart.observation(x)
+            facts["visited"] = x + problem.set_point
+            measures["visited"] = torch.stack(facts["visited"].aminmax(dim=0), -1).tolist()
+        # The gain's scatter was measured on the state, and does not hold on an observation.
+        if evidence.gain_std is not None and candidate.observation is None:
+            facts["gain_std"] = evidence.gain_std[: problem.n_controls]
+        if self._final_errors is not None:
+            facts |= self._final_errors.summary(*candidate.networks)
+
+        worst_disturbance = product.task.kind.worst_disturbance(product.task, product.actor)
+        return Result(
+            **handed_over(product.controller, members(product.critic), worst_disturbance),
+            outdone=None if candidate.trained is None else _first_pair(candidate.trained),
             attenuation=problem.attenuation,
             model=candidate.model,
             verdict=judgement.verdict,
             reason=judgement.reason,
             advice=judgement.advice,
-            evidence=evidence,
-            gain_std=None if gain_std is None else gain_std[: problem.n_controls],
+            evidence=measures,
             method=candidate.method or self.method,
             algorithm=candidate.algorithm,
             notes=list(candidate.notes),
             window=candidate.window,
             period=candidate.period,
-            curves=candidate.evidence.curves(),
+            curves=evidence.curves(),
             seed=self.seeds[member],
             wall_seconds=time.perf_counter() - self.began,
             region=problem.region,
@@ -225,52 +421,18 @@ class Run:
             rounds=list(self.rounds),
             **facts,
         )
-        if self._errors is not None:
-            vars(result).update(self._errors.summary(*candidate.networks))
-        return result
-
-    def resume_state(self, member: int) -> dict[str, Any] | None:
-        if self.resumable is not None:
-            return self.resumable()
-        if self.latest is None or self.latest.snapshot is None:
-            return None
-        counters = {"history": self.history.counters(), "metrics": self.metrics.counters()}
-        return {**self.latest.snapshot(member), "counters": counters}
-
-    def unfinished(self, member: int) -> Result:
-        """The state of a member now, with no verdict: what a checkpoint holds in mid-run."""
-        if self.latest is None and self.resumable is None:
-            raise InputError("run", "has made no progress yet")
-        latest, spent = self.latest, self.model.task.budget.spent
-        weights = self.model.weights() if latest is None else latest.weights[member]
-        result = self.result(
-            member,
-            Candidate(self.model.networks(weights), Evidence()),
-            plant_seconds=float(latest.position[-1]) if latest and self.online else spent,
-            interrupted=True,
-            resume_state=self.resume_state(member),
-        )
-        reason = "the run had not ended when this was saved"
-        return replace(result, verdict="unfinished", reason=reason, advice="resume it")
-
-    def judged(self, candidate: Candidate) -> Candidate:
-        """The candidate, to be judged by this run's criteria."""
-        return candidate
-
-    def conclude(self, best: Candidate, sources: Sequence[Source], **facts: Any) -> Result:
-        """End a fit with this candidate."""
-        best = replace(best, notes=[*(note for s in sources for note in s.notes), *best.notes])
-        result = self.result(0, best, peak_state=max(source.peak for source in sources), **facts)
-        self.finish([result])
-        return result
-
-    def finish(self, results: list[Result]) -> None:
-        for callback in self.callbacks:
-            callback.on_finish(self, results)
 
 
-def _for_each_member(name: str, value: Any, like: Tensor) -> Tensor:
-    values = torch.as_tensor(value, dtype=like.dtype)
-    if values.numel() not in (1, len(like)):
-        raise InputError(name, f"is no metric; give one number, or {len(like)} for the members")
-    return values.detach().to(like).flatten().expand_as(like)
+def _first_pair(networks: Pair) -> Pair:
+    """Critic and actor themselves, or in a game of several players the first of each."""
+    critic, actor = networks
+    return members(critic)[0], members(actor)[0]
+
+
+def _for_each_member(name: str, value: Any, weights: Tensor) -> Tensor:
+    """A metric as one number for each member, (B,). `weights` are the members', (B, n_weights)."""
+    n_members = len(weights)
+    values = torch.as_tensor(value, dtype=weights.dtype)
+    if values.numel() not in (1, n_members):
+        raise InputError(name, f"is no metric; give one number, or {n_members} for the members")
+    return values.detach().to(weights).flatten().expand(n_members)

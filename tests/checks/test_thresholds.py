@@ -6,14 +6,16 @@ import pytest
 import torch
 
 import sirl_torch as sirl
-from sirl_torch.checks.evidence import Attenuation, Evidence
+from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation
 from sirl_torch.checks.log_stability import LogTests
+from sirl_torch.checks.on_model import ModelTests
 from sirl_torch.checks.optimality import Optimality
 from sirl_torch.checks.returns import Returns
 from sirl_torch.checks.stability import Stability
 from sirl_torch.checks.verdict import judge
 from sirl_torch.control.linear.loop import Margins
+from sirl_torch.problems.games.checks import Attenuation
 from sirl_torch.problems.task import ProblemTask
 
 TASK = ProblemTask.of(sirl.make_problem("double_integrator"))
@@ -23,33 +25,44 @@ EXCITED = Excitation(TASK, torch.ones(4, 2, dtype=torch.float64), ONE)
 TESTS = LogTests(period=0.1, of_states=True, lags=1, delay=0, stable_share=1.0, hidden_state=0.0)
 
 
-def plant(found=(), data=(), **others):
+def plant(optimality=(), excitation=(), **others):
+    """Evidence on which a run has converged, but for the given changes."""
     parts = {
         "stability": Stability(True, -1.0),
-        "optimality": replace(SOLVED, **dict(found)),
-        "excitation": replace(EXCITED, **dict(data)),
+        "optimality": replace(SOLVED, **dict(optimality)),
+        "excitation": replace(EXCITED, **dict(excitation)),
     }
     return Evidence(**parts | others)
 
 
-def log(found=(), data=(), **tests):
-    return plant(found, {"noise": 0.0, **dict(data)}, log=replace(TESTS, **tests))
+def log(optimality=(), excitation=(), **tests):
+    return plant(optimality, {"noise": 0.0, **dict(excitation)}, log=replace(TESTS, **tests))
 
 
-def game(reached=1.0, least=0.5, found=(), **others):
-    return plant(found, attenuation=Attenuation(1.0, least, reached, **others))
+def nonlinear_log(**optimality):
+    return replace(log(optimality), needs_lyapunov_critic=True)
+
+
+def game(reached=1.0, least=0.5, optimality=(), **others):
+    return plant(optimality, requirement=Attenuation(1.0, least, reached, **others))
 
 
 def resting(distance):
-    return plant(stability=Stability(True, -1.0, returns=Returns(None, ONE > 0, ONE < 0, distance)))
+    returns = Returns(paths=None, returned=ONE > 0, undecided=ONE < 0, rest_distance=distance)
+    return plant(stability=Stability(True, -1.0, returns=returns))
 
 
-def unsolved(**data):
-    return plant({"residual": 0.5}, data)
+def unsolved(**excitation):
+    return plant({"residual": 0.5}, excitation)
 
 
 def late(share):
     return log(delay=1, margins=Margins(2.0, 0.0, 60.0, TESTS.period / share))
+
+
+def on_model(prediction_error=0.0, doubt=0.0):
+    tests = ModelTests(prediction_error, doubt, ensemble_agrees=True)
+    return Evidence(stability=Stability(True, -1.0), on_model=tests)
 
 
 GOOD, FAIR, UNEXCITED, UNSTABLE = "converged", "suboptimal", "under_excited", "not_stabilizing"
@@ -62,8 +75,8 @@ THRESHOLDS = {
     "reach while learning": (lambda v: plant(learning_reach=v), 1, GOOD, FAIR),
     "level reached": (lambda v: game(reached=1 + v), 0.001, GOOD, UNSTABLE),
     "least level": (lambda v: game(least=v), 1, GOOD, UNSTABLE),
-    "residual of a game": (lambda v: game(found={"residual": v}), 0.02, GOOD, UNSTABLE),
-    "negativity of a game": (lambda v: game(found={"negativity": v}), 0.01, GOOD, UNSTABLE),
+    "residual of a game": (lambda v: game(optimality={"residual": v}), 0.02, GOOD, UNSTABLE),
+    "negativity of a game": (lambda v: game(optimality={"negativity": v}), 0.01, GOOD, UNSTABLE),
     "disturbed reach": (lambda v: game(limit_reach=v), 1, GOOD, FAIR),
     "independence": (lambda v: unsolved(independence=v * ONE), 1e-6, UNEXCITED, FAIR),
     "movement": (lambda v: unsolved(states=v * TASK.region.scale[None]), 1e-3, UNEXCITED, FAIR),
@@ -85,13 +98,39 @@ THRESHOLDS = {
         UNEXCITED,
         FAIR,
     ),
-    "log: solved": (lambda v: log(data={"independence": v * ONE}), 1e-5, UNEXCITED, GOOD),
+    "log: solved": (lambda v: log(excitation={"independence": v * ONE}), 1e-5, UNEXCITED, GOOD),
     "log: noise": (
-        lambda v: log(data={"independence": v * ONE, "noise": 0.1}),
+        lambda v: log(excitation={"independence": v * ONE, "noise": 0.1}),
         0.3,
         UNEXCITED,
         GOOD,
     ),
+    "nonlinear log: rising": (lambda v: nonlinear_log(rising=v), 0.3, GOOD, UNSTABLE),
+    "nonlinear log: negativity": (lambda v: nonlinear_log(negativity=v), 0.05, GOOD, UNSTABLE),
+    "model: prediction error": (lambda v: on_model(prediction_error=v), 0.05, FAIR, UNEXCITED),
+    "model: uncertainty": (lambda v: on_model(doubt=v), 0.15, FAIR, UNEXCITED),
+}
+# Each criterion that decides a verdict alone, and a row above in which it does.
+ROW_OF_CRITERION = {
+    "policy_error": "policy error",
+    "residual": "residual of a game",
+    "value_gap": "value gap",
+    "negativity": "negativity",
+    "rest_distance": "rest distance",
+    "independence": "independence",
+    "movement": "movement",
+    "policy_error_on_log": "log: policy error",
+    "residual_on_log": "log: residual",
+    "negativity_on_log": "nonlinear log: negativity",
+    "rising": "nonlinear log: rising",
+    "excess_cost": "log: excess cost",
+    "delay": "log: delay",
+    "near_offset": "log: near offset",
+    "far_offset": "log: far offset",
+    "independence_on_log": "log: independence",
+    "independence_if_solved": "log: solved",
+    "prediction_error": "model: prediction error",
+    "model_uncertainty": "model: uncertainty",
 }
 
 
@@ -99,6 +138,15 @@ THRESHOLDS = {
 def test_the_verdict_changes_at_the_threshold(name):
     evidence, threshold, *verdicts = THRESHOLDS[name]
     assert [judge(evidence(side * threshold)).verdict for side in (0.99, 1.01)] == verdicts
+
+
+@pytest.mark.parametrize("criterion", ROW_OF_CRITERION)
+def test_other_criteria_move_the_threshold(criterion):
+    evidence, default, *verdicts = THRESHOLDS[ROW_OF_CRITERION[criterion]]
+    threshold = default / 2
+    criteria = sirl.Criteria(**{criterion: threshold})
+    judgements = [judge(evidence(side * threshold), criteria) for side in (0.99, 1.01)]
+    assert [judgement.verdict for judgement in judgements] == verdicts
 
 
 @pytest.mark.parametrize("measure", ["residual", "policy_error", "value_gap"])

@@ -1,3 +1,5 @@
+"""Verdicts on a plant."""
+
 import re
 
 import campaign
