@@ -97,7 +97,8 @@ class Check(ABC):
             `controller.estimates`, it acts on the estimated state, and so does the actor.
         source: Where trajectories come from. With a plant, `source.roll_out(controller, starts,
             duration)` runs the loop from the deviations `starts`, (N, n). It returns `times`,
-            (T, N), `states`, (T, N, n), in deviations, and `cost`, (N,). Those seconds count toward
+            (T, N), `states`, (T, N, n), in deviations, and for each path its `cost`, whether it
+            `escaped`, and whether it `finished` and was not too stiff. Those seconds count toward
             `verdict_duration`, and a check that runs out of them has failed. With a log,
             `source.data` holds it, in deviations.
 

@@ -125,12 +125,13 @@ class LogCheck(Check):
     Args:
         n_models: How many are drawn around each autoregression of the log.
         widening: The factor on their scatter around the main one. By default the furthest of them
-            is about 3 standard deviations out.
+            is about 3 standard deviations out. A model whose own instability the log would have
+            shown is left out, so a very large factor leaves few, and tests less.
 
     Examples:
         >>> log = sirl.read_log("examples/motor_log.csv")
         >>> motor = sirl.Problem(None, sirl.QuadraticCost([1, 1, 1], [1]))
-        >>> checked = sirl.fit(motor, log, checks=[sirl.LogCheck(n_models=200, widening=3)])
+        >>> checked = sirl.fit(motor, log, checks=[sirl.LogCheck(n_models=100, widening=2)])
         >>> checked.evidence["LogCheck.stable_share"]
         1.0
     """

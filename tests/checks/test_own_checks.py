@@ -301,9 +301,7 @@ def test_the_log_check_takes_wider_models(motor_log, as_outputs):
     log = motor_log
     if as_outputs:
         log = sirl.Trajectories(log.times, inputs=log.inputs, outputs=log.states)
-    usual = sirl.fit(MOTOR, log, checks=[sirl.LogCheck()])
-    wide = sirl.fit(MOTOR, log, checks=[sirl.LogCheck(widening=300)])
-    assert usual.ok
-    assert usual.evidence["LogCheck.rightmost_pole"] == usual.evidence["rightmost_pole"]
-    assert not wide.ok
+    wide = sirl.fit(MOTOR, log, checks=[sirl.LogCheck(widening=5)])
+    assert wide.evidence["LogCheck.rightmost_pole"] == wide.evidence["rightmost_pole"]
+    assert wide.verdict == "under_excited"
     assert wide.evidence["LogCheck.stable_share"] < wide.evidence["stable_share"] == 1

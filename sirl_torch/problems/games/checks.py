@@ -24,7 +24,7 @@ from sirl_torch.checks.stability import (
 from sirl_torch.control.controller import Controller
 from sirl_torch.problems.games.attenuation import least_level
 from sirl_torch.problems.games.networks import Selected, members
-from sirl_torch.problems.games.players import costs_of_players
+from sirl_torch.problems.games.players import costs_of_players, faced_by
 from sirl_torch.problems.general_cost import GeneralCost
 from sirl_torch.problems.sampled.checks import optimality_of_held_inputs
 from sirl_torch.problems.task import ProblemTask
@@ -57,7 +57,7 @@ class BestReplyTest(OptimalityTest):
         self, task: ProblemTask, player: int, critic: nn.Module, actor: nn.Module, x: Tensor | None
     ) -> Optimality:
         """The other players become part of the plant, which leaves the paper's problem."""
-        faced_task, its_inputs = task.faced_by(player, actor)
+        faced_task, its_inputs = faced_by(task, player, actor)
         its_actor = Selected(actor, its_inputs.tolist())
         return self._with_same_numbers(CorrectionTest).measure(faced_task, critic, its_actor, x)
 
