@@ -39,7 +39,7 @@ class Criteria:
         at_rest: A trial on a rig has returned if it ends within this distance.
         prediction_error: The most by which a fitted ODE may miss held-out steps, as a share of the
             states' sizes. Sensor noise alone gives 1.4 times its own size.
-        model_uncertainty: The most for a fitted ODE along the controller's paths, as a share of the
+        model_doubt: The most uncertainty of a fitted ODE along the paths, as a share of the
             usual dx/dt. More than the default is beyond the help of a usual gain margin.
         independence: The least share of each input that no feedback explains, in simulated data.
         independence_on_log: The same on a log.
@@ -84,7 +84,7 @@ class Criteria:
     # These hold on a fitted ODE.
     at_rest: float = 0.1
     prediction_error: float = 0.05
-    model_uncertainty: float = 0.15
+    model_doubt: float = 0.15
 
     # These say whether the data held enough excitation.
     independence: float = 1e-6

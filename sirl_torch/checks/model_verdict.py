@@ -59,7 +59,7 @@ def _without_trials(stability: Stability, tests: ModelTests, criteria: Criteria)
         )
     if not stability.stable:
         return Judgement("not_stabilizing", f"on the model, {stability.reason}", _WIDER_LOG)
-    if tests.doubt is None or not tests.doubt <= criteria.model_uncertainty:
+    if tests.doubt is None or not tests.doubt <= criteria.model_doubt:
         reason = "the controller's paths lead where the log leaves the model in doubt"
         return Judgement("under_excited", reason, _WIDER_LOG)
     if not tests.ensemble_agrees:

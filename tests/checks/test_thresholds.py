@@ -17,6 +17,8 @@ from sirl_torch.checks.verdict import judge
 from sirl_torch.control.linear.loop import Margins
 from sirl_torch.problems.games.checks import Attenuation
 from sirl_torch.problems.task import ProblemTask
+from sirl_torch.reporting.candidates import Candidate, best_of
+from sirl_torch.reporting.run import Run
 
 TASK = ProblemTask.of(sirl.make_problem("double_integrator"))
 ONE = torch.ones(1, dtype=torch.float64)
@@ -130,7 +132,7 @@ ROW_OF_CRITERION = {
     "independence_on_log": "log: independence",
     "independence_if_solved": "log: solved",
     "prediction_error": "model: prediction error",
-    "model_uncertainty": "model: uncertainty",
+    "model_doubt": "model: uncertainty",
 }
 
 
@@ -164,3 +166,16 @@ def test_a_measure_that_is_not_a_number_does_not_pass(measure):
 def test_the_explanation_changes_at_the_threshold(evidence, threshold, words):
     said = [words in str(judge(evidence(side * threshold))) for side in (0.99, 1.01)]
     assert said == [False, True]
+
+
+def test_a_runs_criteria_choose_among_its_candidates():
+    networks = sirl.make_networks(TASK.problem, "quadratic")
+    inaccurate = Candidate(networks, plant({"policy_error": 0.05, "residual": 0.001}))
+    accurate = Candidate(networks, plant({"residual": 0.01}))
+    lenient = sirl.Criteria(policy_error=0.1)
+    run = Run(TASK.actor_critic(*networks), method="", seeds=[0], criteria=lenient)
+
+    assert best_of([inaccurate, accurate]) is accurate
+    # Once both have converged, the smaller residual wins.
+    winner = best_of([run.judged(inaccurate), run.judged(accurate)])
+    assert winner.evidence is inaccurate.evidence
