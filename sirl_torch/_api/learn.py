@@ -1,6 +1,7 @@
 """`learn` and `learn_batch`: online learning on a plant. `sirl_torch.online` says how they run."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from sirl_torch._api.prepare import prepare
@@ -19,6 +20,7 @@ from sirl_torch.online.learning import law_to_resume_with, learn_online
 from sirl_torch.online.settings import Member, batch_members, default_law
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
+from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback
 from sirl_torch.sources.signals import as_exploration
@@ -208,7 +210,18 @@ def make_experiment(
         window=window,
         duration=duration,
         solver=solver,
+        held_for=partial(_held_task, problem, task),
     )
+
+
+def _held_task(problem: Problem, task: ProblemTask, period: float) -> ProblemTask:
+    """The problem's task, where stages with memory hold each input for `period` seconds."""
+    task = task.changed(stage_period=period)
+    if task.safety_filter is None:
+        return task
+    # A filter that was designed to act at every instant would let a held input pass the limits.
+    sampled = prepare(problem, period=period, budget=task.budget).task
+    return task.changed(safety_filter=sampled.safety_filter)
 
 
 def _check_type(key: str, value: object, expected: type) -> None:

@@ -159,7 +159,7 @@ class LiveLearner:
     @property
     def in_fallback(self) -> bool:
         """Whether the state has passed the bound, and has not yet come back within half of it."""
-        return bool(self._loop.outside)
+        return self._loop.outside
 
     @property
     def done(self) -> bool:

@@ -58,7 +58,8 @@ class Experiment:
     """The plant of the networks' task under a tuning law, for each member of a batch.
 
     It holds what stays the same in a run. All that changes is in the carry, which `begin` makes and
-    `run_stretch` moves on. The arguments are those of `learn`.
+    `run_stretch` moves on. The arguments are those of `learn`, and `held_for`. Where the stages
+    have memory, that function gives the task for an input that is held for so many seconds.
 
     Attributes:
         window: T, in seconds.
@@ -80,6 +81,7 @@ class Experiment:
         window: float | None,
         duration: float | None,
         solver: Solver | None,
+        held_for: Callable[[float], ProblemTask],
     ) -> None:
         self.law = law
         self.members = members
@@ -99,8 +101,11 @@ class Experiment:
         else:
             self.window = positive("window", window)
 
-        self.networks = _with_stage_period(networks, self.window)
-        self.task = self.networks.task
+        # Stages with memory run once a window, and so does every controller that the run hands out.
+        if networks.task.stages_have_memory:
+            networks = held_for(self.window).actor_critic(networks.critic, networks.actor)
+        self.networks = networks
+        self.task = networks.task
         self.solver = choose_solver(
             solver, networks, law, exploration, members, window=self.window, plant_speed=plant_speed
         )
@@ -306,14 +311,6 @@ def _exploration_of(member: Member, shared: Exploration) -> Exploration:
     if member.amplitude is None:
         return shared
     return shared.with_amplitude(member.amplitude)
-
-
-def _with_stage_period(networks: ProblemActorCritic, window: float) -> ProblemActorCritic:
-    """Stages with memory run once a window, and so must every controller that the run hands out."""
-    if not networks.task.stages_have_memory:
-        return networks
-    task = networks.task.changed(stage_period=window)
-    return task.actor_critic(networks.critic, networks.actor)
 
 
 def _constant_drive(u: Tensor, table_shape: torch.Size) -> Drive:

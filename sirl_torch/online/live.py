@@ -95,7 +95,7 @@ class LiveLoop:
 
     Attributes:
         dropped: The number of samples that were unusable or late.
-        outside: Whether the state is past the bound, a 0-d tensor.
+        outside: Whether the state is past the bound.
     """
 
     def __init__(
@@ -112,7 +112,8 @@ class LiveLoop:
         self.samples_per_window = samples_per_window
         self.state_bound = state_bound
         self.dropped = 0
-        self.outside = task.dtype_and_device.new_zeros((), dtype=torch.bool)
+        self.outside = False
+        self._outside_as_tensor = task.dtype_and_device.new_zeros((), dtype=torch.bool)
         self._n_samples = 0
         self._bad_in_a_row = 0
         self._last_time = -math.inf
@@ -139,13 +140,17 @@ class LiveLoop:
         self._n_samples += 1
         wanted = mu + e
         if self.state_bound is not None:
-            self.outside = self.state_bound.outside(x, self.outside)
+            self._outside_as_tensor = self.state_bound.outside(x, self._outside_as_tensor)
+            self.outside = bool(self._outside_as_tensor)
             if self.outside:
                 wanted = self.state_bound.fallback_input(x[None], otherwise=mu[None])[0]
 
+        if not self._stages_have_memory:
+            u = self.task.apply(wanted, x)
+            return u if _is_finite(u) else None
         u, memory = self.task.apply_sample(wanted, x, self._stage_memory)
         # A memory that is not finite would spoil every later input, so such a sample is dropped.
-        if not _is_finite(u) or (self._stages_have_memory and not _is_finite(memory)):
+        if not (_is_finite(u) and _is_finite(memory)):
             return None
         self._stage_memory = memory
         return u
@@ -157,7 +162,7 @@ class LiveLoop:
         self._last_time = sample.time
         self._input = sample.input
         self._bad_in_a_row = 0
-        self.method.record(sample, outside=bool(self.outside))
+        self.method.record(sample, outside=self.outside)
 
     def _drop_sample(self) -> None:
         """The last input is repeated, for a while."""

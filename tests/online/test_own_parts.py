@@ -142,6 +142,14 @@ def test_the_limits_hold_whatever_a_stage_does():
     torch.testing.assert_close(result.history["inputs"][:, 0], expected)
 
 
+def test_the_safety_filter_keeps_the_limits_under_a_held_input():
+    problem = problem_with(LowPass(), state_limits=[[-1, 1], [-1, 1]])
+    strong = sirl.Sinusoids(amplitude=2)
+    result = sirl.learn(problem, exploration=strong, window=0.2, duration=8)
+    assert 0.8 < result.peak_state < 1
+    assert result.ok
+
+
 @pytest.mark.parametrize("form", LAWS)
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_restart_clears_the_memory(form, engine):
@@ -182,10 +190,11 @@ def test_each_member_of_a_batch_has_its_own_memory(form, engine):
 
 
 @pytest.mark.parametrize("form", LAWS)
-def test_a_resumed_run_keeps_the_memory(form):
+def test_a_resumed_run_keeps_the_memory(form, tmp_path):
     problem = problem_with(LowPass())
     options = short(form, duration=2.5, solver=sirl.Solver(steps=2))
-    stopped = learn(problem, callbacks=[StopAfter(1)], **options)
+    learn(problem, callbacks=[StopAfter(1), sirl.RunFolder(tmp_path, figures=False)], **options)
+    stopped = sirl.load(tmp_path, stages=[LowPass()])
     assert stopped.interrupted
     resumed = learn(problem, resume=stopped, **options)
     torch.testing.assert_close(resumed.history, learn(problem, **options).history, rtol=0, atol=0)
