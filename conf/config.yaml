@@ -5,6 +5,8 @@ defaults:
   - law: null
   - exploration: steps
   - optimizer: null
+  - algorithm: null
+  - identifier: null
   - launcher: null
   - experiment: case1
   - override hydra/help: sirl
@@ -20,7 +22,9 @@ duration: null       # seconds of plant time: the length of an online run, the b
 period: null         # seconds for which the controller holds its output; null is continuous
 verdict_duration: null  # the most plant seconds that the verdict may simulate besides
 initial_state: null
-model: null          # ode, none, or your own ODE by _target_; null fits one where plant time is short
+model: null          # ode, none, or an Identifier or an ODE by _target_; null fits one where plant time is short
+identifier: null     # identifier=NAME fills this in; it takes the place of model
+algorithm: null      # algorithm=NAME fills this in; it takes the place of fit.algorithm
 engine: auto         # auto, eager, compiled
 device: cpu
 dtype: float64
@@ -51,6 +55,7 @@ batch:               # every combination runs in one integration
   amplitudes: null
 
 fit:
+  algorithm: auto    # auto, exact, growth, value_iteration, or an Algorithm by _target_
   rounds: null
   episodes: null
   continuation: true

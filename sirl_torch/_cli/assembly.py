@@ -24,10 +24,12 @@ from sirl_torch._cli.job import Settings, user_folders
 from sirl_torch._cli.networks import load_with_own_code, networks_from, networks_node
 from sirl_torch._cli.unused import reads, refuse_unused
 from sirl_torch._compiler.scan import ENGINES
+from sirl_torch.algorithms.algorithm import Algorithm
 from sirl_torch.baselines.policy_iteration import KNOWLEDGE
 from sirl_torch.checks.check import Check
 from sirl_torch.checks.criteria import Criteria
 from sirl_torch.core.integration import Solver
+from sirl_torch.identification.ode.identifier import Identifier
 from sirl_torch.io.fmu import FmuPlant
 from sirl_torch.io.logs.reading import read_log
 from sirl_torch.nn.learned import learned_networks
@@ -240,6 +242,7 @@ def _run_fit(settings: Settings, common: Arguments) -> Result:
         data = _read_log(settings)
         n_controls = data.inputs.shape[1] - data.n_disturbances
         sizes = data.states.shape[1], n_controls
+    options = {**settings["fit"], "algorithm": _algorithm(settings)}
     return fit(
         _problem(settings, sizes=sizes),
         data,
@@ -251,7 +254,7 @@ def _run_fit(settings: Settings, common: Arguments) -> Result:
         verdict_duration=settings["verdict_duration"],
         period=settings["period"],
         seed=settings["seed"],
-        **settings["fit"],
+        **options,
         **common,
     )
 
@@ -345,8 +348,17 @@ def _networks(settings: Settings) -> Networks:
     return make
 
 
-def _model(settings: Settings) -> Any:
-    """What `model` says: a name, or what its `_target_` makes."""
+def _algorithm(settings: Settings) -> Algorithm | str:
+    """The algorithm of the group `algorithm`, or else what `fit.algorithm` names or makes."""
+    if settings["algorithm"] is not None:
+        return build(settings, "algorithm")
+    return build_at("fit.algorithm", settings["fit"]["algorithm"], settings["seed"])
+
+
+def _model(settings: Settings) -> Identifier | torch.nn.Module | str | None:
+    """The identifier of the group `identifier`, or else what `model` names or makes."""
+    if settings["identifier"] is not None:
+        return build(settings, "identifier")
     return build_at("model", settings["model"], settings["seed"])
 
 

@@ -98,6 +98,8 @@ def stored_settings(folder: Path) -> Settings:
     # Configs before format 4 lack what follows. It is added as it stands by default, so that a
     # sweep still knows its earlier jobs for the same.
     stored.setdefault("criteria", {})
+    if isinstance(stored.get("fit"), dict):
+        stored["fit"].setdefault("algorithm", "auto")
     return stored
 
 

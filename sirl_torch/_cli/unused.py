@@ -19,9 +19,11 @@ _READERS = {
     "fit": _FITS,
     "fit.episodes": (*_FITS, *_ITERATIONS),
     "fit.instruments": ("log",),
+    "algorithm": _FITS,
     "optimizer": _FITS,
     "period": _FITS,
     "model": (*_FITS, "gymnasium"),
+    "identifier": (*_FITS, "gymnasium"),
     "data": ("log",),
     "gymnasium": ("gymnasium",),
     "policy_iteration": _ITERATIONS,
@@ -45,6 +47,7 @@ def refuse_unused(given: Sequence[str], settings: Settings, method: str) -> None
         if not reads(method, key) and _asks_for_something(settings, key):
             raise InputError(key, f"has no effect on this run ({method}); leave it out")
     _refuse_networks_of_another_problem(given, settings)
+    _refuse_two_choices(given, settings)
 
 
 def _asks_for_something(settings: Settings, key: str) -> bool:
@@ -70,3 +73,12 @@ def _refuse_networks_of_another_problem(given: Sequence[str], settings: Settings
             raise InputError(
                 "networks", f"these are for problem={only_for} alone; choose networks=quadratic"
             )
+
+
+def _refuse_two_choices(given: Sequence[str], settings: Settings) -> None:
+    """Refuse `algorithm` or `identifier` beside the key whose place that group takes."""
+    has_fit_algorithm = "fit.algorithm" in given or settings["fit"]["algorithm"] != "auto"
+    if settings["algorithm"] is not None and has_fit_algorithm:
+        raise InputError("algorithm", "and fit.algorithm each choose the algorithm; give only one")
+    if settings["identifier"] is not None and settings["model"] is not None:
+        raise InputError("identifier", "and model each choose how an ODE is fitted; give only one")

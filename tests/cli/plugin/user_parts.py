@@ -1,4 +1,4 @@
-"""A user's stages, advantage and check, which the tests name by `_target_`.
+"""A user's parts of every kind, which the tests name by `_target_`.
 
 The stored runs of format 4 hold the tensors of `LowPass` and `SoftLimit`, so those must not change.
 """
@@ -58,6 +58,44 @@ class InputBelow(sirl.Check):
     def __call__(self, task, controller, critic, source):
         size = float(controller.feedback(task.problem.region.high).abs().max())
         return sirl.Finding(size < self.most, reason="the input is too large in the corner")
+
+
+class PolicyIteration(sirl.Algorithm):
+    """Gauss-Newton steps on one set of windows. The plant must be stable."""
+
+    def __init__(self, iterations):
+        self.iterations = iterations
+
+    def solve(self, task, networks, source, this_round):
+        residual = networks.on(source.windows(task.region.sample(200, this_round.generator)))
+        weights = networks.weights()
+        for _ in range(self.iterations):
+            error, regressor = residual.linearise(weights, task.discount)
+            weights = weights - torch.linalg.pinv(regressor) @ error
+            yield sirl.Solution(weights, float(error.norm()))
+        return sirl.Solution(weights)
+
+
+class Cart(nn.Module):
+    """A double integrator of unknown mass, as an ODE to fit."""
+
+    def __init__(self, mass=2.0):
+        super().__init__()
+        self.mass = nn.Parameter(torch.tensor(mass))
+
+    def forward(self, x, u):
+        return torch.stack([x[..., 1], u[..., 0] / self.mass], -1)
+
+
+class KnownMass(sirl.Identifier):
+    """It ignores the data, and gives a `Cart` of this mass."""
+
+    def __init__(self, mass):
+        super().__init__()
+        self.mass = mass
+
+    def fit(self, data, task):
+        return Cart(self.mass)
 
 
 def filtered_problem():

@@ -1,0 +1,2 @@
+_target_: user_parts.PolicyIteration
+iterations: 12

@@ -1,0 +1,2 @@
+_target_: user_parts.KnownMass
+mass: 1.0
