@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import onnxruntime
 import pytest
+from cli.plugin.user_parts import LowPass, SoftLimit
 from helpers import ROOT, run_in_c
 
 import sirl_torch
@@ -14,15 +15,22 @@ import sirl_torch
 STORED = ROOT / "tests/stored"
 # What each controller gave in the release that stored it.
 RELEASED = json.loads((ROOT / "tests/released/inputs.json").read_text())
+# These runs are of the plugin's problem=filtered, which has two stages of a user's.
+WITH_STAGES = (STORED / "format_4/online", STORED / "format_4/stages")
+
+
+def users_stages():
+    return [SoftLimit(1.0), LowPass(1.0)]
 
 
 @pytest.mark.parametrize(
     "folder", sorted(STORED.glob("*/*")), ids=lambda p: f"{p.parent.name}-{p.name}"
 )
 def test_a_stored_run_opens_whole(folder, tmp_path):
-    result = sirl_torch.load(folder)
+    result = sirl_torch.load(folder, stages=users_stages() if folder in WITH_STAGES else None)
     summary = json.loads((folder / "result.json").read_text())
     assert (result.verdict, result.formulas()) == (summary["verdict"], summary["formulas"])
+    assert result.algorithm == summary.get("algorithm", "")
     np.testing.assert_allclose(result.K, summary["K"], atol=1e-12)
     np.testing.assert_allclose(result.P, summary["P"], atol=1e-12)
     assert result.method == "identifier" or len(result.metrics["position"])
@@ -64,6 +72,16 @@ def test_format_3_keeps_the_outdone_networks_and_the_laws_options(sirl):
     sirl(f"resume={STORED}/format_3/leaky", "duration=1", "hydra.run.dir=resumed")
     sirl("duration=1", "law.sigma=0.1", "figures=false", "hydra.run.dir=whole")
     np.testing.assert_allclose(sirl_torch.load("resumed").K, sirl_torch.load("whole").K, rtol=1e-9)
+
+
+def test_a_stored_run_with_a_users_stages_resumes(sirl):
+    plugin = "--config-dir", ROOT / "tests/cli/plugin"
+    sirl(*plugin, f"resume={STORED}/format_4/online", "duration=1", "hydra.run.dir=resumed")
+    settings = "problem=filtered", "window=0.05", "duration=1", "verdict_duration=1", "engine=eager"
+    sirl(*plugin, *settings, "figures=false", "hydra.run.dir=whole")
+    resumed = sirl_torch.load("resumed", stages=users_stages())
+    whole = sirl_torch.load("whole", stages=users_stages())
+    np.testing.assert_allclose(resumed.K, whole.K, rtol=1e-9)
 
 
 def test_a_fitted_model_opens_in_a_process_that_has_learned_nothing():

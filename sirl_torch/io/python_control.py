@@ -131,6 +131,9 @@ def _nonlinear_system(
 ) -> "NonlinearIOSystem":
     """Any controller as a system that calls its `step`. Its state is the controller's memory."""
     controller = result.controller
+    if controller.has_memory and result.period is None:
+        # Without a period, python-control would take the next memory for a derivative.
+        raise InputError("result", "its controller has memory, and no period yet; finish the run")
 
     def as_batch(values: np.ndarray) -> Tensor:
         return torch.tensor(np.asarray(values)).to(result.region.low)[None]

@@ -155,6 +155,7 @@ def test_an_advantage_acts_from_a_file_and_on_a_packaged_problem(sirl):
         ("checks=[strict]", "checks: got"),
         ("checks=[{_target_:user_parts.Nothing}]", "checks:"),
         ("criteria.residul=1", "did you mean 'criteria.residual'"),
+        ("criteria.residual=-1", "criteria.residual: got -1"),
         ("criteria=strict", "criteria:"),
     ],
 )
@@ -162,6 +163,18 @@ def test_a_bad_part_names_its_key(sirl, argument, expected):
     done = sirl(*PLUGIN, *FIT, argument)
     assert done.status == 2
     assert expected in done.err
+
+
+def test_criteria_decide_the_verdict(sirl):
+    benchmark = "experiment=lqr", "problem=benchmark", "networks=polynomial", "fit.rounds=1", *QUICK
+    assert sirl(*benchmark).out.startswith("suboptimal")
+    lenient = "criteria.residual=0.5", "criteria.policy_error=0.5", "criteria.value_gap=0.5"
+    assert sirl(*benchmark, *lenient).out.startswith("converged")
+
+
+def test_a_check_from_a_file_lowers_the_verdict(sirl):
+    checked = sirl(*PLUGIN, "experiment=checked", "problem=double_integrator", *QUICK)
+    assert checked.out.startswith("suboptimal: the input is too large in the corner")
 
 
 def test_each_criterion_is_a_key_that_is_null():

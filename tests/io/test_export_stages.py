@@ -264,3 +264,10 @@ def test_a_users_stage_acts_in_python_control(with_users_stages):
 def test_a_linear_actor_with_a_users_stage_is_no_state_space_system():
     result = sirl.fit(sirl.make_problem("double_integrator", stages=[SoftLimit(4.0)]))
     assert not isinstance(sirl.to_control(result), control.StateSpace)
+
+
+def test_a_memory_without_a_period_is_not_taken_for_a_continuous_state():
+    result = sirl.fit(sirl.make_problem("double_integrator"))
+    controller = sirl.Controller(result.actor, result.set_point, result.trim, stages=[LowPass(0.5)])
+    with pytest.raises(sirl.InputError, match="no period"):
+        sirl.to_control(dataclasses.replace(result, actor=controller))
