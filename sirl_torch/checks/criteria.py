@@ -99,7 +99,10 @@ class Criteria:
 
     def __post_init__(self) -> None:
         for threshold in fields(self):
-            positive(threshold.name, getattr(self, threshold.name), or_zero=True)
+            value = getattr(self, threshold.name)
+            # Each test and each candidate makes default criteria, and those need no checking.
+            if value is not threshold.default:
+                positive(threshold.name, value, or_zero=True)
 
 
 def criteria_or_default(criteria: object) -> Criteria:
