@@ -11,6 +11,12 @@ def numbers(pattern, text):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["core_only", "own_algorithm", "event_trigger"])
+def test_an_example_meets_the_bounds_that_it_asserts(name, tmp_path):
+    python(EXAMPLES / f"{name}.py", cwd=tmp_path)
+
+
+@pytest.mark.slow
 def test_the_python_example():
     assert "converged: " in python(EXAMPLES / "python_only.py")
 

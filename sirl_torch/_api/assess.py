@@ -19,7 +19,7 @@ from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.gathering import on_plant
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games.networks import Critics, Heads
-from sirl_torch.problems.networks import resolve_networks
+from sirl_torch.problems.networks import checked_copies
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate
@@ -100,7 +100,7 @@ def assess(
             log = Log(task, prepared.data)
             candidate = SolutionTest(run)(networks, Solution(networks.weights()), log)
         candidate = replace(candidate, notes=[*candidate.notes, *prepared.notes])
-        result = run.result(0, candidate, plant_seconds=0.0)
+        result = run.result(0, candidate, source=log, plant_seconds=0.0)
     run.finish([result])
     return result
 
@@ -110,7 +110,7 @@ def _copies(task: ProblemTask, critic: Any, actor: nn.Module) -> ProblemActorCri
     given = list(critic) if isinstance(critic, list | tuple | nn.ModuleList) else [critic]
     if len(given) != task.n_players:
         raise InputError("critic", f"give a list of {task.n_players}, one for each player")
-    pairs = [resolve_networks((each, actor), task.problem, 0) for each in given]
+    pairs = [checked_copies((each, actor), task.problem, 0) for each in given]
     if len(pairs) == 1:
         return task.actor_critic(*pairs[0])
     critics, actors = zip(*pairs, strict=True)

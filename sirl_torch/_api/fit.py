@@ -56,10 +56,11 @@ def fit(
 
     `result.algorithm` says which algorithm ran, and why. An `optimizer` takes the steps of
     "growth", also for networks that could be solved exactly; its default is Levenberg-Marquardt.
-    `continuation=False` starts from the networks' own weights, for
-    those that are already near the answer. Positive residuals above `crease` (0.02 of the cost)
-    count only logarithmically in a deep fit, so that the value may have a crease.
-    On logs, `window` and `instruments` override what is chosen from the data.
+
+    `continuation=False` starts from the networks' own weights, for those that are already near the
+    answer. Positive residuals above `crease` (0.02 of the cost) count only logarithmically in a
+    deep fit, so that the value may have a crease. On logs, `window` and `instruments` override
+    what is chosen from the data.
 
     With `period`, the controller is the best one that holds its output for so many seconds. For a
     log, that one and any on outputs are linear, and are designed on an identified model.

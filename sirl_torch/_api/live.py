@@ -197,7 +197,7 @@ class _ByEpisodes(LiveMethod):
     def propose(self, x: Tensor, number: int) -> tuple[Tensor, Tensor]:
         u = self.episodes.act(x)
         # Until there is a controller, the whole input is exploration, and stops past the bound.
-        if self.episodes.learner.controllers or self.episodes.done:
+        if self.episodes.has_controller or self.episodes.done:
             return u, torch.zeros_like(u)
         return torch.zeros_like(u), u
 

@@ -16,6 +16,7 @@ from sirl_torch._base.randomness import stream
 from sirl_torch.core.windows import Windows
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.networks import as_given
+from sirl_torch.problems.nonaffine.trials import measured_windows
 from sirl_torch.problems.problem import Problem
 from sirl_torch.sources.log import find_breaks
 from sirl_torch.sources.signals import RandomSteps
@@ -124,11 +125,17 @@ class BellmanLoss:
         task = replace(self.task, discount=discount)
         simulator = Simulator(task, RandomSteps(), None, 0)
         starts = windows.states[:, 0]
-        pair = (networks.critic, networks.actor)
         exploration_sizes = starts.new_ones(len(starts))
         share_of_budget = 1.0
-        return simulator.searched(
-            starts, pair, exploration_sizes, task.region, share_of_budget, stream(0, "loss")
+        return measured_windows(
+            simulator,
+            starts,
+            networks.critic,
+            networks.actor,
+            exploration_sizes,
+            task.region,
+            share_of_budget,
+            stream(0, "loss"),
         )
 
 

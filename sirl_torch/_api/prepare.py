@@ -4,20 +4,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
-
 from sirl_torch._base.algebra import rms
 from sirl_torch._base.budget import Budget
 from sirl_torch._base.errors import InputError
-from sirl_torch.identification.linear.log_models import models_of
 from sirl_torch.identification.linear.safety_design import design_safety_filter
+from sirl_torch.identification.linear.trim import trim_of_log
 from sirl_torch.identification.linear.windows import measured_model
 from sirl_torch.problems.games.disturbances import disturbance_names
 from sirl_torch.problems.limits import BarrierCost
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.adapting import adapted_to
-from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
 
 # The safety filter's model is measured in this share of the region, since no filter acts yet.
@@ -80,22 +77,18 @@ def _at_operating_point(problem: Problem, data: Trajectories) -> tuple[Problem, 
     if problem.trim_given:
         return problem, []
 
-    log = Log(ProblemTask.of(problem), data.shifted(-problem.set_point, -problem.trim))
-    estimate, differs_from_zero = models_of(log).trim(log.task.lq_weights)
-    if not differs_from_zero and problem.allows(problem.trim):
+    estimate = trim_of_log(problem, data.shifted(-problem.set_point, -problem.trim))
+    if not estimate.is_distinct and problem.allows(problem.trim):
         return problem, ["The trim is 0: the log's estimate does not differ from that."]
 
-    # The disturbances are counted from their means, so their trim is zero.
-    estimate[problem.n_controls :] = 0
-    trim = torch.tensor(estimate).to(problem.dtype_and_device)
-    shown = ", ".join(f"{value:.6g}" for value in estimate[: problem.n_controls])
-    if not trim.isfinite().all() or not problem.allows(trim):
+    shown = ", ".join(f"{value:.6g}" for value in estimate.trim[: problem.n_controls].tolist())
+    if not estimate.is_allowed:
         raise InputError(
             "problem.set_point",
             f"by the log, holding it takes the input [{shown}], which is not inside the limits; "
             "choose another, or give problem.trim",
         )
-    return problem.with_trim(trim), [f"The trim was estimated from the log as [{shown}]."]
+    return problem.with_trim(estimate.trim), [f"The trim was estimated from the log as [{shown}]."]
 
 
 def _check_log_passes_zero(problem: Problem, data: Trajectories) -> None:

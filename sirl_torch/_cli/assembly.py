@@ -37,7 +37,7 @@ from sirl_torch.nn.presets import Networks, Pair
 from sirl_torch.nn.storage import all_tensors
 from sirl_torch.online.episodes import Episodes
 from sirl_torch.problems.catalog import build_problem
-from sirl_torch.problems.networks import resolve_networks
+from sirl_torch.problems.networks import checked_copies
 from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.checkpoint import load
 from sirl_torch.reporting.progress_bar import ProgressBar
@@ -225,7 +225,7 @@ def _online_arguments(settings: Settings) -> Arguments:
 
 def _stored_online_run(settings: Settings, problem: Problem, networks: Networks) -> Result:
     """The run to resume. The problem's stages take its weights and buffers."""
-    critic, actor = resolve_networks(networks, problem, settings["seed"])
+    critic, actor = checked_copies(networks, problem, settings["seed"])
     stored = load(str(settings["resume"]), critic=critic, actor=actor, stages=problem.stages)
     for stage, stored_stage in zip(problem.stages, stored.controller.user_stages, strict=True):
         stored_tensors = all_tensors(stored_stage)

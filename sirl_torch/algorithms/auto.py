@@ -331,6 +331,9 @@ def should_try_local_solution(
     """Whether an algorithm's networks are too poor for the region, so that an LQR may do better."""
     if not candidates or any(candidate.stands_in for candidate in candidates):
         return False
+    # A user who names an algorithm wants to see what that one finds.
+    if options.algorithm != "auto":
+        return False
     if not (source.restarts and options.continuation and task.kind.has_one_objective):
         return False
     poor_verdicts = {"not_stabilizing"}

@@ -157,7 +157,7 @@ class ExactSolve(Algorithm):
             yield _as_solution(iterate, so_far)
 
         final = Solution(weights, windows=fitted.windows, log_windows=fitted, estimate=estimate)
-        return _as_solution(estimate.found, final)
+        return _as_solution(estimate.root, final)
 
 
 def _as_solution(iterate: Iterate, rest: Solution) -> Solution:

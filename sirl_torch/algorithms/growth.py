@@ -290,7 +290,7 @@ class _Growth:
         self._follows_paths = False
         # A box that no path leaves, and that is fitted closely, already holds every path.
         is_close = self.latest is None or self.latest.error < self.settings.close_error
-        if is_close and paths.keeps_in(source, self.policy, box, self.generator):
+        if is_close and paths.is_invariant(source, self.policy, box, self.generator):
             return paths.in_box(box, size, self.generator), 1.0
         try:
             rollout = self._roll_out(source, box)

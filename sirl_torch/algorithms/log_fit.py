@@ -44,7 +44,7 @@ class Estimate:
     """Weights that were fitted to a log, and how well the log determines them.
 
     Attributes:
-        found: The weights, with the discount that they belong to.
+        root: The weights, with the discount that they belong to.
         length: The log's steps in each window.
         instrumented: Whether the fit used instruments, and not least squares.
         scatter: (resamples, n_weights): how the weights change when the log is resampled.
@@ -52,7 +52,7 @@ class Estimate:
             root was found.
     """
 
-    found: Iterate
+    root: Iterate
     length: int
     instrumented: bool
     scatter: Tensor
@@ -91,7 +91,7 @@ def fit_log(
 
     if instruments is None:
         sample = _trial_sample(networks, log, best.length)
-        plain = _estimate(networks, sample, best.found.weights, instrumented=False, nearby=True)
+        plain = _estimate(networks, sample, best.root.weights, instrumented=False, nearby=True)
         share_to_beat = 1 if log.noise < _NO_NOISE else _SPREAD_WORTH_A_BIAS
         if plain.spread < share_to_beat * best.spread:
             best = plain
@@ -100,9 +100,9 @@ def fit_log(
     trials_saw_a_part = len(log.data) > _TRIAL_WINDOWS
     if best.is_solved and trials_saw_a_part:
         best = _estimate(
-            networks, whole_log, best.found.weights, instrumented=best.instrumented, nearby=True
+            networks, whole_log, best.root.weights, instrumented=best.instrumented, nearby=True
         )
-    yield best.found
+    yield best.root
     return best, whole_log
 
 
@@ -123,11 +123,11 @@ def _best_length(
         sample = _trial_sample(networks, log, steps)
         latest = _estimate(networks, sample, start, instrumented=instrumented, nearby=nearby)
         estimates.append(latest)
-        yield latest.found
+        yield latest.root
 
         best = min(estimates, key=lambda estimate: estimate.spread)
         if best.is_solved:
-            start = best.found.weights
+            start = best.root.weights
             nearby = True
         if log.noise < _NO_NOISE and latest.spread < _NEGLIGIBLE_SPREAD:
             break

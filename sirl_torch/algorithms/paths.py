@@ -56,7 +56,9 @@ _SCATTER = 0.1
 # The box itself.
 
 
-def keeps_in(source: Simulator, policy: Policy, box: Region, generator: torch.Generator) -> bool:
+def is_invariant(
+    source: Simulator, policy: Policy, box: Region, generator: torch.Generator
+) -> bool:
     """Whether the policy moves no state on the box's faces outward, to speak of."""
     x = box.edge(_FACE_STATES, generator)
     no_exploration = x.new_zeros(len(x))

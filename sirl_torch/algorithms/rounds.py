@@ -115,6 +115,9 @@ class PlanRunner:
                 # The budget need not cover a second algorithm.
                 if not candidates:
                     raise
+        if not candidates and self.options.algorithm != "auto":
+            name = self.plan.first.algorithm.name
+            raise InputError("algorithm", f"{name} found no solution; choose another, or auto")
         if not candidates:
             raise InputError("data", "gave no window to learn from; record longer episodes")
         return candidates

@@ -14,7 +14,7 @@ from sirl_torch.algorithms.wording import BY_FITTED_MODEL
 from sirl_torch.identification.linear.windows import fit_linear_model
 from sirl_torch.nn.presets import networks_of_gain
 from sirl_torch.problems.actor_critic import ProblemActorCritic
-from sirl_torch.problems.networks import is_large_quadratic
+from sirl_torch.problems.networks import is_large_lqr
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.simulator import Simulator
 from sirl_torch.sources.source import Source
@@ -46,7 +46,7 @@ class Superposition(Algorithm):
             return "it needs windows that are free of noise"
         if task.advantage is not None or task.stages:
             return "the Riccati equation knows nothing of your advantage or stages"
-        if not is_large_quadratic(networks):
+        if not is_large_lqr(networks):
             return "it is for large quadratic networks on a plain linear-quadratic problem"
         return None
 

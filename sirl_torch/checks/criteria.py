@@ -112,7 +112,3 @@ def criteria_or_default(criteria: object) -> Criteria:
     if not isinstance(criteria, Criteria):
         raise InputError("criteria", f"got {str(criteria)[:80]}; give a Criteria object")
     return criteria
-
-
-# These are the defaults. A verdict is decided by its run's criteria, and never by these.
-CRITERIA = Criteria()

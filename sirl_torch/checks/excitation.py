@@ -14,7 +14,7 @@ from sirl_torch._base.algebra import conditioning, least_squares, rms, tiny
 from sirl_torch.core.windows import Windows
 from sirl_torch.nn.bases import small_polynomial
 from sirl_torch.problems.actor_critic import ProblemActorCritic
-from sirl_torch.problems.networks import is_large_quadratic
+from sirl_torch.problems.networks import is_large_lqr
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.windows import opening_discount
@@ -130,7 +130,7 @@ def of_samples(
 
 
 def _conditioning(networks: ProblemActorCritic, weights: Tensor, windows: Windows) -> float | None:
-    if is_large_quadratic(networks):
+    if is_large_lqr(networks):
         # These are fitted by superposition, which needs only independent states and inputs.
         return conditioning(windows.mean(torch.cat([windows.states, windows.inputs], -1)))
     if not networks.linear:

@@ -140,8 +140,7 @@ class ActorCritic(nn.Module):
         The weights are (N,). For a batch of B runs they are (B, N), and x is (B, rows, n).
         """
         if self.linear:
-            _, actor_basis = self.bases()
-            return actor_basis(x) @ self.actor_matrix(weights)
+            return basis_of(self.actor)(x) @ self.actor_matrix(weights)
         if weights.ndim == 1:
             return self.call("actor", self.parts(weights), x)
         if len(weights) == 1:

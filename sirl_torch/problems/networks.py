@@ -41,7 +41,7 @@ def networks_to_learn(
     task: ProblemTask, networks: Networks, seed: int, *, linked: bool = False
 ) -> ProblemActorCritic:
     """Copies of the user's networks for a task, each of which has weights to learn."""
-    critic, actor = resolve_networks(networks, task.problem, seed, linked=linked)
+    critic, actor = checked_copies(networks, task.problem, seed, linked=linked)
     actor_critic = task.actor_critic(critic, actor)
     parts = actor_critic.parts(actor_critic.weights())
     for role in ("critic", "actor"):
@@ -50,7 +50,7 @@ def networks_to_learn(
     return actor_critic
 
 
-def resolve_networks(
+def checked_copies(
     networks: Networks, problem: Problem, seed: int, *, linked: bool = False
 ) -> Pair:
     """Checked copies of critic and actor. What the two share stays shared.
@@ -191,7 +191,7 @@ def _check_outputs(network: nn.Module, role: str, states: Tensor, n_inputs: int)
         raise InputError("networks", f"the {role} is not 0 at the origin; {advice}")
 
 
-def is_large_quadratic(networks: ProblemActorCritic) -> bool:
+def is_large_lqr(networks: ProblemActorCritic) -> bool:
     """Whether this is a large LQR problem: V = x'Px with many terms, u = -K x, and S = x'Qx."""
     task = networks.task
     if task.kinds or task.input_limits is not None or task.period is not None:

@@ -325,7 +325,9 @@ class Run:
             if self.online:
                 facts["plant_seconds"] = float(self.latest.position[-1])
 
-        candidate = Candidate(self.model.networks(weights), Evidence())
+        candidate = Candidate(
+            self.model.networks(weights), Evidence(), period=self.model.task.stage_period
+        )
         result = self._result(member, candidate, self._product_of(candidate), facts)
         reason = "the run had not ended when this was saved"
         return replace(result, verdict="unfinished", reason=reason, advice="resume it")

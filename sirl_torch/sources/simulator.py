@@ -200,22 +200,6 @@ class Simulator(Source):
             discount=discount,
         )
 
-    def searched(
-        self,
-        starts: Tensor,
-        networks: tuple[Policy, Policy],
-        sizes: Tensor,
-        region: Region,
-        share: float,
-        generator: torch.Generator,
-    ) -> Windows:
-        """`measured_windows` on this source, for `networks` that are a critic and a policy."""
-        # That module imports this one.
-        from sirl_torch.problems.nonaffine.trials import measured_windows
-
-        critic, policy = networks
-        return measured_windows(self, starts, critic, policy, sizes, region, share, generator)
-
     def plan(
         self, task: ProblemTask, policy: Policy | None, n_windows: int, share: float
     ) -> tuple[PlantScales, float]:

@@ -5,10 +5,9 @@ import pytest
 import torch
 
 import sirl_torch as sirl
-from sirl_torch.algorithms.optimizers.optimizers import Optimizer
 
 
-class GaussNewton(Optimizer):
+class GaussNewton(sirl.Optimizer):
     def stepper(self, weights, generator):
         def step(objective, weights, fraction_done):
             error, jacobian = objective.linearise(weights)
@@ -36,7 +35,7 @@ def test_a_subclass_takes_the_steps_of_a_fit_and_reports_its_measures():
 
 
 def test_a_subclass_must_have_a_stepper():
-    class Unfinished(Optimizer):
+    class Unfinished(sirl.Optimizer):
         pass
 
     with pytest.raises(TypeError, match="stepper"):

@@ -24,6 +24,7 @@ from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation, independence
 from sirl_torch.checks.on_model import ModelTests, Trial
+from sirl_torch.checks.returns import came_to_rest
 from sirl_torch.identification.learning.surrogate import Surrogate
 from sirl_torch.identification.ode.collocation import Steps
 from sirl_torch.identification.ode.model import prediction_error
@@ -45,8 +46,6 @@ _MOST_SOLVES = 4
 _ENOUGH_TRIALS = 10
 # Until a trial has returned, random inputs of this share of their range are added.
 _DITHER = 0.1
-_SETTLING = 3
-_STAYING = 20
 # Rollouts on the model begin at this many of the rig's own starts. These are scattered by a small
 # share of the region for the verdict, and by a larger one for choosing among controllers.
 _STARTS = 48
@@ -233,21 +232,11 @@ class EpisodicLearner:
 
     def _outcome(self, x: Tensor) -> str:
         """Of a trial that did not fall. If it ended under way, the model says how it goes on."""
-        if self._came_to_rest(x):
+        if came_to_rest(self.task.region, x, self.prediction_error, self.criteria):
             return "returned"
         controller = self.task.controller(self.controllers[-1].actor)
         would_return = self.surrogate.stability(controller, x[-1:]).stable
         return "cut short" if would_return else "lost"
-
-    def _came_to_rest(self, x: Tensor) -> bool:
-        reach, near = self.task.region.scaled_distance, self.criteria.at_rest
-        arrived = self.prediction_error <= self.criteria.prediction_error and reach(x[0]) > 2 * near
-        last = x[-_SETTLING:] if arrived else x[-max(_STAYING, len(x) // 4) :]
-        return bool(
-            reach(last.mean(0)) < near
-            and reach(last).max() < 2 * near
-            and (arrived or len(x) > _STAYING)
-        )
 
     def _steps_of(self, data: Trajectories) -> Steps:
         problem = self.task.problem
@@ -293,7 +282,7 @@ class EpisodicLearner:
         return self._candidate(best)
 
     def _scattered_starts(self, scatter: float) -> Tensor:
-        of_rig = self.surrogate.simulator.begun
+        of_rig = self.surrogate.simulator.plant_starts
         starts = of_rig[torch.arange(_STARTS) * len(of_rig) // _STARTS]
         noise = normal(stream(0, "starts"), *starts.shape).to(starts)
         return starts + scatter * self.task.region.scale * noise

@@ -52,6 +52,10 @@ class LiveEpisodes:
         return self.learner.done or steps > self.learner.most_steps
 
     @property
+    def has_controller(self) -> bool:
+        return bool(self.learner.controllers)
+
+    @property
     def networks(self) -> Pair:
         return self.learner.networks if self._best is None else self._best.networks
 

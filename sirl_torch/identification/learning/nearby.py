@@ -24,6 +24,7 @@ from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_log
 from sirl_torch.checks.log_stability import try_on_log
+from sirl_torch.checks.returns import any_stayed_away
 from sirl_torch.control.linear.design import state_feedback
 from sirl_torch.core.region import Region
 from sirl_torch.identification.learning.observed import FAR_ANGLE, Observed
@@ -88,12 +89,12 @@ def _collect(rig: Observed) -> Trajectories:
     """Two short runs improve the regulator, and a long one under it gives the data."""
     tenth = rig.steps // 10
     for n_steps in (tenth // 2, tenth - tenth // 2, rig.steps - 3 * tenth):
-        regulator = _regulator(rig, rig.seen)
+        regulator = _regulator(rig, rig.data)
         gain = rig.idle_gain if regulator is None else regulator.K
-        data, falls = rig.run(partial(linear, weight=-gain), rig.share, n_steps)
+        data, falls = rig.run(partial(linear, weight=-gain), rig.exploration_share, n_steps)
     # The earlier steps hold falls, which take the state to where a quadratic critic is at its
     # worst.
-    return data if falls < _FEW_FALLS * len(data) else rig.seen
+    return data if falls < _FEW_FALLS * len(data) else rig.data
 
 
 def _regulator(rig: Observed, data: Trajectories) -> _Regulator | None:
@@ -129,11 +130,7 @@ def _after_trial(candidate: Candidate, rig: Observed, region: Region) -> Candida
     n_steps = rig.steps // 10
     _, actor = candidate.networks
     episodes, falls = rig.trial(actor, n_steps)
-    longest, lost = max(map(len, episodes)), falls
-    for x in episodes:
-        if 2 * len(x) >= longest:  # the budget may cut the last one short
-            reach, angles = region.scaled_distance(x), x[-1, rig.angles].abs()
-            lost += bool(reach[-1] > max(1.0, float(reach[0])) or (angles > FAR_ANGLE).any())
+    lost = falls > 0 or any_stayed_away(region, episodes, rig.angles, FAR_ANGLE)
 
     stability = candidate.evidence.stability
     if stability is None or not stability.stable or not lost:

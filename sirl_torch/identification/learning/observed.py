@@ -50,14 +50,14 @@ class Observed:
 
     Args:
         source: The environment.
-        share: The exploration's amplitude in those first steps, as a share of `span`.
+        share: The exploration's amplitude in those first steps, as a share of `input_span`.
         steps: The budget of the whole run.
         first: The first steps of an earlier run, which are then not taken again.
 
     Attributes:
         problem: On the observation, with the trim so far.
-        span: (m,), half the range of each input, or its natural size where it has no limits.
-        first: The first steps, as the environment gave them.
+        input_span: (m,), half the range of each input, or its natural size if it has no limits.
+        first_steps: The first steps, as the environment gave them.
         chart: The map from an observation to the state, and back.
         angles: The indices of the states that are angles.
         idle_gain: (m, n), the gain of no feedback at all.
@@ -68,37 +68,37 @@ class Observed:
         self, source: Environment, share: float, steps: int, first: Trajectories | None = None
     ) -> None:
         self.source = source
-        self.share = share
+        self.exploration_share = share
         self.steps = steps
         self.problem = source.problem
         self.notes: list[str] = []
-        self.span = _input_span(self.problem)
+        self.input_span = _input_span(self.problem)
 
-        guessed_trim = _trim_inside_limits(self.problem, self.span)
+        guessed_trim = _trim_inside_limits(self.problem, self.input_span)
         if guessed_trim is not None:
             self._set_trim(guessed_trim)
 
-        self.first = self._explore() if first is None else first
-        self._observations = self.first
+        self.first_steps = self._explore() if first is None else first
+        self._observations = self.first_steps
         self._find_state()
 
         trim_is_open = not self.problem.trim_given and not self.starts_far(FAR_ANGLE)
         if guessed_trim is not None or trim_is_open:
             self._find_trim_nearby()
-        self.idle_gain = self.span.new_zeros(self.problem.n_inputs, self.seen.states.shape[1])
+        self.idle_gain = self.input_span.new_zeros(self.problem.n_inputs, self.data.states.shape[1])
 
     def _explore(self) -> Trajectories:
         """The first steps: short episodes under the trim and noise."""
         no_input = torch.zeros_like(self.problem.trim)[None]
         steps = self.steps // _STEPS_PER_FIRST_STEP
         longest_episode = max(_SHORTEST_FIRST_EPISODE, steps // _FIRST_EPISODES)
-        amplitude = self.share * self.span
+        amplitude = self.exploration_share * self.input_span
         data, _ = self.source.run(lambda observation: no_input, amplitude, steps, longest_episode)
         return data
 
     def _find_state(self) -> None:
         """Set `chart` and `angles` from the first steps."""
-        self.chart = find_chart(self.first, self.problem)
+        self.chart = find_chart(self.first_steps, self.problem)
         declared_angles = [
             state
             for state, entry in enumerate(self.chart.plain)
@@ -111,7 +111,7 @@ class Observed:
     # The data so far.
 
     @property
-    def seen(self) -> Trajectories:
+    def data(self) -> Trajectories:
         """All data. A new episode begins wherever an angle wraps."""
         return _cut_at_wraps(self._deviations(self._observations), self.angles)
 
@@ -131,11 +131,11 @@ class Observed:
 
     def starts_far(self, angle: float) -> bool:
         """Whether an episode starts past this angle, or the state never nears the set point."""
-        lowest, highest = self.seen.states.aminmax(dim=0)
+        lowest, highest = self.data.states.aminmax(dim=0)
         closest_approach = lowest.clamp_min(0) - highest.clamp_max(0)
         keeps_away = closest_approach > _FAR_RANGES * (highest - lowest)
 
-        starts = self._deviations(self.first).states[self.first.first]
+        starts = self._deviations(self.first_steps).states[self.first_steps.first]
         starts_past_angle = starts[:, self.angles].abs() > angle
         return bool(keeps_away.any() or starts_past_angle.any())
 
@@ -152,7 +152,7 @@ class Observed:
 
     def _find_trim_nearby(self) -> None:
         """Estimate the trim by a linear model of the first steps."""
-        data = self.seen
+        data = self.data
         try:
             estimate = trim_of_log(self.problem_over(data), data, needs_rates=True)
         except InputError:
@@ -166,7 +166,7 @@ class Observed:
         angles = tuple(self.angles)
         steps = Steps.of(self._deviations(self._observations), angles)
         model = SparseTerms().fit_with_drift(steps, angles)
-        estimate = trim_of_model(self.problem, model, steps.usual_rate, self.span)
+        estimate = trim_of_model(self.problem, model, steps.usual_rate, self.input_span)
         if estimate.is_improvement:
             self.take_trim(estimate.trim)
 
@@ -185,9 +185,9 @@ class Observed:
     # Running a policy of the state, for at most `steps` steps.
 
     def run(self, policy: Policy, share: float, steps: int) -> tuple[Trajectories, int]:
-        """The new data, cut as `seen` is, and the number of episodes that ended in a fall.
+        """The new data, cut as `data` is, and the number of episodes that ended in a fall.
 
-        The exploration's amplitude is this `share` of `span`.
+        The exploration's amplitude is this `share` of `input_span`.
         """
         data, falls = self._run(policy, share, steps)
         return _cut_at_wraps(data, self.angles), falls
@@ -210,7 +210,9 @@ class Observed:
         def on_observation(deviation: Tensor) -> Tensor:
             return policy(self._state_of(deviation))
 
-        observations, falls = self.source.run(on_observation, share * self.span, steps, once=once)
+        observations, falls = self.source.run(
+            on_observation, share * self.input_span, steps, once=once
+        )
         self._observations = self._observations + observations
         return self._deviations(observations), falls
 
@@ -259,7 +261,7 @@ class Observed:
         candidate = replace(candidate, notes=[*self.notes, *candidate.notes])
         if self.chart.is_identity:
             return candidate
-        data = self.seen
+        data = self.data
         observations = self.chart.observation(data.states) + self.problem.set_point
         problem = adapted_to(self.problem, _with_states(data, observations))
         return replace(candidate, observation=Observation(problem, self.chart))
@@ -277,7 +279,7 @@ def _input_span(problem: Problem) -> Tensor:
 def _trim_inside_limits(problem: Problem, span: Tensor) -> Tensor | None:
     """A first guess at the trim, (m,), or None if one is given or zero will do.
 
-    An input that cannot move to both sides of zero starts one `span` inside its limit that is
+    An input that cannot move to both sides of zero starts one `input_span` inside its limit that is
     nearer to zero. For finite limits, that is their middle.
     """
     limits = problem.input_limits

@@ -61,12 +61,12 @@ def learn_by_episodes(
 ) -> Result:
     """Random episodes first, and then solves that alternate with trials."""
     source = rig.source
-    random_inputs = RandomInputs(rig.span, rig.steps, stream(options.seed, "episodes"))
+    random_inputs = RandomInputs(rig.input_span, rig.steps, stream(options.seed, "episodes"))
     if stored is None:
         problem = _problem_from_random_steps(rig, random_inputs, trim_given=trim_given)
     else:
         problem = _problem_as_stored(rig, stored)
-    period = float(rig.first.steps().median())
+    period = float(rig.first_steps.steps().median())
     task = ProblemTask.of(problem, period=period, budget=source.budget)
     learner = EpisodicLearner(task, networks, options, rig.steps, random_inputs, criteria)
     if stored is not None:
@@ -101,19 +101,19 @@ def _problem_from_random_steps(
             rig.episode(random_inputs, random_inputs.steps - rig.source.steps)
     if not trim_given:
         rig.find_trim_from_afar()
-    return rig.problem_over(rig.seen)
+    return rig.problem_over(rig.data)
 
 
 def _problem_as_stored(rig: Observed, stored: StoredEpisodes) -> Problem:
-    rig.take_trim(stored.state["trim"].to(rig.span))
-    problem = rig.problem_over(rig.seen)
+    rig.take_trim(stored.state["trim"].to(rig.input_span))
+    problem = rig.problem_over(rig.data)
     region = Region(stored.state["bounds"], angles=stored.state["angles"])
     return problem.over(region.to(problem.dtype_and_device))
 
 
 def _resume_state(rig: Observed, learner: EpisodicLearner) -> dict[str, Any]:
     """Its keys are part of the checkpoint format."""
-    first = rig.first
+    first = rig.first_steps
     region = learner.task.problem.region
     return {
         "first": [first.times, first.states, first.inputs, first.episodes],

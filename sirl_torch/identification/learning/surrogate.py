@@ -36,8 +36,8 @@ class Surrogate:
 
         The simulator draws its starts around these, since the model is best there.
         """
-        self.simulator.seen = visited
-        self.simulator.begun = starts
+        self.simulator.data_states = visited
+        self.simulator.plant_starts = starts
 
     def in_plant_coordinates(self, steps: Steps) -> Steps:
         """Steps in deviations, with the set point and the trim added."""

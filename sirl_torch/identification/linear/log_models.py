@@ -6,7 +6,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from sirl_torch.control.linear.predictor import Predictor
-from sirl_torch.control.linear.riccati import LQWeights
 from sirl_torch.identification.linear.autoregression import (
     Autoregression,
     log_determinant,
@@ -171,13 +170,6 @@ class LogModels:
         load = _LEAST_LOAD * spread(series.u)
         sensor = caution * _LEAST_SENSOR_NOISE * spread(output_steps)
         return model.filtered(load, sensor, samples)
-
-    def trim(self, weights: LQWeights) -> tuple[np.ndarray, bool]:
-        """`change_of_trim` and `shows_another_trim` of these models. Prefer `trim_of_log`."""
-        # That module imports this one.
-        from sirl_torch.identification.linear.trim import change_of_trim, shows_another_trim
-
-        return change_of_trim(self, weights), shows_another_trim(self, weights)
 
 
 def _squared_error(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -71,14 +71,14 @@ def trim_of_log(problem: Problem, data: Trajectories, *, needs_rates: bool = Fal
     models = models_of(log)
     weights = log.task.lq_weights
 
-    change = change_of_trim(models, weights)
+    change = _change_of_trim(models, weights)
     change[problem.n_controls :] = 0
     trim = problem.trim + torch.tensor(change).to(problem.trim)
 
     if needs_rates and models.derivative_fit is None:
         is_distinct = False
     else:
-        is_distinct = shows_another_trim(models, weights)
+        is_distinct = _shows_another_trim(models, weights)
     return _estimate(problem, trim, is_distinct=is_distinct)
 
 
@@ -120,7 +120,7 @@ def _estimate(problem: Problem, trim: Tensor, *, is_distinct: bool) -> TrimEstim
 # What the linear models of a log say.
 
 
-def change_of_trim(models: LogModels, weights: LQWeights) -> np.ndarray:
+def _change_of_trim(models: LogModels, weights: LQWeights) -> np.ndarray:
     """The input, (m,), that best holds the set point, as a deviation from the log's present trim.
 
     Of several that would do, it is the one nearest to the log's mean input.
@@ -132,7 +132,7 @@ def change_of_trim(models: LogModels, weights: LQWeights) -> np.ndarray:
     return mean_input + _beyond_mean_by_rates(models.series, rates, weights.controls, mean_input)
 
 
-def shows_another_trim(models: LogModels, weights: LQWeights) -> bool:
+def _shows_another_trim(models: LogModels, weights: LQWeights) -> bool:
     """Whether the plant drifts under the log's present trim, or was run well away from it.
 
     Only a model of dx/dt has the standard errors to tell. Without one, the answer is yes.

@@ -33,15 +33,15 @@ class FittedSimulator(Simulator):
 
     Attributes:
         ode: The model. It may be refitted in place.
-        seen: (N, n), states of the data. Whoever fits the model sets them.
-        begun: (M, n), the states at which the plant starts by itself, which are set likewise.
+        data_states: (N, n), states of the data. Whoever fits the model sets them.
+        plant_starts: (M, n), states at which the plant starts by itself, which are set likewise.
     """
 
     def __init__(self, task: ProblemTask, ode: FittedODE, seed: int) -> None:
         super().__init__(on_model(task, ode), RandomSteps(), None, seed)
         self.ode = ode
-        self.seen = task.origin[None]
-        self.begun = task.origin[None]
+        self.data_states = task.origin[None]
+        self.plant_starts = task.origin[None]
 
     def doubt(self, x: Tensor, u: Tensor) -> Tensor:
         """The model's `uncertainty`, (...), at deviations from the set point and the trim."""
@@ -55,8 +55,8 @@ class FittedSimulator(Simulator):
         over the region where the model is trusted, and otherwise near the data too.
         """
         over_region = super().starts(size, generator)
-        near_data = self._scattered_about(self.seen, size, generator)
-        near_plant_starts = self._scattered_about(self.begun, size, generator)
+        near_data = self._scattered_about(self.data_states, size, generator)
+        near_plant_starts = self._scattered_about(self.plant_starts, size, generator)
 
         no_input = over_region.new_zeros(self.task.n_inputs)
         trusted = self.doubt(over_region, no_input) < _TRUSTED_UNCERTAINTY
