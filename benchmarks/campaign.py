@@ -1,6 +1,6 @@
 """Verdicts against the truth, over runs that are meant to go wrong in many ways.
 
-python benchmarks/campaign.py
+python benchmarks/campaign.py [RUNS]
 """
 
 import sys
@@ -9,7 +9,7 @@ from collections import Counter
 
 import numpy as np
 import torch
-from common import library, print_table
+from common import command_line, library, print_table
 from logged import log_of
 from scipy.integrate import solve_ivp
 
@@ -158,7 +158,9 @@ def score(runs):
 
 
 if __name__ == "__main__":
-    runs = [run(number) for number in range(int(sys.argv[1]) if sys.argv[1:] else 700)]
+    parser = command_line(__doc__)
+    parser.add_argument("runs", nargs="?", type=int, default=700)
+    runs = [run(number) for number in range(parser.parse_args().runs)]
     counts = Counter(run[:2] for run in runs)
     print_table(
         ["Kind of run", *(f"`{verdict}`" for verdict in VERDICTS)],

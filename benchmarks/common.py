@@ -1,10 +1,31 @@
-"""What the benchmarks share: measuring in a process of its own, and printing tables."""
+"""What the benchmarks share: arguments, measuring in a process of its own, and printing tables."""
 
+import argparse
 import multiprocessing
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+
+
+def command_line(description):
+    """A parser for a script's arguments, whose help is the script's docstring."""
+    return argparse.ArgumentParser(
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+
+
+def one_of(names):
+    """An argument's `type` that refuses other names. `choices` would refuse a default list too."""
+
+    def checked(name):
+        if name not in names:
+            raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(names)}")
+        return name
+
+    return checked
 
 
 def timed(function, *, repeats=1):
@@ -42,13 +63,9 @@ def library():
 def cell(value):
     if not isinstance(value, float):
         return "-" if value is None else str(value)
-    return (
-        f"{value:.1e}"
-        if 0 < abs(value) < 0.01
-        else f"{value:.0f}"
-        if value >= 100
-        else f"{value:.3g}"
-    )
+    if 0 < abs(value) < 0.01:
+        return f"{value:.1e}"
+    return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def print_table(header, rows):

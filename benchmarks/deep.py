@@ -3,11 +3,9 @@
 python benchmarks/deep.py [PROBLEM ...]
 """
 
-import sys
-
 import numpy as np
 import torch
-from common import library, print_table
+from common import command_line, library, one_of, print_table
 from scipy.linalg import solve_continuous_are
 
 sirl = library()
@@ -68,5 +66,7 @@ def rows(names):
 
 
 if __name__ == "__main__":
+    parser = command_line(__doc__)
+    parser.add_argument("problems", nargs="*", type=one_of(RUNS), default=list(RUNS))
     header = ["Problem", "Measure", "Median", "Worst", "Most plant s", "Most wall s"]
-    print_table(header, rows(sys.argv[1:] or RUNS))
+    print_table(header, rows(parser.parse_args().problems))

@@ -4,11 +4,10 @@ python benchmarks/footprint.py RUN_FOLDER ...
 """
 
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
-from common import library, print_table
+from common import command_line, library, print_table
 
 MAIN = """#include "law.h"
 static law_state state;
@@ -50,4 +49,8 @@ def row(run):
 
 
 if __name__ == "__main__":
-    print_table(["Run", "Code and constants", "State", "Stack"], map(row, sys.argv[1:]))
+    parser = command_line(__doc__)
+    parser.add_argument("folders", nargs="+")
+    print_table(
+        ["Run", "Code and constants", "State", "Stack"], map(row, parser.parse_args().folders)
+    )

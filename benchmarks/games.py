@@ -3,10 +3,8 @@
 python benchmarks/games.py [linear] [nonlinear]
 """
 
-import sys
-
 import numpy as np
-from common import library, print_table
+from common import command_line, library, one_of, print_table
 from scipy.linalg import block_diag, solve_continuous_are
 
 sirl = library()
@@ -143,7 +141,10 @@ def nonlinear_rows():
 
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or ["linear", "nonlinear"]
+    tables = ["linear", "nonlinear"]
+    parser = command_line(__doc__)
+    parser.add_argument("tables", nargs="*", type=one_of(tables), default=tables)
+    chosen = parser.parse_args().tables
     if "linear" in chosen:
         print_table(["Kind", "`converged` of 20", "Median error", "Worst"], linear_rows())
     if "nonlinear" in chosen:

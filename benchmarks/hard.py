@@ -6,13 +6,12 @@ python benchmarks/hard.py [--seeds N] [--duration SECONDS] [PLANT ...]
 that is the best that direct multiple shooting found; for the others, see `refined`.
 """
 
-import argparse
 import json
 from pathlib import Path
 
 import numpy as np
 import torch
-from common import library, print_table
+from common import command_line, library, one_of, print_table
 from scipy.linalg import solve_continuous_are
 
 sirl = library()
@@ -88,7 +87,9 @@ def ratios(plant, policy):
     """Cost over optimal cost from each start; infinite if it does not return."""
     problem = problem_of(plant)
     x, cost = ends(plant, problem, policy, [0] * round(2 * plant["horizon"] / plant["step"]))
-    return np.where(problem.region.reach(x) < 0.1, cost.numpy() / plant["optimal_costs"], np.inf)
+    return np.where(
+        problem.region.scaled_distance(x) < 0.1, cost.numpy() / plant["optimal_costs"], np.inf
+    )
 
 
 def refined(plant, problem, policy):
@@ -136,8 +137,8 @@ def row(name, seeds, duration=None):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser()
-    parser.add_argument("plants", nargs="*", default=list(PLANTS))
+    parser = command_line(__doc__)
+    parser.add_argument("plants", nargs="*", type=one_of(PLANTS), default=list(PLANTS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--duration", type=float)
     arguments = parser.parse_args()

@@ -6,7 +6,7 @@ python benchmarks/live_latency.py
 import time
 
 import numpy as np
-from common import library, print_table
+from common import command_line, library, print_table
 from scipy.signal import cont2discrete
 
 sirl = library()
@@ -29,5 +29,6 @@ def row(law):
 
 
 if __name__ == "__main__":
+    command_line(__doc__).parse_args()
     laws = None, sirl.LeastSquares(), sirl.Gradient()
     print_table(["Law", "Median ms", "99 % ms", "99.9 % ms", "Longest ms"], map(row, laws))

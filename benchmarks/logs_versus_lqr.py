@@ -8,7 +8,7 @@ python benchmarks/logs_versus_lqr.py
 
 import numpy as np
 import torch
-from common import library, print_table
+from common import command_line, library, print_table
 from logged import log_of
 from scipy.linalg import solve_discrete_are
 
@@ -63,5 +63,6 @@ def rows():
 
 
 if __name__ == "__main__":
+    command_line(__doc__).parse_args()
     header = ["Problem", "Noise", "Linear model + LQR", "`quadratic`", "`polynomial`", "`mlp`"]
     print_table(header, rows())

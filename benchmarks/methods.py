@@ -3,7 +3,7 @@
 python benchmarks/methods.py
 """
 
-from common import library, print_table
+from common import command_line, library, print_table
 
 sirl = library()
 PAPER = (
@@ -71,5 +71,6 @@ def rows():
 
 
 if __name__ == "__main__":
+    command_line(__doc__).parse_args()
     header = ["Problem", "Method", "Must know", "Verdict", "Policy error", "Plant s"]
     print_table(header, rows())

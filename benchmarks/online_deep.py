@@ -3,11 +3,10 @@
 python benchmarks/online_deep.py [seeds] [problem ...]
 """
 
-import sys
-
-from common import library, print_table
+from common import command_line, library, one_of, print_table
 
 sirl = library()
+PROBLEMS = ["benchmark", "converse_van_der_pol"]
 
 
 def row(name, seeds):
@@ -19,6 +18,9 @@ def row(name, seeds):
 
 
 if __name__ == "__main__":
-    seeds, names = int([*sys.argv, 8][1]), sys.argv[2:] or ["benchmark", "converse_van_der_pol"]
+    parser = command_line(__doc__)
+    parser.add_argument("seeds", nargs="?", type=int, default=8)
+    parser.add_argument("problems", nargs="*", type=one_of(sirl.problem_names()), default=PROBLEMS)
+    asked = parser.parse_args()
     header = ["Problem", "Within 1 %", "Worst relative policy error", "Largest state"]
-    print_table(header, (row(name, seeds) for name in names))
+    print_table(header, (row(name, asked.seeds) for name in asked.problems))

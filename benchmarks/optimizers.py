@@ -3,7 +3,7 @@
 python benchmarks/optimizers.py
 """
 
-from common import isolated, library, print_table
+from common import command_line, isolated, library, print_table
 
 ROUTES = [
     "Levenberg-Marquardt",
@@ -41,6 +41,7 @@ def run(route):
 
 
 if __name__ == "__main__":
+    command_line(__doc__).parse_args()
     header = [
         "Optimiser",
         "Weights",

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from campaign import VERDICTS, pick
-from common import print_table
+from common import command_line, print_table
 from rigs import Rig, matrices, sirl
 from scipy.linalg import block_diag
 
@@ -143,9 +143,13 @@ def score(runs):
 
 
 if __name__ == "__main__":
-    size, first = [*map(int, sys.argv[1:]), *(600, 0)[len(sys.argv) - 1 :]]
+    parser = command_line(__doc__)
+    parser.add_argument("runs", nargs="?", type=int, default=600)
+    parser.add_argument("first_seed", nargs="?", type=int, default=0)
+    asked = parser.parse_args()
+    seeds = range(asked.first_seed, asked.first_seed + asked.runs)
     with Pool(2) as pool:
-        runs = pool.map(run, range(first, first + size), 5)
+        runs = pool.map(run, seeds, 5)
     counts = Counter(own[:2] for own in runs)
     print_table(
         ["Kind of rig", *(f"`{verdict}`" for verdict in VERDICTS[:4])],
@@ -156,10 +160,10 @@ if __name__ == "__main__":
     )
     false, recognised = score(runs)
     worst = np.nanmax([own.cost for own in runs if own.verdict == "converged"])
-    print(f"\n{size} runs; {false} false successes; the worst converged cost is {worst:.3f}")
+    print(f"\n{len(runs)} runs; {false} false successes; the worst converged cost is {worst:.3f}")
     print(f"{recognised:.1%} of the {sum(r.cost <= 1.05 for r in runs)} good ones are successes")
     print(f"{sum(not own.stable for own in runs)} controllers are unstable")
-    for number, own in enumerate(runs, first):
+    for number, own in zip(seeds, runs, strict=True):
         if own.false or (own.cost <= 1.05 and not own.success):
             print(f"run {number}: {own}")
     sys.exit(bool(false or recognised < 0.9))

@@ -6,7 +6,7 @@ python benchmarks/rigs.py
 from dataclasses import dataclass
 
 import numpy as np
-from common import library, print_table
+from common import command_line, library, print_table
 from scipy.linalg import block_diag, expm, solve_discrete_are, solve_discrete_lyapunov
 
 sirl = library()
@@ -144,6 +144,7 @@ def row(name, rig):
 
 
 if __name__ == "__main__":
+    command_line(__doc__).parse_args()
     print_table(
         ["Rig", "Rows", "Cost over LQG, mean", "Worst", "Verdicts"],
         (row(name, rig) for name, rig in RIGS.items()),

@@ -7,12 +7,11 @@ The score is the mean return of 100 episodes of the pendulum, or the share of 10
 that the double pendulum lasts. SAC is scored every 1,000 steps, which its time leaves out.
 """
 
-import argparse
 import time
 
 import gymnasium
 import numpy as np
-from common import library, print_table
+from common import command_line, library, one_of, print_table
 
 sirl = library()
 TASKS = {
@@ -70,8 +69,8 @@ def rows(arguments):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser()
-    parser.add_argument("tasks", nargs="*", default=list(TASKS))
+    parser = command_line(__doc__)
+    parser.add_argument("tasks", nargs="*", type=one_of(TASKS), default=list(TASKS))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--sac-steps", type=int, default=50_000)
     print_table(["Task", "Method", "Seed", "Steps", "Score", "Wall s"], rows(parser.parse_args()))

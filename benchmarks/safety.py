@@ -7,11 +7,9 @@ optimum is that of direct optimal control with the limits as constraints, from e
 of the region.
 """
 
-import sys
-
 import numpy as np
 import torch
-from common import library, print_table
+from common import command_line, library, print_table
 from scipy.optimize import minimize
 
 sirl = library()
@@ -87,9 +85,14 @@ def paths(problem, law, starts, steps):
 @torch.no_grad()
 def costs_of(problem, results, starts):
     """(results, starts). They share one filter, so they run side by side."""
-    gains, shield = torch.stack([result.K for result in results]), results[0].actor.shield
+    gains = torch.stack([result.K for result in results])
+    safety_filter = results[0].controller.safety_filter
     starts = starts.expand(len(results), -1, -1)
-    return paths(problem, lambda x, _: shield(x, -x @ gains.mT), starts, 2000)[..., -1, -1]
+
+    def law(x, _):
+        return safety_filter.project(-x @ gains.mT, x)
+
+    return paths(problem, law, starts, 2000)[..., -1, -1]
 
 
 def optimal_costs(problem, starts):
@@ -151,7 +154,9 @@ def row(name, seeds):
 
 
 if __name__ == "__main__":
-    seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 34
+    parser = command_line(__doc__)
+    parser.add_argument("seeds", nargs="?", type=int, default=34)
+    seeds = parser.parse_args().seeds
     header = ["Plant", "Runs that leave", "Furthest toward a limit", "Successes"]
     header += ["Worst cost / optimum", "Leave without the filter"]
     print_table(header, (row(name, seeds) for name in PLANTS))

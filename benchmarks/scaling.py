@@ -3,11 +3,11 @@
 python benchmarks/scaling.py [CHART.png]
 """
 
-import sys
 import time
+from itertools import tee
 
 import numpy as np
-from common import isolated, library, print_table, timed
+from common import command_line, isolated, library, print_table, timed
 from speed import case1
 
 
@@ -94,10 +94,14 @@ def chart(rows, path):
 
 
 if __name__ == "__main__":
-    measured = [
+    parser = command_line(__doc__)
+    parser.add_argument("chart", nargs="?", default="scaling.png")
+    path = parser.parse_args().chart
+    measured = (
         (panel, curve, x, *isolated(function, *arguments))
         for panel, curve, function, points in CURVES
         for x, *arguments in points
-    ]
-    print_table(["Against", "Work", "Size", "Seconds", "Peak MB"], measured)
-    chart(measured, sys.argv[1] if sys.argv[1:] else "scaling.png")
+    )
+    for_table, for_chart = tee(measured)
+    print_table(["Against", "Work", "Size", "Seconds", "Peak MB"], for_table)
+    chart(list(for_chart), path)

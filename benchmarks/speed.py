@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import reference_loops
 import versus_opencontrol
-from common import isolated, library, print_table, timed
+from common import command_line, isolated, library, one_of, print_table, timed
 
 DURATION, SEEDS = 100.0, 64
 FREQUENCIES = (np.arange(100) + np.random.default_rng(0).uniform(size=100)) / 2
@@ -130,7 +130,10 @@ def engine_rows():
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["engines", "opencontrol"]
+    tables = ["engines", "opencontrol"]
+    parser = command_line(__doc__)
+    parser.add_argument("tables", nargs="*", type=one_of(tables), default=tables)
+    parts = parser.parse_args().tables
     if "engines" in parts:
         print_table(["Whole process", "Seconds", "Over NumPy"], process_rows())
         header = ["Route", "Seconds", "Each run / NumPy", "Policy error", "Peak MB"]

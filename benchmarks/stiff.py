@@ -3,10 +3,8 @@
 python benchmarks/stiff.py [plants] [first seed]
 """
 
-import sys
-
 import numpy as np
-from common import library, print_table
+from common import command_line, library, print_table
 from scipy.linalg import block_diag, solve_continuous_are
 
 sirl = library()
@@ -44,6 +42,10 @@ def row(seed, **options):
 
 
 if __name__ == "__main__":
-    size, first = [*map(int, sys.argv[1:]), *(20, 0)[len(sys.argv) - 1 :]]
+    parser = command_line(__doc__)
+    parser.add_argument("plants", nargs="?", type=int, default=20)
+    parser.add_argument("first_seed", nargs="?", type=int, default=0)
+    asked = parser.parse_args()
+    seeds = range(asked.first_seed, asked.first_seed + asked.plants)
     header = ["Seed", "States", "Verdict", "Gain error", "Wall s"]
-    print_table(header, map(row, range(first, first + size)))
+    print_table(header, map(row, seeds))

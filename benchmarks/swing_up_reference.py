@@ -4,6 +4,7 @@ python benchmarks/swing_up_reference.py
 """
 
 import numpy as np
+from common import command_line
 from scipy.ndimage import map_coordinates
 
 STARTS = [[3.1, 0], [2, 0], [1, 0], [2.5, 2], [0.3, 0]]
@@ -57,4 +58,5 @@ def reference():
 
 
 if __name__ == "__main__":
+    command_line(__doc__).parse_args()
     print(f"the summed cost from {STARTS} over 10 s is {reference():.2f}")

@@ -7,7 +7,6 @@ Costs are over the references in swing_ups.json: summed over all eight starts fo
 over the two at rest for a rig. "Noisy" adds sensor noise of 0.005 of the region.
 """
 
-import argparse
 import json
 import math
 import time
@@ -16,7 +15,7 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import torch
-from common import isolated, library, print_table
+from common import command_line, isolated, library, print_table
 
 sirl = library()
 REFERENCES = json.loads(Path(__file__).with_name("swing_ups.json").read_text())
@@ -75,7 +74,7 @@ class Rig(gymnasium.Env):
     def step(self, action):
         self.x, cost = self.held(self.x, torch.as_tensor(action).double()[None])
         self.steps += 1
-        fell = bool(self.problem.region.reach(self.x) > 2)
+        fell = bool(self.problem.region.scaled_distance(self.x) > 2)
         return self.read(self.x)[0].numpy(), -float(cost), fell, self.steps * self.dt >= 5, {}
 
     def unknown(self):
@@ -98,7 +97,7 @@ def costs_from_starts(name, policy, rig=None):
         else:
             x, cost = rig.held(x, policy(rig.read(x)))
         costs = costs + cost
-    return costs.numpy(), (problem.region.reach(x) < 0.1).numpy()
+    return costs.numpy(), (problem.region.scaled_distance(x) < 0.1).numpy()
 
 
 def ratio(name, costs, starts=None):
@@ -208,17 +207,22 @@ def versus_sac(path, most):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser()
+    parser = command_line(__doc__)
     parser.add_argument("source", choices=["simulator", "rig", "noisy", "sac"])
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--sac-steps", type=int, default=10_000)
     asked = parser.parse_intermixed_args()
     if asked.source == "sac":
+        if len(asked.names) != 1:
+            parser.error("sac takes the path of one figure")
         header = ["Rig", "Method", "Least cost", "At plant s", "At wall s"]
         print_table(header, versus_sac(asked.names[0], asked.sac_steps))
     else:
-        names = asked.names or (REFERENCES if asked.source == "simulator" else RIG_SECONDS)
+        known = REFERENCES if asked.source == "simulator" else RIG_SECONDS
+        names = asked.names or known
+        if not set(names) <= set(known):
+            parser.error(f"the problems of {asked.source} are {', '.join(known)}")
         print_table(
             ["Problem", "Seed", "Cost", "Starts that return", "Verdict", "Plant s", "Wall s", "MB"],
             (row(asked.source, name, seed) for name in names for seed in range(asked.seeds)),
