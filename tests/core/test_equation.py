@@ -14,7 +14,7 @@ from torchdiffeq import odeint
 
 import sirl_torch as sirl
 from sirl_torch._api.prepare import prepare
-from sirl_torch.core.equation import BellmanEquation
+from sirl_torch.core import BellmanEquation
 from sirl_torch.core.regressor import Residual
 from sirl_torch.problems.sampled.timing import HeldAdvantage
 from sirl_torch.sources.collection import simulate

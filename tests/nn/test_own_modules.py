@@ -9,7 +9,6 @@ import sirl_torch as sirl
 from sirl_torch import InputError
 from sirl_torch._cli.networks import load_with_own_code
 from sirl_torch.problems.networks import networks_to_learn
-from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.windows import collected_windows
 
 BENCHMARK = sirl.make_problem("benchmark")
@@ -31,7 +30,7 @@ def wrapped(seed=0, **options):
 def test_a_shared_trunk_stays_shared_and_has_the_whole_gradient():
     critic, actor = wrapped()
     trunk = actor.anchored.module[0] = critic.anchored.module[0]
-    model = networks_to_learn(ProblemTask.of(BENCHMARK), (critic, actor), 0)
+    model = networks_to_learn(sirl.ProblemTask.of(BENCHMARK), (critic, actor), 0)
     windows = collected_windows(sirl.collect(BENCHMARK, episodes=3))
     slope = torch.autograd.grad(model.residual(windows, 0.0).sum(), next(model.parameters()))[0]
     regressor = model.on(windows).linearise(model.weights(), 0.0)[1]

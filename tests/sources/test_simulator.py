@@ -9,9 +9,7 @@ from torch.testing import assert_close
 import sirl_torch as sirl
 from sirl_torch._base.budget import Budget
 from sirl_torch.problems.nonaffine.trials import measured_windows
-from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.greedy import parabola_minimum
-from sirl_torch.sources.simulator import Simulator
 
 NO_EXPLORATION = sirl.RandomSteps(amplitude=0)
 STARTS = torch.tensor([[1.0], [-0.5]], dtype=torch.float64)
@@ -36,8 +34,8 @@ def integrator(**options):
 
 
 def simulator(problem, *, window=None, period=None, seconds=None, exploration=NO_EXPLORATION):
-    task = ProblemTask.of(problem, period=period, budget=Budget(seconds))
-    return Simulator(task, exploration, window, seed=0)
+    task = sirl.ProblemTask.of(problem, period=period, budget=Budget(seconds))
+    return sirl.Simulator(task, exploration, window, seed=0)
 
 
 def feedback(x):
