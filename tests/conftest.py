@@ -1,6 +1,8 @@
 import logging
 import os
+import pkgutil
 import sys
+import tomllib
 import warnings
 from types import SimpleNamespace
 
@@ -38,5 +40,19 @@ def sirl(tmp_path, monkeypatch, capfd):
             logger.propagate = True
         out, err = capfd.readouterr()
         return SimpleNamespace(status=stop.value.code, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def sirl_export(tmp_path, monkeypatch, pytestconfig):
+    """The command `sirl-export`, in the same way. It raises SystemExit only where it fails."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    scripts = tomllib.loads(pytestconfig.inipath.read_text())["project"]["scripts"]
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["sirl-export", *map(str, arguments)])
+        pkgutil.resolve_name(scripts["sirl-export"])()
 
     return run

@@ -35,8 +35,8 @@ SHORTER = {
 }
 # A script that has no row after this many runs is stopped too.
 MOST_RUNS = 8
-# These stop once their arguments are read. Their first rows are long, whatever the package does,
-# or need a library that the tests do not install.
+# These stop once their arguments are read. Their first rows take long whatever the package does,
+# or need OpenControl.
 ONLY_PARSED = "speed.py", "swing_up_reference.py"
 
 
