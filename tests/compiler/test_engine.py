@@ -11,7 +11,6 @@ from sirl_torch._compiler.scalars import C_LIBRARY_FUNCTIONS
 from sirl_torch._compiler.scan import Scan
 from sirl_torch.core.windows import smooth_windows
 from sirl_torch.problems.networks import checked_copies
-from sirl_torch.problems.task import ProblemTask
 
 BENCHMARK = sirl.make_problem("benchmark")
 
@@ -176,7 +175,7 @@ def test_the_closed_loop_leaves_no_tensor_behind_on_the_cpu(law, preset):
 def test_collection_and_the_regressor_stay_on_the_device(preset):
     problem = sirl.make_problem("pendulum_swing_up", device="meta")
     data = sirl.collect(problem, episodes=5)
-    networks = sirl.ActorCritic(ProblemTask.of(problem), *checked_copies(preset, problem, 0))
+    networks = sirl.ActorCritic(sirl.ProblemTask.of(problem), *checked_copies(preset, problem, 0))
     windows = smooth_windows(data.states.view(5, 5, 2), data.inputs.view(5, 5, 1), data.times[:5])
     error, regressor = networks.on(windows).linearise(networks.weights(), 0.5)
     assert error.is_meta

@@ -8,7 +8,6 @@ from scipy.linalg import solve_continuous_are
 from scipy.signal import cont2discrete
 
 import sirl_torch as sirl
-from sirl_torch.nn.presets import networks_of_gain
 
 
 def test_the_discounts_fall_to_the_problems_own():
@@ -65,9 +64,11 @@ def test_networks_are_assessed_on_a_log():
     data = sirl.Trajectories(*linear_log(noise=0.001))
     problem = sirl.Problem(None, sirl.QuadraticCost([1, 1, 1], [1]))
     P, K = tensor(solve_continuous_are(A3, B3, np.eye(3), 1)), tensor(riccati_gain(A3, B3))
-    verdicts = [
-        sirl.assess(problem, *networks_of_gain(P, k * K), data).verdict for k in (1, 0.5, -3)
-    ]
+    # The basis holds x_i x_j only for i <= j, so an entry off the diagonal counts twice.
+    weights = (2 * P - P.diagonal().diag())[np.triu_indices(3)]
+    critic = sirl.Critic(sirl.Polynomial(3, 2, min_degree=2), weights=weights)
+    actors = [sirl.Actor(sirl.Polynomial(3, 1), weights=-k * K.T) for k in (1, 0.5, -3)]
+    verdicts = [sirl.assess(problem, critic, actor, data).verdict for actor in actors]
     assert verdicts == ["converged", "suboptimal", "not_stabilizing"]
 
 

@@ -6,8 +6,7 @@ from helpers import paper_networks, run_in_c, tensor
 from torch import nn
 
 import sirl_torch as sirl
-from sirl_torch import InputError
-from sirl_torch._cli.networks import load_with_own_code
+from sirl_torch import export
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.sources.windows import collected_windows
 
@@ -137,7 +136,13 @@ def test_own_networks_get_a_verdict_and_an_export(tmp_path):
     torch.testing.assert_close(tensor(run_in_c(own, tmp_path, X.numpy())), own.actor(X))
 
 
-def test_modules_from_a_config_resume_and_export(sirl, tmp_path):
+def load_with_linear_modules(folder):
+    critic = sirl.PositiveCritic(2, nn.Linear(2, 2))
+    actor = sirl.AnchoredActor(2, nn.Linear(2, 1))
+    return sirl.load(folder, critic=critic, actor=actor)
+
+
+def test_modules_from_a_config_resume_and_export(sirl, sirl_export, tmp_path, capfd):
     def layers(outputs):
         return f"{{_target_: torch.nn.Linear, in_features: 2, out_features: {outputs}}}"
 
@@ -148,9 +153,17 @@ def test_modules_from_a_config_resume_and_export(sirl, tmp_path):
     for name, duration in (("first", 0.1), ("whole", 0.2)):
         sirl(*networks, f"duration={duration}", "figures=false", f"hydra.run.dir={name}")
     sirl("resume=first", "duration=0.2", "hydra.run.dir=resumed")
-    whole, resumed = (load_with_own_code(tmp_path / name, []) for name in ("whole", "resumed"))
+    whole, resumed = (load_with_linear_modules(name) for name in ("whole", "resumed"))
     torch.testing.assert_close(resumed.K, whole.K)
+
+    # The command rebuilds the modules from the run's config.
+    for name, result in (("whole", whole), ("resumed", resumed)):
+        sirl_export(name, "law.h", "--force")
+        expected = export(result, "expected.h", force=True)
+        assert (tmp_path / "law.h").read_text() == expected.read_text()
+
     config = tmp_path / "whole/config.yaml"
     config.write_text(config.read_text().replace("torch.nn.Linear", "builtins.print"))
-    with pytest.raises(InputError, match="would call"):
-        load_with_own_code(tmp_path / "whole", [])
+    with pytest.raises(SystemExit, match="2"):
+        sirl_export("whole", "law.h", "--force")
+    assert "would call" in capfd.readouterr().err
