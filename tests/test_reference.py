@@ -22,7 +22,8 @@ def test_a_public_name_is_listed_with_its_arguments_and_an_example_that_runs(
 ):
     assert f"::: sirl_torch.{name}\n" in (ROOT / "docs/reference.md").read_text()
     public = getattr(sirl, name)
-    if public not in (sirl.Result, sirl.MissingExtraError):  # users do not make these
+    # Users are handed these, and do not call their constructors.
+    if public not in (sirl.Result, sirl.MissingExtraError, sirl.ProblemTask):
         assert [
             p for p in inspect.signature(public).parameters if f"{p}:" not in public.__doc__
         ] == []

@@ -16,7 +16,7 @@ from sirl_torch.core.laws import Law
 from sirl_torch.nn.presets import Networks
 from sirl_torch.online.episodes import Episodes
 from sirl_torch.online.experiment import Experiment
-from sirl_torch.online.learning import law_to_resume_with, learn_online
+from sirl_torch.online.learning import law_to_resume_with, learn_online, problem_to_resume_with
 from sirl_torch.online.settings import Member, batch_members, default_law
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
@@ -81,6 +81,7 @@ def learn(
     member = Member(count("seed", seed, least=0), initial_state=initial_state)
     if resume is not None:
         law = law_to_resume_with(law, resume)
+        problem = problem_to_resume_with(problem, resume)
     experiment = make_experiment(
         problem,
         [member],

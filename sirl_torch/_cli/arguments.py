@@ -15,7 +15,14 @@ _PATH_KEYS = (
     "hydra.sweep.dir",
 )
 # Keys that begin with these are the arguments of a module of the user's.
-_MODULE_PREFIXES = ("networks.critic.", "networks.actor.", "model.")
+_MODULE_PREFIXES = (
+    "networks.critic.",
+    "networks.actor.",
+    "model.",
+    "problem.advantage.",
+    "fit.algorithm.",
+    "identifier.module.",
+)
 # This matches null, quoted text, a list, and a value with an interpolation.
 _HYDRA_SYNTAX = re.compile(r"""null$|['"\[]|.*\$\{""")
 

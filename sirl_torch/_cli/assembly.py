@@ -34,7 +34,6 @@ from sirl_torch.io.fmu import FmuPlant
 from sirl_torch.io.logs.reading import read_log
 from sirl_torch.nn.learned import learned_networks
 from sirl_torch.nn.presets import Networks, Pair
-from sirl_torch.nn.storage import all_tensors
 from sirl_torch.online.episodes import Episodes
 from sirl_torch.problems.catalog import build_problem
 from sirl_torch.problems.networks import checked_copies
@@ -224,14 +223,9 @@ def _online_arguments(settings: Settings) -> Arguments:
 
 
 def _stored_online_run(settings: Settings, problem: Problem, networks: Networks) -> Result:
-    """The run to resume. The problem's stages take its weights and buffers."""
+    """The run to resume, opened with the user's own networks and stages."""
     critic, actor = checked_copies(networks, problem, settings["seed"])
-    stored = load(str(settings["resume"]), critic=critic, actor=actor, stages=problem.stages)
-    for stage, stored_stage in zip(problem.stages, stored.controller.user_stages, strict=True):
-        stored_tensors = all_tensors(stored_stage)
-        for name, tensor in all_tensors(stage).items():
-            tensor.copy_(stored_tensors[name])
-    return stored
+    return load(str(settings["resume"]), critic=critic, actor=actor, stages=problem.stages)
 
 
 def _run_fit(settings: Settings, common: Arguments) -> Result:

@@ -39,7 +39,7 @@ _CONFIG_KEYS = {
     "iterations": "policy_iteration.iterations",
 }
 # Each of these folders of the config holds a file for each choice.
-_GROUPS = ("problem", "networks", "law", "exploration", "optimizer")
+_GROUPS = ("problem", "networks", "law", "exploration", "optimizer", "algorithm", "identifier")
 # These keys speak to Hydra, and are no settings.
 _HYDRA_KEYS = ("defaults", "hydra", "_target_")
 _TOP_LEVEL_KEY = re.compile(r"^([A-Za-z]\w*):", re.MULTILINE)

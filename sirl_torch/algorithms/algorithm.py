@@ -109,6 +109,12 @@ class Round:
         previous: The solution of the round before, or None in the first.
         model_changed: Whether the source is a model that was fitted anew since `previous`.
         effort: The share of a whole round that is worth its time, where more data will follow.
+
+    Examples:
+        >>> def first_weights(networks: sirl.ActorCritic, this_round: sirl.Round):
+        ...     if this_round.previous is None:
+        ...         return networks.weights()
+        ...     return this_round.previous.weights
     """
 
     options: FitOptions

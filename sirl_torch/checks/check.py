@@ -85,23 +85,6 @@ class Check(ABC):
     over, unless the run has diverged. It can only lower the verdict, and it has no say in which
     controller is handed over. It runs under `torch.no_grad()`.
 
-    `__call__` is given these, and returns a `Finding`.
-
-    Args:
-        task: The problem, with its `cost`, `region`, `input_limits` and `plant`, which is None
-            where there is no simulator. All are in deviations from the set point and the trim.
-            `task.problem` is the same in the plant's own coordinates.
-        controller: With all its stages, in the plant's own coordinates. `controller.network` is the
-            actor alone, on deviations.
-        critic: V, from deviations (..., n) to (...). With several players it is their sum. If
-            `controller.estimates`, it acts on the estimated state, and so does the actor.
-        source: Where trajectories come from. With a plant, `source.roll_out(controller, starts,
-            duration)` runs the loop from the deviations `starts`, (N, n). It returns `times`,
-            (T, N), `states`, (T, N, n), in deviations, and for each path its `cost`, whether it
-            `escaped`, and whether it `finished` and was not too stiff. Those seconds count toward
-            `verdict_duration`, and a check that runs out of them has failed. With a log,
-            `source.data` holds it, in deviations.
-
     Examples:
         >>> class SmallInput(sirl.Check):
         ...     def __call__(self, task, controller, critic, source):
@@ -118,7 +101,23 @@ class Check(ABC):
     def __call__(
         self, task: ProblemTask, controller: Controller, critic: nn.Module, source: Source
     ) -> Finding:
-        """Test the controller. The class's docstring describes the arguments."""
+        """Test the controller.
+
+        Args:
+            task: The problem, with its `cost`, `region`, `input_limits` and `plant`, which is None
+                where there is no simulator. All are in deviations from the set point and the trim.
+                `task.problem` is the same in the plant's own coordinates.
+            controller: With all its stages, in the plant's own coordinates. `controller.network` is
+                the actor alone, on deviations.
+            critic: V, from deviations (..., n) to (...). With several players it is their sum. If
+                `controller.estimates`, it acts on the estimated state, and so does the actor.
+            source: Where trajectories come from. With a plant, `source.roll_out(controller, starts,
+                duration)` runs the loop from the deviations `starts`, (N, n). It returns `times`,
+                (T, N), `states`, (T, N, n), in deviations, and for each path its `cost`, whether it
+                `escaped`, and whether it `finished` and was not too stiff. Those seconds count
+                toward `verdict_duration`, and a check that runs out of them has failed. With a log,
+                `source.data` holds it, in deviations.
+        """
 
     def unsupported(self, task: ProblemTask) -> str | None:
         """Why this check cannot test the task, or None. A run asks this before it learns."""

@@ -16,7 +16,7 @@ class Signals(NamedTuple):
     All are deviations from the set point and the trim. Where there is no memory or no reference,
     as while learning, the last four may be a zero that has no axes.
 
-    Args:
+    Attributes:
         x: (..., n): the measurement, with its angles wrapped.
         u: (..., m): the input as the stages so far have left it.
         reference: (..., n): where the state should be.

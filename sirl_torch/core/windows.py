@@ -17,7 +17,7 @@ class Windows(NamedTuple):
     sum(difference * V), where `difference` is usually [-1, 0, ..., 0, 1]. Because both are weights
     on samples, a taper or a weight on the whole window can be folded into them.
 
-    Args:
+    Attributes:
         states: (..., K, n).
         inputs: (..., K, m): those that were applied, exploration included.
         quadrature: (..., K), in seconds.

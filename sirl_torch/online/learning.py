@@ -1,5 +1,6 @@
 """From an experiment to its results: run it before the callbacks, and judge what it has learned."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -25,6 +26,7 @@ from sirl_torch.online.run import OnlineRun, Snapshot
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games.networks import Selected, members
 from sirl_torch.problems.optimum import Optimum
+from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.history import MOST_ROWS
 from sirl_torch.reporting.result import Result
@@ -167,6 +169,21 @@ def law_to_resume_with(given: Law | None, stored: Result) -> Law | None:
     return given
 
 
+def problem_to_resume_with(problem: Problem, stored: Result) -> Problem:
+    """The problem, with copies of its stages that hold the stored run's parameters and buffers."""
+    stages = copy.deepcopy(problem.stages)
+    stored_stages = stored.controller.user_stages
+    names = [type(stage).__name__ for stage in stages]
+    stored_names = [type(stage).__name__ for stage in stored_stages]
+    if names != stored_names:
+        raise InputError(
+            "resume", f"the stored run has other stages, {stored_names}; give the problem the same"
+        )
+    for stored_stage, stage in zip(stored_stages, stages, strict=True):
+        _copy_tensors(stored_stage, stage, may_differ=set())
+    return problem.changed(stages=stages)
+
+
 def _restore_history(stored: Result, run: Run) -> None:
     counters = snapshot_of(stored)["counters"]
     device = run.problem.dtype_and_device.device
@@ -191,6 +208,6 @@ def _copy_tensors(source: nn.Module, target: nn.Module, may_differ: set[str]) ->
     matching = {name for name in in_both if stored[name].shape == present[name].shape}
     differing = (stored.keys() | present.keys()) - matching - may_differ
     if differing:
-        raise InputError("resume", f"the stored networks differ in {min(differing)}; give the same")
+        raise InputError("resume", f"the stored modules differ in {min(differing)}; give the same")
     for name in matching:
         present[name].copy_(stored[name])

@@ -45,6 +45,12 @@ class ProblemTask(Task, Formulation):
         stages: The user's own.
         stage_period: Seconds between the samples of stages with memory, where there is no `period`.
         budget: Whatever runs the plant spends its seconds here.
+
+    Examples:
+        >>> task = sirl.ProblemTask.of(problem)
+        >>> x = task.region.sample(10, torch.Generator().manual_seed(0))
+        >>> task.cost(x, x.new_zeros(10, task.n_inputs)).shape
+        torch.Size([10])
     """
 
     problem: Problem

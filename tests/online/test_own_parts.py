@@ -202,6 +202,28 @@ def test_a_resumed_run_keeps_the_memory(form, tmp_path):
         learn(problem_with(), resume=stopped, **options)
 
 
+class Gain(sirl.Stage):
+    """It has no memory, and keeps its factor in a buffer."""
+
+    def __init__(self, factor):
+        super().__init__()
+        self.register_buffer("factor", torch.tensor(factor))
+
+    def forward(self, signals, state):
+        return signals._replace(u=self.factor * signals.u), state
+
+
+def test_a_resumed_run_takes_the_stored_stages_and_is_refused_without_them():
+    stored = learn(problem_with(Gain(0.5)), **short("held"))
+    longer = short("held", duration=2.5)
+    problem = problem_with(Gain(1.0))
+    resumed = learn(problem, resume=stored, **longer)
+    assert resumed.controller.user_stages[0].factor == 0.5
+    assert problem.stages[0].factor == 1
+    with pytest.raises(sirl.InputError, match="other stages"):
+        learn(problem_with(), resume=stored, **longer)
+
+
 def test_a_controller_from_mid_run_has_the_period():
     class Peek(sirl.Callback):
         def on_progress(self, run, progress):

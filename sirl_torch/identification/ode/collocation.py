@@ -45,7 +45,7 @@ class Steps(NamedTuple):
     `inputs[k]`. The rows are in the order of time, and no step crosses a restart. To fit a model
     dx/dt = f(x, u), make the weighted residuals, `weights * residuals(f)`, small.
 
-    Args:
+    Attributes:
         before: (N, n), the state at the start of each step.
         after: (N, n), the state at its end. An angle is continued from `before` and not wrapped,
             so `after - before` is the true motion.
