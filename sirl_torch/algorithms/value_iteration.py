@@ -223,7 +223,10 @@ class _Sweeps:
         return n_paths
 
     def run(self, weights: Tensor) -> Iterator[Solution]:
-        """Each sweep's solution. The last has the weights of the cheapest late sweep."""
+        """Each sweep's solution.
+
+        The last has the weights of the cheapest late sweep, or its own if none has a finite cost.
+        """
         settings = self.settings
         x = self._starts(self.n_paths)
         ages = torch.randint(settings.lifetime, (len(x),), generator=self.generator).to(x.device)
@@ -232,7 +235,7 @@ class _Sweeps:
         )
         trial_starts = self._starts(self.n_paths // 3)
         least_cost = math.inf
-        cheapest_weights = weights
+        cheapest_weights: Tensor | None = None
 
         for sweep in range(self.n_sweeps):
             # The paths run on under the present policy.
@@ -254,10 +257,10 @@ class _Sweeps:
 
             if self._is_compared(sweep):
                 cost = self._closed_loop_cost(regression, trial_starts)
-                if not least_cost < cost:
+                if math.isfinite(cost) and cost <= least_cost:
                     least_cost = cost
                     cheapest_weights = weights
-            if sweep + 1 == self.n_sweeps:
+            if sweep + 1 == self.n_sweeps and cheapest_weights is not None:
                 weights = cheapest_weights
             yield Solution(weights, error, discount, windows=self.explored)
 

@@ -85,13 +85,14 @@ class Exploration:
         return math.inf
 
     def steps_needed(self, window: float) -> int:
-        """The solver's steps in a window that resolve the signal."""
+        """The fewest steps of the solver in a window that the signal asks for."""
         return 1
 
     def offsets(self, stages: Tensor) -> Tensor:
-        """The times in a window at which to read the signal, for the solver's times `stages`.
+        """The times in a window at which to read the signal.
 
-        Both have a row for each step. A signal that jumps can so keep its jumps out of the steps.
+        `stages` are the times of the solver's Runge-Kutta stages. They and the result have a row
+        for each step. A signal that jumps can so keep its jumps out of the steps.
         """
         return stages
 
@@ -129,6 +130,8 @@ class Sinusoids(Exploration):
         self.frequencies = None
         if frequencies is not None:
             self.frequencies = checks.as_tensor("frequencies", frequencies)
+            if self.frequencies.ndim == 0:
+                raise InputError("frequencies", f"got {frequencies!r}; give a list, such as [3.0]")
             count = self.frequencies.shape[-1]
         self.count = checks.count("count", count, most=_MOST_SINUSOIDS)
         self.stratified = checks.flag("stratified", stratified)
@@ -175,6 +178,11 @@ class Sinusoids(Exploration):
         return self.count
 
     def steps_needed(self, window: float) -> int:
+        """The steps that resolve the highest frequency that was given, or 0 if none was.
+
+        The default frequencies scale with the window, so they ask for no steps of their own. They
+        get those that the caller takes anyway, for the plant and the law.
+        """
         highest = self.max_frequency or 0.0
         if self.frequencies is not None:
             highest = float(self.frequencies.detach().abs().max())

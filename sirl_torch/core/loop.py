@@ -16,10 +16,12 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from sirl_torch._base.checks import positive
+from sirl_torch._base.errors import InputError
 from sirl_torch._base.modules import evaluating
 from sirl_torch.core.channels import InputRule
 from sirl_torch.core.closed_loop import ClosedLoop
 from sirl_torch.core.exploration import Exploration, as_function_of_time
+from sirl_torch.core.gradient import Gradient
 from sirl_torch.core.integration import Solver, interpolation
 from sirl_torch.core.laws import Law, TuningFlow
 from sirl_torch.core.weights import ActorCritic
@@ -139,7 +141,7 @@ def run(
 
     Args:
         networks: They give the task and the first weights, and are not changed.
-        law: Such as the paper's, `Gradient`. It runs in the sliding form.
+        law: Such as the paper's, `Gradient`. It runs in the sliding form, so "held" is refused.
         exploration: Without an amplitude, it has the size of uniform noise on [-1, 1].
         window: The paper's T, in seconds.
         duration: In seconds of plant time.
@@ -148,6 +150,8 @@ def run(
             `solver.stability_limit / law.fastest_decay(weights)`.
         seed: Of the exploration.
     """
+    if isinstance(law, Gradient) and law.form == "held":
+        raise InputError("law.form", "run has only the sliding form; for the held one use learn")
     task = networks.task
     solver = solver or Solver()
     window = positive("window", window)

@@ -112,10 +112,15 @@ class Actor(OverBasis):
 
 
 def _as_factor(term: str) -> str:
-    """The term, in brackets if it is a sum."""
-    is_sum = "+" in term or "-" in term
-    if is_sum and not term.startswith("("):
-        return f"({term})"
+    """The term, in brackets if it has a plus or a minus outside all of its own brackets."""
+    depth = 0
+    for character in term:
+        if character == "(":
+            depth += 1
+        elif character == ")":
+            depth -= 1
+        elif character in "+-" and depth == 0:
+            return f"({term})"
     return term
 
 

@@ -65,7 +65,8 @@ class Region:
         """The distance from the origin in units of the region, (...): 1 on its outermost face."""
         return (self.wrap(x) / self.scale).abs().amax(-1)
 
-    reach = scaled_distance  # This is its released name.
+    # This is an old name, which is kept for compatibility.
+    reach = scaled_distance
 
     def to(self, like: Tensor) -> "Region":
         """The region in the dtype and on the device of a tensor."""
@@ -100,9 +101,13 @@ class Region:
         return self._from_unit_cube(_onto_faces(unit))
 
     def points(self, size: int = 4096) -> Tensor:
-        """About `size` fixed states that include corners: a grid, or a scatter past 4 states."""
+        """Fixed states that include corners: a grid of roughly `size`, or a scatter of `size`.
+
+        A grid has an odd number of points on each axis, so a small one may hold several times
+        `size`. The scatter serves past 4 states, and where `size` is less than the 2^n corners.
+        """
         n = self.n_states
-        if n > _MOST_STATES_FOR_GRID:
+        if n > _MOST_STATES_FOR_GRID or size < 2**n:
             unit = uniform(stream(0, "region points"), size, n)
             unit[::2] = unit[::2].sign()
             return self._from_unit_cube(unit)

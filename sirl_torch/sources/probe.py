@@ -20,7 +20,7 @@ _N_STARTS = 16
 # The trials only prepare other runs, so each round of them takes at most this share of the budget.
 _MOST_OF_BUDGET = 0.02
 
-# A trial is one step, whose seconds begin here and change by at most this factor in each round.
+# A trial is one step, whose seconds begin here and grow by at most this factor in each round.
 _FIRST_STEP = 1e-9
 _MOST_STEP_CHANGE = 1e3
 _MOST_ROUNDS = 20
@@ -123,14 +123,15 @@ def _trial_inputs(
 def _measurable_motion(task: ProblemTask, x: Tensor, u: Tensor) -> tuple[Tensor, float]:
     """How far one step moves each state, in regions, and the seconds of that step.
 
-    The step is adjusted until the largest motion is neither lost in rounding nor curved.
+    The step is adjusted until the largest motion is neither lost in rounding nor curved. If no
+    step achieves that, the last one that ran is returned.
     """
     plant = task.simulator()
     n_runs = len(x) * _N_STARTS
     longest_step = min(_MOST_OF_BUDGET * task.budget.left / n_runs, 1 / _FIRST_STEP)
-    step = _FIRST_STEP
+    next_step = _FIRST_STEP
     for _ in range(_MOST_ROUNDS):
-        step = min(step, longest_step)
+        step = min(next_step, longest_step)
         task.budget.require(step * n_runs, "the first trials")
         task.budget.spend(step * n_runs)
         motion = (_MIDPOINT.step(plant, x, step, repeat((u,))) - x) / task.region.scale
@@ -140,13 +141,13 @@ def _measurable_motion(task: ProblemTask, x: Tensor, u: Tensor) -> tuple[Tensor,
         is_long_enough = largest >= _LEAST_MOTION or step == longest_step
         if is_straight and is_long_enough:
             break
-        step *= _step_change(largest)
+        next_step = step * _step_change(largest)
     return motion, step
 
 
 def _step_change(motion: float) -> float:
     """The factor on a step that would turn its largest motion into the wanted one."""
-    if math.isnan(motion):
+    if not math.isfinite(motion):
         return 1 / _MOST_STEP_CHANGE
     if motion == 0:
         return _MOST_STEP_CHANGE

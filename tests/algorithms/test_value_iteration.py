@@ -1,5 +1,7 @@
 """Value iteration."""
 
+import math
+
 import pytest
 import swing_ups
 import torch
@@ -9,6 +11,7 @@ import sirl_torch as sirl
 from sirl_torch.algorithms.algorithm import FitOptions
 from sirl_torch.algorithms.backups import BellmanBackup
 from sirl_torch.algorithms.optimizers.soap import Soap
+from sirl_torch.algorithms.value_iteration import _Sweeps
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.simulator import Simulator
@@ -83,3 +86,30 @@ def test_rollouts_that_end_early_leave_their_plant_time_to_the_others():
     result = sirl.assess(sirl.make_problem("weak_pendulum"), *networks, verdict_duration=250)
     assert result.ok
     assert result.verdict_seconds <= 250
+
+
+@pytest.mark.parametrize(
+    ("costs", "kept"),
+    [([1, math.nan, 2], 0), ([2, 1, math.nan], 1), ([math.nan, math.inf, math.nan], 2)],
+)
+def test_the_sweep_with_the_least_finite_cost_is_kept(monkeypatch, costs, kept):
+    compared_weights = []
+    final_weights = []
+
+    def scripted_cost(self, regression, starts):
+        compared_weights.append(regression.weights())
+        return costs[len(compared_weights) - 1]
+
+    class Recorded(sirl.ValueIteration):
+        def solve(self, task, networks, source, this_round):
+            solution = yield from super().solve(task, networks, source, this_round)
+            final_weights.append(solution.weights)
+            return solution
+
+    monkeypatch.setattr(_Sweeps, "_closed_loop_cost", scripted_cost)
+    algorithm = Recorded(least_sweeps=9, sweeps_per_state=0, compared=3, paths=12, steps=2, batch=8)
+    problem = sirl.make_problem("double_integrator")
+    networks = sirl.make_networks(problem, "mlp", hidden=[4])
+    sirl.fit(problem, networks=networks, algorithm=algorithm, rounds=1)
+    matches = [weights.equal(final_weights[0]) for weights in compared_weights]
+    assert matches == [sweep == kept for sweep in range(3)]

@@ -146,3 +146,8 @@ def test_unroll(case, record, checkpoint):
 def test_a_run_of_several_stretches(engine):
     case = CASES["paper"]._replace(duration=2.5)
     assert_same_run(learned(case, engine=engine), by_core(case))
+
+
+def test_run_refuses_the_held_form():
+    with pytest.raises(sirl.InputError, match="only the sliding form"):
+        by_core(Case(BENCHMARK, paper_networks(), sirl.Gradient(form="held")))

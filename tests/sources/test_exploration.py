@@ -58,3 +58,8 @@ def test_a_callable_must_give_a_number_for_each_input():
 def test_too_few_frequencies_are_warned_of():
     with pytest.warns(UserWarning, match="3 frequencies for 9 weights"):
         sirl.learn(sirl.make_problem("f16"), exploration=sirl.Sinusoids(count=3), duration=0.3)
+
+
+def test_frequencies_must_be_a_list():
+    with pytest.raises(sirl.InputError, match=r"frequencies: got 3\.0; give a list"):
+        sirl.Sinusoids(frequencies=3.0)
