@@ -1,4 +1,4 @@
-"""The paper, and nothing else: synchronous integral Q-learning.
+"""The paper's method, synchronous integral Q-learning, in the paper's own terms.
 
 The paper is Guo and Zhao, "Online Adaptive Optimal Control Algorithm Based on Synchronous Integral
 Reinforcement Learning With Explorations". Numbers in brackets are its equations. Read in this
@@ -24,6 +24,18 @@ order:
 
 In shapes, n counts the states, m the inputs, N the weights and K the samples of a window. Three
 dots stand for any leading axes. `examples/core_only.py` runs the paper's Case 1 with these names.
+
+The files also hold these additions to the paper. Skip them on a first read:
+
+    a discount       gamma V in the Bellman equation. The paper has gamma = 0.
+    input limits     `constrain`, and the actor's output nu beside the policy mu
+    other costs      cross terms, and a `curvature` in u that is not R, as in a zero-sum game
+    other networks   `Residual`, `Channels` and `ModuleChannels`. The paper's networks need only
+                     `LinearResidual` and `BasisChannels`.
+    several critics  one for each player of a nonzero-sum game. The paper has `n_critics` = 1.
+    batches          leading axes for runs and plants, which `sirl_torch.learn_batch` fills
+    the held form    a law's `update`, once in each window. The paper's law slides.
+    guards           leakage and projection in `Gradient`, which are off by default
 """
 
 from sirl_torch.core.bases import Basis, Formulas, Polynomial

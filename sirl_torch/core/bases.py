@@ -24,8 +24,9 @@ class Basis(Storable):
     """Features phi, from (..., n_states) to (..., n_features), with phi(0) = 0 and a name for each.
 
     A basis may have parameters, such as the centres of radial functions. They are tuned, and get
-    gradients, only if it is `trainable`. `unroll` alone also differentiates a frozen basis, so that
-    it can be trained for how well learning goes on it.
+    gradients, only if it is `trainable`. The exception is `sirl_torch.unroll`, which takes
+    gradients through a whole run of online learning. It also differentiates a frozen basis, so that
+    the basis can be trained for how well learning goes on it.
 
     Args:
         n_states: n.

@@ -1,14 +1,27 @@
 """Channels: the integrals that run with the plant, and from which E and delta follow.
 
-The paper's rho (25) and delta are integrals over the last window. They are not computed anew at
-each instant. Instead their integrands are integrated along with the plant, and the integral over a
-window is the channel's value now less its value T seconds ago.
+The law needs the error of the last window at every instant:
 
-A *mark* is all that must be remembered of one instant for that: the channels, and what the critic
-needs of the state. E and delta of a window follow from the marks at its two ends. In every kind of
-channels the last integral is that of the policy's running cost, r(x, mu).
+    E(t) = V(x(t)) - V(x(t - T)) + integral of h over [t - T, t],
+    h = cost - advantage - gamma V.
 
-`BasisChannels` are the paper's. The other two kinds serve any networks and any advantage.
+That integral is not computed anew each time. A *channel* is a further state c with dc/dt = h, which
+is integrated along with the plant. The integral over the window is then c(t) - c(t - T).
+
+A *mark* is all that must be remembered of one instant: the channels, and what the critic needs of
+the state. So each class has three steps. `at` gives dc/dt, `mark` makes a mark, and `measure` gives
+E and delta from the marks at a window's two ends.
+
+But h depends on the weights W, which move during the window. The classes differ in how they meet
+that:
+
+    BasisChannels    The paper's (24) and (25). E is linear in W, so W stays outside the integrals.
+                     Read this one first.
+    Channels         For any networks while W stands still. It gives E, and no delta.
+    ModuleChannels   For any networks while W moves. It linearises h in W.
+
+In each, the last channel integrates the policy's running cost r(x, mu). A nonzero-sum game has a
+critic for each player, and so an E and a delta for each. Otherwise `n_errors` is 1.
 """
 
 from collections.abc import Callable
@@ -35,9 +48,24 @@ class Instant(NamedTuple):
 
 
 class Channels:
-    """The channels for E alone: the integral of the equation's integrand, and that of the cost.
+    """The channels for E alone, at fixed weights.
 
-    They read the weights that the modules hold, and ignore their `weights` arguments.
+        dc/dt = h(x, u),    E = V(x(t)) - V(x(t - T)) + c(t) - c(t - T)
+
+    The mark is [c, integral of r, x]. The weights are those that the modules hold, and the
+    `weights` arguments are ignored.
+
+    This needs h and the change of V apart, but a `BellmanEquation` gives only the whole E of a
+    window with samples k:
+
+        E = sum of difference[k] V(x[k]) + sum of quadrature[k] h(x[k], u[k])
+
+    So each part is computed as the E of an artificial window, whose coefficients cancel the other:
+
+        h             one sample, with difference = [0] and quadrature = [1]
+        change of V   the two ends, with difference = [-1, 1] and quadrature = [0, 0]
+
+    In this way the channels serve any equation, and hold no second copy of it.
     """
 
     gives_regressor = False
@@ -52,9 +80,7 @@ class Channels:
         """The applied input and the channels' integrands at the states x, (..., n)."""
         mu = self.task.constrain(self._actor_output(x, weights), x)
         u = input_rule(x, mu)
-        # On a window of one sample, with a quadrature weight of 1, E is the integrand itself.
-        instant = _windows(x[..., None, :], u[..., None, :], quadrature=[1], difference=[0])
-        integrands = self._integrands(instant, weights)
+        integrands = self._integrands(self._window_for_integrand(x, u), weights)
         cost = self.task.cost(x, mu)[..., None]
         return Instant(u, torch.cat([integrands, cost], -1), x)
 
@@ -71,13 +97,17 @@ class Channels:
 
         With several critics, their errors stand side by side, and so do their regressors.
         """
-        value_change = self._errors(self._ends(now, before))
+        value_change = self._errors(self._window_for_value_change(now, before))
         integral = (now - before)[..., : self.n_errors]
         no_regressor = now[..., :0]
         return value_change + integral, no_regressor
 
-    def _ends(self, now: Tensor, before: Tensor) -> Windows:
-        """A window of the two marks' states, on which E is the change of V alone."""
+    def _window_for_integrand(self, x: Tensor, u: Tensor) -> Windows:
+        """An artificial window of one sample, on which E is h(x, u)."""
+        return _windows(x[..., None, :], u[..., None, :], quadrature=[1], difference=[0])
+
+    def _window_for_value_change(self, now: Tensor, before: Tensor) -> Windows:
+        """An artificial window of the two marks' states, on which E is the change of V."""
         x = torch.stack([before, now], -2)[..., self.size :]
         no_input = x.new_zeros(*x.shape[:-1], self.task.n_inputs)
         return _windows(x, no_input, quadrature=[0, 0], difference=[-1, 1])
@@ -85,8 +115,8 @@ class Channels:
     def _actor_output(self, x: Tensor, weights: Tensor) -> Tensor:
         return self.networks.actor(x)
 
-    def _integrands(self, instant: Windows, weights: Tensor) -> Tensor:
-        return self._errors(instant)
+    def _integrands(self, one_sample: Windows, weights: Tensor) -> Tensor:
+        return self._errors(one_sample)
 
     def _errors(self, windows: Windows) -> Tensor:
         """E, with a last axis for the critics."""
@@ -99,9 +129,9 @@ class Channels:
 class BasisChannels(Channels):
     """The paper's channels, for its equation and networks that are linear in their weights.
 
-    The mark is [phi_c(x), integral of 2 phi_a (x) R e, integral of r], where (x) is the Kronecker
-    product. Its change over a window is [delta, rho]. At the optimum W'delta + rho is zero at every
-    instant, so interpolating between marks adds no bias there.
+    The mark is [phi_c(x), integral of 2 kron(phi_a, R e), integral of r]. Its change over a window
+    is [delta, rho], and E = W'delta + rho. At the optimum that is zero at every instant, so
+    interpolating between marks adds no bias there.
 
     With a discount gamma, the integral of -gamma phi_c is added to phi_c(x).
     """
@@ -144,10 +174,22 @@ class BasisChannels(Channels):
 class ModuleChannels(Channels):
     """The channels for E and delta of any networks, while their weights W move.
 
-    Let h be the equation's integrand. The channel J integrates the gradient of h in W, and the
-    channel I integrates h - W'dJ/dt. Then I + W'J is the integral of h at the present weights, to
-    first order in how far they have moved since. For the paper's networks I is rho, and J is the
-    actor's part of delta.
+    At each past time s, h was evaluated at the weights W(s), but E needs it at the present W. With
+    h_W for the gradient of h in the weights, to first order
+
+        h(s; W) = h(s; W(s)) + h_W(s)'(W - W(s)).
+
+    The terms without W go into one channel, and the factor of W into another:
+
+        dI/dt = h - h_W'W(t),    dJ/dt = h_W.
+
+    With D for the change over the window, and V at the present weights,
+
+        E = DV + DI + W'DJ,    delta = gradient of DV in W + DJ.
+
+    The mark is [I, J, integral of r, x]. The gradients come from autograd, on the artificial
+    windows of `Channels`. For the paper's problem and networks, DI is rho and DJ is the actor's
+    part of delta.
     """
 
     gives_regressor = True
@@ -157,7 +199,8 @@ class ModuleChannels(Channels):
         self.size += self.n_errors * networks.n_weights
 
     def measure(self, now: Tensor, before: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        value_change, value_gradient = self._linearise(self._ends(now, before), weights)
+        ends = self._window_for_value_change(now, before)
+        value_change, value_gradient = self._linearise(ends, weights)
         change = now - before
         change_of_I = change[..., : self.n_errors]
         change_of_J = change[..., self.n_errors : self.size - 1].reshape_as(value_gradient)
@@ -167,10 +210,10 @@ class ModuleChannels(Channels):
     def _actor_output(self, x: Tensor, weights: Tensor) -> Tensor:
         return self.networks.policy(_of_first_plant(weights), x)
 
-    def _integrands(self, instant: Windows, weights: Tensor) -> Tensor:
-        integrand, for_J = self._linearise(instant, weights)
-        for_I = integrand - (for_J * weights[..., None, :]).sum(-1)
-        return torch.cat([for_I, for_J.flatten(-2)], -1)
+    def _integrands(self, one_sample: Windows, weights: Tensor) -> Tensor:
+        h, dJ_dt = self._linearise(one_sample, weights)
+        dI_dt = h - (dJ_dt * weights[..., None, :]).sum(-1)
+        return torch.cat([dI_dt, dJ_dt.flatten(-2)], -1)
 
     def _linearise(self, windows: Windows, weights: Tensor) -> tuple[Tensor, Tensor]:
         """E, (..., critics), and its gradient, (..., critics, N), for any leading axes."""

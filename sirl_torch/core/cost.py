@@ -93,7 +93,11 @@ class QuadraticCost(Cost):
 
     @classmethod
     def on_outputs(cls, C: Any, Q: Any = None, R: Any = None, feedthrough: Any = None) -> Self:
-        """y'Qy + u'Ru, for y = C x + feedthrough u. R may be singular where the outputs hold u."""
+        """The cost y'Qy + u'Ru, for y = C x + feedthrough u.
+
+        Q and R default to the identity. Give R=0 for a cost on the outputs alone, which needs a
+        `feedthrough` through which Q weighs every input.
+        """
         C = matrix("C", C)
         n_outputs = len(C)
         Q = _semidefinite_weight("Q", Q, n_outputs)

@@ -5,7 +5,8 @@ The paper's exploration-HJB equation (20), with its error E as in (30), is
     E = V(x(t)) - V(x(t - T)) + integral of [S + mu'R mu + 2 mu'R e].
 
 With the applied input u = mu + e, that integrand equals r(x, u) - (u - mu)'R(u - mu). The second
-term is the advantage: by how much the Hamiltonian (8) at u exceeds its least value. So
+term is called the advantage. If mu is greedy for V, as it is at the optimum, then mu minimises the
+Hamiltonian (8), and the advantage is by how much the Hamiltonian at u exceeds that minimum. So
 
     E = V(x(t)) - V(x(t - T)) + integral of [cost(x, u) - advantage(x, u) - gamma V],
 
@@ -32,9 +33,10 @@ if TYPE_CHECKING:
 
 
 class Advantage(ABC):
-    """By how much the Hamiltonian at the applied input exceeds its least value.
+    """By how much the applied input raises the Hamiltonian, if the actor's input minimises it.
 
-    It is zero where the applied input is the actor's, and positive elsewhere. Give one as
+    That condition holds at the optimum, where the actor is greedy for the critic. The advantage is
+    zero where the applied input is the actor's, and positive elsewhere. Give one as
     `Problem(advantage=...)` where it has a formula that is not the paper's. Its gradient is taken
     by autograd, under `torch.func.vmap`.
 

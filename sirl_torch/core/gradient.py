@@ -19,7 +19,8 @@ _PROJECTION_ONSET = 0.9
 class Gradient(TuningFlow):
     """The paper's law, with `rate` its alpha, and the usual guards against drift of the weights.
 
-        dW/dt = -rate delta E / m^2 - (sigma + e_modification |E| / m) W,    m = 1 + delta' delta
+        dW/dt = -rate delta E / m_s^2 - (sigma + e_modification |E| / m_s) W,
+        m_s = 1 + delta' delta
 
     `form="sliding"` is the delay differential equation of the paper. "held" keeps delta and rho
     fixed over each window; without the guards that flow is solved exactly, and is stable at any
@@ -60,8 +61,8 @@ class Gradient(TuningFlow):
     @staticmethod
     def flow(rate: Tensor, error: Tensor, regressor: Tensor) -> Tensor:
         """Equation (32): dW/dt = -alpha delta E / (1 + delta'delta)^2."""
-        m = normaliser(regressor)
-        return regressor * (-rate * error / (m * m))
+        m_s = normaliser(regressor)
+        return regressor * (-rate * error / (m_s * m_s))
 
     def forward(self, t: Tensor, weights: Tensor, error: Tensor, regressor: Tensor) -> Tensor:
         """dW/dt with the guards."""

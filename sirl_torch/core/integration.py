@@ -122,20 +122,20 @@ class Solver:
     ) -> Tensor:
         """y after one fixed step of dy/dt = field(y, *drive).
 
-        A Runge-Kutta step evaluates the field at several times, its stages. `drives` gives the
+        A step evaluates the field at several times, its Runge-Kutta stages. `drives` gives the
         field's further arguments, such as the exploration, for each of them in turn.
         """
         remaining = iter(drives)
 
-        def at_next_stage(t: float, y: Tensor, perturb: object = None) -> Tensor:
+        def at_next_drive(t: float, y: Tensor, perturb: object = None) -> Tensor:
             return field(y, *next(remaining))
 
-        change, _ = self._stepper._step_func(at_next_stage, 0.0, size, size, y)
+        change, _ = self._stepper._step_func(at_next_drive, 0.0, size, size, y)
         return y + change
 
     @cached_property
     def stages(self) -> tuple[float, ...]:
-        """Where in a step, from 0 to 1, a fixed-step method evaluates the field."""
+        """The Runge-Kutta stages: where in a step, from 0 to 1, the field is evaluated."""
         times: list[float] = []
 
         def record_time(t: float, y: Tensor, perturb: object = None) -> Tensor:
@@ -147,13 +147,13 @@ class Solver:
         return tuple(times)
 
     def fractions(self, *, inward: bool) -> Tensor:
-        """Times in a window, from 0 to 1, as (steps, stages + 1): the stages, then the step's end.
+        """Times in a window, from 0 to 1. Each step has a row: its Runge-Kutta stages and its end.
 
-        An adaptive method has no fixed stages, so only the start of each step is listed for it.
-        With `inward`, no time lies exactly on the end of a step.
+        An adaptive method has no fixed Runge-Kutta stages, so the start of the step stands for
+        them. With `inward`, no time lies exactly on the end of a step.
         """
-        stages = self.stages or (0.0,)
-        in_step = torch.tensor([*stages, 1.0], dtype=torch.float64)
+        runge_kutta_stages = self.stages or (0.0,)
+        in_step = torch.tensor([*runge_kutta_stages, 1.0], dtype=torch.float64)
         if inward:
             in_step = in_step.clamp(_INWARD, 1 - _INWARD)
         return (torch.arange(self.n_steps)[:, None] + in_step) / self.n_steps

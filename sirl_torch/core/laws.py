@@ -4,8 +4,9 @@ A law acts in one of two forms. In the *sliding* form, the paper's, W flows at e
 window [t - T, t] that has just passed. In the *held* form W stands still while the plant runs one
 window, and the law then changes it. A `Law` has the held form, and a `TuningFlow` has both.
 
-Outside the core, B runs may be integrated as one batch, and P plants may feed each run's weights.
-The shapes here have those two axes.
+Three functions outside the core run a law. `sirl_torch.learn` makes one run, `learn_batch`
+integrates B runs side by side, and `unroll` makes a run that gradients can be taken through. In a
+run, P plants may feed the same weights. The shapes here have the axes B and P.
 """
 
 import math
@@ -31,7 +32,7 @@ _TRIAL_STEP = 1e-3
 class Measurement(NamedTuple):
     """The window that has just ended. Error and regressor are zero where it is not `valid`.
 
-    With several critics, they have that many rows for each plant.
+    A nonzero-sum game has a critic for each player, and so that many rows for each plant.
 
     Attributes:
         error: (runs, plants): the paper's E.
@@ -55,6 +56,9 @@ class Measurement(NamedTuple):
 class Law:
     """A tuning law that changes the weights at the end of each window. Subclasses write `update`.
 
+    In every method, the argument `model` is the networks, an `ActorCritic`. It is not a model of
+    the plant.
+
     Examples:
         >>> class Descent(sirl.Law):  # weights are (runs, n_weights)
         ...     def update(self, model, weights, state, measured):
@@ -67,7 +71,8 @@ class Law:
     usual_windows = 4000
     usual_steps = 8
     fewest_windows = 1
-    # A law that was published for the paper's problem alone sets this to False.
+    # The kinds of problem are the paper's and its extensions, such as games. A law that was
+    # published for the paper's kind alone sets this to False, and the others are then refused.
     handles_every_kind = True
 
     def start(self, model: ActorCritic, weights: Tensor) -> LawState:
@@ -83,7 +88,7 @@ class Law:
         """The held form: the next weights and state.
 
         Args:
-            model: The networks. It is not a model of the plant.
+            model: The networks.
             weights: (B, N), under which the window ran.
             state: As `start` or the last update gave it.
             measured: The window.
@@ -188,11 +193,12 @@ class TuningFlow(Law, nn.Module):
         norms = weights.new_tensor(_TRIAL_NORMS)[:, None]
         regressors = norms * direction
         states = self.flat_initial_state(weights).expand(len(norms), -1)
+        time_zero = torch.zeros_like(rate)
 
         def speed_along_direction(step: float) -> Tensor:
             moved = (weights + step * direction).expand(len(norms), -1)
             errors = step * norms
-            velocity = self.velocity(rate, 0 * rate, moved, states, errors, regressors)
+            velocity = self.velocity(rate, time_zero, moved, states, errors, regressors)
             return velocity[:, :n_weights] @ direction
 
         decays = (speed_along_direction(0.0) - speed_along_direction(_TRIAL_STEP)) / _TRIAL_STEP
@@ -232,7 +238,7 @@ class TuningFlow(Law, nn.Module):
 
 
 def normaliser(regressor: Tensor) -> Tensor:
-    """1 + delta'delta, as in (32), with the last axis kept."""
+    """m_s = 1 + delta'delta, as in (32), with the last axis kept."""
     return (regressor * regressor).sum(-1, keepdim=True) + 1.0
 
 

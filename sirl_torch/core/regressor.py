@@ -125,7 +125,7 @@ class FeatureResidual(Residual):
 
 
 class LinearResidual(FeatureResidual):
-    """The paper's closed form: delta = [change of phi_c, integral of 2 phi_a (x) R e]."""
+    """The paper's closed form: delta = [change of phi_c, integral of 2 kron(phi_a, R e)]."""
 
     def __init__(
         self, networks: ActorCritic, windows: Windows, advantage: QuadraticAdvantage

@@ -47,6 +47,7 @@ class ActorCritic(nn.Module):
     """
 
     # Each critic has a Bellman error of its own, and a subclass may have several.
+    # A nonzero-sum game has one critic for each player, and a subclass that sets this.
     n_critics = 1
 
     def __init__(self, task: Task, critic: nn.Module, actor: nn.Module) -> None:
