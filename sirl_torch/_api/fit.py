@@ -58,8 +58,9 @@ def fit(
     "growth", also for networks that could be solved exactly; its default is Levenberg-Marquardt.
 
     `continuation=False` starts from the networks' own weights, for those that are already near the
-    answer. Positive residuals above `crease` (0.02 of the cost) count only logarithmically in a
-    deep fit, so that the value may have a crease. On logs, `window` and `instruments` override
+    answer. If an exact solve fails from there, it falls back to a full continuation from zero
+    weights. Positive residuals above `crease` (0.02 of the cost) count only logarithmically in a
+    deep fit, so that the value may have a kink. On logs, `window` and `instruments` override
     what is chosen from the data.
 
     With `period`, the controller is the best one that holds its output for so many seconds. For a

@@ -12,12 +12,30 @@ Read in this order:
         log_fit, units     the window of a log, and the scales of a linear plant
     local              the exact solution near the set point, from which the next two start
     growth             `RegionGrowth`, for deep networks
-        start, paths, objective, growth_schedule, optimizers
+        start, paths, objective, instruments, growth_schedule, optimizers
     value_iteration    `ValueIteration`, for swing-ups
         backups, regression
     superposition      large linear plants
     linear_design      logs of outputs, and logs with a period
 
-    levels, detuning   searches that repeat a whole fit: for an attenuation level, and for rate
-    limits
+    levels             it repeats a whole fit, to find the least attenuation level of a game
+    detuning           it repeats a whole fit, to find a controller that suits the rate limits
+    wording            the text of `Result.method`
+
+These words come from outside the paper and the core:
+
+    ProblemTask          The core's `Task` for a user's `Problem`, in deviations from the set point.
+                         It adds the limits, the period and the budget of plant time.
+    ProblemActorCritic   The core's `ActorCritic` for such a task. It is always called `networks`.
+    task.kind            What differs between the paper's problem, games, and plants that are not
+                         affine in u.
+    Source               Where trajectories come from: a simulator, a log or a rig.
+    rig                  A plant that runs in episodes and cannot restart at chosen states, such as
+                         a Gymnasium environment.
+    plant time           The seconds for which the plant has run, summed over all its runs.
+    round                One pass of collecting windows, solving, and testing the solution.
+    Candidate            A round's controller, with the evidence from its tests.
+    verdict              The word, such as "converged", that says how far a result can be trusted.
+    measured advantage   Where the advantage has no formula, trials on the plant measure it: they
+                         compare the Hamiltonian under the applied input and under the best one.
 """

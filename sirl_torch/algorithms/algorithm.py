@@ -40,8 +40,10 @@ class FitOptions:
     exploration: Exploration = field(default_factory=RandomSteps)
     window: float | None = None
     continuation: bool = True
+    # This is `fit`'s name for the `kink_threshold` of an `Objective`.
     crease: float | None = None
     instruments: bool | None = None
+    # This is a model of the plant, or the way to fit one.
     model: Identifier | nn.Module | str | None = None
     seed: int = 0
 

@@ -217,7 +217,7 @@ def _reason_for_growth(
         return "the networks are not linear in their weights"
     if options.optimizer is not None:
         return "an optimizer was given in place of exact solves"
-    return "the advantage must be measured anew as the weights change"
+    return "the plant is not affine in u, or the cost is not quadratic in u"
 
 
 def _is_swing_up(task: ProblemTask) -> bool:

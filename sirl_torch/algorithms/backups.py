@@ -37,14 +37,15 @@ class BellmanBackup:
     advantage_share: float = 0.6
 
     def greedy(self, windows: Windows, size: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """The greedy input at each window's start, (N, m), and the window's Bellman error, (N,).
+        """The greedy input at each window's start, and the window's Bellman error.
 
-        The error is the Hamiltonian's integral less the advantage of the input that was applied.
-        It spends two more windows for each input.
+        They are (n_windows, m) and (n_windows,). The error is the Hamiltonian's integral less
+        `advantage_share` times the advantage of the input that was applied, so only that share of
+        the advantage is subtracted. It spends two more windows for each input.
 
         Args:
-            windows: N of them, of equal length, each under a held input.
-            size: (N, m): the usual size of each input there.
+            windows: They are of equal length, and each ran under a held input.
+            size: (n_windows, m): the usual size of each input there.
             steps: Of the solver, in a trial.
         """
         x = windows.states[:, 0]
@@ -53,7 +54,7 @@ class BellmanBackup:
         value_at_start = self.critic(x)
 
         def values_at_ends(ends: Tensor) -> Tensor:
-            """V at a window's two ends, (..., N, 2, n). All trials share the value at the start."""
+            """V at a window's two ends, (..., n_windows, 2, n). All trials share the start."""
             value_at_end = self.critic(ends[..., 1, :])
             return torch.stack(torch.broadcast_tensors(value_at_start, value_at_end), -1)
 
@@ -69,7 +70,9 @@ class BellmanBackup:
         )
         return best.inputs, hamiltonian - self.advantage_share * best.advantage
 
-    def returns(self, starts: Tensor, residuals: Tensor, window: float, trace: float) -> Tensor:
+    def lambda_returns(
+        self, starts: Tensor, residuals: Tensor, window: float, trace: float
+    ) -> Tensor:
         """The lambda-returns, (windows, paths), which are the critic's targets along paths.
 
         The return at the start of window k is V(x_k) plus the sum over j >= 0 of

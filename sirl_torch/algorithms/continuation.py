@@ -64,7 +64,7 @@ _DIFFERENCE_STEP = 1e-3
 
 
 def cost_padding(networks: ProblemActorCritic, windows: Windows) -> Tensor:
-    """For each window, the integral of a definite cost that is a tenth as large as S: (N,)."""
+    """For each window, the integral of a definite cost a tenth as large as S: (n_windows,)."""
     task = networks.task
     squared_distance = Periodic(task.region)(windows.states).square().sum(-1)
     definite = windows.integrate(squared_distance)
@@ -80,12 +80,13 @@ class Continuation:
 
     Its methods are generators. They yield the best iterate so far after every linear solve, so that
     a caller can report the work or spread it over time. The last iterate is the result, and its
-    discount is `target` only if a root was found there.
+    discount is `target` only if the solve there kept the critic positive. It is then called a root,
+    though the solve may not have converged: see `_solve`.
 
     Args:
         residual: E on fixed windows, as a function of the weights.
         target: The problem's discount.
-        instruments: (N, q). With them, the residual is made orthogonal to them instead of small.
+        instruments: (n_windows, q). The residual is then made orthogonal to them instead of small.
         pausing: Whether to yield also between the parts of each linear solve.
     """
 
@@ -190,7 +191,12 @@ class Continuation:
     def _solve(
         self, start: Iterate, discount: float, padding: Tensor | None = None
     ) -> Generator[Iterate, None, Iterate | None]:
-        """The root at one discount, by Gauss-Newton; or None if the critic stops being positive.
+        """Gauss-Newton steps toward the root at one discount, and the iterate at which they end.
+
+        They end when the weights settle, or else after `_MOST_ITERATIONS`. That last iterate is
+        returned like a root, even if it has not converged: its critic is positive, and the tests of
+        the candidate judge it. The result is None if the critic stops being positive, or the
+        weights finite.
 
         While it works it yields `start`, which is still the best root that is known.
         """

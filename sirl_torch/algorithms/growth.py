@@ -1,8 +1,11 @@
 """Deep networks: from the local solution outward, over a box that grows to the whole region.
 
 Far from the set point the Bellman error has many roots, and most destabilise. The right one is
-known near the set point. Each step of growth extends it a little, to states whose paths lead into
-the known part.
+known near the set point. Each larger box extends it a little, to states whose paths lead into the
+known part.
+
+A simulator runs new windows for each box, and stored data give each box the windows that lie in it.
+A noisy log is the exception: it is fitted whole, by the loss in `instruments`.
 """
 
 import math
@@ -13,7 +16,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from sirl_torch._base.algebra import orthonormal, tiny
+from sirl_torch._base.algebra import tiny
 from sirl_torch._base.budget import OutOfPlantTime
 from sirl_torch._base.checks import check_array_size, count, positive, share
 from sirl_torch._base.errors import InputError
@@ -27,8 +30,9 @@ from sirl_torch.algorithms.algorithm import (
     Solving,
 )
 from sirl_torch.algorithms.growth_schedule import FIRST_RADIUS, within_radius
+from sirl_torch.algorithms.instruments import InstrumentedLog
 from sirl_torch.algorithms.local import LOCAL_RADIUS, local_solution, start_at_local
-from sirl_torch.algorithms.objective import OUTLIER, Objective, relative
+from sirl_torch.algorithms.objective import OUTLIER, Objective, relative_windows
 from sirl_torch.algorithms.optimizers.gauss_newton import descend
 from sirl_torch.algorithms.optimizers.optimizers import (
     MOST_FOR_DENSE,
@@ -38,8 +42,7 @@ from sirl_torch.algorithms.optimizers.optimizers import (
 )
 from sirl_torch.core.region import Region
 from sirl_torch.core.windows import Windows, smooth_windows
-from sirl_torch.nn.bases import small_polynomial
-from sirl_torch.nn.corners import CORNER_WIDTHS, has_corners
+from sirl_torch.nn.relu_smoothing import SMOOTHING_WIDTHS, uses_relu
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.nonaffine.trials import measured_windows
 from sirl_torch.problems.task import ProblemTask
@@ -71,11 +74,6 @@ _MOST_EXPLORATION = 10.0
 _MOST_LOG_SAMPLES = 60_000
 _FEWEST_LOG_WINDOWS = 500
 _USUAL_LOG_WINDOWS = 3000
-# The instruments of a noisy log are polynomials of this many terms, for the critic and the actor.
-_CRITIC_INSTRUMENTS = 30
-_ACTOR_INSTRUMENTS = 15
-# Moments within this many times their variance over the log's stretches are taken for noise.
-_NOISE_ALLOWANCE = 1.5
 # Simpson's rule integrates a window exactly enough if it lasts this share of the motion's time.
 _SMOOTH = 0.02
 
@@ -190,21 +188,25 @@ class _Growth:
         self._measures: dict[str, float] = {}
 
     def run_round(self, source: Source) -> Iterator[Solution]:
-        """A first round starts at the local solution, and sharpens ReLU networks by degrees."""
+        """One round. The first starts at the local solution.
+
+        A Gauss-Newton step cannot see the corner of a ReLU. So the first round fits ReLU networks
+        several times, with each max(z, 0) smoothed over a width that falls to zero.
+        """
         networks = self.networks
         is_first = self.latest is None and self.options.continuation
-        corner_widths = [0.0]
-        if is_first and has_corners((networks.critic, networks.actor), self.task.origin[None]):
-            corner_widths = list(CORNER_WIDTHS)
+        smoothing_widths = [0.0]
+        if is_first and uses_relu((networks.critic, networks.actor), self.task.origin[None]):
+            smoothing_widths = list(SMOOTHING_WIDTHS)
         try:
-            networks.rounding = corner_widths[0]
+            networks.relu_smoothing = smoothing_widths[0]
             if is_first:
                 self._start_locally(source)
-            for width in corner_widths:
-                networks.rounding = width
+            for width in smoothing_widths:
+                networks.relu_smoothing = width
                 yield from self._fit(source)
         finally:
-            networks.rounding = 0.0
+            networks.relu_smoothing = 0.0
 
     def _start_locally(self, source: Source) -> None:
         self.local = local_solution(self.task, source, self.options, self.settings.local_radius)
@@ -360,35 +362,24 @@ class _Growth:
         if uses_instruments is None:
             uses_instruments = log.noise > NOISE_THRESHOLD
         if uses_instruments:
-            return self._fit_moments(of_whole_log.thinned(2 * n_windows), of_whole_log)
+            return self._fit_with_instruments(of_whole_log.thinned(2 * n_windows), of_whole_log)
         chosen = of_whole_log.spread_out(n_windows)
+        # The state one sample earlier places a window in a box, since it shares none of its noise.
         return self._fit_on_stored(chosen.windows, chosen.earlier, of_whole_log)
 
-    def _fit_moments(self, chosen: LogWindows, of_whole_log: LogWindows) -> Iterator[Solution]:
-        """Noise in the states biases least squares, so only E's sums against instruments count."""
-        n_states = self.task.n_states
-        device = chosen.earlier.device
-        critic_terms = small_polynomial(n_states, _CRITIC_INSTRUMENTS).to(device)
-        actor_terms = small_polynomial(n_states, _ACTOR_INSTRUMENTS).to(device)
-        moments = orthonormal(chosen.instruments(critic_terms, actor_terms)).T
-
-        windows = chosen.windows
-        mean_cost = windows.integrate(self.task.cost.size(windows.states, windows.inputs)).mean()
-        windows = windows.weighted(1 / mean_cost.clamp_min(tiny(mean_cost)).expand(windows.size))
-        by_window = Objective(self.networks, windows)
-
-        def is_noise(loss: float) -> bool:
-            """Whether the sums are no larger than their scatter between the log's stretches."""
-            terms = (moments * by_window.error(self.weights)).T
-            n_stretches = int(chosen.stretch.max()) + 1
-            sums = terms.new_zeros(n_stretches, len(moments)).index_add(0, chosen.stretch, terms)
-            allowed = _NOISE_ALLOWANCE * n_stretches * sums.var(0).sum()
-            return bool(sums.sum(0).square().sum() <= allowed)
-
+    def _fit_with_instruments(
+        self, chosen: LogWindows, of_whole_log: LogWindows
+    ) -> Iterator[Solution]:
+        """Fit the whole region at once, until what is left of the error is noise."""
+        instrumented = InstrumentedLog(self.networks, chosen)
+        objective = instrumented.objective
         self._measures = {"radius": 1.0}
-        objective = replace(by_window, moments=moments / windows.size**0.5)
         steps = math.ceil(self.optimizer.iterations / 3)
-        yield from self._optimise(objective, steps, is_noise, windows, of_whole_log)
+
+        def is_low_enough(loss: float) -> bool:
+            return instrumented.leaves_only_noise(self.weights)
+
+        yield from self._optimise(objective, steps, is_low_enough, objective.windows, of_whole_log)
 
     # These take the optimiser's steps.
 
@@ -397,9 +388,9 @@ class _Growth:
     ) -> Iterator[Solution]:
         """Fit the windows of one box, from the present weights."""
         cost_floor = _COST_FLOOR_ON_PATHS if self._follows_paths else _COST_FLOOR_IN_BOX
-        windows = relative(self.networks, self.weights, windows, cost_floor)
+        windows = relative_windows(self.networks, self.weights, windows, cost_floor)
         is_held_out = torch.arange(windows.size) % _HELD_OUT == _HELD_OUT // 2 - 1
-        # The loss discounts large positive errors so that V can have a kink. While the box grows,
+        # The loss plays down large positive errors so that V can have a kink. While the box grows,
         # that would let the fit ignore the new states.
         kink_threshold = self.options.crease if is_region else OUTLIER
         objective = Objective(self.networks, windows.select(~is_held_out), kink_threshold)

@@ -7,7 +7,7 @@ FIRST_RADIUS = 0.3
 
 
 def within_radius(distances: Tensor, radius: float | Tensor, fewest: int) -> Tensor:
-    """Which stored windows a stage fits: those within the radius, and at least the nearest few."""
+    """Which stored windows a box takes: those within the radius, and at least the nearest few."""
     ascending = distances.sort().values
     of_fewest = ascending[min(len(distances) - 1, fewest)]
     return distances <= of_fewest.clamp_min(radius)

@@ -1,4 +1,12 @@
-"""The search for the least attenuation level that a fit of a zero-sum game meets."""
+"""The search for the least attenuation level that a fit of a zero-sum game meets.
+
+The attenuation level is the H-infinity bound gamma. A controller meets it if, from rest and under
+every disturbance d,
+
+    integral of cost(x, u)  <=  gamma^2 integral of d'd.
+
+This gamma is not the discount.
+"""
 
 import math
 from collections.abc import Callable

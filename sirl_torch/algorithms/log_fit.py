@@ -64,7 +64,7 @@ class Estimate:
 
 
 def fit_log(
-    model: ProblemActorCritic,
+    networks: ProblemActorCritic,
     log: Log,
     weights: Tensor,
     *,
@@ -76,7 +76,7 @@ def fit_log(
     It yields the result of each length, and last the one that it keeps.
 
     Args:
-        model: Critic and actor, which are linear in their weights.
+        networks: Critic and actor, which are linear in their weights.
         log: The data.
         weights: (n_weights,): where continuation starts.
         length: The log's steps in each window. None tries several.
@@ -85,7 +85,6 @@ def fit_log(
     Returns:
         The best estimate, and the whole log's windows of its length.
     """
-    networks = model
     may_use_instruments = instruments is not False
     best = yield from _best_length(networks, log, weights, length, instrumented=may_use_instruments)
 

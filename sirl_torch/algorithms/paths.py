@@ -140,7 +140,7 @@ def along(paths: Rollout, box: Region, size: int, generator: torch.Generator) ->
 
 
 def _step_lengths(paths: Rollout, box: Region) -> Tensor:
-    """The arc length of each step, (T - 1, N), or zero on a path that does not return.
+    """The arc length of each step, (steps, paths), or zero on a path that does not return.
 
     Far from the box, a length is relative to the distance. No path's lengths add up to more than 1,
     so that a long one does not crowd out the others.

@@ -19,14 +19,14 @@ _CHUNK = 1024
 
 
 class Targets(NamedTuple):
-    """What critic and actor should give at N states, and the sizes that their errors count against.
+    """What critic and actor should give at some states, and the scales of their errors.
 
     Attributes:
-        states: (N, n).
-        values: (N,).
-        inputs: (N, m), within the limits.
-        value_floor: (N,). The error of a larger value is relative, and of a smaller one absolute.
-        input_size: (N, m). The error of an input is divided by it.
+        states: (rows, n).
+        values: (rows,).
+        inputs: (rows, m), within the limits.
+        value_floor: (rows,). The error of a larger value is relative, and of a smaller one absolute.
+        input_size: (rows, m). The error of an input is divided by it.
     """
 
     states: Tensor
@@ -51,7 +51,7 @@ class Regression:
     whatever the precision of those copies.
 
     Args:
-        model: The networks to copy.
+        networks: The critic and the actor to copy.
         weights: (n_weights,): where the training starts.
         generator: For the batches.
         batch: The targets in each step.
@@ -60,22 +60,22 @@ class Regression:
 
     def __init__(
         self,
-        model: ProblemActorCritic,
+        networks: ProblemActorCritic,
         weights: Tensor,
         generator: torch.Generator,
         *,
         batch: int = 1024,
         outlier: float = 0.1,
     ) -> None:
-        self.task = model.task
+        self.task = networks.task
         self.generator = generator
         self.batch = batch
         self.outlier = outlier
 
         self._dtype_and_device = self.task.dtype_and_device
-        if {type(model.critic), type(model.actor)} <= _SINGLE_PRECISION_NETWORKS:
+        if {type(networks.critic), type(networks.actor)} <= _SINGLE_PRECISION_NETWORKS:
             self._dtype_and_device = self._dtype_and_device.float()
-        self._networks = self.task.actor_critic(*model.networks(weights))
+        self._networks = self.task.actor_critic(*networks.networks(weights))
         self._networks.to(self._dtype_and_device)
         self._optimizer = Soap(self._networks.tuned())
 
@@ -95,12 +95,12 @@ class Regression:
         return self.task.constrain(output.to(x), x)
 
     @torch.enable_grad()
-    def train(self, targets: Targets, steps: int, rate: float) -> None:
-        """Take `steps` steps of the optimiser toward the targets, at the learning rate `rate`."""
+    def train(self, targets: Targets, steps: int, learning_rate: float) -> None:
+        """Take `steps` steps of the optimiser toward the targets."""
         targets = Targets(*(field.to(self._dtype_and_device) for field in targets))
         batches = torch.randint(len(targets.states), (steps, self.batch), generator=self.generator)
         for rows in batches:
-            self._optimizer.step(self._loss(targets.select(rows)), rate)
+            self._optimizer.step(self._loss(targets.select(rows)), learning_rate)
 
     def _loss(self, targets: Targets) -> Tensor:
         """The Huber losses of the critic's and the actor's relative errors, added."""

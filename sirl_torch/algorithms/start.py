@@ -33,24 +33,24 @@ _VALUE_FLOOR = 0.1
 _LEAST_OUTPUT_SIZE = 1e-3
 
 
-def start_at(model: ProblemActorCritic, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
+def start_at(networks: ProblemActorCritic, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
     """The weights, (n_weights,), at which the networks are nearest to the local solution.
 
     Args:
-        model: Critic and actor.
+        networks: Critic and actor.
         weights: Where the search starts. They are kept where P or K is of no use.
         P: (players, n, n), or (n, n) for all players.
         K: (players, m, n), or (m, n) likewise.
     """
-    n_players = model.task.n_players
+    n_players = networks.task.n_players
     players = zip(
-        model.members(),
-        model.by_member(weights),
+        networks.members(),
+        networks.by_member(weights),
         P.expand(n_players, -1, -1),
         K.expand(n_players, -1, -1),
         strict=True,
     )
-    return model.joined(torch.stack([_start_of_player(*player) for player in players]))
+    return networks.joined(torch.stack([_start_of_player(*player) for player in players]))
 
 
 def _start_of_player(networks: ProblemActorCritic, weights: Tensor, P: Tensor, K: Tensor) -> Tensor:
@@ -78,11 +78,11 @@ def _start_of_player(networks: ProblemActorCritic, weights: Tensor, P: Tensor, K
 
 
 class _Examples(NamedTuple):
-    """The local solution at N states."""
+    """The local solution at some states."""
 
-    states: Tensor  # This is (N, n).
-    targets: Tensor  # This is (N, 1 + m): the value, and then the policy.
-    sizes: Tensor  # This is (N, 1 + m): what the error of each target is divided by.
+    states: Tensor  # This is (rows, n).
+    targets: Tensor  # This is (rows, 1 + m): the value, and then the policy.
+    sizes: Tensor  # This is (rows, 1 + m): what the error of each target is divided by.
 
 
 def _local_examples(networks: ProblemActorCritic, P: Tensor, K: Tensor, radius: float) -> _Examples:
@@ -132,12 +132,12 @@ class _Imitation:
         return self
 
     def _outputs(self, weights: Tensor, x: Tensor) -> Tensor:
-        """The value and the actor's output side by side, (N, 1 + m)."""
+        """The value and the actor's output side by side, (rows, 1 + m)."""
         value = self.networks.value(weights, x)
         return torch.cat([value[:, None], self.networks.policy(weights, x)], -1)
 
     def _errors_and_factors(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The weighted errors, (N, 1 + m), and the factors that they were weighted by."""
+        """The weighted errors, (rows, 1 + m), and the factors that they were weighted by."""
         states, targets, sizes = self.examples
         outputs = self._outputs(weights, states)
         clipped = torch.cat([outputs[:, :1], self.networks.task.clip(outputs[:, 1:])], -1)

@@ -365,7 +365,8 @@ class _Sweeps:
         # A lambda-return sums the errors ahead on its path, so they go back into the paths' shape.
         all_starts = windows.states[..., 0, :]
         errors_on_paths = torch.zeros_like(all_starts[..., 0]).masked_scatter(is_valid, errors)
-        values = backup.returns(all_starts, errors_on_paths, self.window, settings.trace)[is_valid]
+        returns = backup.lambda_returns(all_starts, errors_on_paths, self.window, settings.trace)
+        values = returns[is_valid]
 
         value_floor = (settings.value_floor * values.mean() + tiny(x)).expand_as(values)
         targets = Targets(x, values, greedy_inputs, value_floor, input_sizes)

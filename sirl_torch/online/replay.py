@@ -15,7 +15,7 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch.algorithms.continuation import Continuation
 from sirl_torch.algorithms.growth_schedule import FIRST_RADIUS, within_radius
-from sirl_torch.algorithms.objective import OUTLIER, Objective, relative
+from sirl_torch.algorithms.objective import OUTLIER, Objective, relative_windows
 from sirl_torch.algorithms.optimizers.gauss_newton import Damping, descend
 from sirl_torch.algorithms.start import start_at
 from sirl_torch.core.laws import Law, LawState, Measurement
@@ -260,7 +260,9 @@ def _descend_and_grow(
     region = networks.task.region
     n_stored = int(state["stored"][member])
     sample = _sample_within(state["radius"][member], networks, windows, seed=n_stored)
-    objective = Objective(networks, relative(networks, weights, sample, _COST_FLOOR), OUTLIER)
+    objective = Objective(
+        networks, relative_windows(networks, weights, sample, _COST_FLOOR), OUTLIER
+    )
     damping = Damping(weights, max(float(state["damping"][member]), _LEAST_DAMPING))
     damping.least = _LEAST_DAMPING
     yield

@@ -12,7 +12,7 @@ from torch import Tensor
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.formula import with_state_names
 from sirl_torch.core.weights import ActorCritic
-from sirl_torch.nn.corners import Rounded
+from sirl_torch.nn.relu_smoothing import SmoothedReLU
 
 if TYPE_CHECKING:
     from sirl_torch.problems.problem import Problem
@@ -23,8 +23,8 @@ class ProblemActorCritic(ActorCritic):
     """Critic and actor for a `ProblemTask`. Make one with `task.actor_critic(critic, actor)`."""
 
     task: ProblemTask
-    # A fit rounds the corners of ReLU networks by this width at first, and then sharpens them.
-    rounding = 0.0
+    # Every ReLU is smoothed over this width of its input. A fit starts wide, and ends at zero.
+    relu_smoothing = 0.0
 
     @cached_property
     def problem(self) -> Problem:
@@ -32,9 +32,9 @@ class ProblemActorCritic(ActorCritic):
         return self.task.problem.for_learners()
 
     def call(self, role: str, parts: list[Tensor], x: Tensor, **options: bool) -> Tensor:
-        if not self.rounding:
+        if not self.relu_smoothing:
             return super().call(role, parts, x, **options)
-        with Rounded(self.rounding):
+        with SmoothedReLU(self.relu_smoothing):
             return super().call(role, parts, x, **options)
 
     # A game of several players has a pair of networks for each. Here there is just one pair.

@@ -157,3 +157,13 @@ def test_an_algorithm_of_ones_own_runs_on_a_fitted_ode_and_is_stored(tmp_path):
     stored = sirl.load(tmp_path / "run")
     assert stored.algorithm == result.algorithm
     assert torch.equal(stored.K, result.K)
+
+
+def test_a_plant_that_is_not_affine_is_the_reason_for_growth():
+    class Cubic(sirl.Plant):
+        def forward(self, x, u):
+            return -x + u + u**3
+
+    problem = sirl.Problem(Cubic(1, 1))
+    result = sirl.fit(problem, networks="polynomial", rounds=1, episodes=100)
+    assert "growth, because the plant is not affine in u" in result.algorithm

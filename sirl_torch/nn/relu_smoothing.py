@@ -1,7 +1,7 @@
-"""ReLU networks with their corners rounded.
+"""ReLU smoothing: max(z, 0) with its corner at z = 0 replaced by a curve of some width.
 
 A Gauss-Newton step cannot see a corner that it is about to cross, and a unit that has gone flat on
-all data never comes back. So a fit starts with round corners, and sharpens them in stages.
+all data never comes back. So a fit starts with wide smoothing, and narrows it to none.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -10,24 +10,24 @@ from typing import Any
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-# The width of the corners at each stage. These suit the usual first weights, with which a unit's
+# A fit takes these widths in turn. They suit the usual first weights, with which a unit's
 # input is of size 1.
-CORNER_WIDTHS = (0.5, 0.2, 0.07, 0.02, 0.0)
+SMOOTHING_WIDTHS = (0.5, 0.2, 0.07, 0.02, 0.0)
 
 # This is the slope that torch gives `leaky_relu` when none is passed.
 _DEFAULT_NEGATIVE_SLOPE = 0.01
 
 
-class Rounded(TorchFunctionMode):
+class SmoothedReLU(TorchFunctionMode):
     """A context in which `relu` and `leaky_relu` take max(z, 0) as (z + sqrt(z^2 + width^2)) / 2.
 
-    It intercepts torch's functions, so a user's network is rounded without being changed.
+    It intercepts torch's functions, so a user's network is smoothed without being changed.
     """
 
     def __init__(self, width: float) -> None:
         super().__init__()
         self.width = width
-        self.has_met_a_corner = False
+        self.has_met_a_relu = False
 
     def __torch_function__(
         self,
@@ -39,23 +39,23 @@ class Rounded(TorchFunctionMode):
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "")
         if name == "relu" and args:
-            return self._rounded(args[0], negative_slope=0.0)
+            return self._smoothed(args[0], negative_slope=0.0)
         if name == "leaky_relu" and args:
             z, *further_args = args
             if further_args:
-                return self._rounded(z, negative_slope=further_args[0])
-            return self._rounded(z, kwargs.get("negative_slope", _DEFAULT_NEGATIVE_SLOPE))
+                return self._smoothed(z, negative_slope=further_args[0])
+            return self._smoothed(z, kwargs.get("negative_slope", _DEFAULT_NEGATIVE_SLOPE))
         return func(*args, **kwargs)
 
-    def _rounded(self, z: Tensor, negative_slope: float) -> Tensor:
-        self.has_met_a_corner = True
+    def _smoothed(self, z: Tensor, negative_slope: float) -> Tensor:
+        self.has_met_a_relu = True
         smooth_abs = (z * z + self.width**2).sqrt()
         return negative_slope * z + (1 - negative_slope) * (z + smooth_abs) / 2
 
 
-def has_corners(networks: Iterable[nn.Module], x: Tensor) -> bool:
+def uses_relu(networks: Iterable[nn.Module], x: Tensor) -> bool:
     """Whether any of the networks calls a ReLU when it is run on the states x."""
-    with Rounded(1.0) as mode:
+    with SmoothedReLU(1.0) as mode:
         for network in networks:
             network(x)
-    return mode.has_met_a_corner
+    return mode.has_met_a_relu
