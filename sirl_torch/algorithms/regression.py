@@ -25,7 +25,7 @@ class Targets(NamedTuple):
         states: (rows, n).
         values: (rows,).
         inputs: (rows, m), within the limits.
-        value_floor: (rows,). The error of a larger value is relative, and of a smaller one absolute.
+        value_floor: (rows,). The error is relative above this value, and absolute below it.
         input_size: (rows, m). The error of an input is divided by it.
     """
 

@@ -180,8 +180,8 @@ class Sinusoids(Exploration):
     def steps_needed(self, window: float) -> int:
         """The steps that resolve the highest frequency that was given, or 0 if none was.
 
-        The default frequencies scale with the window, so they ask for no steps of their own. They
-        get those that the caller takes anyway, for the plant and the law.
+        The default frequencies scale with the window, so they always need 4 steps. They ask for
+        none, since `learn`, `fit` and `collect` take at least that many by default.
         """
         highest = self.max_frequency or 0.0
         if self.frequencies is not None:
