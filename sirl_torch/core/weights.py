@@ -46,8 +46,8 @@ class ActorCritic(nn.Module):
         ([3, 2], 2.0)
     """
 
-    # Each critic has a Bellman error of its own, and a subclass may have several.
-    # A nonzero-sum game has one critic for each player, and a subclass that sets this.
+    # A nonzero-sum game has a critic for each player, and each critic has its own Bellman error.
+    # The subclass for such games sets this.
     n_critics = 1
 
     def __init__(self, task: Task, critic: nn.Module, actor: nn.Module) -> None:
@@ -141,7 +141,8 @@ class ActorCritic(nn.Module):
         The weights are (N,). For a batch of B runs they are (B, N), and x is (B, rows, n).
         """
         if self.linear:
-            return basis_of(self.actor)(x) @ self.actor_matrix(weights)
+            _, actor_basis = self.bases()
+            return actor_basis(x) @ self.actor_matrix(weights)
         if weights.ndim == 1:
             return self.call("actor", self.parts(weights), x)
         if len(weights) == 1:
