@@ -39,6 +39,10 @@ _LONGER_LOG = (
 )
 _CHECK_SET_POINT = "check problem.set_point, leave problem.trim unset, or set problem.track=true"
 _AS_OUTPUTS = "name these columns as data.outputs, not data.states"
+_ABOUT_STAGES = (
+    "the policy is learned for the plant without your stages, so to compensate for a lag, add its "
+    "state to the plant"
+)
 
 
 def judge(evidence: Evidence, criteria: Criteria | None = None) -> Judgement:
@@ -161,6 +165,8 @@ def _lack_of_stability(
         return Judgement("under_excited", stability.reason, _LONGER_LOG)
     if not stability.stable:
         advice = stability.advice or _how_to_stabilise(evidence)
+        if evidence.has_user_stages:
+            advice = f"{_ABOUT_STAGES}; if the loop fails without them too, {advice}"
         return Judgement("not_stabilizing", stability.reason, advice)
     if log is not None and _exceeds(log.steady_offset, criteria.far_offset):
         reason = f"{_offset(log)}, where the log does not go"
@@ -204,7 +210,7 @@ def _objections(evidence: Evidence, criteria: Criteria) -> Iterator[Objection]:
     if evidence.rate_limited:
         yield Objection("it is not shown to be the best controller under its rate limits")
     if evidence.has_user_stages:
-        yield Objection("it is not shown to be the best controller with your stages")
+        yield Objection("it is not shown to be the best controller with your stages", _ABOUT_STAGES)
     if evidence.requirement is not None:
         yield from evidence.requirement.objections()
     if evidence.log is not None:

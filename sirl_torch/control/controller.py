@@ -1,9 +1,10 @@
 """The controller: the list of stages from a measurement to the input that reaches the plant."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -14,6 +15,7 @@ from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.control.safety_filter import SafetyFilter
 from sirl_torch.control.stage import ZERO, Pipeline, Signals, Stage
+from sirl_torch.control.stage_check import checked_stages
 from sirl_torch.control.stages import (
     BumplessTransfer,
     Feedback,
@@ -43,27 +45,41 @@ class Controller(AcceptsArrays):
     filter and rate limits. `print(controller.stages)` lists them. Rollouts,
     `Result.make_controller` and every export run this one module.
 
-    Without memory it maps x, (..., n), to u, (..., m). With memory it is run by `step`.
+    Its *memory* is one vector that holds the states of all stages. A controller that needs none
+    maps x, (..., n), to u, (..., m). One that `has_memory` is run by `step`, from
+    `initial_memory()`.
 
     Args:
         network: The actor, on deviations from the set point.
         set_point: (n,).
         trim: (m,): the input at the set point.
         limits: (m, 2), on the input.
-        rate_limits: (m,), on |du/dt|.
+        rate_limits: (m,), on |du/dt|. With no `period`, `step` then raises.
         angles: The states, counted from 0, that repeat every 2 pi.
-        memory: The matrices of an observer or of integral action.
-        estimates: Whether the actor acts on a state that `memory` estimates, and not on y.
+        memory: The matrices of an observer or of integral action, which are kept as `maps`. They
+            are not the memory that `step` takes.
+        estimates: Whether the actor acts on a state that `maps` estimate, and not on y.
         safety_filter: For state limits.
         period: Seconds for which each input is held. None is a law in continuous time.
-        stages: Your own.
+        stages: Your own. Each is tried once, so that a mistake in it shows here.
 
     Examples:
         >>> controller = result.controller
         >>> isinstance(controller, sirl.Controller), controller([1, 0]).round(6).tolist()
         (True, [-1.0])
-        >>> list(controller.states(torch.zeros(controller.memory_size)))
+        >>> list(controller.states(controller.initial_memory()))
         ['last_input', 'transfer', 'take_over', 'bad_readings']
+
+        This one is built by hand. It is u = -2 y, with a change of at most 0.5 in each step.
+
+        >>> zero, rate = torch.zeros(1), torch.tensor([5.0])
+        >>> slewed = sirl.Controller(lambda x: -2 * x, zero, zero, rate_limits=rate, period=0.1)
+        >>> memory = slewed.initial_memory()
+        >>> for y in ([1.0], [1.0]):
+        ...     u, memory = slewed.step(y, None, memory)
+        ...     print(u.tolist())
+        [-0.5]
+        [-1.0]
     """
 
     set_point: Tensor
@@ -95,36 +111,40 @@ class Controller(AcceptsArrays):
         self.maps = memory
         self.estimates = estimates
         self.period = period
-        self.user_stages = tuple(stages)
+        self.user_stages = checked_stages(stages, len(set_point), len(trim), set_point, period)
 
         n_inputs = len(trim)
         centred_limits = None if limits is None else limits - trim[:, None]
         # An estimated state has no angles, and a plain measurement is wrapped already.
-        shifts_measurement = memory is not None and not estimates
+        shifts_measurement = self.maps is not None and not estimates
         listed: dict[str, Stage] = {
             "last_input": LastInput(n_inputs),
             "take_over": TakeOverFlag(),
             **self._tracking_stages(centred_limits),
             "actor": Feedback(network, angles if shifts_measurement else ()),
             "transfer": BumplessTransfer(n_inputs),
-            **input_stages(stages, centred_limits, safety_filter),
+            **input_stages(self.user_stages, centred_limits, safety_filter),
         }
-        if rate_limits is not None and period is not None:
-            listed["rate_limits"] = RateLimits(rate_limits, period)
-        of_user = [name for name, stage in listed.items() if stage in self.user_stages]
+        if rate_limits is not None:
+            listed["rate_limits"] = RateLimits(rate_limits)
+        of_user = {key: stage for key, stage in listed.items() if stage in self.user_stages}
         self.stages = Pipeline(listed, memory_order=[*_FIRST_STATES, *of_user, "take_over"])
+        self._state_names = _distinct_names(of_user)
+        self._place_of_last_input = self.stages.place_of("last_input")
+        # The count of bad readings is the memory's last entry, and belongs to no stage.
+        self.memory_size = self.stages.memory_size + 1
 
     def _tracking_stages(self, limits: Tensor | None) -> dict[str, Stage]:
-        memory = self.maps
-        if memory is None:
+        maps = self.maps
+        if maps is None:
             return {}
-        stages: dict[str, Stage] = {"linear_filter": LinearFilter(memory, self.set_point)}
-        if memory.motion is not None:
-            stages["reference_motion"] = ReferenceMotion(memory.motion, self.set_point, self.angles)
-        if memory.spare is None or memory.onset is None:
+        stages: dict[str, Stage] = {"linear_filter": LinearFilter(maps, self.set_point)}
+        if maps.motion is not None:
+            stages["reference_motion"] = ReferenceMotion(maps.motion, self.set_point, self.angles)
+        if maps.spare is None or maps.onset is None:
             return stages
         if limits is not None and len(limits) > 1:
-            stages["input_sharing"] = InputSharing(memory.spare, memory.onset, limits)
+            stages["input_sharing"] = InputSharing(maps.spare, maps.onset, limits)
         return stages
 
     # Running it.
@@ -133,47 +153,116 @@ class Controller(AcceptsArrays):
         """u for a controller without memory, and otherwise what `step` gives."""
         if not self.has_memory:
             return self.feedback(y)
-        if reference is None or memory is None:
+        if memory is None:
             raise InputError(
-                "actor", "this controller has memory; run it as result.make_controller().step(y)"
+                "memory",
+                "is missing, and this controller has memory; start from its initial_memory(), and "
+                "call u, memory = step(y, reference, memory). If it came from a result, "
+                "result.make_controller().step(y) keeps the memory for you",
             )
-        # Programs for formats 1 and 2 keep a memory without its last entries, and get that back.
-        size = memory.shape[-1]
-        u, next_memory = self.step(y, reference, pad(memory, (0, self.memory_size - size)))
-        return u, next_memory[..., :size]
+        memory = self._as_tensor("memory", memory)
+        if self.maps is None or memory.shape[-1:] != (len(self.maps.update),):
+            return self.step(y, reference, memory)
+
+        # In the releases that wrote checkpoints of formats 1 and 2, the memory was the linear
+        # filter's state alone. A program from then gives that, and gets that back.
+        old_size = memory.shape[-1]
+        u, next_memory = self.step(y, reference, pad(memory, (0, self.memory_size - old_size)))
+        return u, next_memory[..., :old_size]
 
     def feedback(self, y: Tensor) -> Tensor:
-        """The input for the measurement y, from the stages that have no memory."""
+        """The static part of the law: the input for y, with every stage that has memory left out.
+
+        If the controller `has_memory`, this is not the input that it applies. No observer, integral
+        action, rate limit or filter of yours acts here. Run such a controller by `step`.
+        """
         x = self._deviation(y)
         signals = self.stages(Signals(x, u=ZERO, actor_input=x))
         return self._applied(signals.u)
 
-    def step(self, y: Tensor, reference: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """One period: the input and the next memory, (..., memory_size). The first memory is zeros.
+    def initial_memory(self) -> Tensor:
+        """The memory of a controller with no past: zeros, (memory_size,)."""
+        return self.set_point.new_zeros(self.memory_size)
+
+    def step(self, y: Any, reference: Any, memory: Any) -> tuple[Tensor, Tensor]:
+        """One period: the input, (..., m), and the next memory, both as tensors.
 
         A reading that is not finite repeats the last input. It changes nothing in the memory but
         the count of bad readings, which a good one clears.
+
+        Args:
+            y: (..., n): the measurement, as a tensor, an array or a list.
+            reference: Likewise. None stands for the set point.
+            memory: (..., memory_size): from the step before, `initial_memory` or `resumed`.
         """
-        states, bad_readings = memory.split([self.stages.memory_size, 1], -1)
+        y, reference, memory = self._step_arguments(y, reference, memory)
+        states, bad_readings = memory.split([self.memory_size - 1, 1], -1)
         x = self._deviation(y)
-        signals = Signals(x, u=ZERO, reference=self._deviation(reference), actor_input=x)
+        signals = Signals(
+            x, u=ZERO, reference=self._deviation(reference), actor_input=x, period=self.period
+        )
         _, next_states = self.stages.step(signals, states)
 
         if_good = torch.cat([next_states, torch.zeros_like(bad_readings)], -1)
         if_bad = torch.cat([states, bad_readings + 1], -1)
         next_memory = torch.where(all_finite(y, reference, next_states), if_good, if_bad)
-        return self._applied(self.states(next_memory)["last_input"]), next_memory
+        return self._applied(next_memory[..., self._place_of_last_input]), next_memory
 
-    def resumed(self, y: Tensor, u: Tensor) -> Tensor:
-        """The memory with which the next input is u, for a plant that rests at y under u."""
-        signals = Signals(self._deviation(y), clipped(u, self.limits) - self.trim)
+    def resumed(self, y: Any, u: Any) -> Tensor:
+        """The memory with which to take over a plant that rests at y, (..., n), under u, (..., m).
+
+        The next input is then u, as far as the limits allow. Stages of your own act after the
+        transfer, so each must pass u on unchanged, from the state that its `resume` gives.
+        """
+        y = self._as_vectors("y", y, len(self.set_point))
+        u = self._as_vectors("u", u, len(self.trim))
+        applied = clipped(u, self.limits) - self.trim
+        signals = Signals(self._deviation(y), applied, period=self.period)
         memory = pad(self.stages.resume(signals), (0, 1))
         return torch.where(all_finite(y, u), memory, torch.zeros_like(memory))
 
     def states(self, memory: Tensor) -> dict[str, Tensor]:
-        """A memory as the state of each stage, by name."""
-        of_stages, bad_readings = memory.split([self.stages.memory_size, 1], -1)
-        return {**self.stages.states(of_stages), "bad_readings": bad_readings}
+        """A memory as the state of each stage, by name. Yours are under their `name`."""
+        memory = self._as_vectors("memory", memory, self.memory_size)
+        of_stages, bad_readings = memory.split([self.memory_size - 1, 1], -1)
+        by_key = self.stages.states(of_stages)
+        by_name = {self._state_names.get(key, key): state for key, state in by_key.items()}
+        return {**by_name, "bad_readings": bad_readings}
+
+    def _step_arguments(self, y: Any, reference: Any, memory: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """The arguments of `step` as tensors with the same leading axes."""
+        set_point = self.set_point
+        n = set_point.shape[0]
+        y = self._as_vectors("y", y, n)
+        reference = set_point if reference is None else self._as_vectors("reference", reference, n)
+        memory = self._as_vectors("memory", memory, self.memory_size)
+
+        leading = y.shape[:-1]
+        if reference.shape[:-1] != leading:
+            reference = _for_each_measurement("reference", reference, leading)
+        if memory.shape[:-1] != leading:
+            memory = _for_each_measurement("memory", memory, leading)
+        return y, reference, memory
+
+    def _as_vectors(self, key: str, value: Any, size: int) -> Tensor:
+        """The value as a tensor of shape (..., size)."""
+        tensor = self._as_tensor(key, value)
+        if tensor.shape[-1:] != (size,):
+            raise InputError(
+                key, f"has the shape {tuple(tensor.shape)}; give (..., {size}){_advice_on(key)}"
+            )
+        return tensor
+
+    def _as_tensor(self, key: str, value: Any) -> Tensor:
+        """A tensor as it is, and anything else in this dtype. NaN passes, as a bad reading."""
+        if isinstance(value, Tensor):
+            return value
+        try:
+            # Unlike a plain conversion, this one refuses None, text and complex numbers.
+            numbers = np.asarray(value).astype(np.float64, casting="same_kind")
+        except (TypeError, ValueError):
+            raise InputError(key, f"got {value!r}; give numbers{_advice_on(key)}") from None
+        return torch.from_numpy(numbers).to(self.set_point)
 
     def _deviation(self, y: Tensor) -> Tensor:
         return wrapped(y - self.set_point, self.angles)
@@ -187,16 +276,12 @@ class Controller(AcceptsArrays):
     @property
     def network(self) -> Any:
         """The actor: an `nn.Module`, or a plain function inside a rollout."""
-        return self.stages.by_name["actor"].network
+        return self.stages.by_key["actor"].network
 
     @property
     def safety_filter(self) -> SafetyFilter | None:
-        stage = self.stages.by_name.get("safety_filter")
+        stage = self.stages.by_key.get("safety_filter")
         return stage if isinstance(stage, SafetyFilter) else None
-
-    @property
-    def memory_size(self) -> int:
-        return self.stages.memory_size + 1
 
     @property
     def has_memory(self) -> bool:
@@ -220,14 +305,18 @@ class Controller(AcceptsArrays):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "network":
-            self.stages.by_name["actor"].network = value
+            self.stages.by_key["actor"].network = value
         else:
             super().__setattr__(name, value)
 
     # Other forms of it.
 
-    def at_period(self, period: float, memory: LinearMemory | None) -> "Controller":
-        """The same controller for another period. `memory` must suit that period."""
+    def at_period(self, period: float, maps: LinearMemory | None) -> "Controller":
+        """The same controller for another period. The matrices `maps` must suit that period.
+
+        Your stages are used as they are. One that works from `signals.period` keeps its time
+        constants. One with fixed numbers for each step becomes faster or slower with the period.
+        """
         return Controller(
             self.network,
             self.set_point,
@@ -235,7 +324,7 @@ class Controller(AcceptsArrays):
             limits=self.limits,
             rate_limits=self.rate_limits,
             angles=self.angles,
-            memory=memory,
+            memory=maps,
             estimates=self.estimates,
             safety_filter=self.safety_filter,
             period=period,
@@ -280,6 +369,36 @@ class Controller(AcceptsArrays):
         unit = uniform(stream(0, "turns"), 16, len(self.set_point))
         x = unit.to(self.set_point) * math.tau
         return torch.allclose(self.network(x), self.feedback(x))
+
+
+def _distinct_names(stages: Mapping[str, Stage]) -> dict[str, str]:
+    """Each stage's name by its key. A name that is taken gets "_2" added, or else "_3"."""
+    names: dict[str, str] = {}
+    for key, stage in stages.items():
+        name = stage.name
+        number = 1
+        while name in names.values():
+            number += 1
+            name = f"{stage.name}_{number}"
+        names[key] = name
+    return names
+
+
+def _advice_on(key: str) -> str:
+    """The end of an error about this argument."""
+    return ", as initial_memory() and step do" if key == "memory" else ""
+
+
+def _for_each_measurement(key: str, vectors: Tensor, leading: torch.Size) -> Tensor:
+    """The vectors, repeated to have the measurements' leading axes."""
+    try:
+        return vectors.expand(*leading, -1)
+    except RuntimeError:
+        raise InputError(
+            key,
+            f"has the leading axes {tuple(vectors.shape[:-1])}, and y has {tuple(leading)}; "
+            "give one vector, or one for each measurement",
+        ) from None
 
 
 def all_finite(*signals: Tensor) -> Tensor:

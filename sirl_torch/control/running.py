@@ -27,12 +27,14 @@ class RunningController:
     def reset(self, y: Any = None, u: Any = None) -> None:
         """Forget the past. With both arguments, take over from that measurement and that input.
 
-        The next input is then u, and it moves over to the controller's own by 5 % in each step.
+        The next input is then u, as far as the limits allow, and it moves over to the controller's
+        own by 5 % in each step. Stages of your own act after that, so each must pass u on
+        unchanged, from the state that its `resume` gives.
         """
         controller = self._controller
         set_point = controller.set_point
         if y is None and u is None:
-            self._memory = set_point.new_zeros(1, controller.memory_size)
+            self._memory = controller.initial_memory()[None]
             return
         if y is None or u is None:
             missing = "y" if y is None else "u"

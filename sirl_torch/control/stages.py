@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from sirl_torch._base.errors import InputError
 from sirl_torch.control.safety_filter import SafetyFilter
 from sirl_torch.control.stage import Constraint, Signals, Stage
 from sirl_torch.core.region import wrapped
@@ -96,22 +97,24 @@ class RateLimits(Stage):
 
     Args:
         limits: (m,), on |du/dt|.
-        period: In seconds.
     """
 
     limits: Tensor
 
-    def __init__(self, limits: Tensor, period: float) -> None:
+    def __init__(self, limits: Tensor) -> None:
         super().__init__()
         self.register_buffer("limits", limits)
-        self.period = period
 
     @property
     def has_memory(self) -> bool:
         return True
 
     def forward(self, signals: Signals, state: Tensor) -> tuple[Signals, Tensor]:
-        largest_change = self.limits * signals.u.new_tensor(self.period)
+        # An unfinished run's checkpoint of format 3 has rate limits and no period, and must open.
+        # So this is refused here, and not when the controller is built.
+        if signals.period is None:
+            raise InputError("period", "rate limits need a period: give the seconds between steps")
+        largest_change = self.limits * signals.u.new_tensor(signals.period)
         low = signals.last_input - largest_change
         high = signals.last_input + largest_change
         return signals._replace(u=torch.clamp(signals.u, low, high)), state
@@ -122,7 +125,8 @@ def input_stages(
 ) -> dict[str, Stage]:
     """The stages between a wanted input and the plant, for a controller and for learning alike.
 
-    The constraints come last, so that they hold whatever a user's stage does.
+    The constraints come last, so that they hold whatever a user's stage does. A user's stage has
+    its number for a key. Its name may be any text, which a state dict or an export could not hold.
     """
     stages = {f"stage_{number}": stage for number, stage in enumerate(users)}
     if limits is not None:

@@ -1,8 +1,22 @@
 """The stages of a controller that estimates its state or tracks a reference.
 
-They run before the actor, and together they steer it to a *target*: they shift its input, so that
-zero means being on the target, and they set the feedforward input that holds the plant there. Their
-matrices are those of a `LinearMemory`, which `control.linear` designs.
+Such a controller steers the plant to a *target* (x*, u*): a state, and the input that holds the
+plant there. With the actor mu, its law is
+
+    u = u* + mu(x - x*),
+
+where x is measured or estimated. These stages run before the actor. They never form x* itself,
+but hand on the two *terms* that the law needs:
+
+    signals.actor_input = x - x*,   (..., n)
+    signals.u           = u*,       (..., m), the feedforward input.
+
+`LinearFilter` sets the terms. The other two stages then move the target. A move by (dx*, du*) adds
+[-dx*, du*] to the terms, side by side as one vector of n + m entries, and the columns of these
+stages' matrices are moves in that form.
+
+All matrices are fields of a `LinearMemory`, here called `maps`, which `control.linear` designs.
+Below, the measurement and the reference have p entries each. With no observer, p is n.
 """
 
 from collections.abc import Sequence
@@ -23,25 +37,31 @@ _LEAST_PIVOT = 1e-6
 
 
 class LinearFilter(Stage):
-    """An observer, integral action or both. With s = [state, x, reference], it computes
+    """An observer, integral action or both. With s = [state, measurement, reference], it computes
 
-        actor_input = view s,    u = feedforward s,    next state = update [s, applied input].
+        x - x*     = view s
+        u*         = feedforward s
+        next state = update [s, applied input].
 
-    The state is updated with the input that was really applied, so that it cannot wind up.
+    The state has k entries. It is updated with the input that was really applied, so that it
+    cannot wind up. On a take-over it starts where it would have come to rest, had the measurement
+    and the input long stood still:
+
+        state = state_at_rest [measurement, input].
     """
 
-    view: Tensor
-    feedforward: Tensor
-    update: Tensor
-    settled: Tensor
+    view: Tensor  # (n, k + 2p)
+    feedforward: Tensor  # (m, k + 2p)
+    update: Tensor  # (k, k + 2p + m)
+    state_at_rest: Tensor  # (k, p + m)
 
-    def __init__(self, memory: LinearMemory, set_point: Tensor) -> None:
+    def __init__(self, maps: LinearMemory, set_point: Tensor) -> None:
         super().__init__()
-        self.state_size = len(memory.update)
-        self.register_buffer("view", _as_tensor(memory.view, set_point))
-        self.register_buffer("feedforward", _as_tensor(memory.feedforward, set_point))
-        self.register_buffer("update", _as_tensor(memory.update, set_point))
-        self.register_buffer("settled", _as_tensor(memory.settled(len(set_point)), set_point))
+        self.state_size = len(maps.update)
+        self.register_buffer("view", _as_tensor(maps.view, set_point))
+        self.register_buffer("feedforward", _as_tensor(maps.feedforward, set_point))
+        self.register_buffer("update", _as_tensor(maps.update, set_point))
+        self.register_buffer("state_at_rest", _as_tensor(maps.settled(len(set_point)), set_point))
 
     def forward(self, signals: Signals, state: Tensor) -> tuple[Signals, Tensor]:
         s = torch.cat([state, signals.x, signals.reference], -1)
@@ -51,16 +71,20 @@ class LinearFilter(Stage):
         return torch.cat([state, signals.x, signals.reference, signals.u], -1) @ self.update.T
 
     def resume(self, signals: Signals) -> Tensor:
-        return torch.cat([signals.x, signals.u], -1) @ self.settled.T
+        return torch.cat([signals.x, signals.u], -1) @ self.state_at_rest.T
 
 
 class ReferenceMotion(Stage):
     """It moves the target ahead of a reference that moves steadily, so that the state does not lag.
 
-    Its state is the last reference, and then that reference's last change.
+    With dr for the reference's steady change in one period, (..., p), it computes
+
+        terms <- terms + motion dr.
+
+    Its state, (..., 2p), is the last reference, and then that reference's last change.
     """
 
-    motion: Tensor
+    motion: Tensor  # (n + m, p)
 
     def __init__(self, motion: np.ndarray, set_point: Tensor, angles: Sequence[int]) -> None:
         super().__init__()
@@ -73,30 +97,36 @@ class ReferenceMotion(Stage):
         change = wrapped(signals.reference - last_reference, self.angles)
         # On a take-over there is no last reference, and so no change.
         change = change * (1 - signals.taking_over)
-        target = _target(signals) + _steady_motion(change, last_change) @ self.motion.T
-        return _with_target(signals, target), torch.cat([signals.reference, change], -1)
+        terms = _terms_of(signals) + _steady_change(change, last_change) @ self.motion.T
+        return _with_terms(signals, terms), torch.cat([signals.reference, change], -1)
 
 
 class InputSharing(Stage):
-    """While the target needs an input past its limit, the other inputs make up for that one.
+    """While u* has an input past its limit, it moves the target so that the others make up for it.
 
-    Its state is the share of that correction which is applied. The share follows with a lag, so
-    that a gust which saturates an input for a moment does not move the target.
+    With `feasible` for the terms of a nearby target whose u* is within the limits, it computes
+
+        share <- share + onset (saturated - share),   where saturated is 1 or 0
+        terms <- terms + share (feasible - terms).
+
+    Its state is the share, (..., 1). That follows with a lag, so that a gust which saturates an
+    input for a moment does not move the target.
 
     Args:
-        spare: Column i is the change of the target that moves input i at the least harm.
+        moves: (n + m, m): `maps.spare`. Column i is the move from one state of rest to another
+            that changes input i at the least cost in the outputs. Its length does not matter.
         onset: (1,): how far the share closes on 0 or 1 in each period.
         limits: (m, 2), in deviations.
     """
 
     state_size = 1
-    spare: Tensor
+    moves: Tensor
     onset: Tensor
     limits: Tensor
 
-    def __init__(self, spare: np.ndarray, onset: np.ndarray, limits: Tensor) -> None:
+    def __init__(self, moves: np.ndarray, onset: np.ndarray, limits: Tensor) -> None:
         super().__init__()
-        self.register_buffer("spare", _as_tensor(spare, limits))
+        self.register_buffer("moves", _as_tensor(moves, limits))
         self.register_buffer("onset", _as_tensor(onset, limits))
         self.register_buffer("limits", limits)
 
@@ -104,48 +134,60 @@ class InputSharing(Stage):
         excess = (signals.u - clipped(signals.u, self.limits)).abs().sum(-1, keepdim=True)
         is_saturated = (excess > 0).to(state)
         share = state + self.onset * (is_saturated - state)
-        target = _target(signals)
-        target = target + share * (self._within_limits(target) - target)
-        return _with_target(signals, target), share
+        terms = _terms_of(signals)
+        terms = terms + share * (self._feasible(terms) - terms)
+        return _with_terms(signals, terms), share
 
-    def _within_limits(self, target: Tensor) -> Tensor:
-        """The target, moved along the columns of `spare` until its inputs are within their limits.
+    def _feasible(self, terms: Tensor) -> Tensor:
+        """The terms, (..., n + m), after moves that bring each entry of u* within its limits.
 
-        This is Gaussian elimination: an input that passes its limit is fixed there, and is then
-        taken out of the other columns.
+        This is Gaussian elimination. For each input i that is past its limit by `excess`:
+
+        1. Scale move i to a `direction` that changes input i by 1. The divisor is the pivot.
+        2. Subtract excess * direction from the terms, which puts input i on its limit.
+        3. Subtract from every move the multiple of `direction` that makes it leave input i alone.
+           So input i stays on its limit while the later ones are treated.
         """
         m = len(self.limits)
-        least_pivots = _LEAST_PIVOT * self.spare[-m:].diagonal() + tiny(self.spare)
-        spare = self.spare.expand(*target.shape[:-1], -1, -1)
+        least_pivots = _LEAST_PIVOT * self.moves[-m:].diagonal() + tiny(self.moves)
+        # Step 3 differs within a batch, so each member gets its own moves, (..., n + m, m).
+        moves = self.moves.expand(*terms.shape[:-1], -1, -1)
         # There are two passes, since making up for one input may take an earlier one past its
         # limit.
         for i in [*range(m), *range(m)]:
-            # The inputs are the last m entries of the target.
+            # u* is the last m entries of the terms, so this index counts from the end.
             row = i - m
-            u = target[..., row]
+            u = terms[..., row]
             excess = (u - u.clamp(self.limits[i, 0], self.limits[i, 1]))[..., None]
-            column = spare[..., i]
-            direction = column / column[..., row, None].maximum(least_pivots[i])
-            target = target - excess * direction
+
+            move = moves[..., i]
+            pivot = move[..., row, None].maximum(least_pivots[i])
+            direction = move / pivot
+            terms = terms - excess * direction
+
+            # The last m rows of the moves are symmetric. So the end of move i also says how much
+            # each move changes input i.
+            effects_on_input = move[..., None, -m:]
             eliminated = torch.where(excess != 0, direction, torch.zeros_like(direction))
-            spare = spare - eliminated[..., None] * column[..., None, -m:]
-        return target
+            moves = moves - eliminated[..., None] * effects_on_input
+        return terms
 
 
-def _steady_motion(change: Tensor, last_change: Tensor) -> Tensor:
+def _steady_change(change: Tensor, last_change: Tensor) -> Tensor:
     """The lesser of two successive changes that agree in sign. So a step counts as no motion."""
     upward = change.minimum(last_change).clamp_min(0)
     downward = change.maximum(last_change).clamp_max(0)
     return upward + downward
 
 
-def _target(signals: Signals) -> Tensor:
-    """The actor's input and the feedforward input, side by side."""
+def _terms_of(signals: Signals) -> Tensor:
+    """[x - x*, u*], (..., n + m)."""
     return torch.cat([signals.actor_input, signals.u], -1)
 
 
-def _with_target(signals: Signals, target: Tensor) -> Signals:
-    actor_input, u = target.split([signals.actor_input.shape[-1], signals.u.shape[-1]], -1)
+def _with_terms(signals: Signals, terms: Tensor) -> Signals:
+    """The signals with these terms in place of their own."""
+    actor_input, u = terms.split([signals.actor_input.shape[-1], signals.u.shape[-1]], -1)
     return signals._replace(actor_input=actor_input, u=u)
 
 

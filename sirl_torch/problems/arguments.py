@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sirl_torch._base.checks import count, matrix, shaped
+from sirl_torch._base.checks import matrix, shaped
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.modules import checked_call, with_dtype_and_device
-from sirl_torch.control.stage import Signals, Stage
 from sirl_torch.core.cost import Cost, QuadraticCost, weight_or_identity
 from sirl_torch.core.equation import Advantage
 from sirl_torch.core.plant import Plant
@@ -150,7 +149,7 @@ def quadratic_cost(
     return QuadraticCost.on_outputs(matrix("C", C, None, n_states), Q, R, feedthrough)
 
 
-# The user's own advantage and stages.
+# The user's own advantage.
 
 
 def checked_advantage(advantage: object) -> Advantage | None:
@@ -158,48 +157,3 @@ def checked_advantage(advantage: object) -> Advantage | None:
     if advantage is None or isinstance(advantage, Advantage):
         return advantage
     raise InputError("advantage", f"got {advantage!r}; give an instance of a subclass of Advantage")
-
-
-def checked_stages(
-    stages: object, n_states: int, n_inputs: int, dtype_and_device: Tensor
-) -> tuple[Stage, ...]:
-    """The user's stages on the problem's dtype and device, each tried once for its shapes."""
-    if stages is None:
-        return ()
-    if not isinstance(stages, list | tuple) or not all(isinstance(s, Stage) for s in stages):
-        raise InputError("stages", f"got {stages!r}; give a list of instances of Stage")
-    if len(set(stages)) < len(stages):
-        raise InputError("stages", "holds one instance twice; make a new one for each place")
-    converted = tuple(with_dtype_and_device(stage, dtype_and_device) for stage in stages)
-    for stage in converted:
-        _try_stage(stage, n_states, n_inputs, dtype_and_device)
-    return converted
-
-
-@torch.no_grad()
-def _try_stage(stage: Stage, n_states: int, n_inputs: int, dtype_and_device: Tensor) -> None:
-    """Run a stage once on zeros, and explain a failure or a wrong shape."""
-    name = type(stage).__name__
-    state_size = count("stages", stage.state_size, least=0)
-    # The leading axes differ from the other sizes, so that a swapped axis shows.
-    leading = (n_states + n_inputs + state_size + 1, n_states + n_inputs + state_size + 2)
-    x = dtype_and_device.new_zeros(*leading, n_states)
-    u = dtype_and_device.new_zeros(*leading, n_inputs)
-    state = dtype_and_device.new_zeros(*leading, state_size)
-
-    def forward(x: Tensor, u: Tensor, state: Tensor) -> tuple[Signals, Tensor]:
-        returned = stage(Signals(x, u), state)
-        is_pair = type(returned) is tuple and len(returned) == 2
-        if not is_pair or type(returned[0]) is not Signals:
-            raise InputError("stages", f"{name}.forward must return the signals and its state")
-        return returned
-
-    def next_input(*arguments: Tensor) -> Tensor:
-        signals, _ = forward(*arguments)
-        return signals.u
-
-    def next_state(*arguments: Tensor) -> Tensor:
-        return stage.commit(*forward(*arguments))
-
-    checked_call("stages", f"{name}'s input", next_input, u.shape, x, u, state)
-    checked_call("stages", f"{name}'s state", next_state, state.shape, x, u, state)

@@ -10,6 +10,7 @@ from sirl_torch._base.checks import flag, positive, vector
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.modules import dtype_and_device_of, with_dtype_and_device
 from sirl_torch.control.stage import Stage
+from sirl_torch.control.stage_check import checked_stages
 from sirl_torch.core.cost import Cost
 from sirl_torch.core.equation import Advantage
 from sirl_torch.core.plant import Plant
@@ -106,7 +107,7 @@ class Problem(Formulation):
         self.input_names = arguments.checked_names("input_names", input_names, "u", n_inputs)
 
         self._set_plant(plant, dtype, device)
-        self.stages = arguments.checked_stages(stages, n_states, n_inputs, self.dtype_and_device)
+        self.stages = checked_stages(stages, n_states, n_inputs, self.dtype_and_device)
         self._set_operating_point(set_point, trim, n_inputs)
         self._set_region(region)
         self._set_input_limits(input_limits, rate_limits, n_inputs)

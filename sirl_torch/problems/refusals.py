@@ -48,11 +48,15 @@ class Feature(Enum):
 
 
 class Refusal(NamedTuple):
-    """None of `features` goes with any of `others`. The reason ends in what to do instead."""
+    """None of `features` goes with any of `others`. The reason ends in what to do instead.
+
+    The error begins with `opening`, filled in with the words of the two features that met.
+    """
 
     features: Sequence[Feature]
     others: Sequence[Feature]
     reason: str
+    opening: str = "{one} does not go with {other}"
 
 
 _GAMES = (Feature.ZERO_SUM, Feature.PLAYERS)
@@ -62,6 +66,7 @@ _CLASSICAL = (Feature.POLICY_ITERATION, Feature.VALUE_ITERATION)
 _COMPARED = (Feature.COMPARED_LAW, *_CLASSICAL)
 _NOT_FIT = (Feature.ONLINE, Feature.LIVE, Feature.ENVIRONMENT, *_CLASSICAL)
 _USE_FIT = "use fit, on the plant's simulator"
+_GIVE_PERIOD = "give fit(period=...) or assess(period=...), in seconds"
 
 REFUSALS = [
     Refusal(
@@ -108,8 +113,15 @@ REFUSALS = [
     ),
     Refusal(
         [Feature.NO_PERIOD],
-        [Feature.TRACKING, Feature.RATE_LIMITS, Feature.STAGES_WITH_MEMORY],
-        "the controller's memory is updated once a period; give its seconds",
+        [Feature.TRACKING, Feature.STAGES_WITH_MEMORY],
+        _GIVE_PERIOD,
+        opening="{other} needs a period",
+    ),
+    Refusal(
+        [Feature.NO_PERIOD],
+        [Feature.RATE_LIMITS],
+        f"they bound the change from one step to the next; {_GIVE_PERIOD}",
+        opening="{other} need a period",
     ),
     Refusal(
         [Feature.RATE_LIMITS],
@@ -181,6 +193,6 @@ def refusal_of(features: Collection[Feature]) -> InputError | None:
         ones = [feature for feature in refusal.features if feature in features]
         others = [feature for feature in refusal.others if feature in features]
         if ones and others:
-            detail = f"{ones[0].words} does not go with {others[0].words}: {refusal.reason}"
-            return InputError(ones[0].key, detail)
+            opening = refusal.opening.format(one=ones[0].words, other=others[0].words)
+            return InputError(ones[0].key, f"{opening}: {refusal.reason}")
     return None

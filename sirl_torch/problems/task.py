@@ -168,7 +168,8 @@ class ProblemTask(Task, Formulation):
         """u after all stages, to be held until the next sample; and the stages' next memory."""
         if not self.stages_have_memory:
             return self.apply(u, x), memory
-        signals, memory = self.pipeline.step(Signals(self.region.wrap(x), u), memory)
+        signals = Signals(self.region.wrap(x), u, period=self.period or self.stage_period)
+        signals, memory = self.pipeline.step(signals, memory)
         return signals.u, memory
 
     def first_memory(self, x: Tensor) -> Tensor:

@@ -78,6 +78,8 @@ def simulate(
     is_held = task.period is not None or task.stages_have_memory
     window = exact_window(scales) if window is None else positive("window", window)
     window = task.period or window
+    if task.stages_have_memory:
+        task = replace(task, stage_period=window)
     if steps is None:
         steps_for_signal = 1 if is_held else exploration.steps_needed(window)
         steps = _usual_steps(task, window, scales, steps_for_signal)

@@ -55,6 +55,7 @@ def assessed(stage, period=None):
 def test_a_loop_that_returns_through_a_stage_is_at_best_suboptimal(stage, period):
     result = assessed(stage, period)
     assert (result.verdict, result.reason) == ("suboptimal", WITH_STAGES)
+    assert "add its state to the plant" in result.advice
     assert (result.evidence["returning"], result.evidence["value_gap"]) == (1, 0)
 
 
@@ -71,6 +72,7 @@ def test_rollouts_show_that_a_stage_loses_the_plant(stage, period):
     result = assessed(stage, period)
     assert result.verdict == "not_stabilizing"
     assert "do not return to rest" in result.reason
+    assert result.advice.startswith("the policy is learned for the plant without your stages")
 
 
 def test_a_stage_may_stabilise_what_the_actor_does_not():

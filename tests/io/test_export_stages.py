@@ -271,3 +271,22 @@ def test_a_memory_without_a_period_is_not_taken_for_a_continuous_state():
     controller = sirl.Controller(result.actor, result.set_point, result.trim, stages=[LowPass(0.5)])
     with pytest.raises(sirl.InputError, match="no period"):
         sirl.to_control(dataclasses.replace(result, actor=controller))
+
+
+@pytest.mark.parametrize("suffix", [".h", ".onnx", ".pt2"])
+def test_a_stage_with_any_name_and_a_need_for_the_period_is_stored_and_exported(suffix, tmp_path):
+    class Lag(sirl.Stage):
+        state_size = 1
+
+        def forward(self, signals, state):
+            filtered = state + signals.period / (0.1 + signals.period) * (signals.u - state)
+            return signals._replace(u=filtered), filtered
+
+    name = 'my.filter */ "1"'
+    problem = sirl.make_problem("double_integrator", stages=[Lag(name)])
+    sirl.fit(problem, period=0.1).save(tmp_path / "run")
+    stored = sirl.load(tmp_path / "run", stages=[Lag(name)])
+    assert name in stored.controller.states(stored.controller.initial_memory())
+    # An export is run and compared with Python before it is kept.
+    path = sirl.export(stored, tmp_path / f"law{suffix}")
+    assert name.encode() not in path.read_bytes()

@@ -239,7 +239,6 @@ NOT_QUADRATIC = "a cost that is not quadratic in the input"
 ZERO_SUM = "a zero-sum game"
 OWN_ADVANTAGE = "an advantage of your own"
 OWN_STAGES = "stages of your own"
-NO_PERIOD = "a simulator with no period"
 REFUSED_CALLS = {
     (NOT_AFFINE, ZERO_SUM): lambda: sirl.fit(of("plant", "attenuation")),
     ("several players", ZERO_SUM): lambda: sirl.fit(of("players", "attenuation")),
@@ -263,8 +262,6 @@ REFUSED_CALLS = {
         lambda: sirl.learn(of("attenuation", attenuation="auto"))
     ),
     ("rate limits", "policy iteration"): lambda: sirl.policy_iteration(of("rate_limits")),
-    (NO_PERIOD, "integral action"): lambda: assess(of("track")),
-    (NO_PERIOD, "a stage with memory"): lambda: sirl.fit(of(stages=[Delay()])),
     ("rate limits", "state limits"): (
         lambda: sirl.fit(of("rate_limits", "state_limits"), period=0.1)
     ),
@@ -286,6 +283,11 @@ REFUSED_CALLS = {
         lambda: sirl.learn_environment("Pendulum-v1", of("stages"))
     ),
 }
+CALLS_WITH_NO_PERIOD = {
+    "integral action needs": lambda: assess(of("track")),
+    "a stage with memory needs": lambda: sirl.fit(of(stages=[Delay()])),
+    "rate limits need": lambda: sirl.fit(of("rate_limits")),
+}
 
 
 def refusal_of(call):
@@ -299,8 +301,16 @@ def test_a_refusal_names_its_pair(one, other):
     assert refusal_of(REFUSED_CALLS[one, other]).startswith(f"{one} does not go with {other}: ")
 
 
+@pytest.mark.parametrize("opening", CALLS_WITH_NO_PERIOD)
+def test_a_missing_period_is_asked_for(opening):
+    detail = refusal_of(CALLS_WITH_NO_PERIOD[opening])
+    assert detail.startswith(f"{opening} a period: ")
+    assert "give fit(period=" in detail
+
+
 def test_each_row_of_the_table_is_met():
-    reasons = {refusal_of(call).partition(": ")[2] for call in REFUSED_CALLS.values()}
+    calls = [*REFUSED_CALLS.values(), *CALLS_WITH_NO_PERIOD.values()]
+    reasons = {refusal_of(call).partition(": ")[2] for call in calls}
     assert sorted(reasons) == sorted(refusal.reason for refusal in REFUSALS)
 
 
