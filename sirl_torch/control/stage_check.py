@@ -62,6 +62,8 @@ def _watched_signals(names_read: set[str]) -> type[Signals]:
     """A subclass of `Signals` that adds the name of each attribute that is read to `names_read`."""
 
     class WatchedSignals(Signals):
+        """Signals that note what is read of them. `_replace` keeps the class."""
+
         def __getattribute__(self, name: str) -> Any:
             names_read.add(name)
             return super().__getattribute__(name)
