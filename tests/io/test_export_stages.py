@@ -284,7 +284,7 @@ def test_a_stage_with_any_name_and_a_need_for_the_period_is_stored_and_exported(
 
     name = 'my.filter */ "1"'
     problem = sirl.make_problem("double_integrator", stages=[Lag(name)])
-    sirl.fit(problem, period=0.1).save(tmp_path / "run")
+    sirl.fit(problem, period=0.1, callbacks=[sirl.RunFolder(tmp_path / "run", figures=False)])
     stored = sirl.load(tmp_path / "run", stages=[Lag(name)])
     assert name in stored.controller.states(stored.controller.initial_memory())
     # An export is run and compared with Python before it is kept.
