@@ -200,6 +200,19 @@ def _constant(value: float) -> Tensor:
     return torch.tensor(value, dtype=torch.float64)
 
 
+def bracketed(term: str, operators: str) -> str:
+    """The term, in brackets if it has one of these operators outside all of its own brackets."""
+    depth = 0
+    for character in term:
+        if character == "(":
+            depth += 1
+        elif character == ")":
+            depth -= 1
+        elif character in operators and depth == 0:
+            return f"({term})"
+    return term
+
+
 def with_state_names(text: str, names: Sequence[str]) -> str:
     """The text with `names` in place of x1, x2 and so on. A state that has no name stays."""
 

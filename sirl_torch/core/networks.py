@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from sirl_torch._base.algebra import least_squares
 from sirl_torch._base.checks import as_tensor, count, shaped
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.formula import with_state_names
+from sirl_torch._base.formula import bracketed, with_state_names
 from sirl_torch._base.modules import AcceptsArrays, dtype_and_device_of
 from sirl_torch._base.storable import Storable
 from sirl_torch.core.bases import Basis
@@ -52,7 +52,8 @@ class OverBasis(Storable, AcceptsArrays):
 
     def _formulas(self, state_names: Sequence[str], digits: int) -> list[str]:
         """Each output as text."""
-        terms = [_as_factor(with_state_names(name, state_names)) for name in self.basis.term_names]
+        terms = [with_state_names(name, state_names) for name in self.basis.term_names]
+        terms = [bracketed(term, "+-") for term in terms]
         return [_weighted_sum(column, terms, digits) for column in self.coefficients().T.tolist()]
 
 
@@ -109,19 +110,6 @@ class Actor(OverBasis):
         texts = self._formulas(state_names, digits)
         names = input_names or [f"u{i + 1}" for i in range(len(texts))]
         return "\n".join(f"{name} = {text}" for name, text in zip(names, texts, strict=True))
-
-
-def _as_factor(term: str) -> str:
-    """The term, in brackets if it has a plus or a minus outside all of its own brackets."""
-    depth = 0
-    for character in term:
-        if character == "(":
-            depth += 1
-        elif character == ")":
-            depth -= 1
-        elif character in "+-" and depth == 0:
-            return f"({term})"
-    return term
 
 
 def _weighted_sum(weights: Sequence[float], terms: Sequence[str], digits: int) -> str:

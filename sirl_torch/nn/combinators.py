@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from sirl_torch._base.algebra import column_scale, least_squares
 from sirl_torch._base.checks import check_array_size
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.formula import with_state_names
+from sirl_torch._base.formula import bracketed, with_state_names
 from sirl_torch._base.modules import with_dtype_and_device
 from sirl_torch.core.bases import Basis
 from sirl_torch.core.region import Region
@@ -55,7 +55,9 @@ class Composed(Basis):
     def __init__(self, outer: Basis, inner: Basis) -> None:
         if outer.n_states != inner.n_features:
             raise InputError("outer", f"must take {inner.n_features} states, not {outer.n_states}")
-        names = [with_state_names(name, inner.names) for name in outer.names]
+        # An inner term may come to stand under a power, which binds tighter than any operator.
+        operands = [bracketed(name, "+-*/^") for name in inner.names]
+        names = [with_state_names(name, operands) for name in outer.names]
         super().__init__(inner.n_states, names)
         self.outer = outer
         self.inner = inner

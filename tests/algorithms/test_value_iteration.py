@@ -13,15 +13,15 @@ from sirl_torch.algorithms.backups import BellmanBackup
 from sirl_torch.algorithms.optimizers.soap import Soap
 from sirl_torch.algorithms.value_iteration import _Sweeps
 from sirl_torch.problems.networks import networks_to_learn
-from sirl_torch.problems.task import ProblemTask
-from sirl_torch.sources.simulator import Simulator
 
 
 @pytest.mark.parametrize("applied", [0.3, 1.0, -1.0])
 def test_the_greedy_input_is_the_closed_form_within_the_limits(applied):
     """For dx/dt = u and V = x^2, the best input that is held for h is nearly -x / (1 + h)."""
-    task = ProblemTask.of(sirl.Problem(sirl.LinearPlant([[0]], [[1]]), input_limits=1), period=0.01)
-    source = Simulator(task, sirl.RandomSteps(), None, 0)
+    task = sirl.ProblemTask.of(
+        sirl.Problem(sirl.LinearPlant([[0]], [[1]]), input_limits=1), period=0.01
+    )
+    source = sirl.Simulator(task, sirl.RandomSteps(), None, 0)
     x = torch.tensor([[-3.0], [0.5], [2.0]]).double()
     windows = source.held(x, torch.full_like(x, applied), 0.01, 2)
     backup = BellmanBackup(source, task.equation, lambda x: x.square().sum(-1), 0.0)
@@ -59,7 +59,7 @@ class Acrobot(sirl.Plant):
 def test_the_networks_are_the_local_solution_at_the_set_point_of_an_acrobot():
     region = sirl.Region([[-3.15, 3.15]] * 2 + [[-6, 6], [-10, 10]], angles=[0, 1])
     problem = sirl.Problem(Acrobot(), None, region, input_limits=5)
-    task = ProblemTask.of(problem)
+    task = sirl.ProblemTask.of(problem)
     algorithm = sirl.ValueIteration(least_sweeps=2, sweeps_per_state=0, paths=20)
     networks = algorithm.suited_networks(networks_to_learn(task, "mlp", 0), 0)
     source = sirl.Simulator(task, sirl.RandomSteps(), None, 0)

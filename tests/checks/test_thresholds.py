@@ -16,11 +16,10 @@ from sirl_torch.checks.stability import Stability
 from sirl_torch.checks.verdict import judge
 from sirl_torch.control.linear.loop import Margins
 from sirl_torch.problems.games.checks import Attenuation
-from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate, best_of
 from sirl_torch.reporting.run import Run
 
-TASK = ProblemTask.of(sirl.make_problem("double_integrator"))
+TASK = sirl.ProblemTask.of(sirl.make_problem("double_integrator"))
 ONE = torch.ones(1, dtype=torch.float64)
 SOLVED = Optimality(0.0, 0.0, 0.0, 0.0, 0.0)
 EXCITED = Excitation(TASK, torch.ones(4, 2, dtype=torch.float64), ONE)

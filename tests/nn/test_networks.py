@@ -113,3 +113,8 @@ def test_dropout_and_batch_statistics_are_switched_off():
 def test_unfit_modules_get_a_clear_error(critic, actor, message):
     with pytest.raises(sirl.InputError, match=message):
         sirl.fit(sirl.make_problem("benchmark"), networks=(critic, actor))
+
+
+def test_a_composed_basis_names_the_square_of_a_sum_with_brackets():
+    basis = sirl.Composed(sirl.Polynomial(1, 2, min_degree=2), sirl.Formulas(2, ["x1+x2"]))
+    assert list(basis.names) == ["(x1+x2)^2"]
