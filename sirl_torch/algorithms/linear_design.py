@@ -17,11 +17,8 @@ from sirl_torch.algorithms.algorithm import Algorithm, Round, Solution, Solving
 from sirl_torch.algorithms.wording import BY_FITTED_MODEL
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_log
-from sirl_torch.checks.log_stability import (
-    excess_of_output_feedback,
-    excess_of_state_feedback,
-    try_on_log,
-)
+from sirl_torch.checks.log_cost import excess_of_output_feedback, excess_of_state_feedback
+from sirl_torch.checks.log_stability import try_on_log
 from sirl_torch.control.linear.design import (
     SAME_PERIOD,
     Design,

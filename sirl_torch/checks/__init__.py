@@ -14,6 +14,7 @@ with the `Criteria`. No test reads a known optimum. Read in this order:
     requirement     what a kind of problem asks for beyond stability
     kinds           which checks each kind of problem brings
     log_stability   is the loop stable on every model that fits a log?
+    log_cost        and how far from the least may its cost be on them?
     log_curves      the curves for the figures of a log
     on_model        tests on a fitted ODE
     excitation      what could the training data show?

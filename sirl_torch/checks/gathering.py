@@ -11,7 +11,8 @@ from sirl_torch._base.derivatives import gain_at_origin
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation
 from sirl_torch.checks.kinds import OptimalityCheck, loop_check_for
-from sirl_torch.checks.log_stability import excess_of_state_feedback, try_on_log
+from sirl_torch.checks.log_cost import excess_of_state_feedback
+from sirl_torch.checks.log_stability import try_on_log
 from sirl_torch.checks.optimality import Optimality
 from sirl_torch.checks.policy_error import optimality_on_log
 from sirl_torch.checks.returns import Returns
