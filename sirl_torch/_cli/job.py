@@ -1,11 +1,12 @@
 """One job: its settings and the checks that need no torch, then the run and its summary."""
 
 import contextlib
+import gc
 import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -48,7 +49,8 @@ def run_job(config: DictConfig) -> int:
 def execute(settings: Settings, folder: Path, *, continuing: bool) -> int:
     """Run these settings into the folder, print the summary, and give the exit status."""
     # These load torch, which is slow. So typing errors are answered before them.
-    from sirl_torch._cli import assembly, summary
+    with _without_garbage_collection():
+        from sirl_torch._cli import assembly, summary
 
     launcher = HydraConfig.get().launcher
     runs_beside_other_jobs = "BasicLauncher" not in launcher["_target_"]
@@ -64,6 +66,23 @@ def execute(settings: Settings, folder: Path, *, continuing: bool) -> int:
     if any(result.interrupted for result in results):
         return INTERRUPTED
     return 0 if all(result.ok for result in results) else FAILED
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Keep the collector off the objects that the first import of torch makes, now and later.
+
+    They live as long as the process, and searching them takes a tenth of a short run.
+    """
+    if "torch" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _resumes_in_place(settings: Settings, folder: Path) -> bool:
