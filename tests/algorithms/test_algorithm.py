@@ -1,7 +1,6 @@
 """Which algorithm runs, how a user overrides that, and an algorithm of one's own."""
 
 import runpy
-import signal
 
 import pytest
 import torch
@@ -134,14 +133,22 @@ def test_weights_in_single_precision_are_taken():
 
 
 def test_a_stopped_run_keeps_the_last_solution_that_was_yielded():
-    class Endless(sirl.Algorithm):
+    class StopOnceSolved(sirl.Callback):
+        is_solved = False
+
+        def on_progress(self, run, progress):
+            return self.is_solved
+
+    class Spoiling(sirl.Algorithm):
         def solve(self, task, networks, source, this_round):
             solution = yield from sirl.ExactSolve().solve(task, networks, source, this_round)
-            while True:
-                yield solution
-                signal.raise_signal(signal.SIGINT)
+            stop.is_solved = True
+            yield solution
+            return sirl.Solution(0 * solution.weights)
 
-    result = sirl.fit(sirl.make_problem("double_integrator"), algorithm=Endless())
+    stop = StopOnceSolved()
+    problem = sirl.make_problem("double_integrator")
+    result = sirl.fit(problem, algorithm=Spoiling(), callbacks=[stop])
     assert result.interrupted
     assert relative(result.K, [[1, 2]]) < 1e-3
 

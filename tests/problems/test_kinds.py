@@ -168,7 +168,8 @@ def test_a_pair_of_kinds(kinds, period):
     problem = problem_of(kinds)
     options = {"networks": sirl.make_networks(problem, "polynomial", degree=6), "episodes": 300}
     if kinds in REFUSED_PAIRS or (kinds & NEED_A_PERIOD and period is None):
-        with pytest.raises(sirl.InputError, match="does not go with"):
+        message = "does not go with" if period else "does not go with|needs? a period"
+        with pytest.raises(sirl.InputError, match=message):
             sirl.fit(problem, period=period, **options)
         return
     result = sirl.fit(problem, period=period, **options)
