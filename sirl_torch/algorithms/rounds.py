@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -31,8 +30,6 @@ _MEASURES_OF_A_ROUND = (
     "returning",
     "closed_loop_cost",
 )
-
-log = logging.getLogger("sirl_torch")
 
 
 class Attempt:
@@ -126,8 +123,6 @@ class PlanRunner:
         self, choice: Choice, sources: Sequence[Source], test: Test
     ) -> list[Candidate]:
         algorithm = choice.algorithm
-        if self.run.callbacks:
-            log.info("Algorithm: %s.", choice)
         networks = self._networks_for(algorithm, sources[0])
         candidates = list(self._of_rounds(algorithm, networks, sources, test))
 
