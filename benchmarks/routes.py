@@ -259,7 +259,10 @@ def main(action, path, *words):
         if action == "record":
             recorded[route] = now
             Path(path).write_text(json.dumps(recorded))
-        changes = list(differences(now, recorded[route]))
+        if route in recorded:
+            changes = list(differences(now, recorded[route]))
+        else:
+            changes = [f"is not recorded in {path}"]
         changed += bool(changes)
         print(f"{route} ({seconds:.1f} s): {'; '.join(changes) or 'the same'}", flush=True)
     return changed
