@@ -156,12 +156,35 @@ class _HeldInput:
         self.task = task
         self.policy = policy
         self.memory = task.first_memory(starts)
+        self._is_first_sample = True
 
     def drives(self, x: Tensor, exploration: Tensor) -> Tensor:
         """The drives of a window that starts at x. Each call is one sample of the stages."""
         wanted = _wanted_input(self.policy, x, exploration[0, 0])
+        if self._is_first_sample and self.task.stages_have_memory:
+            self.memory = self._with_delays_filled(wanted, x)
+        self._is_first_sample = False
         u, self.memory = self.task.apply_sample(wanted, x, self.memory)
         return u.expand_as(exploration)
+
+    def _with_delays_filled(self, wanted: Tensor, x: Tensor) -> Tensor:
+        """The memory from which the first sample's input depends on what is wanted.
+
+        An episode may last just one sample, and an empty delay would keep all exploration from the
+        plant. So the first sample is repeated, with the plant standing still, until it has come
+        through. No delay is longer than the memory. Stages with no delay keep their empty memory.
+        """
+        memory = self.memory
+        memory_if_idle = self.memory
+        nothing_wanted = torch.zeros_like(wanted)
+        for _ in range(memory.shape[-1] + 1):
+            u, next_memory = self.task.apply_sample(wanted, x, memory)
+            u_if_idle, memory_if_idle = self.task.apply_sample(nothing_wanted, x, memory_if_idle)
+            input_responds = (u != u_if_idle).flatten(0, -2).any(0)
+            if input_responds.all():
+                return memory
+            memory = next_memory
+        return self.memory
 
     def applied(self, x: Tensor, drive: Tensor) -> Tensor:
         """The input that reaches the plant, whatever the state."""

@@ -202,3 +202,24 @@ def test_the_minimum_of_a_parabola(shared):
 def test_a_parabola_without_a_minimum_gives_no_step(shape, entry):
     step = parabola_minimum(torch.ones(3, 2), torch.full(shape, entry))
     assert_close(step, torch.zeros(3, 2))
+
+
+class Delay(sirl.Stage):
+    """It passes the one input on so many periods late."""
+
+    def __init__(self, periods):
+        super().__init__()
+        self.state_size = periods
+
+    def forward(self, signals, state):
+        return signals._replace(u=state[..., :1]), torch.cat([state[..., 1:], signals.u], -1)
+
+
+@pytest.mark.parametrize(
+    ("periods", "verdict"), [(1, "suboptimal"), (3, "suboptimal"), (30, "not_stabilizing")]
+)
+def test_a_fit_explores_through_a_delay_and_its_verdict_tests_the_delay(periods, verdict):
+    plain = sirl.fit(sirl.make_problem("double_integrator"), period=0.05)
+    delayed = sirl.fit(sirl.make_problem("double_integrator", stages=[Delay(periods)]), period=0.05)
+    assert delayed.verdict == verdict
+    torch.testing.assert_close(delayed.K, plain.K, rtol=1e-6, atol=0)
