@@ -36,6 +36,11 @@ These words come from outside the paper and the core:
     round                One pass of collecting windows, solving, and testing the solution.
     Candidate            A round's controller, with the evidence from its tests.
     verdict              The word, such as "converged", that says how far a result can be trusted.
+    source.exact         The source's trajectories are free of noise.
+    stands_in            The candidate is the local solution, in place of the user's networks.
+    held equation        With a period, a window is one period of held input. The advantage's
+                         curvature is then R plus a further matrix, which is fitted with the
+                         weights. `problems/sampled/timing.py` states it.
     measured advantage   Where the advantage has no formula, trials on the plant measure it: they
                          compare the Hamiltonian under the applied input and under the best one.
 """

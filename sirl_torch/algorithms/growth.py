@@ -97,8 +97,8 @@ class RegionGrowth(Algorithm):
         most_boxes: After so many, the box is the region, however few paths return.
         windows: In each box, with two more for each weight.
         most_windows: The bound on that.
-        close_error: A box that is fitted to this is good enough to grow from. A finer fit would
-            bend the weights to that box.
+        close_error: A growing box's fit stops at half of this, since a finer fit would bend the
+            weights to that box. Below it, a box that no path leaves needs no rollouts.
         solved_error: A fit of the region ends here. The windows are integrated no more exactly.
         growing_steps: The share of the optimiser's iterations for a box that will grow.
         path_steps: Likewise for windows along paths, which change with the policy.
@@ -317,7 +317,11 @@ class _Growth:
         return starts[torch.randperm(size, generator=self.generator)], returning
 
     def _roll_out(self, source: Simulator, box: Region) -> Rollout:
-        """The policy's paths from the box. If the last box has lost many of them, it is undone."""
+        """The policy's paths from the box.
+
+        If too few return, the weights from before the last fit are taken up again, provided that
+        they bring back clearly more.
+        """
         if self._horizon is None:
             self._horizon = paths.horizon(source, self.policy, self.generator)
         rollout = paths.follow(source, self.policy, box, self._horizon, self.generator)

@@ -1,4 +1,4 @@
-"""What the growing region of `fit` and that of the replay law have in common."""
+"""What the growing region of `fit` and that of `online/replay.py` have in common."""
 
 from torch import Tensor
 

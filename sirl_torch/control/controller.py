@@ -51,8 +51,8 @@ class Controller(AcceptsArrays):
 
     Args:
         network: The actor, on deviations from the set point.
-        set_point: (n,).
-        trim: (m,): the input at the set point.
+        set_point: A tensor, (n,).
+        trim: A tensor, (m,): the input at the set point.
         limits: (m, 2), on the input.
         rate_limits: (m,), on |du/dt|. With no `period`, `step` then raises.
         angles: The states, counted from 0, that repeat every 2 pi.
@@ -60,7 +60,8 @@ class Controller(AcceptsArrays):
             are not the memory that `step` takes.
         estimates: Whether the actor acts on a state that `maps` estimate, and not on y.
         safety_filter: For state limits.
-        period: Seconds for which each input is held. None is a law in continuous time.
+        period: Seconds for which each input is held. None is a law in continuous time. A stage with
+            memory then advances once in each call of `step`.
         stages: Your own. Each is tried once, so that a mistake in it shows here.
 
     Examples:

@@ -14,7 +14,8 @@ class Signals(NamedTuple):
     """What passes from one stage to the next. A stage changes it with `signals._replace(u=...)`.
 
     All are deviations from the set point and the trim. Where there is no memory or no reference,
-    as while learning, the tensors after x and u may be a zero that has no axes.
+    as while learning, the tensors after x and u may be a zero that has no axes. So write
+    `signals.reference.expand_as(signals.x)` before you index one.
 
     Attributes:
         x: (..., n): the measurement, with its angles wrapped.
@@ -53,7 +54,8 @@ class Stage(nn.Module):
     A stage that remembers sets `state_size`. It then runs once a period, and the input is held
     until the next. Its state starts as zeros, and is kept by whoever runs the controller, never in
     `self`. A stage that has no state, but reads `signals.last_input` or `signals.period`, must say
-    `has_memory = True` in its class.
+    `has_memory = True` in its class. The episodes of `fit` last one period, so a delay is filled
+    with the first wanted input before each of them.
 
     Exports trace a stage, so choose with `torch.where`, and not with `if` on a value.
 
@@ -63,7 +65,7 @@ class Stage(nn.Module):
 
     Examples:
         >>> class LowPass(sirl.Stage):
-        ...     state_size = 1
+        ...     state_size = 1  # It keeps one number for each input.
         ...     time_constant = 0.1
         ...     def forward(self, signals, state):
         ...         share = signals.period / (self.time_constant + signals.period)
@@ -130,7 +132,10 @@ class Constraint(Stage):
     """
 
     def project(self, u: Tensor, x: Tensor) -> Tensor:
-        """The allowed input nearest to u, (..., m), at the state x, (..., n)."""
+        """An allowed input near u, (..., m), at the state x, (..., n).
+
+        The learned policy is exactly optimal only if it is the nearest one in the norm of R.
+        """
         raise NotImplementedError
 
     def forward(self, signals: Signals, state: Tensor) -> tuple[Signals, Tensor]:

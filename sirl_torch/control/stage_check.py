@@ -132,6 +132,8 @@ class _Trial:
                     "period", f"is None, and {failure}; give the seconds between steps"
                 ) from error
             advice = "it must take any leading axes, so index with x[..., i]"
+            if self.signals_read & {"reference", "taking_over", "actor_input"}:
+                advice += "; a signal after x and u may be a zero with no axes, so expand it first"
             if self.stage.state_size == 0:
                 advice += "; and if it keeps a state, set its state_size, which is 0"
             shapes = (
@@ -150,13 +152,16 @@ class _Trial:
                 "axes, and the last one too, as x[..., :1] does"
             )
         elif value.shape != expected.shape:
-            entries = "entry" if value.shape[-1] == 1 else "entries"
-            fault = (
-                f"with {value.shape[-1]} {entries}, not {expected.shape[-1]}; its state_size is "
-                f"{self.stage.state_size}"
-            )
-            if self.stage.state_size == 0:
-                fault += ": did you set it?"
+            size = value.shape[-1]
+            entries = "entry" if size == 1 else "entries"
+            fault = f"with {size} {entries}, not {expected.shape[-1]}; "
+            # An input that is computed from the state takes on the state's size.
+            if expected is self.state or size == self.stage.state_size:
+                fault += f"its state_size is {self.stage.state_size}"
+                if self.stage.state_size == 0:
+                    fault += ": did you set it?"
+            else:
+                fault += "give one for each input of the plant"
         elif value.dtype != expected.dtype:
             fault = f"in {value.dtype}, not {expected.dtype}; keep the dtype of signals.u"
         elif not value.is_meta and not value.isfinite().all():

@@ -20,8 +20,11 @@ that:
     Channels         For any networks while W stands still. It gives E, and no delta.
     ModuleChannels   For any networks while W moves. It linearises h in W.
 
-In each, the last channel integrates the policy's running cost r(x, mu). A nonzero-sum game has a
-critic for each player, and so an E and a delta for each. Otherwise `n_errors` is 1.
+In each, the last channel integrates the policy's running cost r(x, mu). Only `BasisChannels` needs
+it for E, as rho. `sirl.learn` reads it from all three, to record the reinforcement.
+
+A nonzero-sum game has a critic for each player, and so an E and a delta for each. Otherwise
+`n_errors` is 1.
 """
 
 from collections.abc import Callable
