@@ -8,7 +8,8 @@ from sirl_torch._base.budget import Budget
 from sirl_torch.algorithms.algorithm import Solution
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation, of_log, of_samples
-from sirl_torch.checks.gathering import gain_of, on_log, on_plant
+from sirl_torch.checks.gathering import on_plant
+from sirl_torch.checks.on_log import gain_of, on_log
 from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.control.linear.model import LinearModel
 from sirl_torch.control.linear.tracking import tracking_memory

@@ -19,7 +19,8 @@ with the `Criteria`. No test reads a known optimum. Read in this order:
     on_model        tests on a fitted ODE
     excitation      what could the training data show?
     evidence        all measurements together
-    gathering       the tests that are run on a plant, and those on a log
+    gathering       the tests that are run on a plant
+    on_log          those on a log
     verdict         from evidence to verdict
     model_verdict   the same on a fitted ODE
 """

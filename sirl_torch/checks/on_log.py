@@ -1,0 +1,90 @@
+"""The tests that the verdict runs on networks that were fitted to a log."""
+
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor, nn
+
+from sirl_torch._base.algebra import as_array
+from sirl_torch._base.derivatives import gain_at_origin
+from sirl_torch.checks.evidence import Evidence
+from sirl_torch.checks.excitation import Excitation
+from sirl_torch.checks.gathering import on_plant
+from sirl_torch.checks.log_cost import excess_of_state_feedback
+from sirl_torch.checks.log_stability import try_on_log
+from sirl_torch.checks.policy_error import optimality_on_log
+from sirl_torch.control.linear.memory import LinearMemory
+from sirl_torch.identification.linear.log_models import models_of
+from sirl_torch.nn.presets import Pair
+from sirl_torch.nn.structure import is_linear
+from sirl_torch.problems.task import ProblemTask
+from sirl_torch.sources.log import Log, LogWindows
+
+# The networks are tested at about this many states of a log.
+_STATES_OF_LOG = 500
+
+
+# At most this many windows of a log are tested, which bounds the work.
+_MOST_WINDOWS = 20_000
+
+
+def on_log(
+    task: ProblemTask,
+    log: Log,
+    networks: Pair,
+    excitation: Excitation,
+    sample: LogWindows,
+    scatter: Tensor | None,
+    memory: LinearMemory | None = None,
+) -> Evidence:
+    """The evidence on networks that were fitted to a log. With a plant, they are tried on that.
+
+    Args:
+        task: The problem that the networks should solve.
+        log: Their data.
+        networks: Critic and actor, on deviations.
+        excitation: What those data could show.
+        sample: The windows that the networks were fitted to, the held-out ones included.
+        scatter: (resamples, features, m): how the actor's weights change when the log is resampled,
+            if the fit has measured that.
+        memory: The matrices of the controller's integral action.
+    """
+    critic, actor = networks
+    if task.problem.region_given:
+        x = task.region.points(_STATES_OF_LOG)
+    else:
+        x = excitation.states[:: 1 + len(excitation.states) // _STATES_OF_LOG]
+    optimality, gain_std = optimality_on_log(
+        task, critic, actor, sample.thinned(_MOST_WINDOWS), x, noise=log.noise, scatter=scatter
+    )
+    excitation = replace(excitation, noise=log.noise)
+    if task.plant is not None:
+        return replace(on_plant(task, critic, actor, excitation, memory), gain_std=gain_std)
+
+    models = models_of(log)
+    weights = task.lq_weights
+    gain = gain_of(actor, task)
+    stability, tests = try_on_log(models, weights, gain, memory)
+    if not tests.nonlinear:
+        excess_cost = excess_of_state_feedback(models, weights, gain, models.period)
+        tests = replace(tests, excess_cost=excess_cost)
+    if tests.sampling_error is not None:
+        policy_error = optimality.policy_error + tests.sampling_error
+        optimality = replace(optimality, policy_error=policy_error)
+
+    return Evidence(
+        stability=stability,
+        excitation=excitation,
+        optimality=optimality,
+        log=tests,
+        gain_std=gain_std,
+        # A model that is linear at the set point says nothing of a nonlinear loop further out.
+        needs_lyapunov_critic=tests.nonlinear or not is_linear(actor),
+    )
+
+
+def gain_of(actor: nn.Module, task: ProblemTask) -> np.ndarray:
+    """K of the actor at the set point, (m, n). The rows of disturbances are zero."""
+    gain = as_array(gain_at_origin(actor, task.origin).nan_to_num())
+    gain[task.n_controls :] = 0
+    return gain
