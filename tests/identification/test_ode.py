@@ -294,3 +294,28 @@ def test_the_settings_of_the_built_in_identifiers_act():
 @pytest.mark.slow
 def test_the_example_of_a_neural_ode():
     assert "error of dx/dt" in python(ROOT / "examples/own_identifier.py")
+
+
+class Tiny(nn.Module):
+    """The pendulum, by parameters that lie fourteen orders of magnitude apart."""
+
+    def __init__(self):
+        super().__init__()
+        self.values = nn.Parameter(torch.tensor([4e-9, 2e5, 0.0], dtype=torch.float64))
+        self.unused = nn.Parameter(torch.ones(2))
+
+    def forward(self, x, u):
+        length, inertia, damping = self.values
+        pull = 1e-8 / length * x[..., 0].sin() - 1e3 * damping * x[..., 1]
+        return torch.stack([x[..., 1], pull + 1e5 / inertia * u[..., 0]], -1)
+
+
+def test_parameters_are_fitted_whatever_their_sizes():
+    ode = fitted(logged(pendulum, [3, 0], rows=200), Tiny())
+    assert ode.module.values.tolist() == pytest.approx([1e-9, 1e5, 5e-5], rel=1e-3)
+
+
+def test_the_search_for_terms_is_refused_on_many_states():
+    many = sirl.Problem(sirl.LinearPlant(-np.eye(30), np.ones((30, 1))))
+    with pytest.raises(sirl.InputError, match="30 states"):
+        sirl.fit(many, model="ode")

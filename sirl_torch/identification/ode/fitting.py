@@ -1,7 +1,7 @@
 """The numerical work of the built-in identifiers, which are in `identifier.py`.
 
-`SparseRegression` chooses the terms of a model. `fit_parameters` fits a module of the user's, which
-`AtRest` holds at an equilibrium.
+`SparseRegression` chooses the terms of a model. `AtRest` holds a module of the user's at an
+equilibrium.
 """
 
 import itertools
@@ -32,6 +32,7 @@ class SparseSettings(Protocol):
     folds: int
     negligible_error: float
     simplest_terms: int
+    most_candidates: int
     most_terms: int
     steps_per_term: int
     penalty: float
@@ -70,7 +71,9 @@ class SparseRegression:
         self.sizes = torch.where(largest_deviations > 0, largest_deviations, 1.0)
 
         self.library = Library(self.sizes[: self.n_states], angles, len(centre) - self.n_states)
-        self.simplest_terms = self.library.simplest(settings.simplest_terms)
+        self.candidates_per_state = settings.most_candidates // self.n_states
+        n_simplest = min(settings.simplest_terms, self.candidates_per_state // 2)
+        self.simplest_terms = self.library.simplest(n_simplest)
         self.most_terms = min(settings.most_terms, 2 + steps.size // settings.steps_per_term)
         self.chosen_terms: list[list[Term]] = [[] for _ in range(self.n_states)]
 
@@ -117,10 +120,17 @@ class SparseRegression:
         return {candidates[column]: weights[column] for column in with_runners_up}
 
     def _candidates(self, state: int) -> list[Term]:
-        """The simplest terms, and the neighbours of those that this state's equation has."""
-        candidates = set(self.simplest_terms)
-        for term in self.chosen_terms[state]:
-            candidates.update(self.library.neighbours(term))
+        """The simplest terms, and the neighbours of those that this state's equation has.
+
+        The neighbours of a dense equation grow with the square of the number of states. So only
+        the simplest of them are tried, where there are too many.
+        """
+        chosen = self.chosen_terms[state]
+        candidates = {*self.simplest_terms, *chosen}
+        for neighbour in self.library.simplest_neighbours(chosen):
+            if len(candidates) >= self.candidates_per_state:
+                break
+            candidates.add(neighbour)
         if self.at_rest:
             constant_term = (0,) * (self.n_states + 1)
             candidates.discard(constant_term)
@@ -181,37 +191,3 @@ class AtRest(Storable):
         states, inputs = points.tensor_split([x.shape[-1]], -1)
         rates = self.module(states, inputs)
         return (rates[:-1] - rates[-1]).reshape(x.shape)
-
-
-@torch.no_grad()
-def fit_parameters(
-    model: nn.Module, steps: Steps, mask: Tensor, iterations: int, negligible_error: float
-) -> None:
-    """One pass, in place: measure the noise, and minimise the whitened residuals by L-BFGS.
-
-    `mask`, (N, 1), is 1 for the steps that count. `ModuleFit` describes the last two arguments.
-    """
-    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    if not parameters:
-        return
-    residuals_so_far = steps.residuals(model)
-    whitenings = [
-        Whitening.of(steps, residuals_so_far[:, state], negligible_error * usual_rate)
-        for state, usual_rate in enumerate(steps.usual_rate.tolist())
-    ]
-    optimizer = torch.optim.LBFGS(parameters, max_iter=iterations, line_search_fn="strong_wolfe")
-
-    def loss_and_gradient() -> Tensor:
-        optimizer.zero_grad()
-        residuals_by_state = steps.residuals(model).split(1, -1)
-        errors = [
-            mask * whiten(residuals)
-            for whiten, residuals in zip(whitenings, residuals_by_state, strict=True)
-        ]
-        loss = torch.cat(errors).square().mean()
-        loss.backward()
-        return loss.detach()
-
-    # L-BFGS enables gradients while it calls the loss.
-    optimizer.step(loss_and_gradient)
-    optimizer.zero_grad()

@@ -15,17 +15,15 @@ from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.modules import checked_call
 from sirl_torch.identification.ode.collocation import Steps
-from sirl_torch.identification.ode.fitting import (
-    AtRest,
-    SparseRegression,
-    fit_parameters,
-    member_masks,
-)
+from sirl_torch.identification.ode.fitting import AtRest, SparseRegression, member_masks
+from sirl_torch.identification.ode.parameters import fit_parameters
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 
 # A user's module is tried on this many states of the region before any plant time is spent.
 _TRIAL_STATES = 16
+# With more states than this, the default search has little room for any but the linear terms.
+_MOST_STATES_FOR_TERMS = 24
 
 
 class Identifier(ABC):
@@ -124,6 +122,7 @@ class SparseTerms(Identifier):
         negligible_error: As a share of a state's usual dx/dt. A closer fit earns no more terms.
         simplest_terms: Every pass tries up to this many of the simplest terms, and the neighbours
             of those chosen so far.
+        most_candidates: The terms that a pass tries for all states together, which bounds the work.
         most_terms: In the equation of one state.
         steps_per_term: An equation needs this many steps for each term beyond two.
         penalty: By how much a term must lower -2 log(likelihood), besides `penalty_per_complexity`.
@@ -148,6 +147,7 @@ class SparseTerms(Identifier):
         passes: int = 5,
         negligible_error: float = 1e-3,
         simplest_terms: int = 500,
+        most_candidates: int = 12_000,
         most_terms: int = 40,
         steps_per_term: int = 8,
         penalty: float = 4.0,
@@ -161,6 +161,7 @@ class SparseTerms(Identifier):
         self.passes = count("passes", passes)
         self.negligible_error = positive("negligible_error", negligible_error)
         self.simplest_terms = count("simplest_terms", simplest_terms)
+        self.most_candidates = count("most_candidates", most_candidates)
         self.most_terms = count("most_terms", most_terms)
         self.steps_per_term = count("steps_per_term", steps_per_term)
         self.penalty = positive("penalty", penalty, or_zero=True)
@@ -284,6 +285,12 @@ def identifier_of(model: Identifier | nn.Module | str | None, problem: Problem) 
     else:
         if model is not None:
             choice("model", model, ("ode", "none"))
+        if model == "ode" and problem.n_states > _MOST_STATES_FOR_TERMS:
+            raise InputError(
+                "model",
+                f"the search for terms is slow and unreliable on {problem.n_states} states; leave "
+                "model out, give a module of your own, or insist with SparseTerms()",
+            )
         identifier = SparseTerms()
 
     if isinstance(identifier, ModuleFit):

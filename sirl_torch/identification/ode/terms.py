@@ -6,6 +6,7 @@ no input. With two states, (11, 0, 1) is cos(x1) u1, and (0, 0, 0) is the consta
 """
 
 import functools
+import heapq
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -87,6 +88,7 @@ class Library:
             else:
                 self.choices.append(_APERIODIC_FACTORS)
         self.choices.append(range(1, n_inputs + 1))
+        self._ranked_neighbours: dict[Term, list[tuple[int, Term]]] = {}
 
     def complexity(self, term: Term) -> int:
         """The sum over the term's factors, plus 1 for an input and 1 for each undeclared angle."""
@@ -103,6 +105,15 @@ class Library:
         for place, choices in enumerate(self.choices):
             for choice in (0, *choices):
                 yield (*term[:place], choice, *term[place + 1 :])
+
+    def simplest_neighbours(self, terms: Sequence[Term]) -> Iterator[Term]:
+        """The neighbours of all these terms, the simplest first. Some come more than once."""
+        for term in terms:
+            if term not in self._ranked_neighbours:
+                ranked = [(self.complexity(other), other) for other in self.neighbours(term)]
+                self._ranked_neighbours[term] = sorted(ranked)
+        for _, neighbour in heapq.merge(*(self._ranked_neighbours[term] for term in terms)):
+            yield neighbour
 
     def simplest(self, most: int) -> list[Term]:
         """All terms up to the highest complexity at which they are no more than `most`.
