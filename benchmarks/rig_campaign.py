@@ -11,10 +11,15 @@ from multiprocessing import Pool
 from typing import NamedTuple
 
 import numpy as np
-from campaign import VERDICTS, pick
 from common import command_line, print_table
 from rigs import Rig, matrices, sirl
 from scipy.linalg import block_diag
+
+VERDICTS = ["converged", "suboptimal", "under_excited", "not_stabilizing", "diverged"]
+
+
+def pick(random, options):
+    return options[random.integers(len(options))]
 
 
 def rig_of(random, A, B, C, *, speed=None, **changes):

@@ -21,7 +21,7 @@ from helpers import ROOT
 
 import sirl_torch as sirl
 
-SCRIPTS = sorted(ROOT.glob("benchmarks/*.py"))
+SCRIPTS = sorted(ROOT.glob("benchmarks/**/*.py"))
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
 COMMANDS = sorted(set(re.findall(r"python benchmarks/([^`#\n]+)", MANUAL)))
@@ -36,8 +36,8 @@ SHORTER = {
 # A script that has no row after this many runs is stopped too.
 MOST_RUNS = 8
 # These stop once their arguments are read. Their first rows take long whatever the package does,
-# or need OpenControl.
-ONLY_PARSED = "speed.py", "swing_up_reference.py"
+# or need OpenControl. The campaign has tests of its own.
+ONLY_PARSED = "campaign.py", "speed.py", "swing_up_reference.py"
 
 
 class FarEnough(Exception):

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import rig_campaign
 import torch
 from helpers import fit_log, relative, riccati_gain
 from rigs import Rig, matrices
@@ -85,16 +84,14 @@ def test_a_state_that_the_cost_lets_drift_is_no_success(source, damping):
 
 
 def test_a_delay_that_noise_hides_from_the_states_is_not_converged():
-    _, rig, result = rig_campaign.learned(396)
-    assert (rig.delay, result.verdict) == (2, "suboptimal")
+    rig = Rig(
+        A=[[-1.0669, -0.8834], [-0.2683, -2.1126]], B=[[1.022], [0.02]],
+        C=np.diag([0.3073, 6.4585]), period=0.057, Q=[118.7, 0.2687], R=[1], set_point=[0, 0],
+        trim=[0], load=0.3, noise=[0.003073, 0.064585], samples=1000, amplitude=1, hold=20, delay=2,
+    )  # fmt: skip
+    result = sirl.fit(rig.problem(), rig.log(396, as_states=True))
+    assert result.verdict == "suboptimal"
     assert "data.outputs" in result.advice
-
-
-@pytest.mark.slow
-def test_a_sample_of_the_rig_campaign():
-    false, recognised = rig_campaign.score([rig_campaign.run(number) for number in range(24)])
-    assert false == 0
-    assert recognised >= 0.9
 
 
 def test_a_drifting_load_does_not_make_a_stable_plant_doubtful():

@@ -2,7 +2,6 @@
 
 import re
 
-import campaign
 import pytest
 import torch
 from helpers import case1, paper_networks
@@ -64,15 +63,6 @@ def test_coverage_shows_how_little_one_trajectory_saw():
     result = sirl.learn(problem, **weak)
     assert result.verdict != "converged"
     assert result.evidence["coverage"] < 0.1 < 0.9 < sirl.fit(problem).evidence["coverage"]
-
-
-@pytest.mark.slow
-def test_a_sample_of_the_campaign():
-    runs = [campaign.run(number) for number in range(28)]
-    false, recognised = campaign.score(runs)
-    assert false == 0
-    assert recognised >= 0.95
-    assert len({verdict for _, verdict, *_ in runs}) >= 4
 
 
 PERFECT = Optimality(0.0, 0.0, 0.0, 0.0, 0.0)
