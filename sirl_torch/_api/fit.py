@@ -27,7 +27,7 @@ from sirl_torch.sources.trajectories import Trajectories
 @torch.no_grad()
 def fit(
     problem: Problem,
-    data: Trajectories | None = None,
+    data: Trajectories | Sequence[Trajectories] | None = None,
     *,
     networks: Networks = "quadratic",
     algorithm: Algorithm | str = "auto",
@@ -68,7 +68,8 @@ def fit(
 
     Args:
         problem: The problem.
-        data: From `collect`, `read_log` or your own arrays. None collects from the plant.
+        data: From `collect`, `read_log` or your own arrays, or a list of such runs. None collects
+            from the plant.
         networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
             makes one. They are copied.
         algorithm: "auto", "exact", "growth", "value_iteration", or an `Algorithm`.
@@ -120,6 +121,6 @@ def fit(
     budget = budget_of("duration", duration)
     verdict_budget = budget_of("verdict_duration", verdict_duration)
 
-    prepared = prepare(problem, data, period=request.period, budget=budget)
+    prepared = prepare(problem, request.data, period=request.period, budget=budget)
     fitting = Fitting(request, prepared, networks, options, criteria)
     return fitting.result(verdict_budget, checks, callbacks)

@@ -1,6 +1,7 @@
 """`BellmanLoss`: the residual for one's own training loop."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -53,8 +54,11 @@ class BellmanLoss:
 
     Args:
         problem: The problem.
-        data: Trajectories of the whole state.
+        data: Trajectories of the whole state, or a list of them.
         window: In seconds, for a log. By default 8 samples.
+
+    Attributes:
+        notes: What the user should know of the data, such as spikes that were replaced.
 
     Examples:
         >>> loss = sirl.BellmanLoss(problem, sirl.collect(problem, episodes=50))
@@ -63,14 +67,26 @@ class BellmanLoss:
         ...     loss(critic, actor, discount=discount).backward()
     """
 
-    def __init__(self, problem: Problem, data: Trajectories, *, window: float | None = None):
-        check_supported(Request.of(problem, data, Verb.LOSS))
+    def __init__(
+        self,
+        problem: Problem,
+        data: Trajectories | Sequence[Trajectories],
+        *,
+        window: float | None = None,
+    ):
+        request = Request.of(problem, data, Verb.LOSS)
+        check_supported(request)
+        if request.data is None:
+            raise InputError("data", "give Trajectories, from collect, read_log or your own arrays")
+        data = request.data
         if not data.whole_state:
             raise InputError("data", "holds outputs, and the residual needs the whole state")
         prepared = _prepared_or_as_given(problem, data)
         self.task = prepared.task
         self.problem = self.task.problem.for_learners()
-        self.windows = _windows_of(prepared.data or data, window)
+        data = prepared.data or data
+        self.windows = _windows_of(data, window)
+        self.notes = [*data.notes, *prepared.notes]
         # Networks are checked when they are first seen, and these remember the last pair.
         self._given: list[Any] = []
         self._networks: ProblemActorCritic | None = None

@@ -14,7 +14,8 @@ from sirl_torch.problems.games.disturbances import disturbance_names
 from sirl_torch.problems.limits import BarrierCost
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
-from sirl_torch.sources.adapting import adapted_to
+from sirl_torch.sources.adapting import with_names_of, with_span_of
+from sirl_torch.sources.cleaning import cleaned
 from sirl_torch.sources.trajectories import Trajectories
 
 # The safety filter's model is measured in this share of the region, since no filter acts yet.
@@ -38,19 +39,23 @@ def prepare(
     period: float | None = None,
     budget: Budget | None = None,
 ) -> Prepared:
-    """The one place where a run's trim, region, barrier and safety filter are settled."""
+    """The one place where data enter, and trim, region, barrier and safety filter are settled."""
     budget = budget or Budget()
     notes: list[str] = []
     if data is None:
         problem.check_trim()
     else:
-        problem = adapted_to(problem, data)
+        problem = with_names_of(problem, data)
+        seconds_logged = data.seconds
+        data, notes = cleaned(data, problem)
+        problem = with_span_of(problem, data)
         if data.n_disturbances and not problem.n_disturbances:
             problem, data = _with_logged_disturbances(problem, data)
         if problem.plant is None:
-            problem, notes = at_operating_point(problem, data)
+            problem, notes_on_trim = at_operating_point(problem, data)
+            notes += notes_on_trim
         data = data.shifted(-problem.set_point, -problem.trim)
-        budget.spend(data.seconds)
+        budget.spend(seconds_logged)
     task = ProblemTask.of(problem, period=period, budget=budget)
     return Prepared(_with_state_limits(task), data, notes)
 

@@ -1,5 +1,7 @@
 """What a user has asked for, as one typed value. It is checked before anything runs."""
 
+import functools
+import operator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
@@ -9,6 +11,7 @@ from sirl_torch.core.laws import Law
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.refusals import Feature, refusal_of
 from sirl_torch.problems.task import ProblemTask
+from sirl_torch.sources.angles import check_region_in_radians
 from sirl_torch.sources.trajectories import Trajectories
 
 
@@ -70,9 +73,8 @@ class Request:
             raise InputError(
                 "problem", "give a Problem, such as Problem(plant) or make_problem(name)"
             )
-        if data is not None and not isinstance(data, Trajectories):
-            raise InputError("data", "give Trajectories, from collect, read_log or your own arrays")
-        return cls(problem, data, verb, period, law)
+        check_region_in_radians(problem)
+        return cls(problem, _as_one(data), verb, period, law)
 
     def by_fitted_ode(self) -> "Request":
         return replace(self, on_fitted_ode=True)
@@ -153,10 +155,33 @@ class Request:
 
 
 def check_supported(request: Request) -> None:
-    """Raise the error that the table of refusals has for a request, if it has one."""
+    """Raise the error that the table of refusals has for a request, if it has one.
+
+    It also refuses attenuation="auto" wherever nothing would search for the level.
+    """
     refusal = request.refusal
     if refusal is not None:
         raise refusal
+    # Collected data serve any level, so that `fit` can search on them.
+    needs_level = request.verb not in (Verb.FIT, Verb.COLLECT)
+    if needs_level and request.problem.attenuation == "auto":
+        raise InputError(
+            "problem.attenuation",
+            "is auto, and only fit searches for a level; give a number, such as the "
+            "result.attenuation of a fit",
+        )
+
+
+def _as_one(data: object) -> Trajectories | None:
+    """The user's `data`, with a list of runs joined into one."""
+    if data is None:
+        return None
+    runs = data if isinstance(data, list | tuple) else [data]
+    if not runs or not all(isinstance(run, Trajectories) for run in runs):
+        raise InputError(
+            "data", "give Trajectories, or a list of them, from collect, read_log or your arrays"
+        )
+    return functools.reduce(operator.add, runs)
 
 
 def _those_that_hold(conditions: dict[Feature, bool]) -> set[Feature]:

@@ -11,6 +11,11 @@ from sirl_torch.sources.trajectories import Trajectories
 
 def adapted_to(problem: Problem, data: Trajectories) -> Problem:
     """A copy of the problem with the data's names and, without plant or region, with their span."""
+    return with_span_of(with_names_of(problem, data), data)
+
+
+def with_names_of(problem: Problem, data: Trajectories) -> Problem:
+    """A copy of the problem with the data's names. Data that do not suit it raise `InputError`."""
     _check_sizes(problem, data)
     if not data.whole_state and problem.plant is not None:
         raise InputError("data.outputs", "describe a log alone; give a problem with no plant")
@@ -20,9 +25,14 @@ def adapted_to(problem: Problem, data: Trajectories) -> Problem:
         adapted.state_names = tuple(data.state_names)
     if data.input_names and problem.input_names == default_names("u", problem.n_inputs):
         adapted.input_names = tuple(data.input_names[: problem.n_inputs])
-    if problem.plant is None and not problem.region_given:
-        adapted.region = _span_of(data, problem)
     return adapted
+
+
+def with_span_of(problem: Problem, data: Trajectories) -> Problem:
+    """The problem with the data's span as its region, if it has neither a plant nor a region."""
+    if problem.plant is not None or problem.region_given:
+        return problem
+    return problem.changed(region=_span_of(data, problem))
 
 
 def _check_sizes(problem: Problem, data: Trajectories) -> None:

@@ -6,13 +6,19 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.ndimage import median_filter
 from torch import Tensor
 
+from sirl_torch._base.algebra import as_array
 from sirl_torch._base.checks import as_tensor, shaped
 from sirl_torch._base.errors import InputError, choice
 
 # These attributes of `Trajectories` have one row for each sample.
 _PER_SAMPLE = ("times", "states", "inputs", "inputs_before", "first")
+# A spike, in a reading or in the times, lasts for at most this many samples.
+LONGEST_SPIKE = 5
+# If a larger share of the times is out of order, the clock is at fault and not a few samples.
+_MOST_WILD_TIMES = 0.02
 
 
 class Trajectories:
@@ -20,7 +26,8 @@ class Trajectories:
 
     Measurements that are not the whole state are given as `outputs`, in place of `states`;
     `.states` then holds them. Measured `disturbances`, (N, q), are kept as the last columns of
-    `.inputs`.
+    `.inputs`. For several runs, give a list with one array for each run in place of each array.
+    A few rows whose times are wildly out of order are left out, and counted in `notes`.
 
     Args:
         times: (N,), in seconds.
@@ -62,6 +69,17 @@ class Trajectories:
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> None:
+        run_lengths = _run_lengths(times)
+        if run_lengths is not None:
+            times = _joined("times", times, run_lengths)
+            states = _joined("states", states, run_lengths)
+            inputs = _joined("inputs", inputs, run_lengths)
+            outputs = _joined("outputs", outputs, run_lengths)
+            disturbances = _joined("disturbances", disturbances, run_lengths)
+            if episodes is not None:
+                raise InputError("episodes", "each run of a list is an episode; leave this out")
+            episodes = np.repeat(np.arange(len(run_lengths)), run_lengths)
+
         times = shaped("times", as_tensor("times", times), None)
         n_samples = len(times)
 
@@ -83,8 +101,10 @@ class Trajectories:
         self.times: Tensor = times.to(self.states.device)
         self.first = _episode_starts(self.times, episodes)
         self.seconds = 0.0
+        self.notes: list[str] = []
         # A tensor on torch's "meta" device has a shape, but no values to check or to add up.
         if not self.times.is_meta:
+            self._drop_wild_times()
             _check_increasing(self.times, self.first)
             self.seconds = float(self.steps().sum())
 
@@ -96,7 +116,22 @@ class Trajectories:
         self.state_names = state_names
         self.input_names = input_names
         self.steps_per_window: int | None = None
-        self.notes: list[str] = []
+
+    def _drop_wild_times(self) -> None:
+        """Leave out the rows whose times are spikes, with a note."""
+        is_wild = wild_times(as_array(self.times), self.episodes.cpu().numpy())
+        if not is_wild.any():
+            return
+        kept = torch.from_numpy(~is_wild).to(self.first)
+        episodes = self.episodes[kept]
+        self.times = self.times[kept]
+        self.states = self.states[kept]
+        self.inputs = self.inputs[kept]
+        self.first = _episode_starts(self.times, episodes)
+        self.notes.append(
+            f"Dropped {is_wild.sum()} rows whose times are spikes; the first is row "
+            f"{is_wild.argmax()}."
+        )
 
     def __len__(self) -> int:
         return len(self.times)
@@ -132,6 +167,8 @@ class Trajectories:
         after_gap = torch.ones_like(data.first)
         after_gap[1:] = rows.diff() != 1
         data.first = data.first | after_gap
+        if not data.times.is_meta:
+            data.seconds = float(data.steps().sum())
         return data
 
     def __add__(self, other: "Trajectories") -> "Trajectories":
@@ -162,6 +199,54 @@ class Trajectories:
             f"{self.states.shape[1]} {measured}, {self.inputs.shape[1]} inputs, "
             f"{self.seconds:.4g} s)"
         )
+
+
+def wild_times(times: np.ndarray, episodes: np.ndarray) -> np.ndarray:
+    """Which of the times, (N,), are spikes. None is, unless leaving them out restores the order."""
+    none = np.zeros(len(times), dtype=bool)
+    steps = np.diff(times)[np.diff(episodes) == 0]
+    if not (steps < 0).any():
+        return none
+
+    # Against an even clock, a gap or a restart is a lasting shift, which a median follows.
+    usual_step = np.median(steps)
+    lead = times - usual_step * np.arange(len(times))
+    usual_lead = median_filter(lead, size=2 * LONGEST_SPIKE + 1, mode="mirror")
+    is_wild = np.abs(lead - usual_lead) > usual_step
+
+    steps_left = np.diff(times[~is_wild])[np.diff(episodes[~is_wild]) == 0]
+    restores_order = (steps_left >= 0).all()
+    return is_wild if restores_order and is_wild.mean() <= _MOST_WILD_TIMES else none
+
+
+def _run_lengths(times: Any) -> list[int] | None:
+    """The samples in each run, if `times` is a list with the times of several runs."""
+    if not isinstance(times, list | tuple) or len(times) == 0:
+        return None
+    if not all(_has_length(run) for run in times):
+        return None
+    return [len(run) for run in times]
+
+
+def _has_length(value: Any) -> bool:
+    """Whether it is a list or an array, and not one number."""
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
+def _joined(key: str, runs: Any, run_lengths: list[int]) -> Tensor | None:
+    """The argument `key`, which has an array for each run, as one array. None stays None."""
+    if runs is None:
+        return None
+    if not _has_length(runs) or len(runs) != len(run_lengths):
+        raise InputError(key, f"the times are of {len(run_lengths)} runs; give a list of as many")
+    arrays = [as_tensor(key, run) for run in runs]
+    for number, (array, length) in enumerate(zip(arrays, run_lengths, strict=True)):
+        expected = (length, *arrays[0].shape[1:])
+        if array.shape != expected:
+            raise InputError(
+                key, f"run {number} has the shape {tuple(array.shape)}; expected {expected}"
+            )
+    return torch.cat(arrays)
 
 
 def _as_columns(key: str, value: Any, n_samples: int) -> Tensor:
