@@ -176,7 +176,7 @@ def _as_one(data: object) -> Trajectories | None:
     """The user's `data`, with a list of runs joined into one."""
     if data is None:
         return None
-    runs = data if isinstance(data, list | tuple) else [data]
+    runs: list = list(data) if isinstance(data, list | tuple) else [data]
     if not runs or not all(isinstance(run, Trajectories) for run in runs):
         raise InputError(
             "data", "give Trajectories, or a list of them, from collect, read_log or your arrays"

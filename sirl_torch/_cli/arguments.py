@@ -5,15 +5,10 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from sirl_torch._cli.paths import INPUT_PATH_KEYS
+
 # The values of these keys are paths.
-_PATH_KEYS = (
-    "data.path",
-    "problem.path",
-    "resume",
-    "networks.run",
-    "hydra.run.dir",
-    "hydra.sweep.dir",
-)
+_PATH_KEYS = (*INPUT_PATH_KEYS, "hydra.run.dir", "hydra.sweep.dir")
 # Keys that begin with these are the arguments of a module of the user's.
 _MODULE_PREFIXES = (
     "networks.critic.",

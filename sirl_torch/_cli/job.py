@@ -19,6 +19,7 @@ from sirl_torch._base.errors import InputError, suggest
 from sirl_torch._base.folders import CONFIG, is_finished, refuse_if_used
 from sirl_torch._base.paths import CONFIG_DIR
 from sirl_torch._cli.messages import known_keys
+from sirl_torch._cli.paths import from_starting_folder
 from sirl_torch._cli.targets import refuse_foreign_code
 
 # A config, or a node of one, as plain values.
@@ -101,8 +102,8 @@ def resolve(config: DictConfig) -> Settings:
     settings = cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     _refuse_unknown_keys(settings)
     if settings["resume"] is not None:
-        settings = _resumed(settings)
-    return _without_displaced(settings)
+        settings = _resumed(from_starting_folder(settings))
+    return _without_displaced(from_starting_folder(settings))
 
 
 def stored_settings(folder: Path) -> Settings:

@@ -77,14 +77,18 @@ def _holds_catch_up(
 ) -> bool:
     """Whether a reading, (N,), has more holds than chance gives, and most of them catch up."""
     # Each new value is judged with the two that follow it in its episode.
-    start, end, following = new_rows[:-2], new_rows[1:-1], new_rows[2:]
+    start = new_rows[:-2]
+    end = new_rows[1:-1]
+    following = new_rows[2:]
     in_one_episode = ~first[end] & ~first[following]
     is_hold = in_one_episode & (end - start > 1)
     n_returns = (in_one_episode & (values[following] == values[start])).sum()
     if is_hold.sum() < _FEWEST_HOLDS + _HOLDS_PER_RETURN * n_returns:
         return False
 
-    start, end, following = start[is_hold], end[is_hold], following[is_hold]
+    start = start[is_hold]
+    end = end[is_hold]
+    following = following[is_hold]
     speed = np.abs(values[end] - values[start]) / (times[end] - times[start])
     next_speed = np.abs(values[following] - values[end]) / (times[following] - times[end])
     keeps_pace = speed > _CATCHING_UP * next_speed
