@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.checks import matrix, positive, positive_or_none
+from sirl_torch._base.errors import InputError
 from sirl_torch.control.controller import Controller
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
@@ -31,7 +32,7 @@ def closed_loop_cost(
     Args:
         problem: The problem.
         policy: From (..., n) to (..., m), in the plant's own coordinates. A result's actor runs
-            with its memory.
+            with its memory. Any policy is held to the problem's limits on inputs and their rates.
         starts: (N, n).
         duration: In seconds.
         period: For which each input is held. By default that of a result's actor, or none.
@@ -50,6 +51,35 @@ def closed_loop_cost(
     # A policy may give the disturbances too, so the outputs of a plain one are counted.
     n_outputs = 0 if isinstance(policy, Controller) else policy(starts).shape[-1]
     controller = Controller.around(policy, task.origin, n_outputs, period)
+    controller = _within_rate_limits(controller, problem)
     duration = positive("duration", duration)
     paths = roll_out(task, controller, x, duration, tolerance=_TOLERANCE, steps=_MOST_STEPS)
     return torch.where(paths.finished & ~paths.escaped, paths.cost, torch.inf)
+
+
+def _within_rate_limits(controller: Controller, problem: Problem) -> Controller:
+    """The controller, with the problem's rate limits after it unless it keeps them itself."""
+    limits = problem.rate_limits
+    if limits is None:
+        return controller
+    if controller.rate_limits is not None and (controller.rate_limits <= limits).all():
+        return controller
+    if controller.has_memory:
+        raise InputError("rate_limits", "this controller does not keep them; learn with them")
+    if controller.period is None:
+        raise InputError("period", "rate limits need a period: give the seconds between steps")
+
+    n_outputs = len(controller.trim)
+    trim = problem.trim[:n_outputs]
+
+    def deviation_of_input(x: Tensor) -> Tensor:
+        return controller.feedback(x + problem.set_point) - trim
+
+    return Controller(
+        deviation_of_input,
+        problem.set_point,
+        trim,
+        limits=None if problem.input_limits is None else problem.input_limits[:n_outputs],
+        rate_limits=limits,
+        period=controller.period,
+    )

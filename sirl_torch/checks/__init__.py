@@ -7,6 +7,8 @@ with the `Criteria`. No test reads a known optimum. Read in this order:
     criteria        the thresholds
     check           what a check is, and how a user's are run
     stability       is the loop stable on the plant? First its poles, and then rollouts
+    poles           the linearised loop
+    coverage        where the rollouts start, and what they leave out
     returns         did a path return to the set point?
     optimality      how far are the networks from the optimum?
     correction      a polynomial that is added to the networks, to estimate their error

@@ -41,7 +41,8 @@ class Optimality:
 
     Attributes:
         residual: On held-out windows, relative to their cost.
-        policy_error: Estimated, and relative to the policy's largest input.
+        policy_error: Estimated, and relative to the policy's largest input. It is the worst of
+            that over the region and those over smaller parts around the set point.
         uncertainty: Two standard deviations of the policy, likewise. It is 0 with a simulator.
         negativity: How far the critic dips below zero, relative to its largest value.
         rising: The share of held-out windows on which V rises under the policy.
@@ -172,11 +173,20 @@ def affordable_states(task: ProblemTask, x: Tensor, seconds_each: float) -> Tens
 
 
 def relative_to_policy(change: Tensor, task: ProblemTask, actor: nn.Module, x: Tensor) -> float:
-    """The largest entry of a change of the input, over the policy's largest input at x."""
-    largest_input = task.constrain(actor(x), x).abs().max()
-    # The best policy is zero if the inputs do nothing, so the divisor has a floor.
-    floor = torch.finfo(x.dtype).eps ** 0.5 * task.natural_input().max()
-    return float(change.abs().max() / largest_input.maximum(floor))
+    """The largest change of an input, (..., m), over the policy's largest input at x.
+
+    Each input counts by what it costs, so the ratio is the same in any units.
+    """
+    largest_change = (change / task.natural_input()).abs().max()
+    return float(largest_change) / policy_size(task, actor, x)
+
+
+def policy_size(task: ProblemTask, actor: nn.Module, x: Tensor) -> float:
+    """The policy's largest input at the states x, in units of the task's natural inputs."""
+    inputs = task.constrain(actor(x), x) / task.natural_input()
+    # The best policy is zero if the inputs do nothing, so this divisor has a floor.
+    floor = torch.finfo(x.dtype).eps ** 0.5
+    return float(inputs.abs().max().clamp_min(floor))
 
 
 def optimality_on(

@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from sirl_torch._base.algebra import least_squares, rms, tiny
 from sirl_torch._base.derivatives import gain_at_origin
 from sirl_torch._base.randomness import stream, uniform
-from sirl_torch.checks.correction import Correction, is_too_large_to_correct
+from sirl_torch.checks.correction import Correction, correction_size, is_too_large_to_correct
 from sirl_torch.checks.optimality import (
     Optimality,
     OptimalityTest,
     optimality_on,
+    policy_size,
     relative_to_policy,
 )
 from sirl_torch.core.exploration import Exploration, Signal
@@ -61,7 +62,8 @@ class CorrectionTest(OptimalityTest):
         # A window that escapes is dropped, and the two sets then no longer pair up.
         if unexplored.size == explored.size == len(x):
             gaps = _gaps_to_greedy_input(task, actor, explored, residual)
-            policy_error = max(policy_error, relative_to_policy(gaps, task, actor, x))
+            largest_gap = float(gaps.abs().max())
+            policy_error = max(policy_error, largest_gap / policy_size(task, actor, x))
         return optimality_on(unexplored, task, critic, actor, x, policy_error=policy_error)
 
 
@@ -94,10 +96,12 @@ def _gaps_to_greedy_input(
 
     An exploration e changes the residual by the integral of 2 (mu - greedy)'R e. That shows errors
     which no polynomial of low degree would. `residual`, (2 N,), has the unexplored windows first.
+    The gaps are in units of the task's natural inputs.
     """
     without_exploration, with_exploration = residual.chunk(2)
     mu = task.constrain(actor(explored.states), explored.states)
-    sensitivity = (2 * (explored.inputs - mu) @ task.cost.R).abs().sum(-1)
+    slope = 2 * (explored.inputs - mu) @ task.cost.R
+    sensitivity = (slope * task.natural_input()).abs().sum(-1)
     largest_sensitivity = explored.integrate(sensitivity).max().clamp_min(tiny(residual))
     return (with_exploration - without_exploration) / largest_sensitivity
 
@@ -112,6 +116,10 @@ _WINDOWS_PER_WEIGHT = 20
 _SIGNIFICANT_DEVIATIONS = 3.5
 # Below this noise, as a share of the states, the scatter of a log's estimates is mostly misfit.
 _CLEAN_LOG = 1e-3
+# The policy is tested again within this share of the log's extent, if the windows there come from
+# enough stretches to show their scatter.
+_NEAR_PART = 0.25
+_FEWEST_STRETCHES = 8
 
 
 class LogOptimality(NamedTuple):
@@ -144,7 +152,10 @@ def optimality_on_log(
         scatter: (resamples, features, m): how the weights of an actor that is linear in them change
             when the log is resampled. With None, those of a linear correction stand in.
     """
-    policy_error = _systematic_error(task, critic, actor, sample, x, noise)
+    policy_error = max(
+        _systematic_error(task, critic, actor, sample, x, noise),
+        _error_near_set_point(task, critic, actor, sample, x, noise),
+    )
 
     basis: nn.Module
     if scatter is None:
@@ -184,6 +195,30 @@ def _systematic_error(
     excused_deviations = _SIGNIFICANT_DEVIATIONS * min(1.0, noise / _CLEAN_LOG)
     excess = (error - excused_deviations * error_std).clamp_min(0)
     return relative_to_policy(excess, task, actor, x)
+
+
+def _error_near_set_point(
+    task: ProblemTask,
+    critic: nn.Module,
+    actor: nn.Module,
+    sample: LogWindows,
+    x: Tensor,
+    noise: float,
+) -> float:
+    """The same from the windows near the set point alone, and relative to the policy there.
+
+    It is zero if the log has too few such windows to show an error.
+    """
+    extent = x.abs().amax(0).clamp_min(tiny(x))
+    distances = (sample.windows.states / extent).abs().amax((1, 2))
+    near = sample.select(distances <= _NEAR_PART)
+    n_weights = correction_size(task, most_weights=0)
+    has_enough_windows = near.windows.size >= _WINDOWS_PER_WEIGHT * n_weights
+    if not has_enough_windows or len(near.stretch.unique()) < _FEWEST_STRETCHES:
+        return 0.0
+    # The noise is the same everywhere, so it is a larger share of these states.
+    states = near.thinned(len(x)).windows.states[:, 0]
+    return _systematic_error(task, critic, actor, near, states, noise / _NEAR_PART)
 
 
 def _step_and_scatter(

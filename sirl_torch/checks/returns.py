@@ -47,14 +47,18 @@ class Returns:
         paths: The rollouts.
         returned: (N,).
         undecided: (N,): too stiff to follow to any end, or out of plant time.
+        from_inside: (N,): which began inside the region, and not on its edge or at a given state.
         rest_distance: The furthest from the set point that a path stops, and counts as returned.
+        rest_offset: (n,): the deviation at which that path stops, or zeros if none does.
         limit_reach: The furthest that any path goes toward a state limit, where 1 is on the limit.
     """
 
     paths: Rollout
     returned: Tensor
     undecided: Tensor
+    from_inside: Tensor
     rest_distance: float
+    rest_offset: Tensor
     limit_reach: float | None = None
 
     @property
@@ -64,8 +68,17 @@ class Returns:
 
     @property
     def cost(self) -> float:
-        """The geometric mean of the cost over the paths that return, so that each counts alike."""
-        costs = self.paths.cost[self.returned].clamp_min(_LEAST_COST)
+        """The geometric mean of the cost over the paths that return, so that each counts alike.
+
+        Those from inside are left out where there are others. All sound controllers do about
+        equally well there, which would hide their differences.
+        """
+        counted = self.returned & ~self.from_inside
+        return self.cost_over(counted if counted.any() else self.returned)
+
+    def cost_over(self, chosen: Tensor) -> float:
+        """The geometric mean of the cost over the paths of a mask, (N,)."""
+        costs = self.paths.cost[chosen].clamp_min(_LEAST_COST)
         return float(costs.log().mean().exp())
 
     def visited(self, size: int) -> Tensor:
@@ -78,7 +91,11 @@ class Returns:
 
 
 def returns_of(
-    task: ProblemTask, paths: Rollout, *, time_constant: float, full_duration: float
+    task: ProblemTask,
+    paths: Rollout,
+    time_constant: float,
+    full_duration: float,
+    from_inside: Tensor | None = None,
 ) -> Returns:
     """Which of the rollouts returned.
 
@@ -90,9 +107,14 @@ def returns_of(
         paths: The rollouts.
         time_constant: Of the loop near the set point, in seconds.
         full_duration: The seconds that the rollouts would have had with no limit on plant time.
+        from_inside: (N,): which began inside the region. By default none did.
     """
+    if from_inside is None:
+        from_inside = torch.zeros_like(paths.rested)
     distance = task.region.scaled_distance(paths.states)
-    stopped = _has_stopped(task.region, paths, distance)
+    # Friction may hold a start that is near the set point where it is.
+    came_nearer = from_inside | (distance[-1] < _LEFT_IF_STOPPED * distance[0])
+    stopped = came_nearer & _stands_beside(task.region, paths, distance)
     approaching = _is_approaching(paths, distance)
 
     nearly_back = ~paths.escaped & (stopped | (approaching & paths.finished))
@@ -103,21 +125,23 @@ def returns_of(
     undecided = (~paths.finished | out_of_time) & ~returned
 
     stays_beside = stopped & ~approaching & ~paths.rested
-    rest_distance = float((distance[-1] * stays_beside).max())
+    rest_distance, furthest = (distance[-1] * stays_beside).max(0)
+    rest_offset = task.region.wrap(paths.states[-1, furthest]) * stays_beside[furthest]
 
     limit_reach = None
     if task.state_limits is not None:
         limit_reach = float(limit_fraction(paths.states, task.state_limits).max())
-    return Returns(paths, returned, undecided, rest_distance, limit_reach)
+    return Returns(
+        paths, returned, undecided, from_inside, float(rest_distance), rest_offset, limit_reach
+    )
 
 
-def _has_stopped(region: Region, paths: Rollout, distance: Tensor) -> Tensor:
+def _stands_beside(region: Region, paths: Rollout, distance: Tensor) -> Tensor:
     """Which paths stand still beside the set point, (N,). `distance` is (T, N)."""
     from_last_state = ((paths.states - paths.states[-1]) / region.scale).abs().amax(-1)
     late_movement = _largest_within(from_last_state, _is_after(paths, _LATE_PART))
     is_beside = distance[-1] <= _BESIDE
-    came_nearer = distance[-1] < _LEFT_IF_STOPPED * distance[0]
-    return is_beside & (late_movement <= _STANDSTILL) & came_nearer
+    return is_beside & (late_movement <= _STANDSTILL)
 
 
 def _is_approaching(paths: Rollout, distance: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 The loop is first linearised at the set point. A pole to the right of the axis, or too near it,
 settles the matter, and so do stable poles of a loop that is linear throughout. Any other loop is
-then run from the edge of the region, and every path must return.
+then run from the region's edge and from inside it, and every path must return.
 """
 
 import math
@@ -12,20 +12,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from sirl_torch._base.algebra import as_array
 from sirl_torch._base.budget import OutOfPlantTime
 from sirl_torch._base.checks import count, matrix, positive
-from sirl_torch._base.randomness import stream, uniform
+from sirl_torch._base.randomness import stream
 from sirl_torch.checks.check import Check, Finding, needs_plant
+from sirl_torch.checks.coverage import LeftOut, Starts, beyond_the_budget, beyond_the_filter
+from sirl_torch.checks.poles import LocalLoop, Poles, poles_of
 from sirl_torch.checks.requirement import Requirement
 from sirl_torch.checks.returns import SETTLED, Returns, returns_of
 from sirl_torch.control.controller import Controller
-from sirl_torch.control.linear.loop import LinearLoop
-from sirl_torch.control.linear.model import LinearModel
-from sirl_torch.control.linear.riccati import growth_rate
 from sirl_torch.problems.task import ProblemTask
-from sirl_torch.sources.collection import Policy
-from sirl_torch.sources.rollout import feedback_of, roll_out
+from sirl_torch.sources.rollout import roll_out
 from sirl_torch.sources.source import Source
 
 # Rollouts may take this share of the plant time that is left. Tests along them follow.
@@ -34,28 +31,6 @@ SHARE_FOR_ROLLOUTS = 0.8
 # paths than this.
 _TIME_CONSTANTS_ON_A_BUDGET = 10
 _FEWEST_PATHS = 2
-# A pole counts as no slower than this share of the fastest, so that rollouts cannot be endless.
-_SLOWEST_POLE = 1e-2
-
-# The loop is compared with its linearisation on the region's edge, and at this many states inside.
-_STATES_INSIDE = 16
-# The poles are also found for this many changes of the gain, and for their opposites. A change is
-# this many times the policy's error, up to a share of the gain: on the plant itself, only a pole
-# on the axis is uncertain.
-_GAIN_CHANGES = 4
-_TIMES_POLICY_ERROR = 10
-_LARGEST_GAIN_CHANGE = 1e-3
-# A slope that changes by this share with its step lies across a jump. It is then measured over
-# the wide step, which is a share of the argument's size.
-_JUMP = 0.3
-_WIDE_STEP = 0.3
-
-
-class LocalLoop(NamedTuple):
-    """The plant and the gain near the set point: dx/dt = A x + B u, with u = -gain x."""
-
-    model: LinearModel
-    gain: Tensor
 
 
 @dataclass(frozen=True)
@@ -71,6 +46,7 @@ class Stability:
         local: The linearised loop, on a plant.
         of_actor_alone: Whether the rollouts ran with no memory and no stage of the user's, so that
             V should be their cost.
+        left_out: The part of the region of which `stable` says nothing, if there is one.
     """
 
     stable: bool | None
@@ -80,6 +56,7 @@ class Stability:
     returns: Returns | None = None
     local: LocalLoop | None = None
     of_actor_alone: bool = False
+    left_out: LeftOut | None = None
 
     def measures(self) -> dict[str, Any]:
         """Its entries of `Result.evidence`."""
@@ -91,6 +68,8 @@ class Stability:
         measures["rest_distance"] = self.returns.rest_distance
         if self.returns.limit_reach is not None:
             measures["limit_reach"] = self.returns.limit_reach
+        if self.left_out is not None:
+            measures["left_out"] = self.left_out.share
         return measures
 
 
@@ -120,9 +99,9 @@ class StabilityCheck(Check):
 
     Args:
         n_starts: Random states on the region's edge, from which rollouts start. A quarter as many
-            again lie near the centres of its faces.
+            again lie near the centres of its faces, and half as many inside the region.
         horizon: How long a rollout may last, in time constants of the loop's slowest pole.
-        starts: (N, n), in the plant's own coordinates. They take the place of those on the edge.
+        starts: (N, n), in the plant's own coordinates. They take the place of all others.
 
     Examples:
         >>> limited = sirl.make_problem("formulas", f=["x1"], g=[[1]], input_limits=2)
@@ -145,6 +124,9 @@ class StabilityCheck(Check):
         self, task: ProblemTask, controller: Controller, critic: nn.Module, source: Source
     ) -> Finding:
         stability = self.measure(task, controller)
+        left_out = stability.left_out
+        if left_out is not None:
+            return Finding(False, left_out.reason, left_out.advice, stability.measures())
         return Finding(
             bool(stability.stable),
             stability.reason,
@@ -187,31 +169,27 @@ class StabilityCheck(Check):
             data_states: (N, n): deviations to start the rollouts from, in place of all others.
         """
         edge = self._edge(task)
-        poles = _poles(task, _without_user_stages(task, controller), edge, policy_error)
+        poles = poles_of(task, _without_user_stages(task, controller), edge, policy_error)
         if poles is None:
             return Stability(False, math.inf, "the closed loop gives NaN or infinity")
 
         # A user's stage may be a dead zone or a trigger, whose slope says nothing about the loop.
         # The poles are then those without it, and they only set the time scale of the rollouts.
         if not controller.user_stages:
-            failure = poles.failure()
-            if failure is not None:
-                return replace(failure, local=poles.loop)
-            from_edge = data_states is None and self.starts is None
-            if from_edge and poles.hold_everywhere and not _may_meet_a_limit(task, controller):
+            if not poles.are_stable:
+                return replace(_by_poles(poles), local=poles.loop)
+            over_region = data_states is None and self.starts is None
+            if over_region and poles.hold_everywhere and not _may_meet_a_limit(task, controller):
                 return Stability(True, poles.growth, local=poles.loop)
 
         starts = self._starts(task, edge, data_states)
         try:
-            returns = self._roll_out(task, controller, starts.x, poles.time_constant())
+            stability = self._by_rollouts(task, controller, starts, poles, keeping_limits)
         except OutOfPlantTime:
             reason = "verdict_duration left no time for rollouts"
             return Stability(None, poles.growth, reason, local=poles.loop)
-        return replace(
-            _by_rollouts(returns, poles.growth, starts.words, keeping_limits),
-            local=poles.loop,
-            of_actor_alone=not (controller.has_memory or controller.user_stages),
-        )
+        of_actor_alone = not (controller.has_memory or controller.user_stages)
+        return replace(stability, local=poles.loop, of_actor_alone=of_actor_alone)
 
     def _edge(self, task: ProblemTask) -> Tensor:
         """Distinct states on the edge of the region, (N, n)."""
@@ -220,26 +198,39 @@ class StabilityCheck(Check):
         near_centres = task.region.centres(self.n_starts // 4, generator)
         return torch.cat([anywhere, near_centres]).unique(dim=0)
 
-    def _starts(self, task: ProblemTask, edge: Tensor, data_states: Tensor | None) -> "_Starts":
+    def _starts(self, task: ProblemTask, edge: Tensor, data_states: Tensor | None) -> Starts:
         if data_states is not None:
-            return _Starts(data_states, "states of the data")
+            return Starts.given(data_states, "states of the data")
         if self.starts is not None:
-            return _Starts(self.starts.to(edge) - task.problem.set_point, "the given starts")
-        return _Starts(edge, "the edge of the region")
+            return Starts.given(self.starts.to(edge) - task.problem.set_point, "the given starts")
+        return Starts.over(task.region, edge, n_inside=self.n_starts // 2)
 
-    def _roll_out(
-        self, task: ProblemTask, controller: Controller, starts: Tensor, time_constant: float
-    ) -> Returns:
-        """Rollouts from as many of the starts as the budget covers, and which of them return."""
-        starts = task.admissible(starts)
+    def _by_rollouts(
+        self,
+        task: ProblemTask,
+        controller: Controller,
+        starts: Starts,
+        poles: Poles,
+        keeping_limits: bool,
+    ) -> Stability:
+        """What rollouts show, from as many of the starts as the budget covers."""
+        time_constant = poles.time_constant()
         affordable = task.budget.left / (_TIME_CONSTANTS_ON_A_BUDGET * time_constant)
-        n_paths = int(max(_FEWEST_PATHS, min(len(starts), affordable)))
-        order = torch.randperm(len(starts), generator=stream(0, "rollouts"))
-        starts = starts[order[:n_paths]]
+        tried = starts.some(int(max(_FEWEST_PATHS, min(len(starts.x), affordable))))
 
-        duration = self.horizon * time_constant
-        paths = roll_out(task, controller, starts, duration, rest=SETTLED, discount=task.discount)
-        return returns_of(task, paths, time_constant=time_constant, full_duration=duration)
+        def returns_from(x: Tensor, from_inside: Tensor | None = None) -> Returns:
+            duration = self.horizon * time_constant
+            paths = roll_out(task, controller, x, duration, rest=SETTLED, discount=task.discount)
+            return returns_of(task, paths, time_constant, duration, from_inside)
+
+        returns = returns_from(task.admissible(tried.x), tried.is_inside)
+        stability = _by_returns(returns, poles.growth, starts.words, keeping_limits)
+        if not stability.stable or not keeping_limits:
+            return stability
+        left_out = beyond_the_filter(task, tried, returns_from)
+        if left_out is None and len(tried.x) < len(starts.x):
+            left_out = beyond_the_budget(len(tried.x), len(starts.x))
+        return replace(stability, left_out=left_out)
 
 
 def check_stability(
@@ -259,132 +250,11 @@ def check_stability(
 # The poles at the set point.
 
 
-@dataclass(frozen=True)
-class _Poles:
-    """What the linearised loop shows. Its rates are in 1/s.
-
-    Attributes:
-        loop: The linearisation.
-        growth: The real part of the rightmost pole.
-        worst_growth: The largest that it becomes when the gain changes within its error.
-        fastest: The largest magnitude of a pole.
-        speed: The larger of that and the fastest motion in the region. It sets the size of
-            rounding.
-        hold_everywhere: Whether the loop equals its linearisation over the whole region.
-    """
-
-    loop: LocalLoop
-    growth: float
-    worst_growth: float
-    fastest: float
-    speed: float
-    hold_everywhere: bool
-
-    def failure(self) -> Stability | None:
-        """The failure that the poles show, or None if they are clearly stable."""
-        eps = torch.finfo(self.loop.gain.dtype).eps
-        uncertainty = max(eps**0.5 * self.speed, self.worst_growth - self.growth)
-        if self.growth > uncertainty:
-            reason = f"the closed loop has a pole at {self.growth:+.3g}"
-            return Stability(False, self.growth, reason)
-        if max(self.growth, self.worst_growth) >= -(eps**0.55) * self.speed:
-            return on_the_axis(self.growth)
-        return None
-
-    def time_constant(self) -> float:
-        """The seconds in which the slowest mode decays by the factor e."""
-        decay = max(-self.growth, _SLOWEST_POLE * self.fastest)
-        if decay > 0:
-            return 1 / decay
-        # With all poles at zero, only a user's stage can bring the state back, at an unknown pace.
-        return 1 / self.speed if self.speed > 0 else 1.0
-
-
-def _poles(
-    task: ProblemTask, controller: Controller, edge: Tensor, policy_error: float
-) -> _Poles | None:
-    """The poles of the loop at the set point, or None if the loop gives NaN or infinity."""
-    plant = task.simulator()
-    policy = feedback_of(task, controller)
-    scale = task.region.scale
-    model = _linearised_plant(task)
-    gain = -_slope(policy, scale)
-
-    x = torch.cat([edge, task.region.sample(_STATES_INSIDE, stream(0, "linearity"))])
-    motion = plant(x, policy(x)) / scale
-    if not all(part.isfinite().all() for part in (model.A, model.B, gain, motion)):
-        return None
-
-    closed_loop = model.A - model.B @ gain
-    fastest = float(torch.linalg.eigvals(closed_loop).abs().max())
-    speed = max(fastest, float(motion.abs().max()))
-    nonlinearity = (motion - x @ closed_loop.T / scale).abs().max()
-    rounding = torch.finfo(scale.dtype).eps ** 0.6 * speed
-
-    changes = _gain_changes(gain, scale, policy_error)
-    return _Poles(
-        loop=LocalLoop(model, gain),
-        growth=_growth(model, gain, controller),
-        worst_growth=max(_growth(model, gain + change, controller) for change in changes),
-        fastest=fastest,
-        speed=speed,
-        hold_everywhere=bool(nonlinearity <= rounding),
-    )
-
-
-def _linearised_plant(task: ProblemTask) -> LinearModel:
-    """A and B at the set point. They are measured in units of the region, to even out rounding."""
-    plant = task.simulator()
-    scale = task.region.scale
-
-    def drift(x: Tensor) -> Tensor:
-        return plant(x, x.new_zeros(len(x), task.n_inputs)) / scale
-
-    def effect_of_input(u: Tensor) -> Tensor:
-        return plant(u.new_zeros(len(u), task.n_states), u) / scale
-
-    A = _slope(drift, scale) * scale[:, None]
-    B = _slope(effect_of_input, task.natural_input()) * scale[:, None]
-    return LinearModel(A, B)
-
-
-def _slope(function: Policy, sizes: Tensor) -> Tensor:
-    """The Jacobian at zero, by central differences, for arguments of these usual sizes."""
-
-    def secant(step: float) -> Tensor:
-        axes = step * sizes.diag()
-        return ((function(axes) - function(-axes)) / (2 * step)).T
-
-    eps = torch.finfo(sizes.dtype).eps
-    narrow = secant(eps**0.4)
-    wider = secant(3 * eps**0.4)
-    rounding = eps**0.3 * wider.abs().amax()
-    # Across a jump, such as that of friction, only a wide secant means anything.
-    jumps = (narrow - wider).abs() > _JUMP * narrow.abs() + rounding
-    return torch.where(jumps, secant(_WIDE_STEP), narrow) / sizes
-
-
-def _gain_changes(gain: Tensor, scale: Tensor, policy_error: float) -> Tensor:
-    """Changes of the gain that its error allows, with random signs: (changes, m, n)."""
-    rounding = torch.finfo(scale.dtype).eps ** 0.4
-    share = min(max(_TIMES_POLICY_ERROR * policy_error, rounding), _LARGEST_GAIN_CHANGE)
-    largest_inputs = (gain * scale).abs().amax(1, keepdim=True)
-    signs = uniform(stream(0, "gains"), _GAIN_CHANGES, *gain.shape).sign().to(gain)
-    changes = share * largest_inputs * signs / scale
-    return torch.cat([changes, -changes])
-
-
-def _growth(model: LinearModel, gain: Tensor, controller: Controller) -> float:
-    """The rightmost pole's real part under this gain, with the controller's hold and memory."""
-    if controller.period is None:
-        return growth_rate(as_array(model.A - model.B @ gain))
-    memory = controller.maps
-    if memory is not None:
-        # The memory knows the controls alone, and no disturbance.
-        n_controls = len(memory.feedforward)
-        model = LinearModel(model.A, model.B[:, :n_controls])
-        gain = gain[:n_controls]
-    return LinearLoop(model.held(controller.period), as_array(gain), memory).growth
+def _by_poles(poles: Poles) -> Stability:
+    """The failure of a loop whose poles are not clearly stable."""
+    if not poles.are_unstable:
+        return on_the_axis(poles.growth)
+    return Stability(False, poles.growth, f"the closed loop has a pole at {poles.growth:+.3g}")
 
 
 def _without_user_stages(task: ProblemTask, controller: Controller) -> Controller:
@@ -398,21 +268,14 @@ def _may_meet_a_limit(task: ProblemTask, controller: Controller) -> bool:
     """Whether a limit may act on a path, although the feedback is linear over the region."""
     if task.state_limits is not None or controller.rate_limits is not None:
         return True
-    # A memory may drive the input to a limit that the gain alone stays clear of.
-    return controller.has_memory and controller.limits is not None
+    # A path may leave the region on its way back, and a memory may ask more than the gain does.
+    return controller.limits is not None
 
 
 # The rollouts.
 
 
-class _Starts(NamedTuple):
-    """The deviations from which rollouts start, (N, n), and what a verdict calls them."""
-
-    x: Tensor
-    words: str
-
-
-def _by_rollouts(returns: Returns, growth: float, origin: str, keeping_limits: bool) -> Stability:
+def _by_returns(returns: Returns, growth: float, origin: str, keeping_limits: bool) -> Stability:
     """What rollouts from `origin` show of a loop's stability."""
     if keeping_limits and returns.limit_reach is not None and returns.limit_reach > 1:
         reason = f"rollouts from {origin} pass a limit by {returns.limit_reach - 1:.1%}"

@@ -39,7 +39,7 @@ class RunningController:
         if y is None or u is None:
             missing = "y" if y is None else "u"
             raise InputError(missing, "is missing; to take over, give both y and u")
-        measurement = vector("y", y, len(set_point)).to(set_point)
+        measurement = self._measurement(y, must_be_finite=True)
         manual_input = vector("u", u, len(controller.trim)).to(set_point)
         self._memory = controller.resumed(measurement[None], manual_input[None])
 
@@ -61,9 +61,17 @@ class RunningController:
         if reference is not None:
             wanted = self._reading("reference", reference, must_be_finite)
             self._refuse_other_reference(wanted)
-        measurement = self._reading("y", y, must_be_finite)
+        measurement = self._measurement(y, must_be_finite)
         u, self._memory = controller.step(measurement[None], wanted[None], self._memory)
         return u[0].cpu().numpy()
+
+    def _measurement(self, y: Any, must_be_finite: bool) -> Tensor:
+        """One number may stand for all entries of a setting, but never for several sensors."""
+        measurement = self._reading("y", y, must_be_finite)
+        is_one_number = not isinstance(y, list | tuple) and getattr(y, "ndim", 0) == 0
+        if is_one_number and len(measurement) > 1:
+            raise InputError("y", f"got one number; give all {len(measurement)} measurements")
+        return measurement
 
     def _reading(self, key: str, value: Any, must_be_finite: bool) -> Tensor:
         set_point = self._controller.set_point

@@ -17,9 +17,10 @@ _NEGLIGIBLE_DERIVATIVE = 1e-6
 
 
 def check_plant(plant: Plant, region: Region | None = None, *, input_range: Any = 1.0) -> None:
-    """Raise `InputError` unless shapes are right and f(0) = 0. Warn if it is not affine in u.
+    """Raise `InputError` unless shapes are right, nothing is random, and f(0) = 0.
 
-    Inputs are tried in [-input_range, input_range], states in `region` (by default [-1, 1]^n).
+    It warns if the plant is not affine in u. Inputs are tried in [-input_range, input_range],
+    states in `region` (by default [-1, 1]^n).
 
     Args:
         plant: The plant.
@@ -40,7 +41,7 @@ def check_plant(plant: Plant, region: Region | None = None, *, input_range: Any 
 
 @torch.no_grad()
 def is_affine(plant: Plant, region: Region | None, input_range: Any) -> bool:
-    """Whether dx/dt is affine in u. It raises `InputError` for a wrong shape, or if f(0) is not 0.
+    """Whether dx/dt is affine in u. It raises `InputError` if the plant fails a check.
 
     An affine plant gives, at a weighted mean of two inputs, that mean of its two derivatives.
     """
@@ -64,6 +65,7 @@ def is_affine(plant: Plant, region: Region | None, input_range: Any) -> bool:
     def derivative(x: Tensor, u: Tensor) -> Tensor:
         return checked_call("plant", "dx/dt", plant, tuple(x.shape), x, u)
 
+    check_repeatable(plant, x, u)
     at_u = derivative(x, u)
     at_v = derivative(x, v)
     # The weights are unequal, so that no symmetry of the plant can pass for a straight line.
@@ -82,6 +84,21 @@ def is_affine(plant: Plant, region: Region | None, input_range: Any) -> bool:
         )
     curvature = at_mean - 0.3 * at_u - 0.7 * at_v
     return bool((curvature.abs() <= tolerance).all())
+
+
+def check_repeatable(plant: Plant, x: Tensor, u: Tensor) -> None:
+    """Raise `InputError` if two calls with the same states and inputs give different dx/dt."""
+    first = checked_call("plant", "dx/dt", plant, tuple(x.shape), x, u).clone()
+    second = checked_call("plant", "dx/dt", plant, tuple(x.shape), x, u)
+    if x.is_meta:
+        return
+    sizes = first.abs().flatten(0, -2).amax(0)
+    if ((second - first).abs() > rest_tolerance(x.dtype) * sizes).any():
+        raise InputError(
+            "plant",
+            "gives another dx/dt each time for the same state and input, so it draws random "
+            "numbers or depends on time; take the noise out, or record a log of it and fit that",
+        )
 
 
 def rest_tolerance(dtype: torch.dtype) -> float:

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.errors import InputError
-from sirl_torch._base.modules import checked_call
 from sirl_torch._base.randomness import stream
 from sirl_torch.core.plant import Plant
 from sirl_torch.core.region import Region
-from sirl_torch.problems.checker import rest_tolerance
+from sirl_torch.problems.checker import check_repeatable, rest_tolerance
 
 
 @torch.no_grad()
@@ -57,7 +56,8 @@ def _usual_derivative(plant: Plant, region: Region, zero: Tensor) -> Tensor:
     n_trials = 7 + plant.n_states + plant.n_inputs
     x = region.sample(n_trials, stream(0, "trim"))[None]
     u = zero.expand(1, n_trials, -1)
-    largest = checked_call("plant", "dx/dt", plant, x.shape, x, u).abs().amax((0, 1))
+    check_repeatable(plant, x, u)
+    largest = plant(x, u).abs().amax((0, 1))
     return torch.where(largest > 0, largest, 1.0)
 
 

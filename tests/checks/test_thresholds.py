@@ -49,7 +49,9 @@ def game(reached=1.0, least=0.5, optimality=(), **others):
 
 
 def resting(distance):
-    returns = Returns(paths=None, returned=ONE > 0, undecided=ONE < 0, rest_distance=distance)
+    returns = Returns(
+        None, ONE > 0, ONE < 0, ONE < 0, rest_distance=distance, rest_offset=distance * ONE
+    )
     return plant(stability=Stability(True, -1.0, returns=returns))
 
 

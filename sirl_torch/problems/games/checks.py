@@ -13,14 +13,10 @@ from sirl_torch.checks.check import Finding, whole_actor
 from sirl_torch.checks.criteria import Criteria, criteria_or_default
 from sirl_torch.checks.judgement import RICHER_NETWORKS, Judgement, Objection
 from sirl_torch.checks.optimality import Optimality, OptimalityTest
+from sirl_torch.checks.poles import LocalLoop
 from sirl_torch.checks.policy_error import CorrectionTest
 from sirl_torch.checks.requirement import Requirement
-from sirl_torch.checks.stability import (
-    SHARE_FOR_ROLLOUTS,
-    LocalLoop,
-    LoopEvidence,
-    StabilityCheck,
-)
+from sirl_torch.checks.stability import SHARE_FOR_ROLLOUTS, LoopEvidence, StabilityCheck
 from sirl_torch.control.controller import Controller
 from sirl_torch.problems.games.attenuation import least_level
 from sirl_torch.problems.games.networks import Selected, members
@@ -229,7 +225,10 @@ class AttenuationCheck(StabilityCheck):
             levels = replace(levels, limit_reach=returns.limit_reach)
             returns = replace(returns, limit_reach=undisturbed.returns.limit_reach)
         reason = f"under the worst disturbance, {disturbed.reason}"
-        return LoopEvidence(replace(disturbed, reason=reason, returns=returns), levels)
+        stability = replace(
+            disturbed, reason=reason, returns=returns, left_out=undisturbed.left_out
+        )
+        return LoopEvidence(stability, levels)
 
     def _levels(self, task: ProblemTask, controller: Controller, loop: LocalLoop) -> Attenuation:
         """The levels on the linearised plant."""
