@@ -20,6 +20,7 @@ from torch import Tensor
 
 from sirl_torch._compiler.c_source import c_statements, literal, table
 from sirl_torch.control.controller import Controller, all_finite
+from sirl_torch.io.export.c_compiler import refuses_name
 from sirl_torch.reporting.result import Result
 
 # These are the keywords of C and C++, and names that a program is likely to have already.
@@ -28,8 +29,15 @@ _RESERVED_WORDS = (
     "inline int long register restrict return short signed sizeof static struct switch typedef "
     "union unsigned void volatile while main asm typeof bool true false nullptr alignas alignof "
     "constexpr class new delete this template float_t double_t math_errhandling signgam NAN "
-    "INFINITY HUGE_VAL abs exit printf"
+    "INFINITY HUGE_VAL abs exit printf "
+    "and and_eq bitand bitor catch char8_t char16_t char32_t co_await co_return co_yield compl "
+    "concept const_cast consteval constinit contract_assert decltype dynamic_cast explicit export "
+    "friend mutable namespace noexcept not not_eq operator or or_eq private protected public "
+    "reinterpret_cast requires static_assert static_cast thread_local throw try typeid typename "
+    "typeof_unqual using virtual wchar_t xor xor_eq std NULL size_t"
 )
+# In its own dialect, GCC defines some of these as macros, according to the system.
+_NAMES_OF_SYSTEMS = "linux unix i386 mips powerpc sparc sun vax AVR WIN32 WIN64 WINNT"
 # This pattern matches the functions of math.h, in double precision.
 _MATH_FUNCTIONS = (
     "a?(sin|cos|tan)h?|atan2|sincos|exp(2|10|m1)?|log(2|10|1p|b)?|ilogb|frexp|ldexp|modf"
@@ -43,8 +51,12 @@ _NAME_IN_MATH_H = re.compile(rf"({_MATH_FUNCTIONS})[fl]?|(M|FP)_\w+")
 
 
 def is_taken(name: str) -> bool:
-    """Whether C or math.h has this name already."""
-    return name in _RESERVED_WORDS.split() or _NAME_IN_MATH_H.fullmatch(name) is not None
+    """Whether C, GNU C, C++ or math.h has this name already.
+
+    Each C library brings in further names with math.h, so this machine's compiler is asked too.
+    """
+    is_listed = name in _RESERVED_WORDS.split() or name in _NAMES_OF_SYSTEMS.split()
+    return is_listed or _NAME_IN_MATH_H.fullmatch(name) is not None or refuses_name(name)
 
 
 def c_header(controller: Controller, name: str, result: Result) -> str:

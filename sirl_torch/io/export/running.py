@@ -4,11 +4,8 @@ Each format is wrapped as a `Runner`. Where this machine has nothing to run a fo
 None in its place.
 """
 
-import ctypes
 import importlib.util
 import re
-import shutil
-import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +15,7 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.errors import require
+from sirl_torch.io.export.c_compiler import build_library, find_compiler
 
 # From readings and references, each (steps, n), to the controller's inputs, (steps, m).
 Runner = Callable[[Tensor, Tensor], Tensor]
@@ -77,7 +75,7 @@ def onnx_runner(path: Path, size: int | None) -> Runner | None:
 
 
 def c_runner(path: Path, name: str, n_inputs: int, *, static: bool) -> Runner | None:
-    """The runner of a C header, if there is a C compiler.
+    """The runner of a C header, if there is a C compiler that works.
 
     Args:
         path: The header.
@@ -85,7 +83,7 @@ def c_runner(path: Path, name: str, n_inputs: int, *, static: bool) -> Runner | 
         n_inputs: m.
         static: Whether to call the function with no memory, rather than `name_step`.
     """
-    compiler = shutil.which("cc")
+    compiler = find_compiler()
     if compiler is None:
         return None
 
@@ -102,17 +100,9 @@ def c_runner(path: Path, name: str, n_inputs: int, *, static: bool) -> Runner | 
         reference = references.contiguous().numpy()
         u = np.zeros((n_steps, n_inputs), y.dtype)
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            library = _build_library(compiler, Path(folder), header, driver)
+            (Path(folder) / "controller.h").write_text(header)
+            library = build_library(compiler, Path(folder), driver)
             library.run_all(n_steps, n_readings, n_inputs, y.ctypes, reference.ctypes, u.ctypes)
         return torch.from_numpy(u)
 
     return run
-
-
-def _build_library(compiler: str, folder: Path, header: str, driver: str) -> ctypes.CDLL:
-    """Compile the driver with the header in `folder`, and load the result."""
-    (folder / "controller.h").write_text(header)
-    (folder / "run.c").write_text(driver)
-    command = [compiler, "-std=c99", "-shared", "-fPIC", "run.c", "-o", "run.so", "-lm"]
-    subprocess.run(command, cwd=folder, check=True, capture_output=True)
-    return ctypes.CDLL(str(folder / "run.so"))

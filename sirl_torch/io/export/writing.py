@@ -117,7 +117,7 @@ def _check_format_and_name(path: PathLike, name: str) -> None:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise InputError("name", f"got {name!r}; give a C identifier of letters, digits and _")
     if suffix == ".h" and is_taken(name):
-        raise InputError("name", f"{name!r} already means something in C; try {name}_law")
+        raise InputError("name", f"{name!r} already means something in C or C++; try {name}_law")
 
 
 def _precision(result: Result, suffix: str, dtype: str | None) -> torch.dtype:
@@ -184,7 +184,24 @@ def _write_onnx(
             external_data=False,
             verbose=False,
         )
+    _remove_onnx_metadata(path)
     return onnx_runner(path, memory_size)
+
+
+def _remove_onnx_metadata(path: Path) -> None:
+    """Rewrite a model without the exporter's remarks, which hold paths of this machine."""
+    onnx = require("onnx", "onnx")
+    model = onnx.load(path)
+    parts = [model]
+    while parts:
+        part = parts.pop()
+        for field, value in part.ListFields():
+            if field.name in ("metadata_props", "doc_string"):
+                part.ClearField(field.name)
+            elif field.message_type is not None:
+                is_one_part = hasattr(value, "ListFields")
+                parts += [value] if is_one_part else value
+    onnx.save(model, path)
 
 
 def _any_batch_size(example: tuple[Tensor, ...]) -> tuple[dict[int, torch.export.Dim], ...]:

@@ -4,17 +4,19 @@ Such a file holds variables of any shape, which may be nested in structs or grou
 full name is its path, such as run.motor.speed.
 """
 
+import contextlib
+import io
 import math
 import zipfile
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from sirl_torch._base.errors import InputError, require
-from sirl_torch.io.logs.columns import Columns
+from sirl_torch.io.logs.columns import Columns, find_columns
 from sirl_torch.io.logs.tables import Table
 
 ARRAY_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".hdf")
@@ -31,10 +33,14 @@ SizeCheck = Callable[[int], None]
 
 
 class _Contents(NamedTuple):
-    """A file's variables, and the units that it states for some. Both are by full name."""
+    """A file's variables, and the units that it states for some. Both are by full name.
+
+    `objects` names MATLAB's objects, such as a datetime or a table, which only MATLAB can read.
+    """
 
     variables: dict[str, object]
     units: dict[str, str]
+    objects: Sequence[str] = ()
 
 
 class _Signal(NamedTuple):
@@ -95,8 +101,22 @@ def read_arrays(file: Path, columns: Columns, check_size: SizeCheck) -> Table:
     if left_out:
         listed = ", ".join(left_out[:_MOST_NAMES_IN_NOTE])
         notes.append(f"{file.name} also holds {listed}, which are not {n_rows} rows long.")
+    if contents.objects:
+        notes.append(_note_on_objects(file, contents.objects, columns, names))
     units = {signal.name: signal.unit for signal in signals.values()}
     return Table(frame, str(file), units=units, notes=notes)
+
+
+def _note_on_objects(file: Path, objects: Sequence[str], columns: Columns, names: list[str]) -> str:
+    """A note on MATLAB's objects. If the arrays lack a wanted column, it joins that error."""
+    listed = ", ".join(objects[:_MOST_NAMES_IN_NOTE])
+    note = f"{file.name} holds MATLAB objects, which cannot be read: {listed}."
+    try:
+        find_columns(columns, names, str(file))
+    except InputError as error:
+        advice = "If they hold signals, save those as arrays of numbers"
+        raise InputError(error.key, f"{error.detail}. {note} {advice}") from None
+    return note
 
 
 def unpacked_size(zip_file: Path) -> int:
@@ -160,13 +180,36 @@ def _load_npz(file: Path, check_size: SizeCheck) -> _Contents:
 
 def _load_mat(file: Path, check_size: SizeCheck) -> _Contents:
     from scipy.io import loadmat, whosmat
+    from scipy.io.matlab import MatlabOpaque
 
-    n_entries = sum(math.prod(shape) for _, shape, _ in whosmat(file))
-    check_size(n_entries * np.dtype(np.float64).itemsize)
-    stored = loadmat(file, simplify_cells=True)
-    # SciPy adds entries of its own, such as __header__.
-    variables = {name: value for name, value in stored.items() if not name.startswith("__")}
-    return _Contents(_flatten(variables), units={})
+    variables = {}
+    objects = []
+    n_entries = 0
+    for part in _variables_of_mat(file):
+        # SciPy cannot list an object, which has no shape.
+        with contextlib.suppress(TypeError):
+            n_entries += sum(math.prod(shape) for _, shape, _ in whosmat(part))
+        check_size(n_entries * np.dtype(np.float64).itemsize)
+
+        for name, value in loadmat(part, simplify_cells=True).items():
+            if isinstance(value, MatlabOpaque):
+                # SciPy keeps an object's name in its first field.
+                objects.append(_attribute_text(value["s0"]))
+            # SciPy adds entries of its own, such as __header__.
+            elif not name.startswith("__"):
+                variables[name] = value
+    return _Contents(_flatten(variables), units={}, objects=objects)
+
+
+def _variables_of_mat(file: Path) -> list[BinaryIO]:
+    """Each variable of a .mat file as a file of its own. Version 4 has no objects, and is whole."""
+    from scipy.io.matlab import matfile_version, varmats_from_mat
+
+    whole = io.BytesIO(file.read_bytes())
+    major_version, _ = matfile_version(whole)
+    if major_version == 0:
+        return [whole]
+    return [part for _, part in varmats_from_mat(whole)]
 
 
 def _load_hdf5(file: Path, check_size: SizeCheck) -> _Contents:
@@ -195,7 +238,7 @@ def _load_hdf5(file: Path, check_size: SizeCheck) -> _Contents:
 
 
 def _attribute_text(attribute: np.ndarray | bytes | str) -> str:
-    """An attribute of HDF5 as text. It may be stored as text or bytes, alone or in an array."""
+    """An attribute as text. It may be stored as text or bytes, alone or in an array."""
     first = np.ravel(attribute)[0]
     return first.decode(errors="replace") if isinstance(first, bytes) else str(first)
 

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from sirl_torch._base.errors import InputError, choice, require
-from sirl_torch.io.logs import cells
+from sirl_torch.io.logs import cells, topics
 from sirl_torch.io.logs.columns import Column, Columns, find_columns
 from sirl_torch.io.logs.tables import Table
 from sirl_torch.io.logs.times import TimeColumn
-from sirl_torch.sources.trajectories import Trajectories
+from sirl_torch.sources.merging import merged
+from sirl_torch.sources.trajectories import Trajectories, wild_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,7 +98,7 @@ class _Samples:
         times: In seconds.
         signals: The measurements, the inputs and the disturbances, side by side.
         episodes: A label that changes where the log marks a restart.
-        gaps: How many incomplete rows have been dropped before each.
+        gaps: How many faulty rows have been dropped before each.
     """
 
     rows: np.ndarray
@@ -134,6 +135,10 @@ class _Conversion:
 
     def trajectories(self) -> Trajectories:
         samples = self._read_samples()
+        if topics.has_topics(samples.signals):
+            samples = self._with_topics_merged(samples)
+        else:
+            samples = self._without_wild_times(samples)
         if self.columns.span is not None:
             samples = self._within_span(samples, *self.columns.span)
         samples = self._without_incomplete_rows(samples)
@@ -237,7 +242,48 @@ class _Conversion:
                 f"column {self.header[position]!r} is empty; fill it, or name another",
             )
 
+    # Topics
+
+    def _with_topics_merged(self, samples: _Samples) -> _Samples:
+        """The samples at the times of one reading, from rows that each hold only some signals."""
+        n_rows = len(samples.rows)
+        samples = samples.select(np.isfinite(samples.times))
+        restarts = np.diff(samples.episodes, prepend=samples.episodes[0]) != 0
+        episodes = restarts.cumsum()
+        if not topics.each_topic_advances(samples.times, episodes, samples.signals):
+            self._refuse_unless_time_advances(samples)
+        moments = topics.by_moment(samples.times, episodes, samples.signals)
+        samples = replace(samples.select(moments.rows), signals=moments.signals)
+
+        readings, inputs = np.split(samples.signals, [len(self.positions.measured)], axis=1)
+        log = merged(
+            samples.times,
+            episodes[moments.rows],
+            readings,
+            inputs,
+            held=self.columns.hold == "held",
+            whole_state=not self.columns.outputs,
+        )
+        self.notes.append(
+            f"The rows of {self.table.source} each hold only some topics. Its {n_rows:,} rows were "
+            f"merged into {len(log.rows):,} samples, at the times of one reading."
+        )
+        return replace(samples.select(log.rows), signals=np.hstack([log.readings, log.inputs]))
+
     # Leaving out rows
+
+    def _without_wild_times(self, samples: _Samples) -> _Samples:
+        """The samples without those whose times are spikes. Each leaves a gap."""
+        has_time = np.isfinite(samples.times)
+        is_wild = np.zeros_like(has_time)
+        is_wild[has_time] = wild_times(samples.times[has_time], samples.episodes[has_time])
+        if not is_wild.any():
+            return samples
+        first = self.table.locate(samples.rows[is_wild][0])
+        self.notes.append(
+            f"Dropped {is_wild.sum()} rows whose times are spikes; the first is {first}."
+        )
+        return replace(samples, gaps=np.cumsum(is_wild)).select(~is_wild)
 
     def _within_span(self, samples: _Samples, start: float, end: float) -> _Samples:
         """The samples from `start` to `end`, in seconds from the first row."""
@@ -270,7 +316,7 @@ class _Conversion:
                 self.table.source,
                 f"too few rows: only {is_complete.sum()} are complete; check the columns",
             )
-        return replace(samples, gaps=np.cumsum(~is_complete)).select(is_complete)
+        return replace(samples, gaps=samples.gaps + np.cumsum(~is_complete)).select(is_complete)
 
     def _without_repeated_rows(self, samples: _Samples) -> _Samples:
         same_episode = np.diff(samples.episodes) == 0

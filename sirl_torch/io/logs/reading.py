@@ -49,7 +49,7 @@ def read_log(
 
     The columns are t, x1.., u1.. and an optional episode, unless named here, or numbered from 0.
     Names match in any letter case, with or without a unit. Rows with missing values are dropped,
-    and counted in the result's `notes`.
+    and counted in the result's `notes`. Rows that each hold one topic are merged.
 
     Args:
         path: A file, folder or pattern, or a list of them.

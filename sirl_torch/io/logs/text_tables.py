@@ -57,7 +57,7 @@ class _Layout(NamedTuple):
 
 def read_text_table(path: Path, encoding: str | None, columns: Columns) -> Table:
     """The table in a text file, with its rows numbered as the file's lines."""
-    text = _decode(path, encoding, columns)
+    text, notes = _decode(path, encoding, columns)
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text[:_SAMPLE_FOR_ZEROS] or not text.strip():
         raise InputError(
@@ -65,7 +65,7 @@ def read_text_table(path: Path, encoding: str | None, columns: Columns) -> Table
         )
     layout = _find_layout(text, columns)
     frame = _parse_rows(path, text, layout)
-    return Table(frame, str(path), row_word="line")
+    return Table(frame, str(path), row_word="line", notes=notes)
 
 
 def count_lines(path: Path) -> int:
@@ -80,17 +80,21 @@ def count_lines(path: Path) -> int:
 # The encoding
 
 
-def _decode(path: Path, encoding: str | None, columns: Columns) -> str:
-    """A file's text, in the given encoding, or the one that it shows, or UTF-8, or a code page."""
+def _decode(path: Path, encoding: str | None, columns: Columns) -> tuple[str, list[str]]:
+    """A file's text, in the given encoding, or the one that it shows, or UTF-8, or a code page.
+
+    A code page is a guess, and comes with a note.
+    """
     raw = path.read_bytes()
     encoding = encoding or _evident_encoding(raw)
     try:
-        return raw.decode(encoding or "utf-8").lstrip("\ufeff")
+        return raw.decode(encoding or "utf-8").lstrip("\ufeff"), []
     except (UnicodeError, LookupError) as error:
         if encoding:
             raise InputError(str(path), f"cannot be decoded ({error}); set data.encoding") from None
     code_page = _guess_code_page(raw[:_SAMPLE_FOR_CODE_PAGE], columns)
-    return raw.decode(code_page, errors="replace")
+    note = f"{path.name} is not UTF-8, and was read as {code_page}; data.encoding sets another."
+    return raw.decode(code_page, errors="replace"), [note]
 
 
 def _evident_encoding(raw: bytes) -> str | None:
