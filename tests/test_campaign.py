@@ -66,6 +66,12 @@ def test_a_controller_that_does_not_stabilise_is_a_false_success(gain):
     assert not why_false(replace(result, verdict="not_stabilizing"), truth)
 
 
+def test_an_undamped_swing_is_not_stable():
+    swing = np.array([[0.0, 1.0], [-1.0, 0.0]])
+    case = plain_case(TruePlant(swing, np.array([[0.0], [1.0]]), np.ones(2), ONE, np.ones(2)))
+    assert judged(claimed([0.0, 0.0], case), case)[1] == "unstable"
+
+
 def test_a_costly_controller_is_false_only_if_converged():
     result = claimed(5.0)
     truth, false = judged(result)

@@ -4,6 +4,7 @@ The loop's state z holds the plant's state, the latest inputs with the oldest fi
 controller's memory. Arrays of such states are (batch, size).
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -108,6 +109,12 @@ class Loop:
     def is_linear(self) -> bool:
         return self.plant.is_linear and self.policy.is_linear and self.limits.kind == "none"
 
+    def with_short_steps(self) -> "Loop":
+        """The same loop, integrated so finely that an undamped swing does not seem to decay."""
+        finer = copy.copy(self)
+        finer._substeps *= 4
+        return finer
+
     def _continuous_input(self, x: np.ndarray) -> np.ndarray:
         nothing = x[:, :0]
         u, _ = self.policy.step(x, nothing, nothing)
@@ -136,7 +143,8 @@ class Loop:
         else:
             on_the_way = stored[:, m:]
             wanted, memory = self.policy.step(x, on_the_way, memory)
-            last, most_change = stored[:, -m:], self.limits.rates * self.period
+            last = stored[:, -m:]
+            most_change = self.limits.rates * self.period
             u = self.limits.clip(np.clip(wanted, last - most_change, last + most_change))
             stored = np.concatenate([on_the_way, u], 1)
             acting = stored[:, :m]
@@ -199,11 +207,14 @@ class Rest:
     def _next(self, z: np.ndarray) -> np.ndarray:
         return self.loop.step(z[None]).z[0]
 
+    def _linearised(self, loop: Loop) -> np.ndarray:
+        slopes = jacobian(lambda z: self.deviation(loop.step(z).z), self.z, self.sizes)
+        return slopes[:, self._moving]
+
     def _find_by_newton(self) -> None:
         self.is_found = False
         for _ in range(_MOST_NEWTON_STEPS):
-            slopes = jacobian(lambda z: self.deviation(self.loop.step(z).z), self.z, self.sizes)
-            self.transition = slopes[:, self._moving]
+            self.transition = self._linearised(self.loop)
             drift = self.deviation(self._next(self.z))
             if not np.isfinite(self.transition).all():
                 return
@@ -222,7 +233,8 @@ class Rest:
         if not self.is_found:
             return False
         least_decay = _SLOWEST_DECAY * self.loop.plant.speed * self.loop.seconds
-        return bool(np.abs(np.linalg.eigvals(self.transition)).max() < 1 - least_decay)
+        poles = np.linalg.eigvals(self._linearised(self.loop.with_short_steps()))
+        return bool(np.abs(poles).max() < 1 - least_decay)
 
     def cost_to_go(self, z: np.ndarray) -> np.ndarray:
         """Of the linearised loop, which must be stable."""

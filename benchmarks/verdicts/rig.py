@@ -25,7 +25,7 @@ class Rig:
     def __init__(self, case: Case, start_share: float) -> None:
         self.case = case
         self.start_share = start_share
-        self.starts: list[np.ndarray] = []
+        self.episodes = 0
         self._random = np.random.default_rng([case.seed, 1])
         self._substeps = math.ceil(case.sampling.period * case.plant.speed / LONGEST_STEP)
 
@@ -33,7 +33,7 @@ class Rig:
         """Begin an episode, and give the first measurement, in the plant's units."""
         plant = self.case.plant
         self.x = self.start_share * plant.radius * self._random.uniform(-1, 1, plant.n_states)
-        self.starts.append(self.x)
+        self.episodes += 1
         self._on_the_way = deque(np.zeros((self.case.disguise.delay, plant.n_inputs)))
         return self._measurement()
 
@@ -83,20 +83,18 @@ def record_log(
     rig: Rig, feedback: Callable[[np.ndarray], np.ndarray], excitation: np.ndarray, length: int
 ) -> Log:
     """One row for each of `excitation`, (rows, m), in episodes of at most `length` rows."""
-    episodes, states, measurements, inputs = [], [], [], []
+    rows = []
     rows_left = 0
     for added in excitation:
         if rows_left == 0 or rig.has_fallen:
             y = rig.reset()
             rows_left = length
         u = rig.case.limits.clip(feedback(y) + added)
-        episodes.append(len(rig.starts))
-        states.append(rig.x)
-        measurements.append(y)
-        inputs.append(u)
+        rows.append((rig.episodes, rig.x, y, u))
         y = rig.step(u)
         rows_left -= 1
-    return Log(rig.case, *map(np.array, (episodes, states, measurements, inputs)))
+    columns = map(np.array, zip(*rows, strict=True))
+    return Log(rig.case, *columns)
 
 
 class RigEnvironment(gymnasium.Env):

@@ -294,7 +294,9 @@ _EPISODE_STEPS = 120
 
 
 def _claim_of_rig(rig: Rig) -> Claim:
-    return Claim.of_states(rig.case, np.array(rig.starts), rig.case.plant.radius)
+    """Fresh starts from the box in which the rig starts."""
+    region = Claim.of_region(rig.case)
+    return Claim.of_states(rig.case, rig.start_share * region.inside, region.scale)
 
 
 def learn_near_set_point(case: Case, random: Generator) -> Learned:
