@@ -92,6 +92,7 @@ criteria:            # the verdict's thresholds, as sirl_torch.Criteria describe
   residual: null
   value_gap: null
   negativity: null
+  clear_negativity: null
   rest_distance: null
   attenuation: null
   policy_error_on_log: null

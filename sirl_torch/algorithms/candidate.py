@@ -6,10 +6,9 @@ from torch import nn
 
 from sirl_torch._base.budget import Budget
 from sirl_torch.algorithms.algorithm import Solution
-from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation, of_log, of_samples
 from sirl_torch.checks.gathering import on_plant
-from sirl_torch.checks.on_log import gain_of, on_log
+from sirl_torch.checks.on_log import gain_of, on_log, with_controller_tested
 from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.control.linear.model import LinearModel
 from sirl_torch.control.linear.tracking import tracking_memory
@@ -65,12 +64,16 @@ class SolutionTest:
             evidence = on_log(
                 task, source, (critic, actor), excitation, solution.log_windows, scatter, memory
             )
+            if evidence.from_log:
+                evidence = replace(evidence, has_root=not self._continuation_failed(solution, task))
+                controller = task.controller(actor, memory, period=period)
+                evidence = with_controller_tested(evidence, source, controller, self.run.criteria)
         else:
             evidence = on_plant(task, critic, actor, excitation, memory)
 
         return Candidate(
             (critic, actor),
-            self._with_continuation(evidence, solution, task),
+            evidence,
             notes=self._notes(solution, task),
             window=_window_length(solution, source),
             period=period,
@@ -79,14 +82,6 @@ class SolutionTest:
 
     def _continuation_failed(self, solution: Solution, task: ProblemTask) -> bool:
         return not solution.reaches(task) and not self.run.interrupted
-
-    def _with_continuation(
-        self, evidence: Evidence, solution: Solution, task: ProblemTask
-    ) -> Evidence:
-        """On a log no trial can outweigh that continuation has found no stabilising solution."""
-        if evidence.from_log and self._continuation_failed(solution, task):
-            return evidence.failing("no stabilising solution fits the log")
-        return evidence
 
     def _notes(self, solution: Solution, task: ProblemTask) -> list[str]:
         notes = []

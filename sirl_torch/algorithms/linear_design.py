@@ -15,10 +15,12 @@ import torch
 from sirl_torch._base.errors import InputError
 from sirl_torch.algorithms.algorithm import Algorithm, Round, Solution, Solving
 from sirl_torch.algorithms.wording import BY_FITTED_MODEL
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_log
 from sirl_torch.checks.log_cost import excess_of_output_feedback, excess_of_state_feedback
 from sirl_torch.checks.log_stability import try_on_log
+from sirl_torch.checks.on_log import with_controller_tested
 from sirl_torch.control.linear.design import (
     SAME_PERIOD,
     Design,
@@ -170,9 +172,12 @@ def _tested(proposal: Proposal, log: Log) -> Candidate:
     )
     P = torch.tensor(design.P).to(task.dtype_and_device)
     K = torch.tensor(design.K).to(task.dtype_and_device)
+    critic, actor = networks_of_gain(P, K)
+    controller = task.controller(actor, memory, period=period, estimates=estimates)
     return Candidate(
-        networks_of_gain(P, K),
-        evidence,
+        (critic, actor),
+        # The criteria only say when a critic is poor, and a design's is not tested.
+        with_controller_tested(evidence, log, controller, Criteria()),
         notes=proposal.notes,
         period=period,
         memory=memory,

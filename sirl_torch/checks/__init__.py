@@ -18,11 +18,15 @@ with the `Criteria`. No test reads a known optimum. Read in this order:
     log_stability   is the loop stable on every model that fits a log?
     log_cost        and how far from the least may its cost be on them?
     log_curves      the curves for the figures of a log
+    on_data         dead time, a hidden state and rest: the tests of every route on data
+    rest            the last of these three
     on_model        tests on a fitted ODE
     excitation      what could the training data show?
     evidence        all measurements together
     gathering       the tests that are run on a plant
     on_log          those on a log
     verdict         from evidence to verdict
-    model_verdict   the same on a fitted ODE
+    log_verdict     its part on the linear models of a log
+    model_verdict   its part on a fitted ODE
+    data_verdict    its part on the tests of every route on data
 """

@@ -20,6 +20,8 @@ class Criteria:
         value_gap: The most by which V may differ from the cost of rollouts, as a share of that.
         negativity: How far V may dip below zero, as a share of its largest value. A fit of a
             semidefinite V dips a little.
+        clear_negativity: A V that dips further is no success, on any route. By default its lowest
+            value is then at least half as far from zero as any other.
         rest_distance: How far from the set point friction may stop the state.
         attenuation: The level that a zero-sum game reaches, over the one that was asked for. The
             default allows for the accuracy of the search for it.
@@ -32,9 +34,9 @@ class Criteria:
         excess_cost: The most by which the cost may exceed that of the best controller for a model
             of the log, as a share of that.
         sampling_error: The gain's relative error from which coarse samples are named as its cause.
-        delay: The most that a log's inputs may act late, as a share of the loop's delay margin.
-        near_offset: A loop that rests within so many standard deviations of the log is at the set
-            point.
+        delay: The most that the inputs of data may act late, as a share of the loop's delay margin.
+        near_offset: A loop that rests within so many standard deviations of the data is at the
+            set point.
         far_offset: One that rests beyond so many is outside the data.
         at_rest: A trial on a rig has returned if it ends within this distance.
         prediction_error: The most by which a fitted ODE may miss held-out steps, as a share of the
@@ -66,6 +68,7 @@ class Criteria:
     residual: float = 0.02
     value_gap: float = 0.01
     negativity: float = 0.01
+    clear_negativity: float = 0.5
     rest_distance: float = 0.05
     attenuation: float = 1.001
 

@@ -42,7 +42,7 @@ def excess_of_output_feedback(
     random = np.random.default_rng(0)
     excesses = []
     least_cost = math.inf
-    for drawn in models.autoregression.plausible(_MODELS_FOR_NOISE, 1.0, random):
+    for drawn in models.near_set_point.plausible(_MODELS_FOR_NOISE, 1.0, random):
         try:
             model = models.kalman_predictor(drawn, samples)
             best = output_feedback(model, weights)
@@ -57,7 +57,7 @@ def excess_of_output_feedback(
 
     offset_costs = [
         LinearLoop(drawn.held(samples), design.K, design.memory).offset_cost(weights)
-        for drawn in models.autoregression.plausible(_MODELS_FOR_TRIM, _WIDENING_FOR_TRIM, random)
+        for drawn in models.near_set_point.plausible(_MODELS_FOR_TRIM, _WIDENING_FOR_TRIM, random)
     ]
     return float(of_noise + max(offset_costs) / least_cost)
 

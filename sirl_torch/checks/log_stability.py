@@ -61,49 +61,33 @@ class LogTests:
 
     Attributes:
         period: The log's, in seconds.
-        of_states: Whether the log claims to hold the whole state, and not just outputs.
         lags: Of the main autoregression.
-        delay: The whole samples before the slowest input acts.
         stable_share: The share of the drawn models on which the loop decays.
-        hidden_state: The share of a state's motion that only the past predicts.
         nonlinear: Whether the log shows that the plant is not linear.
         idle: The outputs that show nothing but noise.
         sampling_error: The relative error that coarse samples cause in a continuous-time gain.
         excess_cost: The relative excess over the cost of the best controller for a model.
-        steady_offset: How far off the set point the loop rests, in standard deviations of the log.
         margins: Those of the loop around the main model.
         curves: For the figures.
     """
 
     period: float
-    of_states: bool
     lags: int
-    delay: int
     stable_share: float
-    hidden_state: float | None = None
     nonlinear: bool = False
     idle: tuple[int, ...] = ()
     sampling_error: float | None = None
     excess_cost: float | None = None
-    steady_offset: float | None = None
     margins: Margins | None = None
     curves: dict[str, Tensor] = field(default_factory=dict)
-
-    @property
-    def delay_seconds(self) -> float:
-        return self.delay * self.period
 
     def measures(self) -> dict[str, Any]:
         """Its entries of `Result.evidence`."""
         measures = {
-            "of_states": self.of_states,
             "lags": self.lags,
-            "delay": self.delay,
             "stable_share": self.stable_share,
-            "hidden_state": self.hidden_state,
             "sampling_error": self.sampling_error,
             "excess_cost": self.excess_cost,
-            "steady_offset": self.steady_offset,
             "log_period": self.period,
             "curved": self.nonlinear,
         }
@@ -151,7 +135,7 @@ class LogCheck(Check):
         stability, tests = self.measure(
             models_of(source),
             source.task.lq_weights,
-            _gain_on_log(controller, source),
+            gain_of_controller(controller, source.task),
             controller.maps,
             controller.period,
         )
@@ -178,9 +162,9 @@ class LogCheck(Check):
             memory: The matrices of an observer or of integral action.
             period: The controller's. A continuous-time law has none, and is held for the log's.
         """
-        holds = _holds(models, period)
+        holds = holds_of(models, period)
         longest_hold = max(holds)
-        main = models.autoregression
+        main = models.near_set_point
         loop = LinearLoop(main.predictor().held(longest_hold), gain, memory)
 
         seconds = len(models.series) * models.period
@@ -196,15 +180,12 @@ class LogCheck(Check):
         if loop.growth >= -_NO_DECAY / seconds:
             return stability, replace(tests, curves=prediction_curves(main, _DEFAULT_HORIZON))
 
-        # Only a loop that decays has a point of rest, margins and responses.
+        # Only a loop that decays has margins and responses.
         output_sizes = spread(models.series.y)
         response_time = loop.response_time(weights)
         curves = prediction_curves(main, response_time * longest_hold)
         curves |= response_curves(loop, weights, output_sizes, response_time)
-        offset = float(np.abs(loop.rest().y / output_sizes).max())
-        return stability, replace(
-            tests, steady_offset=offset, margins=loop.margins(), curves=curves
-        )
+        return stability, replace(tests, margins=loop.margins(), curves=curves)
 
     def _growths_on_drawn_models(
         self, models: LogModels, gain: np.ndarray, memory: LinearMemory | None, holds: list[int]
@@ -214,7 +195,7 @@ class LogCheck(Check):
         families = []
         for autoregression in models.autoregressions:
             # The others have more coefficients than the log needs, which widens them already.
-            widening = self.widening if autoregression is models.autoregression else 1.0
+            widening = self.widening if autoregression is models.near_set_point else 1.0
             drawn = autoregression.plausible(self.n_models, widening, random)
             families.append([autoregression.predictor(), *drawn])
 
@@ -241,18 +222,22 @@ def try_on_log(
     return LogCheck().measure(models, weights, gain, memory, period)
 
 
-def _gain_on_log(controller: Controller, log: Log) -> np.ndarray:
-    """The gain of the controller's actor, on the log's states or on the memory's estimate."""
+def gain_of_controller(controller: Controller, task: ProblemTask) -> np.ndarray:
+    """The gain of the controller's actor, on the states or on the memory's estimate.
+
+    It has a row for each input. Those of disturbances are zero.
+    """
     actor = controller.network
     if isinstance(actor, Charted):
         # The log of an environment holds the state, and not the observation that it was read from.
         actor = actor.network
-    size = log.task.n_states if controller.maps is None else len(controller.maps.view)
-    origin = log.task.dtype_and_device.new_zeros(size)
-    return as_array(gain_at_origin(actor, origin).nan_to_num())
+    size = task.n_states if controller.maps is None else len(controller.maps.view)
+    origin = task.dtype_and_device.new_zeros(size)
+    gain = as_array(gain_at_origin(actor, origin).nan_to_num())
+    return np.pad(gain, ((0, task.n_inputs - len(gain)), (0, 0)))
 
 
-def _holds(models: LogModels, period: float | None) -> list[int]:
+def holds_of(models: LogModels, period: float | None) -> list[int]:
     """For how many of the log's samples an input is held.
 
     A period between two multiples of the log's must pass at both.
@@ -273,7 +258,7 @@ def _is_refuted(model: Predictor, loop_growth: float, models: LogModels) -> bool
     # Each of these is the logarithm of the growth over the longest unbroken stretch of the log.
     seconds = float(models.series.age.max()) * models.period
     of_drawn = growth_rate(model.A, models.period) * seconds
-    of_fitted = growth_rate(models.autoregression.predictor().A, models.period) * seconds
+    of_fitted = growth_rate(models.near_set_point.predictor().A, models.period) * seconds
     of_loop = loop_growth * seconds
 
     if of_fitted >= 0 or of_drawn <= 0:
@@ -315,14 +300,10 @@ def _stability(
 
 def _tests_of_the_log(models: LogModels, stable_share: float) -> LogTests:
     """What the log shows of its plant, whichever controller is tried."""
-    derivative_fit = models.derivative_fit
     return LogTests(
         period=models.period,
-        of_states=models.whole_state,
         lags=models.autoregression.lags,
-        delay=int(models.autoregression.delays().max()),
         stable_share=stable_share,
-        hidden_state=None if derivative_fit is None else float(derivative_fit.hidden.max()),
         nonlinear=models.nonlinear,
         idle=tuple(np.flatnonzero(models.idle).tolist()),
     )

@@ -57,8 +57,12 @@ def _without_trials(stability: Stability, tests: ModelTests, criteria: Criteria)
             f"the model misses held-out trajectories by {tests.prediction_error:.0%} of a state",
             f"check that the log holds the whole state; {_WIDER_LOG}; or give a model of your own",
         )
+    if stability.stable is False and tests.ensemble_agrees:
+        advice = f"use other networks, check that the inputs suffice, or {_WIDER_LOG}"
+        return Judgement("not_stabilizing", f"on a fitted ODE, {stability.reason}", advice)
     if not stability.stable:
-        return Judgement("not_stabilizing", f"on the model, {stability.reason}", _WIDER_LOG)
+        reason = f"the log cannot settle stability: on some of its models, {stability.reason}"
+        return Judgement("under_excited", reason, _WIDER_LOG)
     if tests.doubt is None or not tests.doubt <= criteria.model_doubt:
         reason = "the controller's paths lead where the log leaves the model in doubt"
         return Judgement("under_excited", reason, _WIDER_LOG)

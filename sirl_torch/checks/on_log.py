@@ -1,20 +1,27 @@
-"""The tests that the verdict runs on networks that were fitted to a log."""
+"""The tests that the verdict runs on a controller that has only a log to be tested on."""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from torch import Tensor, nn
 
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.derivatives import gain_at_origin
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation
 from sirl_torch.checks.gathering import on_plant
 from sirl_torch.checks.log_cost import excess_of_state_feedback
 from sirl_torch.checks.log_stability import try_on_log
+from sirl_torch.checks.on_data import measure_on_data, shows_curvature
+from sirl_torch.checks.on_model import sizes_for_prediction, states_to_start_from, try_on_ode
 from sirl_torch.checks.policy_error import optimality_on_log
+from sirl_torch.control.controller import Controller
 from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.identification.linear.log_models import models_of
+from sirl_torch.identification.ode.collocation import Steps
+from sirl_torch.identification.ode.survey import MOST_STATES, Survey
 from sirl_torch.nn.presets import Pair
 from sirl_torch.nn.structure import is_linear
 from sirl_torch.problems.task import ProblemTask
@@ -22,8 +29,6 @@ from sirl_torch.sources.log import Log, LogWindows
 
 # The networks are tested at about this many states of a log.
 _STATES_OF_LOG = 500
-
-
 # At most this many windows of a log are tested, which bounds the work.
 _MOST_WINDOWS = 20_000
 
@@ -38,6 +43,8 @@ def on_log(
     memory: LinearMemory | None = None,
 ) -> Evidence:
     """The evidence on networks that were fitted to a log. With a plant, they are tried on that.
+
+    Without one, `with_controller_tested` completes it.
 
     Args:
         task: The problem that the networks should solve.
@@ -81,6 +88,46 @@ def on_log(
         # A model that is linear at the set point says nothing of a nonlinear loop further out.
         needs_lyapunov_critic=tests.nonlinear or not is_linear(actor),
     )
+
+
+def with_controller_tested(
+    evidence: Evidence, log: Log, controller: Controller, criteria: Criteria
+) -> Evidence:
+    """The evidence of a log's linear models, with the tests that every route on data gets.
+
+    Those models hold only near the set point. So if the plant is not linear, or the critic cannot
+    vouch for a policy that is not, the controller is also run on a fitted ODE.
+    """
+    task = log.task
+    is_curved = shows_curvature(task, log.data)
+    survey = survey_of(log) if is_curved or evidence.lacks_lyapunov_critic(criteria) else None
+    ode = survey.ode if survey is not None and is_curved else None
+    tests = measure_on_data(task, log.data, controller, ode)
+    # An ODE that lacks a state cannot say how the loop fares.
+    if survey is None or tests.hides_state:
+        return replace(evidence, data=tests)
+
+    if controller.period is None:
+        # As on the linear models, a law in continuous time is held for the log's period.
+        controller = controller.at_period(log.step, None)
+    visited = states_to_start_from(task, log.data.states)
+    error = survey.held_out_error(sizes_for_prediction(task, log.data.states))
+    further_out = try_on_ode(task, survey.ode, controller, visited, error)
+    return replace(evidence, data=tests, further_out=further_out)
+
+
+_SURVEYS: WeakKeyDictionary[Log, Survey] = WeakKeyDictionary()
+
+
+def survey_of(log: Log) -> Survey | None:
+    """The survey of a log of states, made once. It is None if the log suits no fitted ODE."""
+    problem = log.task.problem
+    if problem.n_states > MOST_STATES or models_of(log).derivative_fit is None:
+        return None
+    if log not in _SURVEYS:
+        data = log.data.shifted(problem.set_point, problem.trim)
+        _SURVEYS[log] = Survey.of(problem, Steps.of(data, problem.region.angles))
+    return _SURVEYS[log]
 
 
 def gain_of(actor: nn.Module, task: ProblemTask) -> np.ndarray:

@@ -1,15 +1,19 @@
 """The tests of a controller that was learned on a fitted ODE: how far that model can be trusted."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from sirl_torch._base.algebra import tiny
+from sirl_torch.checks.rest import loop_rest
 from sirl_torch.checks.stability import Stability, check_stability
 from sirl_torch.control.controller import Controller
+from sirl_torch.identification.ode.equilibrium import Point
 from sirl_torch.identification.ode.model import FittedODE
-from sirl_torch.identification.ode.source import FittedSimulator, on_model
+from sirl_torch.identification.ode.source import on_model
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.rollout import feedback_of
 
@@ -17,6 +21,9 @@ from sirl_torch.sources.rollout import feedback_of
 _STATES_ALONG_PATHS = 500
 # This quantile of it counts, since a brief pass through unknown states does little harm.
 _UNCERTAINTY_QUANTILE = 0.9
+# The loop is tried on the model from about this many states of a log, and on each other member of
+# the ensemble from every third of them.
+_STARTS = 48
 
 
 class Trial(NamedTuple):
@@ -43,14 +50,16 @@ class ModelTests:
     Attributes:
         prediction_error: On steps that the model had not seen, over the states' sizes.
         doubt: The model's relative uncertainty along the controller's paths.
-        ensemble_agrees: Whether the loop is also stable on every member of the model's ensemble.
+        ensemble_agrees: Whether the loop fares the same on every member of the model's ensemble.
         trials: Those of this controller. None stands for a log, which allows none.
+        negativity: How far the critic dips below zero, relative to its largest size.
     """
 
     prediction_error: float
     doubt: float | None = None
     ensemble_agrees: bool | None = None
     trials: tuple[Trial, ...] | None = None
+    negativity: float = 0.0
 
     def with_outcome(self, outcome: str) -> list[Trial]:
         """The trials that ended in this way."""
@@ -66,8 +75,65 @@ class ModelTests:
         return measures
 
 
+class OnModel(NamedTuple):
+    """The loop around a fitted ODE, and how far that model can be trusted."""
+
+    stability: Stability
+    tests: ModelTests
+
+
+def try_on_ode(
+    task: ProblemTask, ode: FittedODE, controller: Controller, visited: Tensor, error: float
+) -> OnModel:
+    """The tests of a controller on the ODE of a log, and on the other members of its ensemble.
+
+    The rollouts start at some of the deviations `visited`, (N, n). `error` is the model's on
+    held-out steps.
+    """
+    starts = visited[:: 1 + len(visited) // _STARTS]
+    stability = stability_on(task, ode, controller, starts)
+
+    # A failure is looked for wherever the model's was, since it may be at a single start.
+    if stability.stable:
+        starts = starts[::3]
+    # The first member was fitted to all the data, and is the model itself.
+    members = [FittedODE(ode.n_states, ode.n_inputs, [member]) for member in ode.members[1:]]
+    agrees = all(
+        stability_on(task, member, controller, starts).stable == stability.stable
+        for member in members
+    )
+    doubt = doubt_along(task, ode, controller, stability)
+    return OnModel(stability, ModelTests(error, doubt, agrees))
+
+
+def states_to_start_from(task: ProblemTask, states: Tensor) -> Tensor:
+    """Those of a log's deviations, (N, n), that lie in the region; or all, if none does."""
+    visited = task.region.wrap(states)
+    inside = visited[task.region.scaled_distance(visited) <= 1]
+    return inside if len(inside) else visited
+
+
+def sizes_for_prediction(task: ProblemTask, states: Tensor) -> Tensor:
+    """The sizes, (n,), against which the prediction of a log's deviations, (N, n), is measured."""
+    return task.region.wrap(states).abs().amax(0).minimum(task.region.scale)
+
+
+def stability_on(
+    task: ProblemTask, ode: FittedODE, controller: Controller, starts: Tensor
+) -> Stability:
+    """Whether the loop around the ODE comes to rest from the deviations `starts`, (N, n).
+
+    Under a wrong trim it rests off the set point. The paths are then deviations from that rest.
+    """
+    rest = loop_rest(task, ode, controller, Point(task.region.scale, task.natural_input()))
+    if rest is None:
+        return Stability(False, math.nan, "the loop finds no rest near the set point")
+    starts = starts + (task.problem.set_point - rest.x)
+    return check_stability(on_model(task, ode, rest), controller, starts=starts)
+
+
 def doubt_along(
-    source: FittedSimulator, controller: Controller, stability: Stability
+    task: ProblemTask, ode: FittedODE, controller: Controller, stability: Stability
 ) -> float | None:
     """The model's relative uncertainty along the rollouts that returned, or None if none did."""
     if stability.returns is None:
@@ -75,17 +141,12 @@ def doubt_along(
     x = stability.returns.visited(_STATES_ALONG_PATHS)
     if len(x) == 0:
         return None
-    u = feedback_of(source.task, controller)(x)
-    return float(torch.quantile(source.doubt(x, u), _UNCERTAINTY_QUANTILE))
+    u = feedback_of(task, controller)(x)
+    doubt = ode.uncertainty(x + task.problem.set_point, u + task.problem.trim)
+    return float(torch.quantile(doubt, _UNCERTAINTY_QUANTILE))
 
 
-def ensemble_agrees(
-    task: ProblemTask, ode: FittedODE, controller: Controller, starts: Tensor
-) -> bool:
-    """Whether the loop returns from the deviations `starts` on each model of a part of the data."""
-    # The first member was fitted to all the data, and is the model itself.
-    for member in ode.members[1:]:
-        model = FittedODE(ode.n_states, ode.n_inputs, [member])
-        if not check_stability(on_model(task, model), controller, starts=starts).stable:
-            return False
-    return True
+def negativity_at(critic: nn.Module, x: Tensor) -> float:
+    """How far the critic dips below zero at the deviations x, relative to its largest size."""
+    values = critic(x)
+    return max(0.0, float(-values.min() / values.abs().max().clamp_min(tiny(x))))

@@ -8,37 +8,36 @@ It asks these questions in turn, and the first answer "no" gives the verdict:
 4. Is the loop shown to be stable, and to meet that requirement? If not, it is `not_stabilizing`.
 5. Is there no objection to calling the controller optimal? If there is one, it is `suboptimal`.
 
-Otherwise it has `converged`. Last, a user's checks may lower the verdict.
+Otherwise it has `converged`. A critic that is clearly negative is no success either. Last, the
+tests that all routes on data share may lower the verdict, and so may a user's checks.
 
 A measure may be NaN, which must not pass. That is why some tests read `not measure <= threshold`.
 """
 
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from sirl_torch.checks.check import Finding
 from sirl_torch.checks.criteria import Criteria, criteria_or_default
+from sirl_torch.checks.data_verdict import with_data_tests
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation
 from sirl_torch.checks.judgement import RICHER_NETWORKS, Judgement, Objection
-from sirl_torch.checks.log_stability import LogTests
+from sirl_torch.checks.log_verdict import (
+    how_to_stabilise_on_log,
+    more_data,
+    objections_to_a_design,
+    objections_to_the_hold,
+    objections_to_the_samples,
+)
 from sirl_torch.checks.model_verdict import judged_on_model
 from sirl_torch.checks.optimality import NEGATIVE_CRITIC, Optimality
 from sirl_torch.checks.stability import Stability
-from sirl_torch.identification.linear.log_models import MOST_HIDDEN_SHARE
 
 _MORE_EXCITATION = "raise exploration.amplitude, vary the starts (episodes.length) or run longer"
 _NEW_LOG = "record a log with an independent random signal added to every input"
-_LONGER_LOG = (
-    "record longer near the set point, with larger random steps added to every input, some "
-    "held briefly and some for as long as the plant takes to respond"
-)
-_CHECK_SET_POINT = "check problem.set_point, leave problem.trim unset, or set problem.track=true"
-_AS_OUTPUTS = "name these columns as data.outputs, not data.states"
 _ABOUT_STAGES = (
     "the policy is learned for the plant without your stages, so to compensate for a lag, add its "
     "state to the plant"
@@ -48,10 +47,11 @@ _ABOUT_STAGES = (
 def judge(evidence: Evidence, criteria: Criteria | None = None) -> Judgement:
     """The verdict on this evidence. It runs no test, and depends on nothing but its arguments."""
     criteria = criteria_or_default(criteria)
-    judgement = _by_built_in_tests(evidence.under(criteria), criteria)
-    if evidence.log is not None and _hides_state(evidence.log):
-        # Whatever else is wrong, this must be mended first.
-        judgement = replace(judgement, advice=_advice_on_hidden_state(evidence.log))
+    evidence = evidence.under(criteria)
+    judgement = _by_built_in_tests(evidence, criteria)
+    if judgement.ok and evidence.negativity > criteria.clear_negativity:
+        judgement = _with_negative_critic(evidence)
+    judgement = with_data_tests(judgement, evidence, criteria)
     return _lowered(judgement, evidence.findings)
 
 
@@ -64,14 +64,13 @@ def _by_built_in_tests(evidence: Evidence, criteria: Criteria) -> Judgement:
         return infeasible
 
     if lack := _lack_of_excitation(evidence, criteria):
-        is_recorded = evidence.log is not None or evidence.on_model is not None
-        return Judgement("under_excited", lack, _NEW_LOG if is_recorded else _MORE_EXCITATION)
+        return Judgement("under_excited", lack, _how_to_excite(evidence))
 
     if evidence.stability is None:
         return Judgement("not_stabilizing", "stability was not tested")
     if evidence.on_model is not None:
         return judged_on_model(evidence.stability, evidence.on_model, criteria)
-    if unstable := _lack_of_stability(evidence, evidence.stability, criteria):
+    if unstable := _lack_of_stability(evidence, evidence.stability):
         return unstable
     if requirement is not None and (unmet := requirement.unmet(evidence.optimality, criteria)):
         return unmet
@@ -88,6 +87,21 @@ def _diverged(seconds: float) -> Judgement:
         f"the state or the weights escaped after {seconds:.4g} s; the last sound weights are kept",
         "use law=replay, set episodes.bound, or lower the rate or the amplitude",
     )
+
+
+def _with_negative_critic(evidence: Evidence) -> Judgement:
+    """The verdict on a loop that passed its tests, with a critic that cannot be its value.
+
+    The loop was not seen to fail, so this is not `not_stabilizing`.
+    """
+    reason = (
+        f"the loop passed its tests, but the critic falls below zero by {evidence.negativity:.0%} "
+        "of its largest size; no cost is negative, so the data have not determined the value"
+    )
+    if evidence.is_recorded:
+        return Judgement("under_excited", reason, f"use other networks, or {more_data(evidence)}")
+    advice = "check that the plant has no noise and that the region suits the networks"
+    return Judgement("under_excited", reason, advice)
 
 
 def _is_solved(evidence: Evidence, criteria: Criteria) -> bool:
@@ -139,6 +153,12 @@ def _lack_of_excitation(evidence: Evidence, criteria: Criteria) -> str | None:
     return None
 
 
+def _how_to_excite(evidence: Evidence) -> str:
+    if evidence.is_from_rig:
+        return "take more steps, with a larger amplitude"
+    return _NEW_LOG if evidence.is_recorded else _MORE_EXCITATION
+
+
 def _least_independence(excitation: Excitation, is_solved: bool, criteria: Criteria) -> float:
     """The share of each input that must be no feedback."""
     if excitation.noise is None:
@@ -156,21 +176,15 @@ def _names(names: Sequence[str], chosen: Tensor) -> str:
 # Is the loop shown to be stable?
 
 
-def _lack_of_stability(
-    evidence: Evidence, stability: Stability, criteria: Criteria
-) -> Judgement | None:
+def _lack_of_stability(evidence: Evidence, stability: Stability) -> Judgement | None:
     """The verdict if the loop is not shown to be stable, and otherwise None."""
-    log = evidence.log
-    if log is not None and stability.stable is None:
-        return Judgement("under_excited", stability.reason, _LONGER_LOG)
+    if evidence.from_log and stability.stable is None:
+        return Judgement("under_excited", stability.reason, more_data(evidence))
     if not stability.stable:
         advice = stability.advice or _how_to_stabilise(evidence)
         if evidence.has_user_stages:
             advice = f"{_ABOUT_STAGES}; if the loop fails without them too, {advice}"
         return Judgement("not_stabilizing", stability.reason, advice)
-    if log is not None and _exceeds(log.steady_offset, criteria.far_offset):
-        reason = f"{_offset(log)}, where the log does not go"
-        return Judgement("under_excited", reason, _CHECK_SET_POINT)
     return None
 
 
@@ -182,15 +196,16 @@ def _how_to_stabilise(evidence: Evidence) -> str:
             "use fit or law=replay, which follow the stabilising root; if they fail too, try "
             "richer networks or a smaller region, and check that the plant can be stabilised"
         )
-    if evidence.optimality is None:
-        return f"raise problem.R, or {_LONGER_LOG}"
-    return f"raise problem.R; {_how_to_suit_the_samples(evidence.log)}; or try data.outputs"
+    return how_to_stabilise_on_log(evidence, evidence.log)
 
 
 def _what_is_shown(evidence: Evidence) -> str:
     """The words with which every success begins."""
     words = "the loop is stable"
-    if evidence.from_log:
+    if evidence.from_log and evidence.stability is not None and evidence.stability.reason:
+        # The linear models of the log were not enough, and a fitted ODE has shown it.
+        words = evidence.stability.reason
+    elif evidence.from_log:
         words += " on every model that fits the log"
     if evidence.requirement is not None:
         words += f" and {evidence.requirement.achievement()}"
@@ -202,7 +217,7 @@ def _what_is_shown(evidence: Evidence) -> str:
 
 def _objections(evidence: Evidence, criteria: Criteria) -> Iterator[Objection]:
     """What speaks against `converged`. The verdict names the first, so causes precede effects."""
-    if _exceeds(evidence.learning_reach, 1):
+    if evidence.learning_reach is not None and evidence.learning_reach > 1:
         yield Objection(
             "the state left its limits while learning",
             "lower exploration.amplitude, start nearer the set point, and keep safety_filter on",
@@ -213,8 +228,10 @@ def _objections(evidence: Evidence, criteria: Criteria) -> Iterator[Objection]:
         yield Objection("it is not shown to be the best controller with your stages", _ABOUT_STAGES)
     if evidence.requirement is not None:
         yield from evidence.requirement.objections()
-    if evidence.log is not None:
-        yield from _objections_to_the_log(evidence, evidence.log, criteria)
+    if evidence.log is not None and not _is_solved(evidence, criteria):
+        yield from objections_to_the_samples(evidence, evidence.log, criteria)
+    if not evidence.has_root:
+        yield Objection("no solution of the Bellman equation fits the log", more_data(evidence))
 
     returns = evidence.returns
     if returns is not None and returns.rest_distance > criteria.rest_distance:
@@ -224,26 +241,9 @@ def _objections(evidence: Evidence, criteria: Criteria) -> Iterator[Objection]:
         )
 
     if evidence.optimality is None:
-        yield from _objections_to_a_design(evidence.log, criteria)
+        yield from objections_to_a_design(evidence, criteria)
     else:
         yield from _objections_to_the_networks(evidence, evidence.optimality, criteria)
-
-
-def _objections_to_the_log(
-    evidence: Evidence, log: LogTests, criteria: Criteria
-) -> Iterator[Objection]:
-    if _hides_state(log):
-        yield Objection("the logged states are not the whole state")
-    if _acts_late(log, criteria):
-        yield Objection(f"the inputs seem to act about {log.delay_seconds:.3g} s late", _AS_OUTPUTS)
-    if log.of_states and log.hidden_state is None:
-        reason = "the log is too short to show that its states are the whole state"
-        yield Objection(reason, _LONGER_LOG)
-    if _exceeds(log.steady_offset, criteria.near_offset):
-        yield Objection(_offset(log), _CHECK_SET_POINT)
-    if _exceeds(log.sampling_error, criteria.sampling_error) and not _is_solved(evidence, criteria):
-        reason = f"coarse samples put the gain off by {log.sampling_error:.1%}"
-        yield Objection(reason, _how_to_suit_the_samples(log))
 
 
 def _objections_to_the_networks(
@@ -260,18 +260,8 @@ def _objections_to_the_networks(
     allowed_negativity = criteria.negativity if log is None else criteria.negativity_on_log
     if optimality.negativity > allowed_negativity:
         yield Objection(NEGATIVE_CRITIC, _how_to_improve(evidence, optimality, criteria))
-    if log is not None and (excess := _excess_cost(log, criteria)):
-        yield Objection(f"held at the log's period it {excess}", _how_to_suit_the_samples(log))
-
-
-def _objections_to_a_design(log: LogTests | None, criteria: Criteria) -> Iterator[Objection]:
-    """Those to a controller with no residual, which only its cost on a model can vouch for."""
-    if log is not None and (excess := _excess_cost(log, criteria)):
-        yield Objection(f"it {excess}", _LONGER_LOG)
-    if log is not None and log.nonlinear:
-        yield Objection("the plant is not linear, and the controller is", "keep near the set point")
-    if log is None or log.excess_cost is None:
-        yield Objection("it is not shown to be optimal", "take more steps, or a smaller amplitude")
+    if log is not None:
+        yield from objections_to_the_hold(evidence, log, criteria)
 
 
 def _how_to_improve(evidence: Evidence, optimality: Optimality, criteria: Criteria) -> str:
@@ -298,53 +288,6 @@ def _accuracy(evidence: Evidence) -> str:
     if evidence.returns is not None and evidence.returns.limit_reach is not None:
         words += ", for the cost with its barrier and within what the filter allows"
     return words
-
-
-# What a log's tests mean.
-
-
-def _exceeds(measure: float | None, threshold: float) -> bool:
-    """Whether a measure was taken, and is above the threshold."""
-    return measure is not None and measure > threshold
-
-
-def _hides_state(log: LogTests) -> bool:
-    return _exceeds(log.hidden_state, MOST_HIDDEN_SHARE)
-
-
-def _advice_on_hidden_state(log: LogTests) -> str:
-    cause = f"a delay of about {log.delay_seconds:.3g} s" if log.delay else "a hidden state"
-    return (
-        f"the past predicts {log.hidden_state:.0%} of a state's motion that the present does not, "
-        f"as {cause} would; {_AS_OUTPUTS}"
-    )
-
-
-def _acts_late(log: LogTests, criteria: Criteria) -> bool:
-    """Whether the inputs' delay matters beside the loop's margin.
-
-    Noise can hide a delay from the test for a hidden state. A design on outputs allows for it.
-    """
-    if not log.of_states or log.margins is None:
-        return False
-    return log.delay_seconds > criteria.delay * log.margins.delay_margin
-
-
-def _offset(log: LogTests) -> str:
-    return f"the loop comes to rest {log.steady_offset:.2g} standard deviations off the set point"
-
-
-def _excess_cost(log: LogTests, criteria: Criteria) -> str | None:
-    """Words that follow "it", if the controller may cost too much on the log's models."""
-    if log.excess_cost is None or log.excess_cost <= criteria.excess_cost:
-        return None
-    if log.excess_cost == math.inf:
-        return "could not be compared with an optimum"
-    return f"may cost {log.excess_cost:.1%} more than the optimum"
-
-
-def _how_to_suit_the_samples(log: LogTests) -> str:
-    return f"log faster, or set period={log.period:.3g} for a controller that suits this rate"
 
 
 # A user's checks.

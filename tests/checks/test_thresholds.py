@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
@@ -9,12 +10,13 @@ import sirl_torch as sirl
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation
 from sirl_torch.checks.log_stability import LogTests
+from sirl_torch.checks.on_data import DataTests, LateLoop
 from sirl_torch.checks.on_model import ModelTests
 from sirl_torch.checks.optimality import Optimality
+from sirl_torch.checks.rest import Rest
 from sirl_torch.checks.returns import Returns
 from sirl_torch.checks.stability import Stability
 from sirl_torch.checks.verdict import judge
-from sirl_torch.control.linear.loop import Margins
 from sirl_torch.problems.games.checks import Attenuation
 from sirl_torch.reporting.candidates import Candidate, best_of
 from sirl_torch.reporting.run import Run
@@ -23,7 +25,8 @@ TASK = sirl.ProblemTask.of(sirl.make_problem("double_integrator"))
 ONE = torch.ones(1, dtype=torch.float64)
 SOLVED = Optimality(0.0, 0.0, 0.0, 0.0, 0.0)
 EXCITED = Excitation(TASK, torch.ones(4, 2, dtype=torch.float64), ONE)
-TESTS = LogTests(period=0.1, of_states=True, lags=1, delay=0, stable_share=1.0, hidden_state=0.0)
+TESTS = LogTests(period=0.1, lags=1, stable_share=1.0)
+DATA = DataTests(period=0.1, of_states=True, hidden_state=0.0)
 
 
 def plant(optimality=(), excitation=(), **others):
@@ -38,6 +41,17 @@ def plant(optimality=(), excitation=(), **others):
 
 def log(optimality=(), excitation=(), **tests):
     return plant(optimality, {"noise": 0.0, **dict(excitation)}, log=replace(TESTS, **tests))
+
+
+def data(**tests):
+    return replace(log(), data=replace(DATA, **tests))
+
+
+def off_by(distance):
+    one = np.ones(1)
+    offsets = {"offset": distance * one, "offset_under_best_trim": 0 * one}
+    trims = {"trim": one, "best_trim": 2 * one}
+    return data(rest=Rest(names=("x1",), sizes=one, **offsets, **trims, is_certain=True))
 
 
 def nonlinear_log(**optimality):
@@ -60,11 +74,12 @@ def unsolved(**excitation):
 
 
 def late(share):
-    return log(delay=1, margins=Margins(2.0, 0.0, 60.0, TESTS.period / share))
+    loop = LateLoop(growth=-1.0, worst_growth=-1.0, delay_margin=0.1 / share)
+    return data(dead_time=0.1, longest_dead_time=0.1, late_loop=loop)
 
 
-def on_model(prediction_error=0.0, doubt=0.0):
-    tests = ModelTests(prediction_error, doubt, ensemble_agrees=True)
+def on_model(prediction_error=0.0, doubt=0.0, negativity=0.0):
+    tests = ModelTests(prediction_error, doubt, ensemble_agrees=True, negativity=negativity)
     return Evidence(stability=Stability(True, -1.0), on_model=tests)
 
 
@@ -74,6 +89,9 @@ THRESHOLDS = {
     "residual": (lambda v: plant({"residual": v}), 0.02, GOOD, FAIR),
     "value gap": (lambda v: plant({"value_gap": v}), 0.01, GOOD, FAIR),
     "negativity": (lambda v: plant({"negativity": v}), 0.01, GOOD, FAIR),
+    "clear negativity": (lambda v: plant({"negativity": v}), 0.5, FAIR, UNEXCITED),
+    "log: clear negativity": (lambda v: log({"negativity": v}), 0.5, FAIR, UNEXCITED),
+    "model: clear negativity": (lambda v: on_model(negativity=v), 0.5, FAIR, UNEXCITED),
     "rest distance": (resting, 0.05, GOOD, FAIR),
     "reach while learning": (lambda v: plant(learning_reach=v), 1, GOOD, FAIR),
     "level reached": (lambda v: game(reached=1 + v), 0.001, GOOD, UNSTABLE),
@@ -91,10 +109,10 @@ THRESHOLDS = {
     "log: noisy residual": (lambda v: log({"residual": v}, {"noise": 0.01}), 0.405, GOOD, FAIR),
     "log: negativity": (lambda v: log({"negativity": v}), 0.05, GOOD, FAIR),
     "log: excess cost": (lambda v: log(excess_cost=v), 0.035, GOOD, FAIR),
-    "log: hidden state": (lambda v: log(hidden_state=v), 0.03, GOOD, FAIR),
+    "log: hidden state": (lambda v: data(hidden_state=v), 0.03, GOOD, FAIR),
     "log: delay": (late, 0.1, GOOD, FAIR),
-    "log: near offset": (lambda v: log(steady_offset=v), 0.1, GOOD, FAIR),
-    "log: far offset": (lambda v: log(steady_offset=v), 3, FAIR, UNEXCITED),
+    "log: near offset": (off_by, 0.1, GOOD, FAIR),
+    "log: far offset": (off_by, 3, FAIR, UNEXCITED),
     "log: independence": (
         lambda v: log({"residual": 1}, {"independence": v * ONE}),
         0.02,
@@ -108,8 +126,8 @@ THRESHOLDS = {
         UNEXCITED,
         GOOD,
     ),
-    "nonlinear log: rising": (lambda v: nonlinear_log(rising=v), 0.3, GOOD, UNSTABLE),
-    "nonlinear log: negativity": (lambda v: nonlinear_log(negativity=v), 0.05, GOOD, UNSTABLE),
+    "nonlinear log: rising": (lambda v: nonlinear_log(rising=v), 0.3, GOOD, UNEXCITED),
+    "nonlinear log: negativity": (lambda v: nonlinear_log(negativity=v), 0.05, GOOD, UNEXCITED),
     "model: prediction error": (lambda v: on_model(prediction_error=v), 0.05, FAIR, UNEXCITED),
     "model: uncertainty": (lambda v: on_model(doubt=v), 0.15, FAIR, UNEXCITED),
 }
@@ -119,6 +137,7 @@ ROW_OF_CRITERION = {
     "residual": "residual of a game",
     "value_gap": "value gap",
     "negativity": "negativity",
+    "clear_negativity": "clear negativity",
     "rest_distance": "rest distance",
     "independence": "independence",
     "movement": "movement",

@@ -15,7 +15,13 @@ from sirl_torch.algorithms.rounds import PlanRunner
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_log
 from sirl_torch.checks.gathering import on_plant
-from sirl_torch.checks.on_model import ModelTests, ensemble_agrees
+from sirl_torch.checks.on_data import measure_on_data
+from sirl_torch.checks.on_model import (
+    negativity_at,
+    sizes_for_prediction,
+    states_to_start_from,
+    try_on_ode,
+)
 from sirl_torch.identification.learning.surrogate import Surrogate
 from sirl_torch.identification.ode.collocation import Steps
 from sirl_torch.identification.ode.model import prediction_error
@@ -26,9 +32,6 @@ from sirl_torch.sources.probe import probe
 from sirl_torch.sources.simulator import Simulator
 from sirl_torch.sources.source import Source
 
-# The loop is tried on the model from about this many states of a log, and on each other member of
-# the ensemble from every third of them.
-_STARTS = 48
 # One part of a log in this many is held out, to measure the model's predictions.
 _FOLDS = 5
 # A simulator is run for this many single steps at a time, and so many of a log's are predicted.
@@ -56,28 +59,25 @@ def best_on_ode(runner: PlanRunner, source: Source) -> Candidate:
 def _from_log(runner: PlanRunner, log: Log, surrogate: Surrogate) -> Candidate:
     """With no plant to try them on, the controllers are tested on the model and its ensemble."""
     task = log.task
-    steps = surrogate.in_plant_coordinates(Steps.of(log.data, task.region.angles))
-    visited = task.region.wrap(log.data.states)
-    state_sizes = visited.abs().amax(0).minimum(task.region.scale)
-    error = _held_out_error(surrogate, steps, state_sizes)
-    surrogate.fit(steps)
+    logged = surrogate.in_plant_coordinates(Steps.of(log.data, task.region.angles))
+    steps = surrogate.study(logged)
+    error = _held_out_error(surrogate, steps, sizes_for_prediction(task, log.data.states))
+    surrogate.fit_at_rest(steps)
 
-    inside = visited[task.region.scaled_distance(visited) <= 1]
-    if len(inside):
-        visited = inside
+    visited = states_to_start_from(task, log.data.states)
     surrogate.learn_around(visited, visited)
-    starts = visited[:: 1 + len(visited) // _STARTS]
     excitation = of_log(log)
 
     def test(networks: ProblemActorCritic, solution: Solution, source: Source) -> Candidate:
         critic, actor = networks.networks(solution.weights)
         controller = task.controller(actor)
-        stability = surrogate.stability(controller, starts)
-        agrees = stability.stable
-        if agrees:
-            agrees = ensemble_agrees(task, surrogate.ode, controller, starts[::3])
-        tests = ModelTests(error, surrogate.uncertainty(controller, stability), agrees)
-        evidence = Evidence(stability=stability, excitation=excitation, on_model=tests)
+        stability, tests = try_on_ode(task, surrogate.ode, controller, visited, error)
+        evidence = Evidence(
+            stability=stability,
+            excitation=excitation,
+            on_model=replace(tests, negativity=negativity_at(critic, visited)),
+            data=measure_on_data(task, log.data, controller, surrogate.ode),
+        )
         return Candidate((critic, actor), evidence, period=task.period)
 
     return runner.best([surrogate.simulator], test)
@@ -86,7 +86,7 @@ def _from_log(runner: PlanRunner, log: Log, surrogate: Surrogate) -> Candidate:
 def _held_out_error(surrogate: Surrogate, steps: Steps, state_sizes: Tensor) -> float:
     """How well a model of most of the steps predicts the others."""
     is_held_out = steps.fold(_FOLDS // 2, _FOLDS)
-    surrogate.fit(steps.select(~is_held_out))
+    surrogate.fit_at_rest(steps.select(~is_held_out))
     unseen = steps.select(is_held_out).thinned(_STEPS)
     return prediction_error(unseen, surrogate.ode.predicted(unseen), state_sizes)
 
@@ -95,14 +95,14 @@ def _from_simulator(runner: PlanRunner, plant: Simulator, surrogate: Surrogate) 
     """The rounds are compared on the model, and the best one is judged on the simulator itself."""
     sampler = _Sampler(plant, surrogate, runner.options.seed)
     steps = sampler.over_region()
-    surrogate.fit(steps)
+    surrogate.fit_at_rest(steps)
     test_on_model = SolutionTest(runner.run, Budget())
     best = runner.best([surrogate.simulator], test_on_model)
 
     # If the model is poor where the controller goes, it gets steps from there and one more solve.
     on_paths = None if runner.run.interrupted else sampler.along_paths(best)
     if on_paths is not None and _misses(surrogate, on_paths):
-        surrogate.fit(Steps(*map(torch.cat, zip(steps, on_paths, strict=True))))
+        surrogate.fit_at_rest(Steps(*map(torch.cat, zip(steps, on_paths, strict=True))))
         best = runner.best([surrogate.simulator], test_on_model)
     return _judged_on_plant(best, runner, plant)
 

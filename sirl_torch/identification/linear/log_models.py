@@ -33,6 +33,10 @@ _ROWS_PER_CUBIC_WEIGHT = 4
 # A model with more lags than the criterion asks for needs this many rows for each weight.
 _ROWS_PER_SURPLUS_WEIGHT = 25
 
+# An input is smooth if so many of its past samples predict it to within this share of its steps.
+_SMOOTHNESS_LAGS = 12
+_SMOOTH = 0.05
+
 # A controller acts on recent samples, so the test for feedback looks back only this far.
 _FEEDBACK_LAGS = 5
 # Feedback must stand out from chance by this many standard deviations of a chi-square.
@@ -63,16 +67,31 @@ class LogModels:
     def autoregression(self) -> Autoregression:
         """The main autoregression, with the nonlinear terms that a log of states shows."""
         series, rates = self.series, self.derivative_fit
-        if rates is None or rates.degree == 1 or rates.hidden.max() > MOST_HIDDEN_SHARE:
+        if rates is None or rates.hidden.max() > MOST_HIDDEN_SHARE:
+            return Autoregression.chosen(series)
+        if rates.degree == 1 and not self.has_smooth_input:
             return Autoregression.chosen(series)
 
         nonlinear = nonlinear_terms(series.y / spread(series.y), series.u, rates.degree)
         one_lag = Autoregression(series, 1, nonlinear)
         motion = spread(series.y[one_lag.rows] - series.y[one_lag.rows - 1])
-        # More lags would only extrapolate the little that the polynomial misses.
+        # More lags would only extrapolate the little that one lag misses, to states or to
+        # frequencies that the log does not hold.
         if (one_lag.errors.std(0) <= MOST_HIDDEN_SHARE * motion).all():
             return one_lag
         return Autoregression.chosen(series, nonlinear)
+
+    @cached_property
+    def has_smooth_input(self) -> bool:
+        """Whether an input's own past predicts it, so that it leaves fast motions unexcited."""
+        series = self.series
+        lags = min(most_lags(series), _SMOOTHNESS_LAGS)
+        rows = series.rows_after(lags)
+        past_inputs = series.past(rows, lags)[..., series.n_outputs :].reshape(len(rows), -1)
+        regressors = np.hstack([np.ones((len(rows), 1)), past_inputs])
+        errors = np.sqrt(_squared_error(regressors, series.u[rows]) / len(rows))
+        steps = spread(series.u[rows] - series.u[rows - 1])
+        return bool((errors < _SMOOTH * steps).any())
 
     @cached_property
     def with_cubic_terms(self) -> Autoregression | None:
@@ -95,22 +114,28 @@ class LogModels:
         penalty = series.n_outputs * n_terms * np.log(n_rows) / n_rows
         return cubic if improvement > penalty else None
 
+    @property
+    def near_set_point(self) -> Autoregression:
+        """The autoregression whose linear part describes the plant best at the set point.
+
+        Where the log shows curvature, a linear fit describes the mean over its whole travel.
+        """
+        return self.with_cubic_terms or self.autoregression
+
     @cached_property
     def autoregressions(self) -> list[Autoregression]:
         """The autoregressions on which a controller is tried.
 
-        The main one is first. Where the log supports them, one with cubic terms follows, and one
-        with up to twice the lags.
+        The best one is first. Where the log supports it, one with up to twice the lags follows.
         """
-        main = self.autoregression
-        autoregressions = [main]
-        if self.with_cubic_terms is not None:
-            autoregressions.append(self.with_cubic_terms)
+        best = self.near_set_point
         affordable_lags = most_lags(self.series, rows_per_weight=_ROWS_PER_SURPLUS_WEIGHT)
-        lags = min(2 * main.lags, affordable_lags)
-        if lags > main.lags and main.n_nonlinear == 0 and not main.is_exact:
-            autoregressions.append(Autoregression(self.series, lags))
-        return autoregressions
+        lags = min(2 * best.lags, affordable_lags)
+        if lags <= best.lags or best.n_nonlinear > 0 or best.is_exact:
+            return [best]
+        if self.has_smooth_input and best.lags == 1:
+            return [best]
+        return [best, Autoregression(self.series, lags)]
 
     @cached_property
     def has_feedback(self) -> bool:
@@ -178,11 +203,16 @@ def _squared_error(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return (errors**2).sum(0)
 
 
-_MODELS_BY_LOG: WeakKeyDictionary[Log, LogModels] = WeakKeyDictionary()
+_MODELS_BY_DATA: WeakKeyDictionary[Trajectories, LogModels] = WeakKeyDictionary()
+
+
+def models_of_data(data: Trajectories) -> LogModels:
+    """The models of these data. They are fitted once, however many controllers are tested."""
+    if data not in _MODELS_BY_DATA:
+        _MODELS_BY_DATA[data] = LogModels(data)
+    return _MODELS_BY_DATA[data]
 
 
 def models_of(log: Log) -> LogModels:
-    """The models of a log. They are fitted once, however many controllers are tested on them."""
-    if log not in _MODELS_BY_LOG:
-        _MODELS_BY_LOG[log] = LogModels(log.data)
-    return _MODELS_BY_LOG[log]
+    """The models of the rows that a log uses."""
+    return models_of_data(log.data)

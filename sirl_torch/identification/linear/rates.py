@@ -98,14 +98,27 @@ class DerivativeFit:
         return Predictor.of_states(np.eye(n) + from_x, from_u, period, drift[:, 0])
 
 
-def fit_rates(series: Series) -> DerivativeFit | None:
-    """The fit at the window length that pins the slopes best, or None if the log is too short."""
+def fit_rates(
+    series: Series, known: np.ndarray | None = None, logged: np.ndarray | None = None
+) -> DerivativeFit | None:
+    """The fit at the window length that pins the slopes best, or None if the log is too short.
+
+    Args:
+        series: The log.
+        known: (N, n), another model's mean dx/dt over each step. The fit is then to the rest.
+        logged: (N, k), as they were logged, the inputs that the series holds shifted by a dead
+            time. What they still predict is the work of a hidden state.
+    """
+    if logged is None:
+        logged = np.zeros((len(series), 0))
+    if known is None:
+        known = np.zeros_like(series.y)
     fewest_windows = _WINDOWS_PER_LINEAR_TERM * (1 + series.n_outputs + series.n_inputs)
     fits = []
     for length in _WINDOW_LENGTHS:
         windows = _TaperedWindows(series, length)
         if windows.n_independent >= fewest_windows:
-            fits.append(_fit(series, windows))
+            fits.append(_fit(series, windows, known, logged))
     if not fits:
         return None
 
@@ -113,6 +126,8 @@ def fit_rates(series: Series) -> DerivativeFit | None:
     term_scale = np.hstack([1, state_scale, spread(series.u)])
     best = min(fits, key=lambda fit: np.linalg.norm(fit.std * term_scale / state_scale[:, None]))
 
+    # What a polynomial of too low a degree misses would pass for a hidden state.
+    fits = [fit for fit in fits if fit.degree >= best.degree]
     # Where noise drowns the motion, feedback of that noise would pass for a hidden state.
     allowed_noise = max(_MOST_NOISE_SHARE, min(fit.noise_share for fit in fits))
     hidden = np.max([fit.hidden for fit in fits if fit.noise_share <= allowed_noise], axis=0)
@@ -170,7 +185,9 @@ class _TaperedWindows:
         return np.sum(weighted, axis=0)
 
 
-def _fit(series: Series, windows: _TaperedWindows) -> DerivativeFit:
+def _fit(
+    series: Series, windows: _TaperedWindows, known: np.ndarray, logged: np.ndarray
+) -> DerivativeFit:
     """The fit by instrumental variables on windows of one length."""
     # The fit is in units of the states' distance from the origin and of the inputs' spread.
     state_units = np.sqrt((series.y**2).mean(0))
@@ -182,10 +199,11 @@ def _fit(series: Series, windows: _TaperedWindows) -> DerivativeFit:
     next_x = np.roll(x, -1, axis=0)
     velocities = windows.mean((next_x - x) / series.steps[:, None])
     speed = spread(velocities)
-    degree, regressors = _choose_polynomial(windows, (x + next_x) / 2, u, velocities)
+    velocities = velocities - windows.mean(known / state_units)
+    degree, regressors = _choose_polynomial(windows, (x + next_x) / 2, u, velocities, speed)
 
     # This is two-stage least squares, with the weights as a linear map of the velocities.
-    instruments = _instrument_basis(windows, x, u, degree)
+    instruments = _instrument_basis(windows, x, u, logged, degree)
     estimator = regress(instruments.T @ regressors, instruments.T)
     weights = estimator @ velocities
     errors = velocities - regressors @ weights
@@ -213,11 +231,15 @@ def _terms(x: np.ndarray, u: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _choose_polynomial(
-    windows: _TaperedWindows, x: np.ndarray, u: np.ndarray, velocities: np.ndarray
+    windows: _TaperedWindows,
+    x: np.ndarray,
+    u: np.ndarray,
+    velocities: np.ndarray,
+    speed: np.ndarray,
 ) -> tuple[int, np.ndarray]:
     """The lowest degree that fits nearly as well as any, and its terms' means over the windows.
 
-    x and u are those at the middle of each step.
+    x and u are those at the middle of each step. Each state's misfit counts by its `speed`.
     """
     n = x.shape[1]
     m = u.shape[1]
@@ -228,8 +250,6 @@ def _choose_polynomial(
         terms_of_g = m * math.comb(n + degree - 1, n)
         if terms_of_f + terms_of_g <= most_terms:
             degrees.append(degree)
-
-    speed = spread(velocities)
 
     def misfit(regressors: np.ndarray) -> float:
         errors = velocities - regressors @ regress(regressors, velocities)
@@ -245,17 +265,18 @@ def _choose_polynomial(
 
 
 def _instrument_basis(
-    windows: _TaperedWindows, x: np.ndarray, u: np.ndarray, degree: int
+    windows: _TaperedWindows, x: np.ndarray, u: np.ndarray, logged: np.ndarray, degree: int
 ) -> np.ndarray:
     """An orthonormal basis, (windows, k), of signals that noise on x inside a window cannot touch.
 
     They are the polynomial's terms at the sample before the window, earlier samples of x and u, and
-    the inputs inside the window.
+    the inputs inside the window. The `logged` inputs count among the last two.
     """
     starts = windows.starts
     terms_before = _terms(x[starts - 1], windows.mean(u), degree)
 
-    samples = np.hstack([x, u])
+    inputs = np.hstack([u, logged])
+    samples = np.hstack([x, inputs])
     most_instruments = min(windows.n_independent / _WINDOWS_PER_INSTRUMENT, _MOST_PAST_INSTRUMENTS)
     most_lags = max(1, int(most_instruments // samples.shape[1]))
     n_lags = min(len(windows.lags), most_lags)
@@ -263,7 +284,7 @@ def _instrument_basis(
     past = samples[starts[:, None] - windows.lags[evenly_picked]].reshape(len(starts), -1)
 
     parts = np.array_split(np.arange(windows.length), min(windows.length, _INPUT_PARTS))
-    inputs_inside = [u[starts[:, None] + part].mean(1) for part in parts]
+    inputs_inside = [inputs[starts[:, None] + part].mean(1) for part in parts]
 
     instruments = np.hstack([terms_before, past, *inputs_inside])
     return leading_directions(instruments / spread(instruments), _RANK_TOLERANCE)

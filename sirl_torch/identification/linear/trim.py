@@ -67,7 +67,12 @@ def trim_of_log(problem: Problem, data: Trajectories, *, needs_rates: bool = Fal
         needs_rates: Whether the estimate counts as distinct only if the log is long enough for a
             model of dx/dt.
     """
-    log = Log(ProblemTask.of(problem), data)
+    return trim_by_linear_models(Log(ProblemTask.of(problem), data), needs_rates=needs_rates)
+
+
+def trim_by_linear_models(log: Log, *, needs_rates: bool = False) -> TrimEstimate:
+    """`trim_of_log`, for a log whose task has the present trim."""
+    problem = log.task.problem
     models = models_of(log)
     weights = log.task.lq_weights
 
@@ -79,7 +84,7 @@ def trim_of_log(problem: Problem, data: Trajectories, *, needs_rates: bool = Fal
         is_distinct = False
     else:
         is_distinct = _shows_another_trim(models, weights)
-    return _estimate(problem, trim, is_distinct=is_distinct)
+    return trim_estimate(problem, trim, is_distinct=is_distinct)
 
 
 def trim_of_model(
@@ -109,10 +114,11 @@ def trim_of_model(
 
     change = least_squares(B, -drift).nan_to_num()
     is_distinct = bool((change.abs() > _MODEL_ERROR * amplitude).any())
-    return _estimate(problem, problem.clip(problem.trim + change), is_distinct=is_distinct)
+    return trim_estimate(problem, problem.clip(problem.trim + change), is_distinct=is_distinct)
 
 
-def _estimate(problem: Problem, trim: Tensor, *, is_distinct: bool) -> TrimEstimate:
+def trim_estimate(problem: Problem, trim: Tensor, *, is_distinct: bool) -> TrimEstimate:
+    """The estimate of this trim, (m,), with whether the problem allows it."""
     is_allowed = bool(trim.isfinite().all()) and problem.allows(trim)
     return TrimEstimate(trim, is_distinct, is_allowed)
 
@@ -177,7 +183,7 @@ def _beyond_mean_by_autoregression(
     models: LogModels, weights: LQWeights, mean_input: np.ndarray
 ) -> np.ndarray:
     """What must be added to the mean input for the state of rest that is nearest to y = 0."""
-    model = models.autoregression.predictor()
+    model = models.near_set_point.predictor()
     forcing = model.drift + model.B @ mean_input
     rest = steady_state(model, weights, forcing[:, None], -model.offset[:, None])
     return rest.u[:, 0]

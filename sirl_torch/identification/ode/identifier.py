@@ -73,7 +73,8 @@ class Identifier(ABC):
         Args:
             data: The steps, in the plant's own coordinates. An angle may be off by whole turns.
             task: It has `n_states`, `n_inputs` and `region.angles`. `task.problem` has the set
-                point, the trim and the region in the plant's own coordinates.
+                point, the trim and the region in the plant's own coordinates. Where the data show
+                that the plant does not rest there, the first two are the nearest point of rest.
 
         Returns:
             A module from states (N, n) and inputs (N, m) to dx/dt, (N, n). It is copied. Its value
@@ -189,7 +190,13 @@ class SparseTerms(Identifier):
         states that are angles.
         """
         origin = data.before.new_zeros(data.before.shape[1] + data.inputs.shape[1])
-        return self._ensemble(data.thinned(self.most_steps), origin, angles, at_rest=False)[0]
+        return self.ensemble_with_drift(data.thinned(self.most_steps), origin, angles)[0]
+
+    def ensemble_with_drift(
+        self, data: Steps, centre: Tensor, angles: tuple[int, ...]
+    ) -> list[nn.Module]:
+        """An ensemble that need not rest anywhere, in the deviations from `centre`, (n + m,)."""
+        return self._ensemble(data, centre, angles, at_rest=False)
 
     def _ensemble(
         self, data: Steps, centre: Tensor, angles: tuple[int, ...], *, at_rest: bool = True

@@ -86,9 +86,7 @@ class FittedODE(Plant, Storable):
 
         The steps are in the plant's own coordinates. Those that end on an end stop are left out.
         """
-        if steps.size < _FEWEST_STEPS:
-            raise InputError("data", f"a model needs {_FEWEST_STEPS} steps or more; record longer")
-        steps = steps.clear_of_stops().thinned(identifier.most_steps)
+        steps = usable_steps(steps, identifier.most_steps)
         self.usual_rate = steps.usual_rate
         self._set_members(identifier.ensemble(steps, task))
         return self
@@ -113,13 +111,16 @@ class FittedODE(Plant, Storable):
 
     def uncertainty(self, x: Tensor, u: Tensor) -> Tensor:
         """The standard error of dx/dt over its `usual_rate`, for the worst state: (...)."""
+        return (self.standard_error(x, u) / self.usual_rate).amax(-1)
+
+    def standard_error(self, x: Tensor, u: Tensor) -> Tensor:
+        """The standard error of dx/dt, (..., n), by the spread of the ensemble."""
         rates = torch.stack([member(x, u) for member in self.members])
         without_a_fold = rates[1:]
         # The members share most of their data, so the jackknife scales their variance up.
         variance = (len(without_a_fold) - 1) * without_a_fold.var(0, correction=0)
         bias = rates.mean(0) - rates[0]
-        standard_error = (variance + bias**2).sqrt()
-        return (standard_error / self.usual_rate).amax(-1)
+        return (variance + bias**2).sqrt()
 
     def doubt(self, x: Tensor, u: Tensor) -> Tensor:
         """Another name for `uncertainty`."""
@@ -177,6 +178,13 @@ class FittedODE(Plant, Storable):
         if self.members and n_stored not in (0, len(self.members)):
             self._set_members([copy.deepcopy(self.members[0]) for _ in range(n_stored)])
         super()._load_from_state_dict(state, prefix, *others)
+
+
+def usable_steps(steps: Steps, most: int) -> Steps:
+    """The steps that a model is fitted to: about `most` at most, and none that end on a stop."""
+    if steps.size < _FEWEST_STEPS:
+        raise InputError("data", f"a model needs {_FEWEST_STEPS} steps or more; record longer")
+    return steps.clear_of_stops().thinned(most)
 
 
 def _horizon(steps: Steps) -> int:

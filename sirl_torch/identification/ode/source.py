@@ -8,6 +8,7 @@ from torch import Tensor
 from sirl_torch._base.budget import Budget
 from sirl_torch._base.randomness import normal
 from sirl_torch.core.plant import Plant
+from sirl_torch.identification.ode.equilibrium import Point
 from sirl_torch.identification.ode.model import FittedODE
 from sirl_torch.problems.plants import CentredPlant
 from sirl_torch.problems.task import ProblemTask
@@ -20,10 +21,27 @@ _SCATTER = 0.1
 _TRUSTED_UNCERTAINTY = 0.3
 
 
-def on_model(task: ProblemTask, model: Plant) -> ProblemTask:
-    """The task with a model, given in the plant's own coordinates, in the place of its plant."""
+def on_model(task: ProblemTask, model: Plant, centre: Point | None = None) -> ProblemTask:
+    """The task with a model, given in the plant's own coordinates, in the place of its plant.
+
+    With a `centre`, that takes the place of the set point and the trim.
+    """
+    if centre is not None:
+        task = centred_on(task, centre)
     centred = CentredPlant(model, task.problem.set_point, task.problem.trim)
     return replace(task, plant=centred, budget=Budget())
+
+
+def centred_on(task: ProblemTask, centre: Point) -> ProblemTask:
+    """The task in deviations from another state and input. The inputs keep their true limits."""
+    problem = task.problem
+    if centre.x.equal(problem.set_point) and centre.u.equal(problem.trim):
+        return task
+    limits = task.input_limits
+    if limits is not None:
+        limits = limits + (problem.trim - centre.u)[:, None]
+    moved = problem.changed(set_point=centre.x).with_trim(centre.u)
+    return replace(task, problem=moved, input_limits=limits)
 
 
 class FittedSimulator(Simulator):
@@ -42,6 +60,12 @@ class FittedSimulator(Simulator):
         self.ode = ode
         self.data_states = task.origin[None]
         self.plant_starts = task.origin[None]
+
+    def rest_at(self, equilibrium: Point) -> None:
+        """Run the model in deviations from this point, since a learner needs rest at its origin."""
+        plant = self.task.simulator()
+        plant.set_point = equilibrium.x
+        plant.trim = equilibrium.u
 
     def doubt(self, x: Tensor, u: Tensor) -> Tensor:
         """The model's `uncertainty`, (...), at deviations from the set point and the trim."""
