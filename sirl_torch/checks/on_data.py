@@ -23,7 +23,7 @@ from sirl_torch.checks.rest import Rest, rest_on_linear_models, rest_on_ode
 from sirl_torch.control.controller import Controller
 from sirl_torch.control.linear.loop import LinearLoop
 from sirl_torch.control.linear.predictor import Predictor
-from sirl_torch.identification.linear.log_models import MOST_HIDDEN_SHARE, models_of_data
+from sirl_torch.identification.linear.log_models import MOST_HIDDEN_SHARE, LogModels, models_of_data
 from sirl_torch.identification.linear.rates import DerivativeFit, fit_rates
 from sirl_torch.identification.linear.series import Series
 from sirl_torch.identification.ode.collocation import Steps
@@ -35,8 +35,9 @@ from sirl_torch.sources.trajectories import Trajectories
 
 # A law in continuous time is tried as one that is held for this share of the dead time.
 _HOLD_OF_CONTINUOUS_LAW = 1 / 32
-# This is Akaike's. The default would count all the lags of a gentle response as dead time.
-_PENALTY_FOR_A_LAG = 2.0
+# An autoregression's lag counts as dead time unless it stands out by two standard deviations, which
+# is this, squared. Schwarz's penalty would count all the lags of a gentle response.
+_PENALTY_FOR_A_LAG = 4.0
 # The test for a hidden state takes this many steps at most, which bounds the work.
 _MOST_STEPS = 40_000
 
@@ -153,9 +154,14 @@ def _on_outputs(
 ) -> DataTests:
     """Outputs are known to hide a state, and a design on them allows for their dead time."""
     models = models_of_data(data)
-    dead_time = period * int(models.near_set_point.delays(_PENALTY_FOR_A_LAG).max())
+    dead_time = _dead_time_by_lags(models)
     rest = rest_on_linear_models(task, models, controller)
     return DataTests(period=period, of_states=False, dead_time=dead_time, rest=rest)
+
+
+def _dead_time_by_lags(models: LogModels) -> float:
+    """The seconds of the slowest input by an autoregression, which allows for a hidden state."""
+    return models.period * int(models.near_set_point.delays(_PENALTY_FOR_A_LAG).max())
 
 
 # What the data show of the plant, whichever controller is tried.
@@ -241,7 +247,9 @@ def _without_ode(
         return tests
     models = models_of_data(data)
     tests = replace(tests, rest=rest_on_linear_models(task, models, controller))
-    if plant.aligned is None or tests.hides_state or tests.longest_dead_time == 0:
+    if tests.hides_state:
+        return replace(tests, dead_time=_dead_time_by_lags(models))
+    if plant.aligned is None or tests.longest_dead_time == 0:
         return tests
     hold = max(holds_of(models, controller.period))
     model = plant.aligned.sampled(models.period).held(hold)
