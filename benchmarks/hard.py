@@ -7,6 +7,7 @@ that is the best that direct multiple shooting found; for the others, see `refin
 """
 
 import json
+import time
 from pathlib import Path
 
 import numpy as np
@@ -118,21 +119,23 @@ def shown(values):
 
 def row(name, seeds, duration=None):
     plant, problem = PLANTS[name], problem_of(PLANTS[name])
+    began = time.process_time()
     results = [sirl.fit(problem, networks="mlp", seed=k, duration=duration) for k in range(seeds)]
+    cpu_seconds = (time.process_time() - began) / seeds
     if "optimal_costs" not in plant:
         plant = plant | {"optimal_costs": refined(plant, problem, results[0].actor)}
-    ours = np.array([ratios(plant, result.actor) for result in results])
+    by_seed = sorted((ratios(plant, result.actor) for result in results), key=np.mean)
     return (
         f"`{name}`",
         problem.n_states,
         seeds,
-        shown(ours),
+        shown(by_seed[seeds // 2]),
+        shown(by_seed[-1]),
         shown(ratios(plant, lqr(problem))),
         float(np.mean(plant["optimal_costs"])),
-        *(
-            max(getattr(r, f"{kind}_seconds") for r in results)
-            for kind in ("plant", "verdict", "wall")
-        ),
+        float(np.median([result.plant_seconds for result in results])),
+        float(np.median([result.verdict_seconds for result in results])),
+        cpu_seconds,
     )
 
 
@@ -147,12 +150,13 @@ if __name__ == "__main__":
             "Plant",
             "States",
             "Seeds",
-            "Ours",
+            "Ours, median",
+            "Worst",
             "LQR",
             "Optimal cost",
             "Plant s",
             "Verdict's",
-            "Wall s",
+            "CPU s",
         ],
         (row(name, arguments.seeds, arguments.duration) for name in arguments.plants),
     )

@@ -1,7 +1,7 @@
 """The four swing-ups with default settings, from a simulator and from a rig.
 
 python benchmarks/swing_ups.py simulator|rig|noisy [--seeds N] [PROBLEM ...]
-python benchmarks/swing_ups.py sac FIGURE.png [--sac-steps N]    (needs stable-baselines3)
+python benchmarks/swing_ups.py sac FIGURE.png [--seeds N] [--sac-steps N]    (needs stable-baselines3)
 
 Costs are over the references in swing_ups.json: summed over all eight starts for a simulator, and
 over the two at rest for a rig. "Noisy" adds sensor noise of 0.005 of the region.
@@ -10,12 +10,15 @@ over the two at rest for a rig. "Noisy" adds sensor noise of 0.005 of the region
 import json
 import math
 import time
+from collections import Counter
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import gymnasium
 import numpy as np
 import torch
-from common import command_line, isolated, library, print_table
+from common import command_line, library, print_table
 
 sirl = library()
 REFERENCES = json.loads(Path(__file__).with_name("swing_ups.json").read_text())
@@ -104,65 +107,95 @@ def ratio(name, costs, starts=None):
     return float(costs[:starts].sum() / sum(REFERENCES[name]["optimal_costs"][:starts]))
 
 
-def measured(source, name, seed):
-    """The result, its cost ratio (infinite if a start that counts is lost), and the starts kept."""
-    rig = None if source == "simulator" else Rig(name, NOISE * (source == "noisy"))
-    if rig is None:
+class Score(NamedTuple):
+    """One run, by the controller that it returned. The cost is infinite if a start is lost."""
+
+    cost: float
+    verdict: str
+    plant_seconds: float
+    cpu_seconds: float
+
+
+def cost_of(name, policy, rig=None):
+    """The cost ratio over the starts that count, or infinity if one of them is lost."""
+    costs, returned = costs_from_starts(name, policy, rig)
+    counted = None if rig is None else AT_REST
+    return ratio(name, costs, counted) if returned[:counted].all() else math.inf
+
+
+def measured(source, name, seed, callbacks=()):
+    """The result of one run, and its score."""
+    began = time.process_time()
+    if source == "simulator":
+        rig = None
         result = sirl.fit(sirl.make_problem(name), networks="mlp", seed=seed)
     else:
+        rig = Rig(name, NOISE if source == "noisy" else 0.0)
         steps = round(RIG_SECONDS[name] / rig.dt)
-        result = sirl.learn_environment(rig, rig.unknown(), steps=steps, seed=seed)
-    (costs, back), counted = costs_from_starts(name, result.actor, rig), rig and AT_REST
+        result = sirl.learn_environment(
+            rig, rig.unknown(), steps=steps, seed=seed, callbacks=callbacks
+        )
+    cpu_seconds = time.process_time() - began
+    plant_seconds = result.plant_seconds + result.verdict_seconds
+    cost = cost_of(name, result.actor, rig)
+    return result, Score(cost, result.verdict, plant_seconds, cpu_seconds)
+
+
+SUMMARY = ["Cost, median", "Worst", "Verdicts", "Plant s, median", "CPU s, median"]
+
+
+def summary(scores):
+    """The cells under `SUMMARY`, for runs with different seeds."""
+    costs = [score.cost for score in scores]
+    verdicts = Counter(score.verdict for score in scores)
     return (
-        result,
-        ratio(name, costs, counted) if back[:counted].all() else math.inf,
-        int(back.sum()),
+        *("lost" if math.isinf(c) else f"{c:.3f}" for c in (np.median(costs), max(costs))),
+        ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items()),
+        float(np.median([score.plant_seconds for score in scores])),
+        float(np.median([score.cpu_seconds for score in scores])),
     )
 
 
-def _cells(source, name, seed):
-    result, cost, back = measured(source, name, seed)
-    return (
-        f"{cost:.3f}",
-        back,
-        result.verdict,
-        result.plant_seconds + result.verdict_seconds,
-        result.wall_seconds,
-    )
+def row(source, name, seeds):
+    return f"`{name}`", *summary([measured(source, name, seed)[1] for seed in range(seeds)])
 
 
-def row(source, name, seed):
-    cells, memory = isolated(_cells, source, name, seed)
-    return f"`{name}`", seed, *cells, memory
+class EachController(sirl.Callback):
+    """It keeps each controller that a rig's run has solved for, with the time spent until then."""
+
+    def __init__(self):
+        self.began = time.process_time()
+        self.plant_seconds = 0.0
+        self.weights = None
+        self.controllers = []
+
+    def on_progress(self, run, progress):
+        self.weights = progress.weights[0]
+
+    def on_episode(self, run, episode):
+        if self.weights is not None:
+            _, actor = run.model.networks(self.weights)
+            self.controllers.append((self.plant_seconds, time.process_time() - self.began, actor))
+            self.weights = None
+        self.plant_seconds = episode.plant_seconds
 
 
-def our_curve(name):
-    """(plant seconds, wall seconds, cost ratio) of each controller, without the scoring's time."""
-    rig, points, began = Rig(name), [], time.perf_counter()
-
-    class Scoring(sirl.Callback):
-        def on_progress(self, run, progress):
-            self.weights, self.wall = progress.weights[0], time.perf_counter() - began
-
-        def on_episode(self, run, episode):
-            if vars(self).get("weights") is not None:
-                actor, self.weights = run.model.networks(self.weights)[1], None
-                points.append((self.seconds, self.wall, actor))
-            self.seconds = episode.plant_seconds
-
-    steps = round(RIG_SECONDS[name] / rig.dt)
-    sirl.learn_environment(rig, rig.unknown(), steps=steps, callbacks=[Scoring()])
-    return [
-        (*times, ratio(name, costs_from_starts(name, actor, rig)[0], AT_REST))
-        for *times, actor in points
+def our_curve(name, seed):
+    """(plant seconds, CPU seconds, cost ratio) of each controller, and the run's score."""
+    watcher = EachController()
+    _, score = measured("rig", name, seed, [watcher])
+    points = [
+        (*times, ratio(name, costs_from_starts(name, actor, Rig(name))[0], AT_REST))
+        for *times, actor in watcher.controllers
     ]
+    return points, score
 
 
-def sac_curve(name, most):
+def sac_curve(name, seed, most):
     """With its default settings. It sees each angle as cosine and sine, as our networks do."""
     from stable_baselines3 import SAC
 
-    rig, points, wall = Rig(name), [], 0.0
+    rig, points, cpu = Rig(name), [], 0.0
     features = sirl.Periodic(rig.problem.region)
     space = gymnasium.spaces.Box(-np.inf, np.inf, (features.n_features,), np.float64)
     world = gymnasium.wrappers.TransformObservation(
@@ -170,40 +203,47 @@ def sac_curve(name, most):
     )
     # Every reward is negative, so an episode that ended in a fall would look like a gain.
     rig.step = lambda action, step=rig.step: _fall_as_time_limit(*step(action))
-    agent = SAC("MlpPolicy", world, seed=0, device="cpu")
+    agent = SAC("MlpPolicy", world, seed=seed, device="cpu")
 
     def policy(y):
         return torch.from_numpy(agent.predict(features(y).numpy(), deterministic=True)[0]).double()
 
     for tenth in range(1, 11):
-        began = time.perf_counter()
+        began = time.process_time()
         agent.learn(most // 10, reset_num_timesteps=False)
-        wall += time.perf_counter() - began
+        cpu += time.process_time() - began
         cost = ratio(name, costs_from_starts(name, policy, Rig(name))[0], AT_REST)
-        points.append((tenth * most // 10 * rig.dt, wall, cost))
-    return points
+        points.append((tenth * most // 10 * rig.dt, cpu, cost))
+    return points, Score(cost_of(name, policy, Rig(name)), "unjudged", most * rig.dt, cpu)
 
 
 def _fall_as_time_limit(y, reward, fell, over, info):
     return y, reward, False, fell or over, info
 
 
-def versus_sac(path, most):
+def versus_sac(path, most, seeds):
+    """Each row is of the controllers that the runs end with. The figure shows the way there."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 5), layout="constrained")
+    methods = {"sirl-torch": our_curve, "SAC": partial(sac_curve, most=most)}
     for column, name in zip(figure.subplots(2, 3).T, RIG_SECONDS, strict=True):
-        for label, points in (("sirl-torch", our_curve(name)), ("SAC", sac_curve(name, most))):
-            plant, wall, cost = np.transpose(points)
-            for axes, times, unit in zip(column, (plant, wall), ("plant", "wall"), strict=True):
-                axes.loglog(times, cost, "o-", markersize=3, label=label)
-                axes.set_xlabel(f"{unit} seconds")
-            best = int(np.nanargmin(cost))
-            yield f"`{name}`", label, cost[best], plant[best], wall[best]
+        for number, (label, method) in enumerate(methods.items()):
+            curves, scores = zip(*(method(name, seed) for seed in range(seeds)), strict=True)
+            for seed, points in enumerate(curves):
+                _draw(column, points, f"C{number}", label if seed == 0 else None)
+            yield f"`{name}`", label, *summary(scores)
         column[0].set_title(name)
     figure.supylabel("cost from rest, over the reference")
     figure.axes[0].legend(frameon=False)
     figure.savefig(path, dpi=90)
+
+
+def _draw(column, points, colour, label):
+    plant, cpu, cost = np.reshape(points, (-1, 3)).T
+    for axes, times, unit in zip(column, (plant, cpu), ("plant", "CPU"), strict=True):
+        axes.loglog(times, cost, "o-", markersize=3, color=colour, label=label)
+        axes.set_xlabel(f"{unit} seconds")
 
 
 if __name__ == "__main__":
@@ -216,14 +256,11 @@ if __name__ == "__main__":
     if asked.source == "sac":
         if len(asked.names) != 1:
             parser.error("sac takes the path of one figure")
-        header = ["Rig", "Method", "Least cost", "At plant s", "At wall s"]
-        print_table(header, versus_sac(asked.names[0], asked.sac_steps))
+        rows = versus_sac(asked.names[0], asked.sac_steps, asked.seeds)
+        print_table(["Rig", "Method", *SUMMARY], rows)
     else:
         known = REFERENCES if asked.source == "simulator" else RIG_SECONDS
         names = asked.names or known
         if not set(names) <= set(known):
             parser.error(f"the problems of {asked.source} are {', '.join(known)}")
-        print_table(
-            ["Problem", "Seed", "Cost", "Starts that return", "Verdict", "Plant s", "Wall s", "MB"],
-            (row(asked.source, name, seed) for name in names for seed in range(asked.seeds)),
-        )
+        print_table(["Problem", *SUMMARY], (row(asked.source, name, asked.seeds) for name in names))
