@@ -65,7 +65,7 @@ def cell(value):
         return "-" if value is None else str(value)
     if 0 < abs(value) < 0.01:
         return f"{value:.1e}"
-    return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 def print_table(header, rows):

@@ -49,21 +49,25 @@ def sac(name, most):
 
     agent, seconds = SAC("MlpPolicy", name, seed=0, device="cpu"), 0.0
     for steps in range(1000, most + 1, 1000):  # noqa: B007
-        began = time.perf_counter()
+        began = time.process_time()
         agent.learn(1000, reset_num_timesteps=False)
-        seconds += time.perf_counter() - began
+        seconds += time.process_time() - began
         reached = score(name, lambda y: agent.predict(y, deterministic=True)[0])
         if reached >= TASKS[name]["goal"]:
             break
-    return f"`{name}`", "SAC", 0, steps, reached, seconds
+    return f"`{name}`", "SAC", 1, steps, reached, reached, seconds
 
 
 def rows(arguments):
     for name in arguments.tasks:
-        for seed in range(arguments.seeds):
-            result = ours(name, seed)
-            how, steps = f"`{result.verdict}`", TASKS[name]["steps"]
-            yield f"`{name}`", how, seed, steps, score(name, result.actor), result.wall_seconds
+        began = time.process_time()
+        results = [ours(name, seed) for seed in range(arguments.seeds)]
+        seconds = (time.process_time() - began) / arguments.seeds
+        scores = [score(name, result.actor) for result in results]
+        verdicts = " or ".join(sorted({f"`{result.verdict}`" for result in results}))
+        median = float(np.median(scores))
+        steps = TASKS[name]["steps"]
+        yield f"`{name}`", f"Ours: {verdicts}", len(results), steps, median, min(scores), seconds
         if arguments.sac_steps:
             yield sac(name, arguments.sac_steps)
 
@@ -73,4 +77,5 @@ if __name__ == "__main__":
     parser.add_argument("tasks", nargs="*", type=one_of(TASKS), default=list(TASKS))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--sac-steps", type=int, default=50_000)
-    print_table(["Task", "Method", "Seed", "Steps", "Score", "Wall s"], rows(parser.parse_args()))
+    header = ["Task", "Method", "Seeds", "Steps", "Score, median", "Worst", "CPU s"]
+    print_table(header, rows(parser.parse_args()))

@@ -207,7 +207,10 @@ class PlanRunner:
 
     def _described(self, candidate: Candidate, choice: Choice) -> Candidate:
         describe = self.plan.method_of_local_solution if candidate.stands_in else self.plan.method
-        method = describe(choice.algorithm, self.networks.task)
+        # An algorithm may have solved over another region, which the words must tell.
+        excitation = candidate.evidence.excitation
+        task = self.networks.task if excitation is None else excitation.task
+        method = describe(choice.algorithm, task)
         return replace(candidate, method=method, algorithm=str(choice))
 
 

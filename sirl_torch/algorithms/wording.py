@@ -13,6 +13,8 @@ def describe_method(method: str, model_use: str, task: ProblemTask) -> str:
     if model_use:
         return f"{method}; {model_use}"
     designed_on_model = []
+    if not task.region.bounds.equal(task.problem.centred_region.bounds):
+        designed_on_model.append("the states' scales")
     if task.safety_filter is not None:
         designed_on_model.append("the safety filter")
     if task.problem.track:

@@ -74,11 +74,9 @@ class Returns:
         equally well there, which would hide their differences.
         """
         counted = self.returned & ~self.from_inside
-        return self.cost_over(counted if counted.any() else self.returned)
-
-    def cost_over(self, chosen: Tensor) -> float:
-        """The geometric mean of the cost over the paths of a mask, (N,)."""
-        costs = self.paths.cost[chosen].clamp_min(_LEAST_COST)
+        if not counted.any():
+            counted = self.returned
+        costs = self.paths.cost[counted].clamp_min(_LEAST_COST)
         return float(costs.log().mean().exp())
 
     def visited(self, size: int) -> Tensor:

@@ -99,7 +99,7 @@ class StabilityCheck(Check):
 
     Args:
         n_starts: Random states on the region's edge, from which rollouts start. A quarter as many
-            again lie near the centres of its faces, and half as many inside the region.
+            again lie near the centres of its faces, and as many inside the region.
         horizon: How long a rollout may last, in time constants of the loop's slowest pole.
         starts: (N, n), in the plant's own coordinates. They take the place of all others.
 
@@ -203,7 +203,7 @@ class StabilityCheck(Check):
             return Starts.given(data_states, "states of the data")
         if self.starts is not None:
             return Starts.given(self.starts.to(edge) - task.problem.set_point, "the given starts")
-        return Starts.over(task.region, edge, n_inside=self.n_starts // 2)
+        return Starts.over(task.region, edge, n_inside=self.n_starts)
 
     def _by_rollouts(
         self,
@@ -214,7 +214,8 @@ class StabilityCheck(Check):
         keeping_limits: bool,
     ) -> Stability:
         """What rollouts show, from as many of the starts as the budget covers."""
-        time_constant = poles.time_constant()
+        # A deadbeat loop has infinitely fast poles, and still needs whole periods to return.
+        time_constant = max(poles.time_constant(), controller.period or 0.0)
         affordable = task.budget.left / (_TIME_CONSTANTS_ON_A_BUDGET * time_constant)
         tried = starts.some(int(max(_FEWEST_PATHS, min(len(starts.x), affordable))))
 

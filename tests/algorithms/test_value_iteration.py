@@ -74,10 +74,10 @@ def test_the_networks_are_the_local_solution_at_the_set_point_of_an_acrobot():
 
 @pytest.mark.slow
 def test_a_weak_pendulum_swings_up_with_no_model():
-    result, cost, back = swing_ups.measured("simulator", "weak_pendulum", 0)
-    assert (result.ok, result.model, back) == (True, None, 8)
+    result, score = swing_ups.measured("simulator", "weak_pendulum", 0)
+    assert (result.ok, result.model) == (True, None)
     assert "model-free" in result.method
-    assert cost < 1.15
+    assert score.cost < 1.15
 
 
 def test_rollouts_that_end_early_leave_their_plant_time_to_the_others():

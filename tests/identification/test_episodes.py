@@ -129,6 +129,6 @@ def test_the_verdict_on_a_model(stable, found, verdict):
 
 @pytest.mark.slow
 def test_a_noisy_pendulum_swings_up_from_half_a_minute():
-    result, cost, _ = swing_ups.measured("noisy", "weak_pendulum", 0)
+    result, score = swing_ups.measured("noisy", "weak_pendulum", 0)
     assert (result.ok, result.plant_seconds) == (True, pytest.approx(30))
-    assert cost < 1.25
+    assert score.cost < 1.25
