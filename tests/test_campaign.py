@@ -103,6 +103,7 @@ def test_lost_starts_are_false_unless_their_share_is_told(optimal):
 
     assert not why_false(owning_to(0.4), truth)
     assert why_false(owning_to(0.1), truth)
+    assert why_false(replace(owning_to(0.4), reason="the residual is 40% of the cost"), truth)
 
 
 def test_passing_a_state_limit_is_false():

@@ -14,6 +14,7 @@ from verdicts.policies import ResultPolicy, regulator
 MOST_COST = 1.05
 MOST_OFFSET = 0.05
 _TELLS_OF_OFFSET = re.compile(r"offset|trim|\brests\b", re.IGNORECASE)
+_TELLS_OF_SHARE = re.compile(r"\d ?%[^%]* left out")
 _STARTS_INSIDE = 128
 _STARTS_ON_EDGE = 32
 # A stated share of the region is an estimate, so this much more may be lost, besides two standard
@@ -131,7 +132,7 @@ def why_false(result: sirl.Result, truth: Truth) -> str:
 def _is_left_out(result: sirl.Result, failing_share: float) -> bool:
     """Whether the reason owns to leaving out about this share of the region."""
     stated = result.evidence.get("left_out")
-    if not stated or "%" not in result.reason:
+    if not stated or not _TELLS_OF_SHARE.search(result.reason):
         return False
     deviation = np.sqrt(stated * (1 - stated) / _STARTS_INSIDE)
     return failing_share <= stated + _SHARE_TOLERANCE + 2 * deviation
