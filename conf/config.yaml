@@ -84,7 +84,7 @@ data:
 gymnasium:
   id: null
   steps: 1000
-  amplitude: 0.1     # of the action range
+  amplitude: null    # of half the action range; null is 0.1, and 1 for the random inputs of episodes
   time_step: null
 
 criteria:            # the verdict's thresholds, as sirl_torch.Criteria describes them; null is the default

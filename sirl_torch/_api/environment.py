@@ -7,21 +7,29 @@ import torch
 from torch import nn
 
 from sirl_torch._api.request import Request, Verb, check_supported
-from sirl_torch._base.checks import count, positive
+from sirl_torch._base.checks import count, positive_or_none
 from sirl_torch._base.errors import InputError
 from sirl_torch.algorithms.algorithm import Algorithm, FitOptions
-from sirl_torch.algorithms.auto import learns_by_episodes, named_algorithm
+from sirl_torch.algorithms.auto import learns_by_episodes
 from sirl_torch.checks.check import Check
 from sirl_torch.checks.criteria import Criteria
 from sirl_torch.identification.learning.nearby import learn_near_set_point
 from sirl_torch.identification.learning.observed import FAR_ANGLE, Observed
-from sirl_torch.identification.learning.rig import StoredEpisodes, learn_by_episodes
-from sirl_torch.identification.ode.identifier import Identifier, identifier_of
+from sirl_torch.identification.learning.rehearsal import Rehearsal
+from sirl_torch.identification.learning.rig import learn_by_episodes
+from sirl_torch.identification.learning.stored import StepKeeper, StoredRun
+from sirl_torch.identification.ode.identifier import Identifier
 from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback
-from sirl_torch.sources.environment import Environment, environment_problem, open_environment
+from sirl_torch.sources.environment import (
+    Environment,
+    environment_problem,
+    open_environment,
+    within_action_bounds,
+)
+from sirl_torch.sources.random_inputs import half_range, input_span
 
 
 @torch.no_grad()
@@ -32,7 +40,7 @@ def learn_environment(
     steps: int = 1000,
     networks: Networks | None = None,
     algorithm: Algorithm | str = "auto",
-    amplitude: float = 0.1,
+    amplitude: float | None = None,
     time_step: float | None = None,
     model: Identifier | nn.Module | str | None = None,
     resume: Result | None = None,
@@ -49,20 +57,27 @@ def learn_environment(
     they start far from it, episodes alternate with fitting an ODE and value iteration on that.
     Either controller is tried in the environment.
 
+    The input is made safe before anything is computed, returned or raised: by one step under the
+    problem's trim, or under zero if it has none, or else by a reset. A bad reading stops the run.
+    After Ctrl-C only that one step is taken. A `RunFolder` stores every step, however the run ends.
+
     Args:
         environment: Or its id. Actions and observations must be flat boxes.
         problem: With no plant. Its cost and set point are on the observation, and the reward is
-            never read. By default the cost is x'x + u'u.
-        steps: The most steps to take, the trial included.
+            never read. By default the cost is x'x + u'u. Exploration keeps to its region,
+            if it has one, and all inputs keep to its limits and to the action space.
+        steps: The most steps to take, with the trial and those that make the input safe.
         networks: As for `fit`, on the state that was found. By default quadratic ones near the set
             point, and "mlp" far from it.
         algorithm: As for `fit`.
-        amplitude: The exploration's share of the action range, near the set point.
+        amplitude: The exploration's largest size, as a share of half the input's range. By default
+            0.1, and 1 for the random inputs of the route of episodes.
         time_step: In seconds, where the environment has no `dt`.
         model: "ode" takes the route of episodes wherever they start, and "none" never does. A
             module from (x, u) to dx/dt, on the state that was found, is the ODE to fit, and an
             `Identifier` fits one.
-        resume: A run of episodes to go on from, from `load`. Its steps count toward `steps`.
+        resume: A run under the same problem to go on from, from `load`. Its steps count toward
+            `steps`.
         seed: Of the environment, the exploration and the networks.
         checks: Further tests of the controller. They can only lower the verdict.
         criteria: The thresholds of the verdict.
@@ -77,39 +92,36 @@ def learn_environment(
     is_opened_here = isinstance(environment, str)
     environment = open_environment(environment)
     try:
-        problem = _checked_problem(problem or environment_problem(environment), environment)
-        source = Environment(environment, problem, time_step, seed)
+        asked = _checked_problem(problem or environment_problem(environment), environment)
+        problem = within_action_bounds(asked, environment)
+        if problem.trim_given:
+            problem.check_trim()
+        # Wide bounds of the action space are no reason to explore more than the problem calls for.
+        span = input_span(asked).minimum(half_range(problem))
         steps = count("gymnasium.steps", steps, least=100, most=10_000_000)
-        amplitude = positive("gymnasium.amplitude", amplitude)
-        stored = None if resume is None else StoredEpisodes.of(resume, source.step)
-        options = FitOptions(algorithm=algorithm, model=model, seed=source.seed)
-        # These calls only check their arguments, so that a mistake costs no step. A module takes
-        # the state that is still to be found, so it is checked later.
-        named_algorithm(algorithm)
-        if not isinstance(model, nn.Module):
-            identifier_of(model, problem)
+        amplitude = positive_or_none("gymnasium.amplitude", amplitude)
+        options = FitOptions(algorithm=algorithm, model=model, seed=count("seed", seed, least=0))
 
-        # The first steps find the state in the observation, and show where episodes start.
-        rig = Observed(source, amplitude, steps, None if stored is None else stored.first_steps)
-        if learns_by_episodes(model, rig.starts_far(FAR_ANGLE), resumes=stored is not None):
+        source = Environment(environment, problem, time_step, options.seed)
+        keeper = StepKeeper(source, options.seed, checks, criteria, callbacks)
+        stored = _taken_over(resume, source)
+        rehearsal = Rehearsal(networks, options, checks, source.budget)
+        stand_ins = rehearsal.before_first_step(problem, resumes=stored is not None)
+
+        with keeper.keeping(stand_ins):
+            # The first steps find the state in the observation, and show where episodes start.
+            first_steps = None if stored is None else stored.first_steps
+            rig = Observed(source, span, amplitude, steps, first_steps)
+            starts_far = rig.starts_far(FAR_ANGLE)
+            by_episodes = learns_by_episodes(model, starts_far, resumes=stored is not None)
+            rehearsal.on(rig.problem_over(rig.data), by_episodes=by_episodes)
+
+            networks = rehearsal.networks_for(by_episodes=by_episodes)
+            if not by_episodes:
+                return learn_near_set_point(rig, networks, options, keeper)
             return learn_by_episodes(
-                rig,
-                networks or "mlp",
-                options,
-                stored=stored,
-                trim_given=problem.trim_given,
-                checks=checks,
-                criteria=criteria,
-                callbacks=callbacks,
+                rig, networks, options, keeper, stored=stored, trim_given=problem.trim_given
             )
-        return learn_near_set_point(
-            rig,
-            networks or "quadratic",
-            options,
-            checks=checks,
-            criteria=criteria,
-            callbacks=callbacks,
-        )
     finally:
         if is_opened_here:
             environment.close()
@@ -117,9 +129,16 @@ def learn_environment(
 
 def _checked_problem(problem: Problem, environment: Any) -> Problem:
     check_supported(Request.of(problem, None, Verb.ENVIRONMENT))
-    if problem.trim_given:
-        problem.check_trim()
     sizes = environment.observation_space.shape + environment.action_space.shape
     if sizes != (problem.n_states, problem.n_inputs):
         raise InputError("problem", f"must have the environment's {sizes} states and inputs")
     return problem
+
+
+def _taken_over(resume: Result | None, source: Environment) -> StoredRun | None:
+    """Hand the steps of `resume` to the rig. Give that run, if it has a learner to go on with."""
+    if resume is None:
+        return None
+    stored = StoredRun.of(resume, source)
+    stored.hand_steps_to(source)
+    return stored if stored.has_learner else None

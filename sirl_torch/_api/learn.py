@@ -16,12 +16,18 @@ from sirl_torch.core.laws import Law
 from sirl_torch.nn.presets import Networks
 from sirl_torch.online.episodes import Episodes
 from sirl_torch.online.experiment import Experiment
-from sirl_torch.online.learning import law_to_resume_with, learn_online, problem_to_resume_with
+from sirl_torch.online.learning import (
+    law_to_resume_with,
+    learn_online,
+    problem_to_resume_with,
+    snapshot_of,
+)
 from sirl_torch.online.settings import Member, batch_members, default_law
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.result import Result
+from sirl_torch.reporting.resuming import Facts, limits_as_fact, refuse_another_problem
 from sirl_torch.reporting.run import Callback
 from sirl_torch.sources.signals import as_exploration
 
@@ -69,7 +75,7 @@ def learn(
         checks: Further tests of the controller. They can only lower the verdict.
         criteria: The thresholds of the verdict.
         callbacks: They watch the run.
-        resume: An earlier result with the same settings, to go on from.
+        resume: An earlier result of `learn` with the same problem and settings, to go on from.
 
     Returns:
         A `Result`.
@@ -80,6 +86,7 @@ def learn(
     """
     member = Member(count("seed", seed, least=0), initial_state=initial_state)
     if resume is not None:
+        _refuse_run_on_rig(resume)
         law = law_to_resume_with(law, resume)
         problem = problem_to_resume_with(problem, resume)
     experiment = make_experiment(
@@ -93,6 +100,8 @@ def learn(
         episodes=episodes,
         solver=solver,
     )
+    if resume is not None:
+        refuse_another_problem("resume", _stored_facts(resume), experiment.task.problem)
     (result,) = learn_online(
         experiment,
         optimum=problem.optimum,
@@ -213,6 +222,26 @@ def make_experiment(
         solver=solver,
         held_for=partial(_held_task, problem, task),
     )
+
+
+def _refuse_run_on_rig(resume: Result) -> None:
+    if "settings" not in snapshot_of(resume):
+        raise InputError("resume", "is a run on a rig; resume it with learn_environment")
+
+
+def _stored_facts(resume: Result) -> Facts:
+    """What a stored run knows of its problem. In earlier releases, that is in its controller."""
+    snapshot = snapshot_of(resume)
+    if "problem" in snapshot:
+        return snapshot["problem"]
+    n_inputs = len(resume.input_names)
+    return {
+        "states": len(resume.state_names),
+        "inputs": n_inputs,
+        "set_point": resume.set_point.tolist(),
+        "trim": resume.trim.tolist(),
+        "input_limits": limits_as_fact(resume.controller.limits, n_inputs),
+    }
 
 
 def _held_task(problem: Problem, task: ProblemTask, period: float) -> ProblemTask:

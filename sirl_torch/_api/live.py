@@ -1,8 +1,9 @@
 """`LiveLearner`: a learner for a rig or an outside simulator, whose caller runs the plant."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from sirl_torch._api.prepare import prepare
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.progress import uninterrupted
 from sirl_torch._base.writing import PathLike
 from sirl_torch.algorithms.algorithm import FitOptions
 from sirl_torch.control.framed import Framed
@@ -24,6 +26,8 @@ from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.result import Result
+from sirl_torch.sources.guard import log_lost_rig
+from sirl_torch.sources.random_inputs import input_span
 from sirl_torch.sources.signals import RandomSteps, as_exploration
 
 
@@ -37,14 +41,21 @@ class LiveLearner:
     With a `model`, nothing is learned in `step`. Call `reset` after each episode: it may take a
     minute, to fit the model and solve on it. When the learner is `done`, take its `result()`.
 
+    Your loop drives the rig, so the last input stays on while the learner computes. Give `send`,
+    and it sets the trim before `reset`, `result` and `restore`, when `step` raises, and on leaving
+    a `with learner:` block in any way. Without `send`, set the trim yourself at those times.
+
     Args:
-        problem: It needs no plant.
+        problem: It needs no plant. Exploration pauses outside its region, if it has one.
         period: Seconds between calls.
         samples_per_window: Periods in a window.
         networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
             makes one. They are copied.
         law: By default `Replay`.
         exploration: An `Exploration`, or any function of time.
+        amplitude: In place of an `exploration`, the largest size of the random inputs, as a share
+            of half the input's range.
+        send: A function that sends an input, a NumPy array (m,), to the rig.
         bound: One distance from the set point, or (n,).
         fallback: A policy from (..., n) to (..., m).
         model: "ode", or a module from (x, u) to dx/dt: learn by episodes, on that fitted ODE.
@@ -66,6 +77,8 @@ class LiveLearner:
         networks: Networks = "quadratic",
         law: Law | None = None,
         exploration: Any = None,
+        amplitude: float | None = None,
+        send: Callable[[np.ndarray], object] | None = None,
         bound: Any = None,
         fallback: Callable[[Tensor], Tensor] | None = None,
         model: nn.Module | str | None = None,
@@ -81,7 +94,12 @@ class LiveLearner:
         task = prepare(problem).task
         if task.stages_have_memory:
             task = replace(task, stage_period=self.period)
-        amplitude = _amplitude_within_limits(task)
+        if send is not None and not callable(send):
+            raise InputError("send", f"got {send!r}; give a function of the input")
+        self._send = send
+        if amplitude is not None and exploration is not None:
+            raise InputError("amplitude", "has no effect beside an exploration; give it to that")
+        size = _size_of_exploration(task, amplitude)
 
         method: LiveMethod
         self._episodes: LiveEpisodes | None = None
@@ -94,7 +112,7 @@ class LiveLearner:
                 networks,
                 FitOptions(seed=seed, model=model),
                 count("steps", steps, least=100),
-                amplitude,
+                size,
             )
             method = _ByEpisodes(self._episodes)
         else:
@@ -102,7 +120,7 @@ class LiveLearner:
                 networks_to_learn(task, networks, seed),
                 law,
                 as_exploration(exploration, RandomSteps()),
-                amplitude=amplitude,
+                amplitude=size,
                 period=self.period,
                 samples_per_window=samples_per_window,
                 seed=seed,
@@ -116,10 +134,18 @@ class LiveLearner:
     def step(self, t: float, x: Any) -> Any:
         """The input for state `x` at time `t`: a tensor for a tensor, and else a NumPy array.
 
-        An unusable sample (NaN, or a time that does not advance) repeats the last input; a whole
-        window of them gives the trim. No window is learned from across one, or across a late one.
-        The problem's stages run once in each call.
+        It is always finite, and within the limits. An unusable sample (NaN, an impossible jump, or
+        a time that does not advance) repeats the episode's last input; a whole window of them gives
+        the trim. Nothing is learned across one, or across a late one. The problem's stages run once
+        in each call.
         """
+        try:
+            return self._step(t, x)
+        except BaseException:
+            self._make_safe_after_error()
+            raise
+
+    def _step(self, t: float, x: Any) -> Any:
         n_states = self.problem.n_states
         state = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, dtype=np.float64))
         if state.shape != (n_states,):
@@ -133,7 +159,36 @@ class LiveLearner:
 
         With a `model` this ends an episode, and `fell` says that it was stopped as a failure.
         """
+        self._make_safe()
         self._loop.reset(fell=fell)
+
+    def __enter__(self) -> Self:
+        if self._send is None:
+            raise InputError("send", "is missing; a with block needs it to set the trim at its end")
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
+        if error_type is None:
+            self._make_safe()
+        else:
+            self._make_safe_after_error()
+
+    def _make_safe(self) -> None:
+        """Send the trim, if there is a way to."""
+        if self._send is None:
+            return
+        self._loop.return_to_trim()
+        try:
+            with uninterrupted():
+                self._send(self.problem.trim.cpu().numpy().copy())
+        except Exception:
+            log_lost_rig()
+            raise
+
+    def _make_safe_after_error(self) -> None:
+        # The first error is the one that the user needs to see.
+        with contextlib.suppress(Exception):
+            self._make_safe()
 
     @property
     def actor(self) -> nn.Module:
@@ -170,17 +225,19 @@ class LiveLearner:
         """With a `model`: the best controller so far, with the verdict of its trials."""
         if self._episodes is None:
             raise InputError("model", "is needed for trials; or judge the networks with assess")
+        self._make_safe()
         return self._episodes.result()
 
     def save(self, path: PathLike) -> None:
-        """Store the weights, and all that the law and the stages remember."""
+        """Store the weights, what the law and the stages remember, and with a `model` each step."""
         self._loop.save(path)
 
     def restore(self, path: PathLike) -> None:
-        """Go on from `save`, in a learner that was built the same way.
+        """Go on from `save`, in a learner that was built the same way, for the same problem.
 
         The stages go on from their stored memory, so call `reset` too if the plant has been moved.
         """
+        self._make_safe()
         self._loop.restore(path)
 
 
@@ -194,8 +251,8 @@ class _ByEpisodes(LiveMethod):
     def networks(self) -> Pair:
         return self.episodes.networks
 
-    def propose(self, x: Tensor, number: int) -> tuple[Tensor, Tensor]:
-        u = self.episodes.act(x)
+    def propose(self, x: Tensor, number: int, *, may_explore: bool) -> tuple[Tensor, Tensor]:
+        u = self.episodes.act(x, may_explore=may_explore)
         # Until there is a controller, the whole input is exploration, and stops past the bound.
         if self.episodes.has_controller or self.episodes.done:
             return u, torch.zeros_like(u)
@@ -204,11 +261,14 @@ class _ByEpisodes(LiveMethod):
     def record(self, sample: Sample, *, outside: bool) -> None:
         self.episodes.record(sample.time, sample.state, sample.input, outside=outside)
 
+    def note_gap(self) -> None:
+        self.episodes.note_gap()
+
     def end_episode(self, *, fell: bool) -> None:
         self.episodes.end_episode(fell=fell)
 
     def state(self) -> dict[str, Any]:
-        return {"episodes": self.episodes.learner.state()}
+        return {"episodes": self.episodes.state()}
 
     def restore(self, stored: dict[str, Any], path: str) -> None:
         if "episodes" not in stored:
@@ -216,9 +276,11 @@ class _ByEpisodes(LiveMethod):
         self.episodes.restore(stored["episodes"])
 
 
-def _amplitude_within_limits(task: ProblemTask) -> Tensor:
+def _size_of_exploration(task: ProblemTask, amplitude: float | None) -> Tensor:
     """The size of each input, (m,), for an exploration that has none of its own."""
-    amplitude = task.natural_input()
+    if amplitude is not None:
+        return positive("amplitude", amplitude) * input_span(task.problem)
+    size = task.natural_input()
     if task.input_limits is None:
-        return amplitude
-    return amplitude.minimum(task.input_limits.abs().amax(-1))
+        return size
+    return size.minimum(task.input_limits.abs().amax(-1))

@@ -111,3 +111,16 @@ def deferred_interrupt() -> Iterator[threading.Event]:
         yield pressed
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class Interrupted(KeyboardInterrupt):
+    """A first Ctrl-C, raised where the run's state is whole. A second one is not of this kind."""
+
+
+@contextmanager
+def uninterrupted() -> Iterator[threading.Event]:
+    """Let the block finish after a first Ctrl-C, and then raise `Interrupted`."""
+    with deferred_interrupt() as pressed:
+        yield pressed
+    if pressed.is_set():
+        raise Interrupted

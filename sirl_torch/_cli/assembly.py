@@ -20,7 +20,7 @@ from sirl_torch._api.learn import learn, learn_batch
 from sirl_torch._base.checks import count, flag
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._cli.building import build, build_at, errors_under
-from sirl_torch._cli.job import Settings, user_folders
+from sirl_torch._cli.job import CONFIG_HEADING, Settings, user_folders
 from sirl_torch._cli.networks import load_with_own_code, networks_from, networks_node
 from sirl_torch._cli.unused import reads, refuse_unused
 from sirl_torch._compiler.scan import ENGINES
@@ -173,7 +173,7 @@ def _check_batch_and_resume(settings: Settings, method: str, members: list[Setti
     if not settings["resume"]:
         return
     if method not in ("online", "gymnasium"):
-        raise InputError("resume", "applies to online runs only; run it again")
+        raise InputError("resume", "applies to online runs and rigs only; run it again")
     if members:
         raise InputError("resume", "a batch is not resumed from the command line; run it again")
 
@@ -381,7 +381,8 @@ def _criteria(settings: Settings) -> Criteria:
 
 
 def _as_yaml(settings: Settings) -> str:
-    return yaml.safe_dump(settings, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    text = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    return CONFIG_HEADING + text
 
 
 def _label(member: Settings) -> Settings:

@@ -30,6 +30,11 @@ BAD_INPUT = 2
 FAILED = 3
 INTERRUPTED = 130
 
+# A stored config begins with this line. In one without it, `gymnasium.amplitude` had this default,
+# which did not bound the random inputs of episodes.
+CONFIG_HEADING = "# The settings of a run of sirl.\n"
+_EARLIER_AMPLITUDE = 0.1
+
 
 def run_job(config: DictConfig) -> int:
     """Run what the config describes, and give the exit status."""
@@ -109,7 +114,8 @@ def resolve(config: DictConfig) -> Settings:
 def stored_settings(folder: Path) -> Settings:
     """The settings of a stored run."""
     try:
-        stored = yaml.safe_load((folder / CONFIG).read_text(encoding="utf-8"))
+        text = (folder / CONFIG).read_text(encoding="utf-8")
+        stored = yaml.safe_load(text)
     except (OSError, UnicodeError, yaml.YAMLError):
         stored = None
     if not isinstance(stored, dict):
@@ -120,6 +126,10 @@ def stored_settings(folder: Path) -> Settings:
     stored.setdefault("criteria", {})
     if isinstance(stored.get("fit"), dict):
         stored["fit"].setdefault("algorithm", "auto")
+    gymnasium = stored.get("gymnasium")
+    is_earlier = isinstance(gymnasium, dict) and not text.startswith(CONFIG_HEADING)
+    if is_earlier and stored["gymnasium"].get("amplitude") == _EARLIER_AMPLITUDE:
+        stored["gymnasium"]["amplitude"] = None
     return stored
 
 

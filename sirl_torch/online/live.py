@@ -23,6 +23,9 @@ from sirl_torch.online.episodes import StateBound
 from sirl_torch.online.replay import WINDOWS_FOR_A_WEIGHT, Replay
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.task import ProblemTask
+from sirl_torch.reporting.resuming import facts_of, refuse_another_problem
+from sirl_torch.sources.fence import Fence
+from sirl_torch.sources.readings import ReadingTest
 from sirl_torch.sources.windows import sampled_windows
 
 # A sample is late if it comes more than this many periods after the one before.
@@ -43,7 +46,7 @@ class Sample(NamedTuple):
     """A usable sample, in deviations from the set point and the trim."""
 
     time: float
-    state: Tensor  # This is (n,).
+    state: Tensor  # This is (n,), with its angles wrapped.
     input: Tensor  # This is (m,), and is held until the next sample.
 
 
@@ -59,16 +62,16 @@ class LiveMethod(ABC):
         """Critic and actor as they are now."""
 
     @abstractmethod
-    def propose(self, x: Tensor, number: int) -> tuple[Tensor, Tensor]:
+    def propose(self, x: Tensor, number: int, *, may_explore: bool) -> tuple[Tensor, Tensor]:
         """The policy mu and the exploration e, each (m,), for the sample with this number."""
 
     @abstractmethod
     def record(self, sample: Sample, *, outside: bool) -> None:
         """Learn from a sample. `outside` says that it is past the state bound."""
 
-    def discard_window(self) -> bool:
-        """Forget the samples of an unfinished window, after a gap, and say if there were any."""
-        return False
+    @abstractmethod
+    def note_gap(self) -> None:
+        """The next sample does not follow from the last one, so learn nothing across the two."""
 
     @abstractmethod
     def end_episode(self, *, fell: bool) -> None:
@@ -120,23 +123,37 @@ class LiveLoop:
         self._input = task.dtype_and_device.new_zeros(task.n_inputs)
         self._stages_have_memory = task.stages_have_memory
         self._stage_memory = task.first_memory(task.origin)
+        self._reading_test = ReadingTest(task.problem)
+        self._fence = Fence(task.problem)
+        self._fence.watch(range(task.n_states))
 
     def step(self, t: float, state: Tensor) -> Tensor:
         """The input, (m,), for the state, (n,). Both are in the plant's own coordinates."""
         problem = self.task.problem
         with torch.inference_mode(self.method.allows_inference_mode), torch.no_grad():
-            x = state.to(self.task.dtype_and_device) - problem.set_point
-            is_usable = self._last_time < t < math.inf and _is_finite(x)
-            u = self._control(x) if is_usable else None
+            state = state.to(self.task.dtype_and_device)
+            x = self.task.region.wrap(state - problem.set_point)
+            u = self._control(x) if self._admit(t, state.tolist()) else None
             if u is None:
                 self._drop_sample()
             else:
                 self._take_sample(Sample(t, x, u))
             return problem.clip(self._input + problem.trim)
 
+    def _admit(self, t: float, reading: list[float]) -> bool:
+        """Whether a sample is usable. If so, the fence follows it."""
+        is_in_order = self._last_time < t < math.inf
+        if not is_in_order or self._reading_test.fault_of(reading) is not None:
+            return False
+        if self._last_time == -math.inf:
+            self._fence.begin(reading)
+        else:
+            self._fence.follow(reading)
+        return True
+
     def _control(self, x: Tensor) -> Tensor | None:
         """The input after the bound and the stages, or None if it is not finite."""
-        mu, e = self.method.propose(x, self._n_samples)
+        mu, e = self.method.propose(x, self._n_samples, may_explore=self._fence.allows_exploration)
         self._n_samples += 1
         wanted = mu + e
         if self.state_bound is not None:
@@ -156,9 +173,10 @@ class LiveLoop:
         return u
 
     def _take_sample(self, sample: Sample) -> None:
-        is_late = sample.time - self._last_time > _LATE_AFTER * self.period
-        if is_late and self.method.discard_window():
+        follows_a_sample = self._last_time > -math.inf and self._bad_in_a_row == 0
+        if follows_a_sample and sample.time - self._last_time > _LATE_AFTER * self.period:
             self.dropped += 1
+            self.method.note_gap()
         self._last_time = sample.time
         self._input = sample.input
         self._bad_in_a_row = 0
@@ -168,20 +186,28 @@ class LiveLoop:
         """The last input is repeated, for a while."""
         self.dropped += 1
         self._bad_in_a_row += 1
-        self.method.discard_window()
+        self.method.note_gap()
         if self._bad_in_a_row > self.samples_per_window:
-            # The stages start afresh too, since the input that they remember is no longer applied.
-            self._input = torch.zeros_like(self._input)
-            self._stage_memory = self.task.first_memory(self.task.origin)
+            self.return_to_trim()
+
+    def return_to_trim(self) -> None:
+        """Take the trim as the input that now acts."""
+        self._input = torch.zeros_like(self._input)
+        # The stages start afresh too, since the input that they remember is no longer applied.
+        self._stage_memory = self.task.first_memory(self.task.origin)
+        self.method.note_gap()
 
     def reset(self, *, fell: bool) -> None:
         """Start a new episode, whose clock may start anywhere."""
-        self.method.end_episode(fell=fell)
         self._last_time = -math.inf
-        self._stage_memory = self.task.first_memory(self.task.origin)
+        self.return_to_trim()
+        # This comes last, since it may take long, and may be interrupted.
+        self.method.end_episode(fell=fell)
 
     def save(self, path: PathLike) -> None:
-        content = self.method.state()
+        with torch.inference_mode(self.method.allows_inference_mode), torch.no_grad():
+            content = self.method.state()
+        content["problem"] = facts_of(self.task.problem, self.period)
         content["counts"] = [self._n_samples, self.dropped, self.samples_per_window]
         if self._stages_have_memory:
             content["stage_memory"] = self._stage_memory
@@ -190,6 +216,7 @@ class LiveLoop:
     def restore(self, path: PathLike) -> None:
         """Go on from `save`. No window spans the break, but the stages keep their memory."""
         stored = read_archive(path, _ARCHIVE_KIND)
+        refuse_another_problem(str(path), stored.get("problem", {}), self.task.problem, self.period)
         n_samples, dropped, samples_per_window = stored["counts"]
         if samples_per_window != self.samples_per_window:
             raise InputError(str(path), _BUILT_DIFFERENTLY)
@@ -265,26 +292,41 @@ class LiveTuning(LiveMethod):
     def networks(self) -> Pair:
         return self.actor_critic.networks(self._weights[0])
 
-    def propose(self, x: Tensor, number: int) -> tuple[Tensor, Tensor]:
+    def propose(self, x: Tensor, number: int, *, may_explore: bool) -> tuple[Tensor, Tensor]:
         block_number, row = divmod(number, _SAMPLES_IN_A_BLOCK)
         if block_number != self._block_number:
             start = self._offsets.new_tensor([block_number * _SAMPLES_IN_A_BLOCK * self.period])
             self._block = self._signal(start, self._offsets)[0, :, 0]
             self._block_number = block_number
         actor_output = self.actor_critic.policy(self._weights[0], x[None])[0]
-        return self.actor_critic.task.clip(actor_output), self._block[row]
+        mu = self.actor_critic.task.clip(actor_output)
+        e = self._block[row] if may_explore else torch.zeros_like(mu)
+        return mu, e
 
     def record(self, sample: Sample, *, outside: bool) -> None:
+        if self._has_wrapped(sample):
+            self.note_gap()
         self._window.append(sample)
         if len(self._window) > self.samples_per_window:
             # Work on the window before is left over only if windows are a few samples long.
-            for _ in self._measuring:
-                pass
+            self._finish_measuring()
             self._measuring = self._learn_from(self._window)
             # The sample that ends one window also starts the next.
             self._window = [sample]
         if next(self._measuring, _ENDED) is _ENDED:
             self._solve_a_little()
+
+    def _has_wrapped(self, sample: Sample) -> bool:
+        """Whether an angle has passed half a turn, where a critic that is not periodic jumps."""
+        angles = list(self.actor_critic.task.region.angles)
+        if not angles or not self._window:
+            return False
+        change = sample.state - self._window[-1].state
+        return bool((change[angles].abs() > math.pi).any())
+
+    def _finish_measuring(self) -> None:
+        for _ in self._measuring:
+            pass
 
     def _learn_from(self, samples: list[Sample]) -> Iterator[None]:
         """Measure one window and hand it to the law. It yields between the pieces of that work."""
@@ -332,15 +374,14 @@ class LiveTuning(LiveMethod):
             self._weights = weights
             self._law_state = law_state
 
-    def discard_window(self) -> bool:
-        had_samples = bool(self._window)
+    def note_gap(self) -> None:
         self._window = []
-        return had_samples
 
     def end_episode(self, *, fell: bool) -> None:
-        self.discard_window()
+        self.note_gap()
 
     def state(self) -> dict[str, Any]:
+        self._finish_measuring()
         return {
             "law": type(self.law).__name__,
             "weights": self._weights,

@@ -17,6 +17,8 @@ from sirl_torch.core.region import Region
 from sirl_torch.identification.ode.model import FittedODE
 from sirl_torch.nn.chart import Charted
 from sirl_torch.nn.structure import is_linear
+from sirl_torch.sources.recording import all_data, unpacked
+from sirl_torch.sources.trajectories import Trajectories
 
 # A network over a longer basis than this is described by its size, and not by its formula.
 _MOST_PRINTED_TERMS = 30
@@ -138,6 +140,13 @@ class Result:
     def ok(self) -> bool:
         """Whether the verdict is `converged` or `suboptimal`."""
         return self.verdict in SUCCESSES
+
+    @property
+    def trajectories(self) -> Trajectories | None:
+        """Every step of a run of `learn_environment`, as the rig gave it. Other runs have None."""
+        if self.resume_state is None or "recording" not in self.resume_state:
+            return None
+        return all_data(unpacked(self.resume_state["recording"]))
 
     # The networks and the controller.
 

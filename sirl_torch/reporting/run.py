@@ -22,10 +22,12 @@ from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games.networks import members
 from sirl_torch.problems.optimum import Optimum
 from sirl_torch.problems.task import ProblemTask
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.errors import Errors
 from sirl_torch.reporting.history import History
 from sirl_torch.reporting.result import Result, handed_over
+from sirl_torch.reporting.resuming import facts_of
 from sirl_torch.sources.source import Source
 
 # The history holds each weight by its name, if there are no more than this.
@@ -34,41 +36,6 @@ _MOST_NAMED_WEIGHTS = 200
 _STATES_FOR_PROGRESS = 256
 # An algorithm that outlasts its expected iterations is reported as having this many still to go.
 _ITERATIONS_TO_GO = 20
-
-
-class Callback:
-    """Watches a run. Subclasses write the hooks that they need.
-
-    A number that `on_progress` puts into `progress.metrics` goes into the result and TensorBoard.
-
-    Examples:
-        >>> class StopHalfway(sirl.Callback):
-        ...     def on_progress(self, run, progress):
-        ...         return progress.fraction > 0.5
-    """
-
-    # A callback that writes the run down sets this. It then hears of progress after the others.
-    records = False
-
-    def on_start(self, run: "Run") -> None:
-        """Called once the input has been checked."""
-
-    def on_progress(self, run: "Run", progress: Progress) -> bool | None:
-        """Called every few windows or iterations. Returning True stops the run."""
-        return None
-
-    def on_round(self, run: "Run", measures: dict[str, float]) -> None:
-        """Called after each round of a fit, with what was measured of its controller."""
-
-    def on_episode(self, run: "Run", episode: Episode) -> bool | None:
-        """Called after each episode of a rig that is learned on an ODE. True stops the run."""
-        return None
-
-    def on_finish(self, run: "Run", results: list[Result]) -> None:
-        """Called with one result for each member."""
-
-    def on_error(self, run: "Run", error: BaseException) -> None:
-        """Called in place of `on_finish` when the run raises."""
 
 
 class _Product(NamedTuple):
@@ -106,7 +73,7 @@ class Run:
         iterations: Those of a batch algorithm so far.
         rounds: What was measured after each round of a fit.
         interrupted: Whether a callback or Ctrl-C has asked it to stop.
-        resumable: For a run of episodes, a function that gives the state to resume from.
+        resumable: For a run on a rig, a function that gives the state to resume from.
     """
 
     def __init__(
@@ -251,9 +218,10 @@ class Run:
                 if done % every == 0:
                     fraction = done / max(done + _ITERATIONS_TO_GO, expected)
                     self.interrupted |= self.report(self._progress_of(iterate, fraction))
-                self.interrupted |= ctrl_c.is_set()
-                if self.interrupted:
-                    return
+                if self.interrupted or ctrl_c.is_set():
+                    break
+        # Ctrl-C may also have come after the last iterate.
+        self.interrupted |= ctrl_c.is_set()
 
     def _progress_of(self, iterate: Iterate, fraction: float) -> Progress:
         """An iterate as one row of progress, of a run with one member."""
@@ -280,6 +248,11 @@ class Run:
         """Tell all callbacks of an episode on a rig. Any of them may stop the run."""
         answers = [callback.on_episode(self, episode) for callback in self.callbacks]
         self.interrupted |= any(answers)
+
+    def report_steps(self) -> None:
+        """Tell the callbacks that a rig has taken further steps. Those that record hear first."""
+        for callback in sorted(self.callbacks, key=lambda callback: not callback.records):
+            callback.on_steps(self)
 
     # Results.
 
@@ -311,6 +284,8 @@ class Run:
             findings = self._findings(product, budget, source)
             facts["verdict_seconds"] = budget.spent
             candidate = replace(candidate, evidence=replace(candidate.evidence, findings=findings))
+        if self.resumable is not None:
+            facts["resume_state"] = self.resumable()
         return self._result(member, candidate, product, facts)
 
     def unfinished(self, member: int) -> Result:
@@ -318,7 +293,8 @@ class Run:
         if self.latest is None and self.resumable is None:
             raise InputError("run", "has made no progress yet")
         facts: dict[str, Any] = {"interrupted": True, "resume_state": self.resume_state(member)}
-        if self.latest is None:
+        # The latest report may be of networks that `use` has since replaced.
+        if self.latest is None or self.latest.weights.shape[-1] != self.model.n_weights:
             weights = self.model.weights()
         else:
             weights = self.latest.weights[member]
@@ -339,7 +315,8 @@ class Run:
         if self.latest is None or self.latest.snapshot is None:
             return None
         counters = {"history": self.history.counters(), "metrics": self.metrics.counters()}
-        return {**self.latest.snapshot(member), "counters": counters}
+        problem = facts_of(self.problem)
+        return {**self.latest.snapshot(member), "counters": counters, "problem": problem}
 
     def _product_of(self, candidate: Candidate) -> _Product:
         task = self.model.task

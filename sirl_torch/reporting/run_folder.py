@@ -1,6 +1,8 @@
 """The callback that writes a run's folder: config, events, figures, checkpoint and summary."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -61,11 +63,24 @@ class RunFolder(Callback):
         self.events = TensorBoard(folder, hparams=hparams)
         self.lock = FileLock(self.folder / ".lock", timeout=0)
 
-    def on_start(self, run: Run) -> None:
+    @contextmanager
+    def around_rig(self, run: Run) -> Iterator[None]:
         self._claim_folder()
+        try:
+            yield
+        finally:
+            self._release_folder()
+
+    def on_steps(self, run: Run) -> None:
+        # Steps are stored at once, because a rig's time cannot be had again.
+        self._write_config()
+        save_checkpoint(run.unfinished(0), self.folder)
+
+    def on_start(self, run: Run) -> None:
+        if not self.lock.is_locked:
+            self._claim_folder()
         self._paths_at_start = set(self.folder.rglob("*"))
-        if self.config is not None:
-            write_text(self.folder / CONFIG, self.config)
+        self._write_config()
         self.events.on_start(run)
         self._last_checkpoint_time = time.monotonic()
 
@@ -80,7 +95,6 @@ class RunFolder(Callback):
         self.events.on_round(run, measures)
 
     def on_episode(self, run: Run, episode: Episode) -> None:
-        # Each episode is stored at once, because a rig's time cannot be had again.
         save_checkpoint(run.unfinished(0), self.folder)
         self.events.on_episode(run, episode)
 
@@ -127,7 +141,13 @@ class RunFolder(Callback):
             self.lock.release()
             raise
 
+    def _write_config(self) -> None:
+        if self.config is not None:
+            write_text(self.folder / CONFIG, self.config)
+
     def _release_folder(self) -> None:
+        if not self.lock.is_locked:
+            return
         self.events.close()
         self.lock.release()
         Path(self.lock.lock_file).unlink(missing_ok=True)

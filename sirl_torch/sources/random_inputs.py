@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.randomness import normal, uniform
+from sirl_torch.problems.problem import Problem
 
 # Random inputs take this share of the budget of steps.
 _SHARE_OF_BUDGET = 0.3
@@ -11,6 +12,22 @@ _SHARE_OF_BUDGET = 0.3
 _MOST_STEPS = 2000
 # A level is held for at most this share of those steps.
 _LONGEST_HOLD = 1 / 20
+
+
+def input_span(problem: Problem) -> Tensor:
+    """Half the range of each input, (m,), or its natural size where the range is infinite.
+
+    An `amplitude` is a share of this.
+    """
+    half = half_range(problem)
+    return torch.where(half.isfinite(), half, problem.natural_input())
+
+
+def half_range(problem: Problem) -> Tensor:
+    """Half the distance between each input's limits, (m,). It is infinite without them."""
+    if problem.input_limits is None:
+        return torch.full_like(problem.trim, torch.inf)
+    return problem.input_limits.diff(dim=-1)[:, 0] / 2
 
 
 class RandomInputs:

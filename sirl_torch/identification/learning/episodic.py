@@ -101,6 +101,10 @@ class EpisodicLearner:
         most_steps: The budget, in steps of the rig.
         random_inputs: For the first episodes.
         criteria: They say when a trial has come to rest.
+
+    Attributes:
+        episodes: All so far. One with a gap in its samples has further `first` rows.
+        other_steps: Those that the rig took beside the episodes, such as to make the input safe.
     """
 
     def __init__(
@@ -133,6 +137,7 @@ class EpisodicLearner:
 
         self.episodes: list[Trajectories] = []
         self.controllers: list[TriedController] = []
+        self.other_steps = 0
         self.steps_at_last_solve = 0
         self.prediction_error = math.inf
         self._n_solves = 0
@@ -141,7 +146,7 @@ class EpisodicLearner:
 
     @property
     def steps(self) -> int:
-        return sum(len(episode) - 1 for episode in self.episodes)
+        return self.other_steps + sum(len(episode) - 1 for episode in self.episodes)
 
     @property
     def has_solved(self) -> bool:
@@ -202,7 +207,8 @@ class EpisodicLearner:
 
         # The cost is integrated by the trapezoid rule, with each input held over its step.
         u = data.inputs[:-1]
-        cost = float((task.cost(x[:-1], u) + task.cost(x[1:], u)) @ steps.seconds[:, 0] / 2)
+        mean_rates = (task.cost(x[:-1], u) + task.cost(x[1:], u)) / 2
+        cost = float(mean_rates[~data.first[1:]] @ steps.seconds[:, 0])
         times = data.times - data.times[0]
         episode = Episode(
             number=len(self.episodes),
@@ -247,7 +253,8 @@ class EpisodicLearner:
     def _fit_model(self) -> None:
         data = sum(self.episodes[1:], self.episodes[0])
         self.surrogate.fit(self._steps_of(data))
-        self.surrogate.learn_around(data.states, data.states[data.first])
+        starts = torch.stack([episode.states[0] for episode in self.episodes])
+        self.surrogate.learn_around(data.states, starts)
 
     @property
     def expected_iterations(self) -> int:
@@ -325,7 +332,8 @@ class EpisodicLearner:
             excitation=Excitation(task, x, independence(task, x, u)),
             on_model=ModelTests(self.prediction_error, uncertainty, trials=tuple(tried.trials)),
         )
-        note = f"The model was fitted to {self.steps:,} steps, in {len(self.episodes)} episodes."
+        n_steps = sum(len(episode.steps()) for episode in self.episodes)
+        note = f"The model was fitted to {n_steps:,} steps, in {len(self.episodes)} episodes."
         return Candidate(
             tried.networks,
             evidence,
@@ -342,6 +350,9 @@ class EpisodicLearner:
         """As tensors and plain values. Its keys are part of the checkpoint format."""
         return {
             "episodes": [[each.times, each.states, each.inputs] for each in self.episodes],
+            "stretches": [each.episodes for each in self.episodes],
+            "other_steps": self.other_steps,
+            "solves": [self._n_solves, self.most_steps],
             "tried": [
                 [_state_dict(each.networks), [list(trial) for trial in each.trials]]
                 for each in self.controllers
@@ -353,10 +364,16 @@ class EpisodicLearner:
 
     def restore(self, state: dict[str, Any]) -> None:
         dtype_and_device = self.task.dtype_and_device
+        # Earlier releases stored neither the stretches, the other steps nor the solves.
+        stretches = state.get("stretches") or [None] * len(state["episodes"])
         self.episodes = [
-            Trajectories(times, x.to(dtype_and_device), u.to(dtype_and_device))
-            for times, x, u in state["episodes"]
+            Trajectories(times, x.to(dtype_and_device), u.to(dtype_and_device), episodes=labels)
+            for (times, x, u), labels in zip(state["episodes"], stretches, strict=True)
         ]
+        self.other_steps = state.get("other_steps", 0)
+        n_solves, stored_budget = state.get("solves", (0, 0))
+        # A run that is given more steps gets further solves to use them.
+        self._n_solves = 0 if self.most_steps > stored_budget else n_solves
         self.controllers = []
         for networks, trials in state["tried"]:
             self._load(networks)

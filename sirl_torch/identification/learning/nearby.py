@@ -4,7 +4,6 @@ The LQR of a linear model keeps the plant up while the steps for a model-free fi
 better of the two controllers is then tried in the environment.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,13 +13,12 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from sirl_torch._base.algebra import as_array
+from sirl_torch._base.progress import Interrupted
 from sirl_torch.algorithms.algorithm import FitOptions
 from sirl_torch.algorithms.auto import plan_near_set_point
 from sirl_torch.algorithms.candidate import SolutionTest
 from sirl_torch.algorithms.rounds import PlanRunner
 from sirl_torch.algorithms.wording import BY_FITTED_MODEL, describe_method
-from sirl_torch.checks.check import Check
-from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_log
 from sirl_torch.checks.log_stability import try_on_log
@@ -28,6 +26,7 @@ from sirl_torch.checks.returns import any_stayed_away
 from sirl_torch.control.linear.design import state_feedback
 from sirl_torch.core.region import Region
 from sirl_torch.identification.learning.observed import FAR_ANGLE, Observed
+from sirl_torch.identification.learning.stored import StepKeeper
 from sirl_torch.identification.linear.log_models import models_of
 from sirl_torch.identification.linear.windows import fit_linear_model
 from sirl_torch.nn.presets import Networks, networks_of_gain
@@ -35,7 +34,7 @@ from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate, best_of
 from sirl_torch.reporting.result import Result
-from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.reporting.run import Run
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
 from sirl_torch.sources.windows import cut_windows, window_starts
@@ -55,10 +54,7 @@ def learn_near_set_point(
     rig: Observed,
     networks: Networks,
     options: FitOptions,
-    *,
-    checks: Sequence[Check],
-    criteria: Criteria | None,
-    callbacks: Sequence[Callback],
+    keeper: StepKeeper,
 ) -> Result:
     """A tenth of the steps has found the state. Eight tenths collect data, and one is a trial."""
     data = _collect(rig)
@@ -68,33 +64,35 @@ def learn_near_set_point(
 
     asked = networks_to_learn(task, networks, options.seed)
     plan = plan_near_set_point(asked, log, options)
-    run = Run(
-        plan.first.algorithm.suited_networks(asked, options.seed),
-        callbacks,
-        method=plan.method(plan.first.algorithm, task),
-        seeds=[options.seed],
-        checks=checks,
-        criteria=criteria,
-    )
+    algorithm = plan.first.algorithm
+    suited = algorithm.suited_networks(asked, options.seed)
+    run = keeper.new_run(suited, plan.method(algorithm, task))
     with run.started():
         candidates = PlanRunner(plan, asked, options, run).candidates([log], SolutionTest(run))
         regulator = _regulator(rig, data)
         if regulator is not None:
             candidates.append(run.judged(_tested_on_log(regulator, log)))
-        best = _after_trial(best_of(candidates), rig, task.problem.region)
+        best = _after_trial(best_of(candidates), rig, run, task.problem.region)
     return run.conclude(rig.handed_over(best), [log])
 
 
 def _collect(rig: Observed) -> Trajectories:
     """Two short runs improve the regulator, and a long one under it gives the data."""
     tenth = rig.steps // 10
-    for n_steps in (tenth // 2, tenth - tenth // 2, rig.steps - 3 * tenth):
+    for last_step in (tenth + tenth // 2, 2 * tenth, rig.steps - tenth):
         regulator = _regulator(rig, rig.data)
         gain = rig.idle_gain if regulator is None else regulator.K
-        data, falls = rig.run(partial(linear, weight=-gain), rig.exploration_share, n_steps)
+        rig.explore(partial(linear, weight=-gain), last_step)
+
+    # A resumed run may hold a part of its trial already.
+    collected = [each for each in rig.source.episodes if each.steps_before < rig.steps - tenth]
+    long_run = [each for each in collected if each.steps_after > 2 * tenth]
+    data = rig.data_of(long_run)
     # The earlier steps hold falls, which take the state to where a quadratic critic is at its
     # worst.
-    return data if falls < _FEW_FALLS * len(data) else rig.data
+    if data is not None and sum(each.fell for each in long_run) < _FEW_FALLS * len(data):
+        return data
+    return rig.data_of(collected) or rig.data
 
 
 def _regulator(rig: Observed, data: Trajectories) -> _Regulator | None:
@@ -125,12 +123,25 @@ def _tested_on_log(regulator: _Regulator, log: Log) -> Candidate:
     )
 
 
-def _after_trial(candidate: Candidate, rig: Observed, region: Region) -> Candidate:
+def _after_trial(candidate: Candidate, rig: Observed, run: Run, region: Region) -> Candidate:
     """The candidate with the evidence of a trial, which can only speak against it."""
     n_steps = rig.steps // 10
-    _, actor = candidate.networks
-    episodes, falls = rig.trial(actor, n_steps)
-    lost = falls > 0 or any_stayed_away(region, episodes, rig.angles, FAR_ANGLE)
+    first_step = rig.steps - n_steps
+    n_stored = rig.source.steps - first_step
+    _try_on_rig(candidate, rig, run)
+    trial = [each for each in rig.source.episodes if each.steps_before >= first_step]
+
+    notes = list(candidate.notes)
+    if n_stored > 0:
+        notes.append(f"The earlier run had taken {n_stored} steps in place of the trial's first.")
+    if run.interrupted:
+        n_taken = sum(each.steps for each in trial)
+        notes.append(f"The run was stopped after {n_taken} of its trial's {n_steps} steps.")
+    candidate = replace(candidate, notes=notes)
+
+    paths = [rig.deviations(each.data).states for each in trial if each.policy_steps > 0]
+    fell = any(each.fell for each in trial)
+    lost = fell or (bool(paths) and any_stayed_away(region, paths, rig.angles, FAR_ANGLE))
 
     stability = candidate.evidence.stability
     if stability is None or not stability.stable or not lost:
@@ -140,3 +151,14 @@ def _after_trial(candidate: Candidate, rig: Observed, region: Region) -> Candida
         "take more steps, or raise R so that the gain suits the time step",
     )
     return replace(candidate, evidence=evidence)
+
+
+def _try_on_rig(candidate: Candidate, rig: Observed, run: Run) -> None:
+    """Spend the last steps under the controller alone, unless the run is stopped."""
+    if run.interrupted:
+        return
+    _, actor = candidate.networks
+    try:
+        rig.run_until(rig.steps, lambda x, may_explore: actor(x), ends_at_fence=False)
+    except Interrupted:
+        run.interrupted = True

@@ -2,11 +2,12 @@
 
 An environment gives observations, in its own units. Learning wants the state, as a deviation from
 the set point. `Observed` stands between the two. It finds the chart from observation to state and
-the trim, runs policies of the state, and keeps all steps that were taken.
+the trim, runs policies of the state, and gives all steps that were taken as data.
 """
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -24,12 +25,15 @@ from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate, Observation
 from sirl_torch.sources.adapting import adapted_to
 from sirl_torch.sources.collection import Policy
-from sirl_torch.sources.environment import Environment
+from sirl_torch.sources.environment import Behaviour, Environment
+from sirl_torch.sources.recording import RigEpisode, policy_data
 from sirl_torch.sources.trajectories import Trajectories
 
 # No linear controller is trusted past this angle, in radians.
 FAR_ANGLE = 1.0
 
+# Near the set point, exploration takes this share of each input's span, unless the user gives one.
+_DEFAULT_AMPLITUDE = 0.1
 # One step in this many is spent on finding the state.
 _STEPS_PER_FIRST_STEP = 10
 # Those steps are cut into about this many episodes, so that they show many starts.
@@ -50,13 +54,15 @@ class Observed:
 
     Args:
         source: The environment.
-        share: The exploration's amplitude in those first steps, as a share of `input_span`.
+        input_span: (m,), of which an amplitude is a share.
+        amplitude: The user's, which bounds all exploration; or None.
         steps: The budget of the whole run.
         first: The first steps of an earlier run, which are then not taken again.
 
     Attributes:
         problem: On the observation, with the trim so far.
-        input_span: (m,), half the range of each input, or its natural size if it has no limits.
+        size_of_noise: (m,), the exploration's amplitude in the first steps and near the set point.
+        size_of_random_inputs: (m,), the same for a rig that is learned by episodes.
         first_steps: The first steps, as the environment gave them.
         chart: The map from an observation to the state, and back.
         angles: The indices of the states that are angles.
@@ -65,21 +71,27 @@ class Observed:
     """
 
     def __init__(
-        self, source: Environment, share: float, steps: int, first: Trajectories | None = None
+        self,
+        source: Environment,
+        input_span: Tensor,
+        amplitude: float | None,
+        steps: int,
+        first: Trajectories | None = None,
     ) -> None:
         self.source = source
-        self.exploration_share = share
         self.steps = steps
         self.problem = source.problem
         self.notes: list[str] = []
-        self.input_span = _input_span(self.problem)
+        self.input_span = input_span
+        self.size_of_noise = (amplitude or _DEFAULT_AMPLITUDE) * input_span
+        # A swing-up needs the whole range.
+        self.size_of_random_inputs = (amplitude or 1.0) * input_span
 
         guessed_trim = _trim_inside_limits(self.problem, self.input_span)
         if guessed_trim is not None:
             self._set_trim(guessed_trim)
 
         self.first_steps = self._explore() if first is None else first
-        self._observations = self.first_steps
         self._find_state()
 
         trim_is_open = not self.problem.trim_given and not self.starts_far(FAR_ANGLE)
@@ -92,9 +104,12 @@ class Observed:
         no_input = torch.zeros_like(self.problem.trim)[None]
         steps = self.steps // _STEPS_PER_FIRST_STEP
         longest_episode = max(_SHORTEST_FIRST_EPISODE, steps // _FIRST_EPISODES)
-        amplitude = self.exploration_share * self.input_span
-        data, _ = self.source.run(lambda observation: no_input, amplitude, steps, longest_episode)
-        return data
+        behaviour = self.source.with_noise(lambda observation: no_input, self.size_of_noise)
+        self.source.run_until(steps, behaviour, ends_at_fence=True, longest=longest_episode)
+        data = policy_data([each for each in self.source.episodes if each.steps_before < steps])
+        if data is None:
+            raise InputError("gymnasium.id", "gave no whole step; check that its episodes last")
+        return data.shifted(0 * self.problem.set_point, 0 * self.problem.trim)
 
     def _find_state(self) -> None:
         """Set `chart` and `angles` from the first steps."""
@@ -105,6 +120,8 @@ class Observed:
             if entry in self.problem.region.angles
         ]
         self.angles = declared_angles + self.chart.angles
+        on_circle = [entry for pair in self.chart.pairs for entry in pair]
+        self.source.fence.watch(self.chart.plain, on_circle)
         if not self.chart.is_identity and ProblemTask.of(self.problem).local_cost.N.any():
             raise InputError("problem.N", "needs an observation that is the state; leave it out")
 
@@ -113,33 +130,33 @@ class Observed:
     @property
     def data(self) -> Trajectories:
         """All data. A new episode begins wherever an angle wraps."""
-        return _cut_at_wraps(self._deviations(self._observations), self.angles)
+        return self._cut(self._observations)
+
+    def data_of(self, episodes: Sequence[RigEpisode]) -> Trajectories | None:
+        """The data of some episodes, cut as `data` is. It is None if they have no step."""
+        observations = policy_data(episodes)
+        return None if observations is None else self._cut(observations)
 
     @property
-    def episodes(self) -> list[Trajectories]:
-        """All episodes that have a step, one by one, and with no cut where an angle wraps."""
-        data = self._deviations(self._observations)
-        cuts = _later_starts(data)
-        times = data.times.tensor_split(cuts)
-        states = data.states.tensor_split(cuts)
-        inputs = data.inputs.tensor_split(cuts)
-        return [
-            Trajectories(t, x, u)
-            for t, x, u in zip(times, states, inputs, strict=True)
-            if len(t) > 1
-        ]
+    def _observations(self) -> Trajectories:
+        # A run that an earlier release stored has left no record but its first steps.
+        return policy_data(self.source.episodes) or self.first_steps
+
+    def _cut(self, observations: Trajectories) -> Trajectories:
+        return _cut_at_wraps(self.deviations(observations), self.angles)
 
     def starts_far(self, angle: float) -> bool:
         """Whether an episode starts past this angle, or the state never nears the set point."""
-        lowest, highest = self.data.states.aminmax(dim=0)
+        data = self.deviations(self.first_steps)
+        lowest, highest = data.states.aminmax(dim=0)
         closest_approach = lowest.clamp_min(0) - highest.clamp_max(0)
         keeps_away = closest_approach > _FAR_RANGES * (highest - lowest)
 
-        starts = self._deviations(self.first_steps).states[self.first_steps.first]
+        starts = data.states[data.first]
         starts_past_angle = starts[:, self.angles].abs() > angle
         return bool(keeps_away.any() or starts_past_angle.any())
 
-    def _deviations(self, observations: Trajectories) -> Trajectories:
+    def deviations(self, observations: Trajectories) -> Trajectories:
         """Data as the environment gave them, as deviations of the state and the input."""
         data = observations.shifted(-self.problem.set_point, -self.problem.trim)
         return _with_states(data, self._state_of(data.states))
@@ -152,7 +169,7 @@ class Observed:
 
     def _find_trim_nearby(self) -> None:
         """Estimate the trim by a linear model of the first steps."""
-        data = self.data
+        data = self._cut(self.first_steps)
         try:
             estimate = trim_of_log(self.problem_over(data), data, needs_rates=True)
         except InputError:
@@ -164,7 +181,7 @@ class Observed:
     def find_trim_from_afar(self) -> None:
         """Estimate the trim by a nonlinear model of all steps so far."""
         angles = tuple(self.angles)
-        steps = Steps.of(self._deviations(self._observations), angles)
+        steps = Steps.of(self.deviations(self._observations), angles)
         model = SparseTerms().fit_with_drift(steps, angles)
         estimate = trim_of_model(self.problem, model, steps.usual_rate, self.input_span)
         if estimate.is_improvement:
@@ -182,39 +199,22 @@ class Observed:
         self.problem = self.problem.with_trim(trim)
         self.source.problem = self.problem
 
-    # Running a policy of the state, for at most `steps` steps.
+    # Running a policy of the state, until the whole run has taken `last_step` steps.
 
-    def run(self, policy: Policy, share: float, steps: int) -> tuple[Trajectories, int]:
-        """The new data, cut as `data` is, and the number of episodes that ended in a fall.
+    def explore(self, policy: Policy, last_step: int) -> None:
+        """Episodes under the policy plus noise."""
+        behaviour = self.source.with_noise(policy, self.size_of_noise)
+        self.run_until(last_step, behaviour, ends_at_fence=True)
 
-        The exploration's amplitude is this `share` of `input_span`.
-        """
-        data, falls = self._run(policy, share, steps)
-        return _cut_at_wraps(data, self.angles), falls
+    def run_until(
+        self, last_step: int, behaviour: Behaviour, *, ends_at_fence: bool, once: bool = False
+    ) -> None:
+        """As the environment's `run_until`, for a behaviour that takes the state."""
 
-    def episode(self, policy: Policy, steps: int) -> tuple[Trajectories, bool]:
-        """One episode with no further exploration, and whether it ended in a fall."""
-        data, falls = self._run(policy, 0.0, steps, once=True)
-        return data, falls > 0
+        def on_observation(deviation: Tensor, may_explore: bool) -> Tensor:
+            return behaviour(self._state_of(deviation), may_explore)
 
-    def trial(self, policy: Policy, steps: int) -> tuple[list[Tensor], int]:
-        """Each episode's states with no exploration, and the number that ended in a fall."""
-        data, falls = self._run(policy, 0.0, steps)
-        return list(data.states.tensor_split(_later_starts(data))), falls
-
-    def _run(
-        self, policy: Policy, share: float, steps: int, *, once: bool = False
-    ) -> tuple[Trajectories, int]:
-        """Take the steps and keep them. With `once`, the first episode's end is the last step."""
-
-        def on_observation(deviation: Tensor) -> Tensor:
-            return policy(self._state_of(deviation))
-
-        observations, falls = self.source.run(
-            on_observation, share * self.input_span, steps, once=once
-        )
-        self._observations = self._observations + observations
-        return self._deviations(observations), falls
+        self.source.run_until(last_step, on_observation, ends_at_fence=ends_at_fence, once=once)
 
     # From the observation's problem to the state's, and back.
 
@@ -258,22 +258,14 @@ class Observed:
 
     def handed_over(self, candidate: Candidate) -> Candidate:
         """The candidate with the notes, and with the means to act on an observation as it comes."""
-        candidate = replace(candidate, notes=[*self.notes, *candidate.notes])
+        notes = [*self.source.guard.wrappers.notes, *self.notes]
+        candidate = replace(candidate, notes=[*notes, *candidate.notes])
         if self.chart.is_identity:
             return candidate
         data = self.data
         observations = self.chart.observation(data.states) + self.problem.set_point
         problem = adapted_to(self.problem, _with_states(data, observations))
         return replace(candidate, observation=Observation(problem, self.chart))
-
-
-def _input_span(problem: Problem) -> Tensor:
-    """Half the range of each input, (m,), or its natural size where the range is infinite."""
-    natural_size = problem.natural_input()
-    if problem.input_limits is None:
-        return natural_size
-    half_range = problem.input_limits.diff(dim=-1)[:, 0] / 2
-    return torch.where(half_range.isfinite(), half_range, natural_size)
 
 
 def _trim_inside_limits(problem: Problem, span: Tensor) -> Tensor | None:
@@ -291,11 +283,6 @@ def _trim_inside_limits(problem: Problem, span: Tensor) -> Tensor | None:
     nearer_limit = problem.clip(torch.zeros_like(span))
     inward = limits.sum(-1).sign()
     return torch.where(surrounds_zero, 0.0, nearer_limit + inward * span)
-
-
-def _later_starts(data: Trajectories) -> list[int]:
-    """The rows at which the episodes after the first begin."""
-    return data.first.nonzero()[1:, 0].tolist()
 
 
 def _cut_at_wraps(data: Trajectories, angles: list[int]) -> Trajectories:
