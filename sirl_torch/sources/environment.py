@@ -133,6 +133,12 @@ class Environment(Source):
         """Those of the shortest episode: one of the policy, and any to make the input safe."""
         return 1 + self.guard.steps_to_stop
 
+    def split_at(self, last_step: int) -> tuple[list[RigEpisode], list[RigEpisode]]:
+        """The episodes that a run until this step could begin, and the later ones."""
+        latest_start = last_step - self.fewest_steps
+        n_earlier = sum(episode.steps_before <= latest_start for episode in self.episodes)
+        return self.episodes[:n_earlier], self.episodes[n_earlier:]
+
     def run(
         self,
         policy: Policy,

@@ -37,6 +37,8 @@ from sirl_torch.sources.trajectories import Trajectories
 
 # Between two solves, the rig runs for at least this share of the number of random steps.
 _STEPS_BETWEEN_SOLVES = 0.4
+# No model is fitted to fewer steps than this.
+_FEWEST_STEPS = 20
 # Each solve goes on from the one before, so it takes only this share of a whole round.
 _FIRST_EFFORT = 0.4
 _LATER_EFFORT = 0.25
@@ -149,6 +151,15 @@ class EpisodicLearner:
         return self.other_steps + sum(len(episode) - 1 for episode in self.episodes)
 
     @property
+    def whole_steps(self) -> int:
+        """Those that a model can be fitted to."""
+        return sum(len(episode.steps()) for episode in self.episodes)
+
+    @property
+    def can_fit_model(self) -> bool:
+        return self.whole_steps >= _FEWEST_STEPS
+
+    @property
     def has_solved(self) -> bool:
         return self.steps_at_last_solve > 0
 
@@ -156,7 +167,7 @@ class EpisodicLearner:
     def due(self) -> bool:
         """Whether to solve now. A new controller must leave steps for a whole trial."""
         if not self.has_solved:
-            return self.steps >= self.random_inputs.steps
+            return self.steps >= self.random_inputs.steps and self.can_fit_model
         durations = [trial.seconds for each in self.controllers for trial in each.trials]
         seconds_left = (self.most_steps - self.steps) * (self.task.period or 0)
         leaves_a_trial = seconds_left >= max(durations, default=0)
@@ -332,14 +343,13 @@ class EpisodicLearner:
             excitation=Excitation(task, x, independence(task, x, u)),
             on_model=ModelTests(self.prediction_error, uncertainty, trials=tuple(tried.trials)),
         )
-        n_steps = sum(len(episode.steps()) for episode in self.episodes)
-        note = f"The model was fitted to {n_steps:,} steps, in {len(self.episodes)} episodes."
+        fitted_to = f"{self.whole_steps:,} steps, in {len(self.episodes)} episodes"
         return Candidate(
             tried.networks,
             evidence,
             method=self.method,
             algorithm=str(self.choice),
-            notes=[note],
+            notes=[f"The model was fitted to {fitted_to}."],
             period=task.period,
             model=self.surrogate.ode,
         )

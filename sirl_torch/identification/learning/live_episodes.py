@@ -106,8 +106,8 @@ class LiveEpisodes:
 
     @torch.no_grad()
     def result(self) -> Result:
-        if not self.learner.episodes:
-            raise InputError("result", "needs an episode; call step for a while, and then reset")
+        if not self.learner.can_fit_model:
+            raise InputError("result", "has too few steps; call step for longer, and then reset")
         return self._run.result(0, self._best or self.learner.best())
 
     def state(self) -> dict[str, Any]:

@@ -85,7 +85,7 @@ def _collect(rig: Observed) -> Trajectories:
         rig.explore(partial(linear, weight=-gain), last_step)
 
     # A resumed run may hold a part of its trial already.
-    collected = [each for each in rig.source.episodes if each.steps_before < rig.steps - tenth]
+    collected, _ = rig.source.split_at(rig.steps - tenth)
     long_run = [each for each in collected if each.steps_after > 2 * tenth]
     data = rig.data_of(long_run)
     # The earlier steps hold falls, which take the state to where a quadratic critic is at its
@@ -129,7 +129,7 @@ def _after_trial(candidate: Candidate, rig: Observed, run: Run, region: Region) 
     first_step = rig.steps - n_steps
     n_stored = rig.source.steps - first_step
     _try_on_rig(candidate, rig, run)
-    trial = [each for each in rig.source.episodes if each.steps_before >= first_step]
+    _, trial = rig.source.split_at(first_step)
 
     notes = list(candidate.notes)
     if n_stored > 0:

@@ -106,7 +106,8 @@ class Observed:
         longest_episode = max(_SHORTEST_FIRST_EPISODE, steps // _FIRST_EPISODES)
         behaviour = self.source.with_noise(lambda observation: no_input, self.size_of_noise)
         self.source.run_until(steps, behaviour, ends_at_fence=True, longest=longest_episode)
-        data = policy_data([each for each in self.source.episodes if each.steps_before < steps])
+        episodes, _ = self.source.split_at(steps)
+        data = policy_data(episodes)
         if data is None:
             raise InputError("gymnasium.id", "gave no whole step; check that its episodes last")
         return data.shifted(0 * self.problem.set_point, 0 * self.problem.trim)

@@ -98,6 +98,8 @@ class _Loop:
         except Interrupted:
             run.interrupted = True
             self._hand_over()
+            if not learner.can_fit_model:
+                raise
         self.rig.source.is_stopped = run.interrupted
 
     def _has_steps_left(self) -> bool:
