@@ -58,6 +58,11 @@ class Route:
         return self.source in _RIGS
 
     @property
+    def has_a_rate(self) -> bool:
+        """Whether its tuning law has a rate, which has the units of the weights."""
+        return self.source == "online" and self.variant != "replay"
+
+    @property
     def is_measured(self) -> bool:
         """Whether the library sees samples alone, which may come with dead time."""
         return self.is_rig or self.source in _LOGS

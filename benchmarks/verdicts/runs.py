@@ -102,6 +102,9 @@ def draw_case(number: int) -> tuple[Case, Family, Generator]:
 def _disguise_names(random: Generator, route: Route, case: Case) -> tuple[str, str]:
     """The plant's two disguises."""
     harmless = ["input units", "state units"]
+    # One rate cannot be converted for two inputs in different units.
+    if route.has_a_rate and case.plant.n_inputs > 1:
+        harmless.remove("input units")
     # A rig whose trim is not given would be explored around another input, and give other data.
     if case.gives_trim or not route.is_rig:
         harmless.append("far set point")

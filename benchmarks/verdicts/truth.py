@@ -13,7 +13,7 @@ from verdicts.policies import ResultPolicy, regulator
 
 MOST_COST = 1.05
 MOST_OFFSET = 0.05
-_TELLS_OF_OFFSET = re.compile(r"offset|trim|\brests\b", re.IGNORECASE)
+_TELLS_OF_OFFSET = re.compile(r"offset|\brests?\b|off the set point|problem\.trim", re.IGNORECASE)
 _TELLS_OF_SHARE = re.compile(r"\d ?%[^%]* left out")
 _STARTS_INSIDE = 128
 _STARTS_ON_EDGE = 32
@@ -121,7 +121,7 @@ def why_false(result: sirl.Result, truth: Truth) -> str:
         return "unstable"
     if (truth.lost or truth.past_limit) and not _is_left_out(result, truth.failing_share):
         return "loses starts" if truth.lost else "passes a limit"
-    words = " ".join([result.reason, result.advice, *result.notes])
+    words = f"{result.reason} {result.advice}"
     if truth.offset > MOST_OFFSET and not _TELLS_OF_OFFSET.search(words):
         return "untold offset"
     if result.verdict == "converged" and truth.cost is not None and truth.cost > MOST_COST:
@@ -148,10 +148,10 @@ def _measure(case: Case, result: sirl.Result, claim: Claim, fineness: int) -> Tr
 
     rollouts = roll_out(rest)
     reference = _rollouts_of_regulator(case, claim, period)
-    if result.estimates or plant.n_measured < plant.n_states:
-        cost = _cost_over_lqg(case, rest, filters=result.estimates)
+    if _is_judged_without_integral_action(case, result):
+        cost = _cost_of_feedback(case, result, claim, reference)
     else:
-        cost = _cost_over_regulator(rollouts, reference)
+        cost = _cost(case, result, rest, rollouts, reference)
     resting = plant.wrap(rest.z[: plant.n_states]) / claim.scale
     failing = rollouts.lost | rollouts.passed_limit
     return Truth(
@@ -165,6 +165,30 @@ def _measure(case: Case, result: sirl.Result, claim: Claim, fineness: int) -> Tr
         reference_fails=0 if reference is None else int(np.sum(~reference.kept)),
         cost=cost,
     )
+
+
+def _cost(
+    case: Case, result: sirl.Result, rest: Rest, rollouts: Rollouts, reference: Rollouts | None
+) -> float | None:
+    if result.estimates or case.plant.n_measured < case.plant.n_states:
+        return _cost_over_lqg(case, rest, filters=result.estimates)
+    return _cost_over_regulator(rollouts, reference)
+
+
+def _is_judged_without_integral_action(case: Case, result: sirl.Result) -> bool:
+    """Whether the reason says that its figures leave out the cost of the integral action."""
+    says_so = "without the integral action" in result.reason
+    return case.timing == "track" and says_so and not result.estimates
+
+
+def _cost_of_feedback(
+    case: Case, result: sirl.Result, claim: Claim, reference: Rollouts | None
+) -> float | None:
+    policy = ResultPolicy(case, result, static=True)
+    rest = Rest(Loop(case, policy, result.period, claim.starts, fineness=1), claim.scale)
+    if not rest.is_stable:
+        return np.inf
+    return _cost(case, result, rest, roll_out(rest), reference)
 
 
 def _rollouts_of_regulator(case: Case, claim: Claim, period: float | None) -> Rollouts | None:

@@ -132,12 +132,28 @@ def fit_collected(case: Case, random: Generator) -> Learned:
 # Online.
 
 
+def _bases_in_plant_units(case: Case) -> tuple[nn.Module, nn.Module]:
+    """Quadratic networks whose weights are the same numbers in every disguise.
+
+    A law's rate has the units of the weights. So the same law in other units needs these bases,
+    just as the same exploration needs another amplitude. They convert only a single input's unit.
+    """
+    disguise = case.disguise
+    units = disguise.state_units.tolist()
+    states = [f"(x{i + 1} / {unit!r})" for i, unit in enumerate(units)]
+    products = [f"{a} * {b}" for a, b in itertools.combinations_with_replacement(states, 2)]
+    linear = [f"{float(disguise.input_units[0])!r} * {state}" for state in states]
+    critic = sirl.Critic(sirl.Formulas(len(states), products))
+    return critic, sirl.Actor(sirl.Formulas(len(states), linear), case.plant.n_inputs)
+
+
 def _learn(case: Case, random: Generator, law: sirl.Law, windows: list[int]) -> Learned:
     window = 0.2 / case.plant.speed
     size = pick(random, [None, None, 0.1, 0.1, 1e-3, 0])
     amplitude = None if size is None else case.amplitude(size)
     result = sirl.learn(
         case.simulated_problem(),
+        networks="quadratic" if isinstance(law, sirl.Replay) else _bases_in_plant_units(case),
         law=law,
         exploration=sirl.Sinusoids(amplitude=amplitude),
         episodes=pick(random, [None, sirl.Episodes(length=4, parallel=8)]),
@@ -169,6 +185,7 @@ def learn_nearest_root(case: Case, random: Generator) -> Learned:
     window = 0.04 / speed
     result = sirl.learn(
         case.simulated_problem(),
+        networks=_bases_in_plant_units(case),
         law=sirl.LeastSquares(rate=1e12, warm_up=0, forgetting=10 * speed),
         episodes=sirl.Episodes(length=1, parallel=50),
         solver=sirl.Solver(steps=4),
