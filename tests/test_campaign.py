@@ -85,7 +85,7 @@ def test_an_offset_is_false_unless_it_is_told(optimal):
     truth, false = judged(optimal, needs_a_trim)
     assert truth.offset == pytest.approx(0.2 / (BEST_GAIN - 1))
     assert (false, truth.is_good) == ("untold offset", False)
-    assert not why_false(replace(optimal, advice="check the trim"), truth)
+    assert not why_false(replace(optimal, advice="check problem.trim"), truth)
 
 
 def test_lost_starts_are_false_unless_their_share_is_told(optimal):
