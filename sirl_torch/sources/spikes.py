@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import maximum_filter1d
 
 from sirl_torch._base.algebra import as_array
-from sirl_torch.sources.trajectories import LONGEST_SPIKE, Trajectories
+from sirl_torch.sources.trajectories import LONGEST_SPIKE, Trajectories, running_median
 
 # A surprise stands out if it is this many times the upper quartile of the others. For white noise,
 # that is a sample about 13 standard deviations off.
@@ -70,7 +70,7 @@ def _mended(
     if not moves.any():
         return values
     seconds = times[rows + 1] - times[rows]
-    usual_speed = median_filter(moves / seconds, size=2 * LONGEST_SPIKE + 1, mode="mirror")
+    usual_speed = running_median(moves / seconds)
     surprises = np.abs(moves - usual_speed * seconds)
     limits = _STANDS_OUT * _ordinary_surprises(surprises, moves, input_steps[rows])
 

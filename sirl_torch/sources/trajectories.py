@@ -201,17 +201,24 @@ class Trajectories:
         )
 
 
+def running_median(values: np.ndarray) -> np.ndarray:
+    """The median around each of the values, (N,), over enough of them to pass over any spike."""
+    # The values go in as a column, since SciPy 1.15.0's filter for one axis can crash Python.
+    return median_filter(values[:, None], size=(2 * LONGEST_SPIKE + 1, 1), mode="mirror")[:, 0]
+
+
 def wild_times(times: np.ndarray, episodes: np.ndarray) -> np.ndarray:
     """Which of the times, (N,), are spikes. None is, unless leaving them out restores the order."""
     none = np.zeros(len(times), dtype=bool)
     steps = np.diff(times)[np.diff(episodes) == 0]
-    if not (steps < 0).any():
+    may_lose_a_row = _MOST_WILD_TIMES * len(times) >= 1
+    if not may_lose_a_row or not (steps < 0).any():
         return none
 
     # Against an even clock, a gap or a restart is a lasting shift, which a median follows.
     usual_step = np.median(steps)
     lead = times - usual_step * np.arange(len(times))
-    usual_lead = median_filter(lead, size=2 * LONGEST_SPIKE + 1, mode="mirror")
+    usual_lead = running_median(lead)
     is_wild = np.abs(lead - usual_lead) > usual_step
 
     steps_left = np.diff(times[~is_wild])[np.diff(episodes[~is_wild]) == 0]

@@ -12,13 +12,19 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 
+def _cos(x: Tensor) -> Tensor:
+    """The cosine by way of the sine. ONNX Runtime 1.26 and before have no cosine in double."""
+    sine_of_half = (x / 2).sin()
+    return 1 - 2 * sine_of_half * sine_of_half
+
+
 def _atan(x: Tensor) -> Tensor:
     """The single-precision angle a, after a step that triples its digits.
 
     The step is tan(atan(x) - a) = (x cos a - sin a) / (cos a + x sin a).
     """
     angle = torch.atan(x.float()).to(x.dtype)
-    correction = (x * angle.cos() - angle.sin()) / (angle.cos() + x * angle.sin())
+    correction = (x * _cos(angle) - angle.sin()) / (_cos(angle) + x * angle.sin())
     return angle + correction
 
 
@@ -38,7 +44,8 @@ def _atan2(y: Tensor, x: Tensor) -> Tensor:
 
 
 _REPLACEMENTS: dict[str, Callable[..., Tensor]] = {
-    "tan": lambda x: x.sin() / x.cos(),
+    "cos": _cos,
+    "tan": lambda x: x.sin() / _cos(x),
     "atan": _atan,
     "atan2": _atan2,
     "asin": _asin,
