@@ -22,6 +22,8 @@ _EVEN = 1e-5
 
 
 class _Box(NamedTuple):
+    """Bounds on each entry of a deviation from the set point."""
+
     low: np.ndarray
     high: np.ndarray
 

@@ -160,7 +160,8 @@ class Guard:
 
     def _reset(self) -> Any:
         """Only the first reset is seeded, as Gymnasium asks."""
-        seed, self._seed = self._seed, None
+        seed = self._seed
+        self._seed = None
         # A reset may move the rig, and one that fails half way may leave it moving.
         self._is_safe = False
         returned = self._environment.reset(seed=seed)
