@@ -40,6 +40,7 @@ nav:
       - performance.md
   - Guides:
       - choosing.md
+      - verdict.md
       - problems.md
       - modules.md
       - logs.md

@@ -1,11 +1,13 @@
 """What `fit` does once its arguments are checked."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from sirl_torch._api.prepare import Prepared
 from sirl_torch._api.request import Request
 from sirl_torch._base.budget import Budget
+from sirl_torch._base.errors import TrialFailed
 from sirl_torch.algorithms.algorithm import FitOptions
 from sirl_torch.algorithms.auto import plan_fit
 from sirl_torch.algorithms.candidate import SolutionTest
@@ -19,6 +21,7 @@ from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.optimum import Optimum
 from sirl_torch.problems.task import ProblemTask
+from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Callback, Run
 from sirl_torch.sources.log import Log
@@ -95,7 +98,34 @@ class Fitting:
                 best = best_on_ode(runner, sources[0])
             else:
                 best = runner.best(sources, SolutionTest(run))
+                best = self._or_by_ode(best, runner, sources[0])
         return run.conclude(replace(best, notes=[*best.notes, *notes]), sources)
+
+    def _or_by_ode(self, best: Candidate, runner: PlanRunner, source: Source) -> Candidate:
+        """The candidate or, where it has failed on the log of a curved plant, one from an ODE.
+
+        A fit to a log's whole travel may suit no part of it. An ODE can be run at the set point.
+        """
+        evidence = best.evidence
+        is_left_open = self.options.model is None and self.options.algorithm == "auto"
+        if not is_left_open or runner.run.interrupted or self.request.by_fitted_ode().refusal:
+            return best
+        # There are rollouts further out only if the log suits an ODE.
+        if evidence.further_out is None or evidence.stability is None or evidence.stability.stable:
+            return best
+
+        options = replace(self.options, model="ode")
+        plan = plan_fit(self.request, runner.networks, source, options)
+        with contextlib.suppress(TrialFailed):
+            by_ode = best_on_ode(replace(runner, plan=plan, options=options), source)
+            if by_ode.judgement.ok:
+                note = (
+                    "The log shows that the plant is not linear, and the fit without a model was "
+                    f"{best.judgement.verdict}. So the controller was learned on a fitted ODE; "
+                    "model=none prevents that."
+                )
+                return replace(by_ode, notes=[*by_ode.notes, note])
+        return best
 
     def _sources(self, task: ProblemTask) -> list[Source]:
         """The given data, and then the plant if it is to be run."""

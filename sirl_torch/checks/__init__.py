@@ -17,6 +17,7 @@ with the `Criteria`. No test reads a known optimum. Read in this order:
     kinds           which checks each kind of problem brings
     log_stability   is the loop stable on every model that fits a log?
     log_cost        and how far from the least may its cost be on them?
+    log_limits      do limited inputs bring an unstable plant back from the states of its log?
     log_curves      the curves for the figures of a log
     on_data         dead time, a hidden state and rest: the tests of every route on data
     rest            the last of these three

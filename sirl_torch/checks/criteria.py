@@ -40,7 +40,7 @@ class Criteria:
         far_offset: One that rests beyond so many is outside the data.
         at_rest: A trial on a rig has returned if it ends within this distance.
         prediction_error: The most by which a fitted ODE may miss held-out steps, as a share of the
-            states' sizes. Sensor noise alone gives 1.4 times its own size.
+            states' sizes. On a log, what the sensors' noise alone would give is left out.
         model_doubt: The most uncertainty of a fitted ODE along the paths, as a share of the
             usual dx/dt. More than the default is beyond the help of a usual gain margin.
         independence: The least share of each input that no feedback explains, in simulated data.

@@ -3,16 +3,20 @@
 import math
 
 import numpy as np
+from scipy.linalg import expm
 
 from sirl_torch.control.linear.design import (
     Design,
+    continuous_generator,
     output_feedback,
     over_period,
     state_feedback,
 )
 from sirl_torch.control.linear.loop import LinearLoop
+from sirl_torch.control.linear.predictor import Predictor
 from sirl_torch.control.linear.riccati import LQWeights, growth_rate, lyapunov
 from sirl_torch.identification.linear.log_models import LogModels
+from sirl_torch.identification.linear.rates import DerivativeFit
 from sirl_torch.identification.linear.series import spread
 
 # An output feedback is compared with the LQG controllers of this many models. Twice their mean
@@ -23,6 +27,8 @@ _MODELS_FOR_TRIM = 60
 _WIDENING_FOR_TRIM = 1.2
 # A state feedback is compared with the LQR of this many models.
 _MODELS_FOR_STATE_FEEDBACK = 12
+# The cost between two samples is summed over this many parts of the step.
+_PARTS_OF_A_STEP = 32
 
 
 def excess_of_output_feedback(
@@ -72,16 +78,15 @@ def excess_of_state_feedback(
     """
     if models.derivative_fit is None:
         return math.inf
-    random = np.random.default_rng(0)
     usual_states = np.diag(spread(models.series.y))
     usual_inputs = spread(models.series.u)
 
     excesses = []
-    for _ in range(_MODELS_FOR_STATE_FEEDBACK):
+    for model in _models_of_states(models, models.derivative_fit):
         try:
-            model = models.derivative_fit.plausible(random).sampled(models.period)
-            held_model, period_cost = over_period(model, weights, period)
-            best = state_feedback(model, weights, period)
+            finer = _between_samples(model)
+            held_model, period_cost = over_period(finer, weights, period)
+            best = state_feedback(finer, weights, period)
         except ValueError:
             return math.inf
 
@@ -99,6 +104,32 @@ def excess_of_state_feedback(
             least_cost = np.trace(starts.T @ best.P @ starts)
             excesses.append(_excess(cost, least_cost))
     return max(excesses)
+
+
+def _models_of_states(models: LogModels, fit: DerivativeFit) -> list[Predictor]:
+    """Models from sample to sample that the log allows."""
+    random = np.random.default_rng(0)
+    drawn = [
+        fit.plausible(random).sampled(models.period) for _ in range(_MODELS_FOR_STATE_FEEDBACK)
+    ]
+    # Coarse samples make weak instruments. Where one lag is enough, least squares needs none.
+    if models.near_set_point.lags == 1:
+        drawn.append(models.near_set_point.predictor())
+    return drawn
+
+
+def _between_samples(model: Predictor) -> Predictor:
+    """A model of states over a part of its step, or itself if no continuous plant gives it.
+
+    The cost runs on between the samples, and coarse ones alone would miss much of it.
+    """
+    # A pole on the negative real axis has no real logarithm.
+    poles = np.linalg.eigvals(model.A)
+    if ((poles.imag == 0) & (poles.real <= 0)).any():
+        return model
+    part = model.period / _PARTS_OF_A_STEP
+    step = expm(continuous_generator(model) * part)[: model.order]
+    return Predictor.of_states(step[:, : model.order], step[:, model.order :], part)
 
 
 def _excess(cost: float, least_cost: float) -> float:

@@ -50,15 +50,20 @@ def prediction_curves(autoregression: Autoregression, horizon: float) -> dict[st
     return {f"prediction/{name}": torch.tensor(np.array(curve)) for name, curve in curves.items()}
 
 
-def _predicted_outputs(model: Predictor, series: Series, ahead: int) -> np.ndarray:
-    """Each sample's outputs, (T, p), from all inputs and the outputs `ahead` or more before."""
+def estimated_states(model: Predictor, series: Series) -> np.ndarray:
+    """The predictor's state at each sample, (T, order), from the samples before it."""
     forcing = series.u @ model.B.T + model.drift
-
-    # The predictor first runs along the series, which gives each state from the sample before.
     x = np.zeros((len(series), model.order))
     for k in np.flatnonzero(~series.first):
         innovation = series.y[k - 1] - model.C @ x[k - 1]
         x[k] = model.A @ x[k - 1] + model.K @ innovation + forcing[k - 1]
+    return x
+
+
+def _predicted_outputs(model: Predictor, series: Series, ahead: int) -> np.ndarray:
+    """Each sample's outputs, (T, p), from all inputs and the outputs `ahead` or more before."""
+    forcing = series.u @ model.B.T + model.drift
+    x = estimated_states(model, series)
 
     # Each further step moves all states on by one sample, with no measurement. An unstable model
     # may overflow on the way.

@@ -64,6 +64,7 @@ class LogTests:
         lags: Of the main autoregression.
         stable_share: The share of the drawn models on which the loop decays.
         nonlinear: Whether the log shows that the plant is not linear.
+        has_feedback: Whether it may have been recorded under feedback.
         idle: The outputs that show nothing but noise.
         sampling_error: The relative error that coarse samples cause in a continuous-time gain.
         excess_cost: The relative excess over the cost of the best controller for a model.
@@ -75,6 +76,7 @@ class LogTests:
     lags: int
     stable_share: float
     nonlinear: bool = False
+    has_feedback: bool = True
     idle: tuple[int, ...] = ()
     sampling_error: float | None = None
     excess_cost: float | None = None
@@ -172,6 +174,11 @@ class LogCheck(Check):
         resolution = _resolution(loop.growth, growths, seconds)
         stable_share = float((growths < -resolution).mean())
         stability = _stability(loop.growth, stable_share, resolution, is_held=period is None)
+        if stability.stable is False and _fails_only_by_lags(models, gain, memory, longest_hold):
+            reason = (
+                "the log cannot settle stability: its inputs are too smooth to show fast motions"
+            )
+            stability = Stability(None, loop.growth, reason)
 
         tests = _tests_of_the_log(models, stable_share)
         if models.derivative_fit is not None and period is None:
@@ -248,6 +255,19 @@ def holds_of(models: LogModels, period: float | None) -> list[int]:
     return sorted({shorter, longer})
 
 
+def _fails_only_by_lags(
+    models: LogModels, gain: np.ndarray, memory: LinearMemory | None, hold: int
+) -> bool:
+    """Whether the loop is stable on the model of dx/dt, and smooth inputs leave the lags open.
+
+    At frequencies that the inputs do not hold, the response of a model with many lags is arbitrary.
+    """
+    fit = models.derivative_fit
+    if fit is None or models.near_set_point.lags == 1 or not models.has_smooth_input:
+        return False
+    return LinearLoop(fit.sampled(models.period).held(hold), gain, memory).growth < 0
+
+
 def _is_refuted(model: Predictor, loop_growth: float, models: LogModels) -> bool:
     """Whether a drawn model is unstable by itself, in a way that the log would have shown.
 
@@ -305,6 +325,7 @@ def _tests_of_the_log(models: LogModels, stable_share: float) -> LogTests:
         lags=models.autoregression.lags,
         stable_share=stable_share,
         nonlinear=models.nonlinear,
+        has_feedback=models.has_feedback,
         idle=tuple(np.flatnonzero(models.idle).tolist()),
     )
 

@@ -13,6 +13,7 @@ from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation
 from sirl_torch.checks.gathering import on_plant
 from sirl_torch.checks.log_cost import excess_of_state_feedback
+from sirl_torch.checks.log_limits import escapes_under_limits
 from sirl_torch.checks.log_stability import try_on_log
 from sirl_torch.checks.on_data import measure_on_data, shows_curvature
 from sirl_torch.checks.on_model import sizes_for_prediction, states_to_start_from, try_on_ode
@@ -95,25 +96,35 @@ def with_controller_tested(
 ) -> Evidence:
     """The evidence of a log's linear models, with the tests that every route on data gets.
 
-    Those models hold only near the set point. So if the plant is not linear, or the critic cannot
-    vouch for a policy that is not, the controller is also run on a fitted ODE.
+    The poles on those models hold only near the set point. Input limits, a plant that is not linear
+    and a poor critic each call for rollouts from further out.
     """
     task = log.task
-    is_curved = shows_curvature(task, log.data)
-    survey = survey_of(log) if is_curved or evidence.lacks_lyapunov_critic(criteria) else None
-    ode = survey.ode if survey is not None and is_curved else None
-    tests = measure_on_data(task, log.data, controller, ode)
+    survey = survey_of(log) if shows_curvature(task, log.data) else None
+    tests = measure_on_data(task, log.data, controller, None if survey is None else survey.ode)
+    evidence = replace(evidence, data=tests)
+
+    is_stable = evidence.stability is not None and bool(evidence.stability.stable)
+    if survey is None and is_stable:
+        lost, tried = escapes_under_limits(task, models_of(log), controller)
+        if lost:
+            return evidence.failing(
+                f"on a model of the log, {lost} of {tried} rollouts from its states escape under "
+                "the input limits",
+                "widen problem.input_limits, or give a problem.region that they can hold",
+            )
+
+    if survey is None and is_stable and evidence.lacks_lyapunov_critic(criteria):
+        survey = survey_of(log)
     # An ODE that lacks a state cannot say how the loop fares.
     if survey is None or tests.hides_state:
-        return replace(evidence, data=tests)
-
+        return evidence
     if controller.period is None:
         # As on the linear models, a law in continuous time is held for the log's period.
         controller = controller.at_period(log.step, None)
     visited = states_to_start_from(task, log.data.states)
     error = survey.held_out_error(sizes_for_prediction(task, log.data.states))
-    further_out = try_on_ode(task, survey.ode, controller, visited, error)
-    return replace(evidence, data=tests, further_out=further_out)
+    return replace(evidence, further_out=try_on_ode(task, survey.ode, controller, visited, error))
 
 
 _SURVEYS: WeakKeyDictionary[Log, Survey] = WeakKeyDictionary()

@@ -11,7 +11,7 @@ from sirl_torch._base.algebra import tiny
 from sirl_torch.checks.rest import loop_rest
 from sirl_torch.checks.stability import Stability, check_stability
 from sirl_torch.control.controller import Controller
-from sirl_torch.identification.ode.equilibrium import Point
+from sirl_torch.identification.ode.equilibrium import Point, jacobian, linearised
 from sirl_torch.identification.ode.model import FittedODE
 from sirl_torch.identification.ode.source import on_model
 from sirl_torch.problems.task import ProblemTask
@@ -23,7 +23,10 @@ _STATES_ALONG_PATHS = 500
 _UNCERTAINTY_QUANTILE = 0.9
 # The loop is tried on the model from about this many states of a log, and on each other member of
 # the ensemble from every third of them.
-_STARTS = 48
+_STARTS = 150
+# A hold that is below this share of the loop's fastest time constant shifts its phase by less than
+# 9 degrees. Rollouts leave it out, since each sample would take a step.
+_SLIGHT_HOLD = 0.3
 
 
 class Trial(NamedTuple):
@@ -91,19 +94,39 @@ def try_on_ode(
     held-out steps.
     """
     starts = visited[:: 1 + len(visited) // _STARTS]
+    unheld = _without_slight_hold(task, ode, controller)
+    if not controller.has_memory:
+        controller = unheld
     stability = stability_on(task, ode, controller, starts)
+    doubt = doubt_along(task, ode, controller, stability)
 
-    # A failure is looked for wherever the model's was, since it may be at a single start.
+    # A failure may be at a single start, so the other members repeat just the same test. Otherwise
+    # they only show whether the model's errors matter, and a shorter test will do.
     if stability.stable:
         starts = starts[::3]
+        controller = unheld
     # The first member was fitted to all the data, and is the model itself.
     members = [FittedODE(ode.n_states, ode.n_inputs, [member]) for member in ode.members[1:]]
     agrees = all(
         stability_on(task, member, controller, starts).stable == stability.stable
         for member in members
     )
-    doubt = doubt_along(task, ode, controller, stability)
     return OnModel(stability, ModelTests(error, doubt, agrees))
+
+
+def _without_slight_hold(task: ProblemTask, ode: FittedODE, controller: Controller) -> Controller:
+    """The controller's static law in continuous time if its hold is slight, or else itself."""
+    if controller.period is None:
+        return controller
+    problem = task.problem
+    sizes = Point(task.region.scale, task.natural_input())
+    model = linearised(ode, Point(problem.set_point, problem.trim), sizes)
+    slopes = jacobian(feedback_of(task, controller), task.origin, sizes.x)
+    closed_loop = (model.A + model.B @ slopes).nan_to_num()
+    fastest = float(torch.linalg.eigvals(closed_loop).abs().max())
+    if fastest * controller.period >= _SLIGHT_HOLD:
+        return controller
+    return task.changed(period=None).controller(controller.network)
 
 
 def states_to_start_from(task: ProblemTask, states: Tensor) -> Tensor:

@@ -36,6 +36,9 @@ from sirl_torch.checks.model_verdict import judged_on_model
 from sirl_torch.checks.optimality import NEGATIVE_CRITIC, Optimality
 from sirl_torch.checks.stability import Stability
 
+# Where the past shows no feedback either, this share of an input is exploration, whatever the noise.
+_PLAINLY_INDEPENDENT = 0.7
+
 _MORE_EXCITATION = "raise exploration.amplitude, vary the starts (episodes.length) or run longer"
 _NEW_LOG = "record a log with an independent random signal added to every input"
 _ABOUT_STAGES = (
@@ -134,6 +137,8 @@ def _lack_of_excitation(evidence: Evidence, criteria: Criteria) -> str | None:
 
     problem = excitation.task.problem
     least = _least_independence(excitation, is_solved, criteria)
+    if evidence.log is not None and not evidence.log.has_feedback:
+        least = min(least, _PLAINLY_INDEPENDENT)
     if unexplored := _names(problem.input_names, ~(excitation.independence > least)):
         return f"{unexplored} held no exploration: it was constant, or fixed by the state or inputs"
 
@@ -232,6 +237,8 @@ def _objections(evidence: Evidence, criteria: Criteria) -> Iterator[Objection]:
         yield from objections_to_the_samples(evidence, evidence.log, criteria)
     if not evidence.has_root:
         yield Objection("no solution of the Bellman equation fits the log", more_data(evidence))
+    if evidence.from_log and evidence.excitation and evidence.excitation.task.problem.track:
+        yield Objection("its integral action adds to the cost, and is not shown to be the best")
 
     returns = evidence.returns
     if returns is not None and returns.rest_distance > criteria.rest_distance:

@@ -28,7 +28,7 @@ def pendulum(x, u):
 
 def loaded(x, u):
     """The same with its zero 1 rad from upright, where an input must hold it."""
-    return pendulum(x + [1.0, 0.0], u)
+    return pendulum((x[0] + 1, x[1]), u)
 
 
 HOLDING = -STIFFNESS * np.sin(1.0) / TORQUE
@@ -111,7 +111,8 @@ def test_a_log_with_dead_time_is_a_success_only_if_the_loop_bears_it(model, weig
     assert "0.04 s late" in result.reason
 
 
-@pytest.mark.parametrize("model", [pytest.param("ode", marks=pytest.mark.slow), None])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["ode", None])
 def test_the_trim_holds_a_plant_that_was_logged_over_a_curved_travel(model):
     problem = sirl.Problem(None, COST, [[-0.4, 0.4], [-1, 1]])
     result = sirl.fit(problem, recorded(loaded, push=12, noise=5e-3), model=model)
@@ -172,11 +173,25 @@ def test_a_poor_critic_says_nothing_against_the_controller(gain, returns):
     assert ("returns on a fitted ODE" in result.reason) == returns
 
 
+@pytest.mark.parametrize("columns", ["states", pytest.param("outputs", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("limit", [0.5, 1.5])
+def test_limits_that_cannot_hold_the_states_of_the_log_are_no_success(columns, limit):
+    # dx/dt = x + u comes back only from |x| < limit, and the log reaches past 0.5 but not 1.
+    random = np.random.default_rng(0)
+    steps = random.uniform(-1, 1, 30).repeat(20)
+    growth = np.exp(0.1)
+    x = lfilter([0, growth - 1], [1, 2 * (growth - 1) - growth], steps)
+    readings = {columns: x + 1e-3 * random.normal(size=len(x))}
+    log = sirl.Trajectories(0.1 * np.arange(len(x)), inputs=steps - 2 * x, **readings)
+    problem = sirl.Problem(None, sirl.QuadraticCost([1], [1]), input_limits=limit, trim=[0])
+    assert sirl.fit(problem, log).ok == (np.abs(x).max() < limit) == (limit > 1)
+
+
 @pytest.mark.parametrize("fastest", [6, 20])
 def test_a_clean_log_under_sinusoids_is_a_success(fastest):
     t = np.linspace(0, 40, 1500)
     u = np.sin(np.outer(t, np.geomspace(0.4, fastest, 7)) + np.arange(7)).sum(1)
-    _, _, x = lsim(([[0, 1], [-3, -1]], [[0], [2]], np.eye(2), [[0], [0]]), u, t)
+    _, _, x = lsim(([[0.0, 1], [-3, -1]], [[0], [2]], np.eye(2), [[0], [0]]), u, t)
     result = sirl.fit(sirl.Problem(None, COST), sirl.Trajectories(t, x, u, hold="linear"))
     assert result.verdict == "converged"
 

@@ -24,7 +24,7 @@ from sirl_torch.checks.on_model import (
 )
 from sirl_torch.identification.learning.surrogate import Surrogate
 from sirl_torch.identification.ode.collocation import Steps
-from sirl_torch.identification.ode.model import prediction_error
+from sirl_torch.identification.ode.model import error_beyond_noise
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.sources.log import Log
@@ -88,7 +88,7 @@ def _held_out_error(surrogate: Surrogate, steps: Steps, state_sizes: Tensor) -> 
     is_held_out = steps.fold(_FOLDS // 2, _FOLDS)
     surrogate.fit_at_rest(steps.select(~is_held_out))
     unseen = steps.select(is_held_out).thinned(_STEPS)
-    return prediction_error(unseen, surrogate.ode.predicted(unseen), state_sizes)
+    return error_beyond_noise(surrogate.ode, unseen, state_sizes)
 
 
 def _from_simulator(runner: PlanRunner, plant: Simulator, surrogate: Surrogate) -> Candidate:

@@ -232,9 +232,12 @@ class Autoregression:
 
         Its rows are then independent, and each has the covariance of the errors.
         """
-        variances, axes = np.linalg.eigh(self.measured_noise)
+        # The symmetric root of the correlation makes the draw the same in any units.
+        std = np.sqrt(self.noise.diagonal())
+        variances, axes = np.linalg.eigh(self.measured_noise / np.outer(std, std))
+        root = (axes * np.sqrt(variances.clip(0))) @ axes.T
         standard = random.normal(size=(self.n_regressors + 1, len(variances)))
-        return (standard * np.sqrt(variances.clip(0))) @ axes.T
+        return standard @ root * std
 
     def _bootstrap_draw(
         self, scores: np.ndarray, error_sums: np.ndarray, random: np.random.Generator

@@ -195,6 +195,20 @@ def _horizon(steps: Steps) -> int:
     return _SHORTEST_HORIZON + int(min(_HORIZON_SHARE * fastest, _LONGEST_HORIZON))
 
 
+def error_beyond_noise(ode: FittedODE, steps: Steps, scale: Tensor) -> float:
+    """The model's `prediction_error` on these steps, less what the sensors' noise alone would give.
+
+    White noise makes the errors of successive steps anticorrelated, by its variance. It enters a
+    prediction twice: at the start, and in the reading that it is compared with.
+    """
+    step_errors = steps.residuals(ode) * steps.seconds
+    products = (step_errors[:-1] * step_errors[1:])[~steps.first[1:]]
+    noise_variance = (-products.mean(0)).nan_to_num().clamp_min(0)
+    variance = (ode.predicted(steps) - steps.after).square().mean(0)
+    errors = (variance - 2 * noise_variance).clamp_min(0).sqrt() / scale
+    return float(errors.max().nan_to_num(torch.inf))
+
+
 def prediction_error(steps: Steps, predicted: Tensor, scale: Tensor) -> float:
     """The root mean square error of the worst state, over its `scale`. NaN counts as infinite."""
     errors = rms(predicted - steps.after, 0) / scale

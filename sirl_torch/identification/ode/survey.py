@@ -19,7 +19,7 @@ from sirl_torch.identification.ode.equilibrium import (
     sizes_of,
 )
 from sirl_torch.identification.ode.identifier import SparseTerms
-from sirl_torch.identification.ode.model import FittedODE, prediction_error, usable_steps
+from sirl_torch.identification.ode.model import FittedODE, error_beyond_noise, usable_steps
 from sirl_torch.problems.problem import Problem
 
 # In more states than this, an ODE has too many possible terms to be fitted unasked.
@@ -81,4 +81,4 @@ class Survey:
         used = usable_steps(self.steps, SparseTerms.most_steps)
         unseen = used.select(used.fold(0, SparseTerms.folds))
         without_first_fold = FittedODE(ode.n_states, ode.n_inputs, [ode.members[1]])
-        return prediction_error(unseen, without_first_fold.predicted(unseen), state_sizes)
+        return error_beyond_noise(without_first_fold, unseen, state_sizes)
