@@ -36,7 +36,7 @@ from sirl_torch.checks.model_verdict import judged_on_model
 from sirl_torch.checks.optimality import NEGATIVE_CRITIC, Optimality
 from sirl_torch.checks.stability import Stability
 
-# Where the past shows no feedback either, this share of an input is exploration, whatever the noise.
+# Where the past shows no feedback either, this share of an input is exploration at any noise.
 _PLAINLY_INDEPENDENT = 0.7
 
 _MORE_EXCITATION = "raise exploration.amplitude, vary the starts (episodes.length) or run longer"
