@@ -151,8 +151,7 @@ class Evidence:
                 growth = self.further_out.stability.growth
                 reason = (
                     "from states of the log the loop returns on a fitted ODE, which predicts "
-                    f"held-out steps within {self.further_out.tests.prediction_error:.1%} "
-                    "beyond their noise"
+                    f"held-out steps {self.further_out.tests.accuracy}"
                 )
                 return replace(self, stability=Stability(True, growth, reason))
 

@@ -72,8 +72,7 @@ def _without_trials(stability: Stability, tests: ModelTests, criteria: Criteria)
     return Judgement(
         "suboptimal",
         "from states of the log, the loop is stable on a model that predicts held-out trajectories "
-        f"within {tests.prediction_error:.1%} beyond their noise, and on the models of parts of "
-        "the log; it was not tried on the plant",
+        f"{tests.accuracy}, and on the models of parts of the log; it was not tried on the plant",
     )
 
 

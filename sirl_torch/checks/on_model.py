@@ -27,6 +27,8 @@ _STARTS = 150
 # A hold that is below this share of the loop's fastest time constant shifts its phase by less than
 # 9 degrees. Rollouts leave it out, since each sample would take a step.
 _SLIGHT_HOLD = 0.3
+# A smaller prediction error would print as none.
+_LEAST_NAMED_ERROR = 0.001
 
 
 class Trial(NamedTuple):
@@ -67,6 +69,13 @@ class ModelTests:
     def with_outcome(self, outcome: str) -> list[Trial]:
         """The trials that ended in this way."""
         return [trial for trial in self.trials or () if trial.outcome == outcome]
+
+    @property
+    def accuracy(self) -> str:
+        """The words that follow "predicts held-out steps of a log"."""
+        if self.prediction_error < _LEAST_NAMED_ERROR:
+            return "about as well as their noise allows"
+        return f"within {self.prediction_error:.1%} beyond their noise"
 
     def measures(self) -> dict[str, Any]:
         """Its entries of `Result.evidence`."""

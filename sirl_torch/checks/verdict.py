@@ -222,6 +222,9 @@ def _what_is_shown(evidence: Evidence) -> str:
 
 def _objections(evidence: Evidence, criteria: Criteria) -> Iterator[Objection]:
     """What speaks against `converged`. The verdict names the first, so causes precede effects."""
+    left_out = None if evidence.stability is None else evidence.stability.left_out
+    if left_out is not None:
+        yield Objection(left_out.reason, left_out.advice)
     if evidence.learning_reach is not None and evidence.learning_reach > 1:
         yield Objection(
             "the state left its limits while learning",
