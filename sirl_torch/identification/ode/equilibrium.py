@@ -35,7 +35,8 @@ class Point(NamedTuple):
 
 def sizes_of(steps: Steps) -> Point:
     """The standard deviation of each state and input, or 1 where it is constant."""
-    x, u = steps.before.std(0), steps.inputs.std(0)
+    x = steps.before.std(0)
+    u = steps.inputs.std(0)
     return Point(torch.where(x > 0, x, 1.0), torch.where(u > 0, u, 1.0))
 
 
@@ -43,7 +44,8 @@ def drifts_at(ode: FittedODE, steps: Steps, point: Point) -> bool:
     """Whether the model of these steps clearly moves at this point."""
     # Measured rates hold the sensors' noise, so the usual dx/dt is the model's.
     usual_rate = rms(ode(steps.before, steps.inputs), 0)
-    x, u = point.x[None], point.u[None]
+    x = point.x[None]
+    u = point.u[None]
     uncertainty = _DRIFT_DEVIATIONS * ode.standard_error(x, u) + _DRIFT_TOLERANCE * usual_rate
     return bool((ode(x, u).abs() > uncertainty).any())
 
