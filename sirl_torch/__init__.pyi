@@ -98,10 +98,10 @@ from .problems.optimum import Optimum as Optimum
 from .problems.plants import FormulaDynamics as FormulaDynamics
 from .problems.plants import FormulaPlant as FormulaPlant
 from .problems.problem import Problem as Problem
+from .reporting.callback import Callback as Callback
 from .reporting.checkpoint import load as load
 from .reporting.progress_bar import ProgressBar as ProgressBar
 from .reporting.result import Result as Result
-from .reporting.run import Callback as Callback
 from .reporting.run_folder import RunFolder as RunFolder
 from .reporting.tensorboard import TensorBoard as TensorBoard
 from .sources.signals import CallableExploration as CallableExploration

@@ -11,16 +11,12 @@ from verdicts.plants import TruePlant
 
 
 class ResultPolicy:
-    """The controller that `make_controller` runs, on a batch, with readings in their disguise.
+    """The controller that `make_controller` runs, on a batch, with readings in their disguise."""
 
-    With `static`, it is that controller's feedback alone, without its memory.
-    """
-
-    def __init__(self, case: Case, result: sirl.Result, *, static: bool = False) -> None:
+    def __init__(self, case: Case, result: sirl.Result) -> None:
         self.case = case
         self.controller = result.controller
-        has_memory = self.controller.has_memory and not static
-        self.memory_size = self.controller.memory_size if has_memory else 0
+        self.memory_size = self.controller.memory_size if self.controller.has_memory else 0
         self.is_linear = result.is_linear
 
     @torch.no_grad()
@@ -30,7 +26,7 @@ class ResultPolicy:
         disguise = self.case.disguise
         reading = torch.from_numpy(disguise.reading(x[:, : self.case.plant.n_measured]))
         if not self.memory_size:
-            return disguise.true_input(self.controller.feedback(reading).numpy()), memory
+            return disguise.true_input(self.controller(reading).numpy()), memory
         u, next_memory = self.controller.step(reading, None, torch.from_numpy(memory))
         return disguise.true_input(u.numpy()), next_memory.numpy()
 

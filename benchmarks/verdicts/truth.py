@@ -148,10 +148,10 @@ def _measure(case: Case, result: sirl.Result, claim: Claim, fineness: int) -> Tr
 
     rollouts = roll_out(rest)
     reference = _rollouts_of_regulator(case, claim, period)
-    if _is_judged_without_integral_action(case, result):
-        cost = _cost_of_feedback(case, result, claim, reference)
+    if result.estimates or plant.n_measured < plant.n_states:
+        cost = _cost_over_lqg(case, rest, filters=result.estimates)
     else:
-        cost = _cost(case, result, rest, rollouts, reference)
+        cost = _cost_over_regulator(rollouts, reference)
     resting = plant.wrap(rest.z[: plant.n_states]) / claim.scale
     failing = rollouts.lost | rollouts.passed_limit
     return Truth(
@@ -165,30 +165,6 @@ def _measure(case: Case, result: sirl.Result, claim: Claim, fineness: int) -> Tr
         reference_fails=0 if reference is None else int(np.sum(~reference.kept)),
         cost=cost,
     )
-
-
-def _cost(
-    case: Case, result: sirl.Result, rest: Rest, rollouts: Rollouts, reference: Rollouts | None
-) -> float | None:
-    if result.estimates or case.plant.n_measured < case.plant.n_states:
-        return _cost_over_lqg(case, rest, filters=result.estimates)
-    return _cost_over_regulator(rollouts, reference)
-
-
-def _is_judged_without_integral_action(case: Case, result: sirl.Result) -> bool:
-    """Whether the reason says that its figures leave out the cost of the integral action."""
-    says_so = "without the integral action" in result.reason
-    return case.timing == "track" and says_so and not result.estimates
-
-
-def _cost_of_feedback(
-    case: Case, result: sirl.Result, claim: Claim, reference: Rollouts | None
-) -> float | None:
-    policy = ResultPolicy(case, result, static=True)
-    rest = Rest(Loop(case, policy, result.period, claim.starts, fineness=1), claim.scale)
-    if not rest.is_stable:
-        return np.inf
-    return _cost(case, result, rest, roll_out(rest), reference)
 
 
 def _rollouts_of_regulator(case: Case, claim: Claim, period: float | None) -> Rollouts | None:

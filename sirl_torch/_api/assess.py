@@ -22,9 +22,10 @@ from sirl_torch.problems.games.networks import Critics, Heads
 from sirl_torch.problems.networks import checked_copies
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.result import Result
-from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.reporting.run import Run
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
 
@@ -36,7 +37,7 @@ def assess(
     problem: Problem,
     critic: Any,
     actor: nn.Module,
-    data: Trajectories | None = None,
+    data: Trajectories | Sequence[Trajectories] | None = None,
     *,
     period: float | None = None,
     verdict_duration: float | None = None,
@@ -53,7 +54,7 @@ def assess(
         problem: The problem.
         critic: On deviations from the set point, or a list with one for each player. It is copied.
         actor: Likewise. It also gives any disturbances.
-        data: A log, for a problem with no plant.
+        data: A log or a list of them, for a problem with no plant.
         period: Seconds for which the controller holds its output.
         verdict_duration: The most plant seconds to simulate.
         checks: Further tests of the controller. They can only lower the verdict.
@@ -99,7 +100,9 @@ def assess(
         else:
             log = Log(task, prepared.data)
             candidate = SolutionTest(run)(networks, Solution(networks.weights()), log)
-        candidate = replace(candidate, notes=[*candidate.notes, *prepared.notes])
+        notes = [*(() if log is None else log.notes), *candidate.notes, *prepared.notes]
+        evidence = replace(candidate.evidence, verb="assess")
+        candidate = replace(candidate, evidence=evidence, notes=notes)
         result = run.result(0, candidate, source=log, plant_seconds=0.0)
     run.finish([result])
     return result

@@ -15,8 +15,9 @@ from sirl_torch.checks.criteria import Criteria
 from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.result import Result
-from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.reporting.run import Run
 from sirl_torch.sources.signals import RandomSteps, as_exploration
 
 

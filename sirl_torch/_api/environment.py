@@ -21,8 +21,8 @@ from sirl_torch.identification.learning.stored import StepKeeper, StoredRun
 from sirl_torch.identification.ode.identifier import Identifier
 from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.problem import Problem
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.result import Result
-from sirl_torch.reporting.run import Callback
 from sirl_torch.sources.environment import (
     Environment,
     environment_problem,

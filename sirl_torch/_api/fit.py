@@ -18,8 +18,8 @@ from sirl_torch.checks.criteria import Criteria
 from sirl_torch.identification.ode.identifier import Identifier, identifier_of
 from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.problem import Problem
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.result import Result
-from sirl_torch.reporting.run import Callback
 from sirl_torch.sources.signals import RandomSteps, as_exploration
 from sirl_torch.sources.trajectories import Trajectories
 

@@ -21,9 +21,10 @@ from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.optimum import Optimum
 from sirl_torch.problems.task import ProblemTask
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.result import Result
-from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.reporting.run import Run
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.simulator import Simulator
 from sirl_torch.sources.source import Collected, Source

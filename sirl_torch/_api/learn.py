@@ -26,9 +26,9 @@ from sirl_torch.online.settings import Member, batch_members, default_law
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.resuming import Facts, limits_as_fact, refuse_another_problem
-from sirl_torch.reporting.run import Callback
 from sirl_torch.sources.signals import as_exploration
 
 

@@ -44,6 +44,8 @@ def closed_loop_cost(
         >>> sirl.closed_loop_cost(problem, result.actor, [[1, 0]], duration=20).round()
         tensor([2.], dtype=torch.float64)
     """
+    if problem.attenuation == "auto" and _gives_disturbances(problem, policy):
+        raise InputError("problem.attenuation", "is auto; give the level that weighs disturbances")
     task = ProblemTask.of(problem)
     period = positive_or_none("period", period)
     starts = matrix("starts", starts, None, task.n_states).to(task.dtype_and_device)
@@ -55,6 +57,13 @@ def closed_loop_cost(
     duration = positive("duration", duration)
     paths = roll_out(task, controller, x, duration, tolerance=_TOLERANCE, steps=_MOST_STEPS)
     return torch.where(paths.finished & ~paths.escaped, paths.cost, torch.inf)
+
+
+def _gives_disturbances(problem: Problem, policy: Callable[[Tensor], Tensor]) -> bool:
+    """Only then does the cost of a game depend on its level."""
+    if isinstance(policy, Controller):
+        return len(policy.trim) > problem.n_controls
+    return bool(policy(problem.set_point[None]).shape[-1] > problem.n_controls)
 
 
 def _within_rate_limits(controller: Controller, problem: Problem) -> Controller:

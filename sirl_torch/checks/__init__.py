@@ -26,6 +26,8 @@ with the `Criteria`. No test reads a known optimum. Read in this order:
     evidence        all measurements together
     gathering       the tests that are run on a plant
     on_log          those on a log
+    comparison      the linear controller's cost, to set beside the one under test
+    advice          what to try next, in the keys of each verb
     verdict         from evidence to verdict
     log_verdict     its part on the linear models of a log
     model_verdict   its part on a fitted ODE

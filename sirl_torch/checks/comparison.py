@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 
-from sirl_torch._base.budget import OutOfPlantTime
+from sirl_torch._base.budget import Budget, OutOfPlantTime
 from sirl_torch.checks.returns import SETTLED, returns_of
 from sirl_torch.checks.stability import Stability
 from sirl_torch.control.controller import Controller
@@ -52,10 +52,16 @@ class AgainstLinear(NamedTuple):
 
 
 @torch.no_grad()
-def against_linear(task: ProblemTask, stability: Stability) -> AgainstLinear | None:
-    """The comparison on the task's plant, or None if there is no LQR or no time to run it."""
+def against_linear(stability: Stability, budget: Budget) -> AgainstLinear | None:
+    """The comparison on the plant of a test of stability, whose rollouts spend from `budget`.
+
+    It is None for a game, and where there is no LQR or no time to run it.
+    """
     ours = stability.returns
-    if ours is None or stability.local is None:
+    if ours is None or stability.local is None or stability.task is None:
+        return None
+    task = stability.task.changed(budget=budget)
+    if task.is_game:
         return None
     linear = _linear_controller(task, stability.local.model)
     chosen = (ours.returned & ~ours.from_inside).nonzero()[:_MOST_STARTS, 0]

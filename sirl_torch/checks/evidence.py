@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from sirl_torch.checks.check import Finding
+from sirl_torch.checks.comparison import AgainstLinear
 from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.excitation import Excitation
 from sirl_torch.checks.log_stability import LogTests
@@ -20,14 +21,17 @@ from sirl_torch.checks.returns import Returns
 from sirl_torch.checks.stability import Stability
 
 # Where these were measured on a fitted ODE and not on the plant, their keys end in "_on_model".
-_SIMULATED_KEYS = ("stable", "rightmost_pole", "returning", "closed_loop_cost", "rest_distance")
+_SIMULATED_KEYS = (
+    *("stable", "rightmost_pole", "returning", "closed_loop_cost", "rest_distance"),
+    *("cost_over_linear", "linear_returning"),
+)
 
 # A user's measure never gets one of these keys, even in a run that does not fill it. So each key
 # means the same in every result.
 BUILT_IN_KEYS = frozenset(
     [
         *("held_out_residual", "estimated_policy_error", "uncertainty", "negativity", "rising"),
-        *("value_gap", "limit_reach", "limit_reach_while_learning"),
+        *("value_gap", "left_out", "limit_reach", "limit_reach_while_learning"),
         *_SIMULATED_KEYS,
         *(f"{key}_on_model" for key in _SIMULATED_KEYS),
         *("least_attenuation", "attenuation_reached"),
@@ -65,6 +69,9 @@ class Evidence:
             out it rests on a critic that is positive and falls along the policy, or on
             `further_out`.
         has_root: Whether the fit to a log reached the problem's discount.
+        tracks: Whether the controller has integral action, which the cost does not ask for.
+        against_linear: How the linear controller does from the same starts.
+        verb: "fit", "learn" or "assess". It decides which keys the advice may name.
         on_rig: Whether the data are the steps of a rig, which has other keys than a log.
     """
 
@@ -84,6 +91,9 @@ class Evidence:
     has_user_stages: bool = False
     needs_lyapunov_critic: bool = False
     has_root: bool = True
+    tracks: bool = False
+    against_linear: AgainstLinear | None = None
+    verb: str = "fit"
     on_rig: bool = False
 
     @property
@@ -186,7 +196,10 @@ class Evidence:
         if self.optimality is not None:
             measures |= self.optimality.measures()
         if self.stability is not None:
-            for key, value in self.stability.measures().items():
+            of_loop = self.stability.measures()
+            if self.against_linear is not None:
+                of_loop |= self.against_linear.measures()
+            for key, value in of_loop.items():
                 is_simulated = self.on_model is not None and key in _SIMULATED_KEYS
                 measures[f"{key}_on_model" if is_simulated else key] = value
         if self.learning_reach is not None:

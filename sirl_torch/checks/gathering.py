@@ -5,12 +5,15 @@ from dataclasses import replace
 import torch
 from torch import nn
 
+from sirl_torch._base.budget import Budget
+from sirl_torch.checks.comparison import against_linear
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation
 from sirl_torch.checks.kinds import OptimalityCheck, loop_check_for
 from sirl_torch.checks.optimality import Optimality
 from sirl_torch.checks.returns import Returns
 from sirl_torch.control.linear.memory import LinearMemory
+from sirl_torch.nn.structure import is_linear
 from sirl_torch.problems.task import ProblemTask
 
 # The test of optimality comes first, and may take this share of the plant time.
@@ -59,6 +62,19 @@ def on_plant(
         rate_limited=controller.rate_limits is not None,
         has_user_stages=bool(controller.user_stages),
     )
+
+
+def with_comparison(evidence: Evidence, actor: nn.Module, budget: Budget) -> Evidence:
+    """The evidence with the linear controller's cost, if the actor is not linear itself.
+
+    A controller that tracks is not compared, since the linear one would have no integral action.
+    """
+    if evidence.stability is None or is_linear(actor) or evidence.tracks:
+        return evidence
+    if evidence.on_model is not None:
+        # Rollouts on a model cost no plant time.
+        budget = Budget()
+    return replace(evidence, against_linear=against_linear(evidence.stability, budget))
 
 
 def _value_gap(task: ProblemTask, critic: nn.Module, returns: Returns) -> float:

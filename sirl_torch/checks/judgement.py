@@ -8,7 +8,7 @@ VERDICTS = ("converged", "suboptimal", "under_excited", "not_stabilizing", "dive
 SUCCESSES = ("converged", "suboptimal")
 
 # This is the advice wherever the networks fit poorly, and nothing shows why.
-RICHER_NETWORKS = "use richer networks (networks=polynomial or mlp), or more data or iterations"
+RICHER_NETWORKS = "use richer networks (networks=polynomial or mlp), or more data"
 
 
 @dataclass(frozen=True)

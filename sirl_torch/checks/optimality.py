@@ -78,7 +78,7 @@ class Optimality:
         if self.error_bound < 1:
             return f"{residual} and the policy may be off by {self.error_bound:.1%}"
         # The estimate is of first order, so it means nothing once it is as large as the policy.
-        return f"{residual} and the policy is not shown to be near the optimum"
+        return f"it is not shown to be near the optimum, since {residual}"
 
     def measures(self) -> dict[str, float]:
         """Its entries of `Result.evidence`."""

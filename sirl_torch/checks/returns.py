@@ -7,7 +7,7 @@
 All of them measure by `Region.scaled_distance`, which is 0 at the set point and 1 on the edge.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -37,6 +37,8 @@ _LEFT_IF_STOPPED = 0.7
 _LEFT_IF_APPROACHING = 0.8
 # A path that starts at the set point costs nothing, and a logarithm needs a positive cost.
 _LEAST_COST = 1e-30
+# A verdict says where the paths end for so many states, which are the furthest off.
+_MOST_NAMED_STATES = 2
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ class Returns:
         undecided: (N,): too stiff to follow to any end, or out of plant time.
         from_inside: (N,): which began inside the region, and not on its edge or at a given state.
         rest_distance: The furthest from the set point that a path stops, and counts as returned.
-        rest_offset: (n,): the deviation at which that path stops, or zeros if none does.
+        ends: By the name of each state, the furthest from the set point that it is at the end of
+            a path that returns, in the plant's units. The furthest for their size come first.
         limit_reach: The furthest that any path goes toward a state limit, where 1 is on the limit.
     """
 
@@ -58,7 +61,7 @@ class Returns:
     undecided: Tensor
     from_inside: Tensor
     rest_distance: float
-    rest_offset: Tensor
+    ends: Mapping[str, float]
     limit_reach: float | None = None
 
     @property
@@ -78,6 +81,13 @@ class Returns:
             counted = self.returned
         costs = self.paths.cost[counted].clamp_min(_LEAST_COST)
         return float(costs.log().mean().exp())
+
+    def words(self) -> str:
+        """A clause for a verdict's reason."""
+        named = list(self.ends.items())[:_MOST_NAMED_STATES]
+        distances = " and ".join(f"{distance:.2g} in {name}" for name, distance in named)
+        n_returned = int(self.returned.sum())
+        return f"{n_returned} of {len(self.returned)} starts returned, to within {distances}"
 
     def visited(self, size: int) -> Tensor:
         """At most `size` states along the paths that return, (..., n)."""
@@ -123,15 +133,20 @@ def returns_of(
     undecided = (~paths.finished | out_of_time) & ~returned
 
     stays_beside = stopped & ~approaching & ~paths.rested
-    rest_distance, furthest = (distance[-1] * stays_beside).max(0)
-    rest_offset = task.region.wrap(paths.states[-1, furthest]) * stays_beside[furthest]
+    rest_distance = float((distance[-1] * stays_beside).max())
 
     limit_reach = None
     if task.state_limits is not None:
         limit_reach = float(limit_fraction(paths.states, task.state_limits).max())
-    return Returns(
-        paths, returned, undecided, from_inside, float(rest_distance), rest_offset, limit_reach
-    )
+    ends = _furthest_ends(task, paths, returned)
+    return Returns(paths, returned, undecided, from_inside, rest_distance, ends, limit_reach)
+
+
+def _furthest_ends(task: ProblemTask, paths: Rollout, returned: Tensor) -> dict[str, float]:
+    deviations = task.region.wrap(paths.states[-1]).abs()
+    furthest = torch.where(returned[:, None], deviations, 0.0).amax(0)
+    order = (furthest / task.region.scale).argsort(descending=True, stable=True)
+    return {task.problem.state_names[i]: float(furthest[i]) for i in order.tolist()}
 
 
 def _stands_beside(region: Region, paths: Rollout, distance: Tensor) -> Tensor:

@@ -46,6 +46,7 @@ class Stability:
         local: The linearised loop, on a plant.
         of_actor_alone: Whether the rollouts ran with no memory and no stage of the user's, so that
             V should be their cost.
+        task: The one whose plant the rollouts ran on, which may be a fitted model.
         left_out: The part of the region of which `stable` says nothing, if there is one.
     """
 
@@ -56,6 +57,7 @@ class Stability:
     returns: Returns | None = None
     local: LocalLoop | None = None
     of_actor_alone: bool = False
+    task: ProblemTask | None = None
     left_out: LeftOut | None = None
 
     def measures(self) -> dict[str, Any]:
@@ -189,7 +191,7 @@ class StabilityCheck(Check):
             reason = "verdict_duration left no time for rollouts"
             return Stability(None, poles.growth, reason, local=poles.loop)
         of_actor_alone = not (controller.has_memory or controller.user_stages)
-        return replace(stability, local=poles.loop, of_actor_alone=of_actor_alone)
+        return replace(stability, local=poles.loop, of_actor_alone=of_actor_alone, task=task)
 
     def _edge(self, task: ProblemTask) -> Tensor:
         """Distinct states on the edge of the region, (N, n)."""

@@ -15,16 +15,18 @@ A measure may be NaN, which must not pass. That is why some tests read `not meas
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from sirl_torch.checks.advice import how_to_excite, how_to_improve, how_to_stabilise
 from sirl_torch.checks.check import Finding
 from sirl_torch.checks.criteria import Criteria, criteria_or_default
 from sirl_torch.checks.data_verdict import with_data_tests
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation
-from sirl_torch.checks.judgement import RICHER_NETWORKS, Judgement, Objection
+from sirl_torch.checks.judgement import Judgement, Objection
 from sirl_torch.checks.log_verdict import (
     how_to_stabilise_on_log,
     more_data,
@@ -39,7 +41,6 @@ from sirl_torch.checks.stability import Stability
 # Where the past shows no feedback either, this share of an input is exploration at any noise.
 _PLAINLY_INDEPENDENT = 0.7
 
-_MORE_EXCITATION = "raise exploration.amplitude, vary the starts (episodes.length) or run longer"
 _NEW_LOG = "record a log with an independent random signal added to every input"
 _ABOUT_STAGES = (
     "the policy is learned for the plant without your stages, so to compensate for a lag, add its "
@@ -72,16 +73,21 @@ def _by_built_in_tests(evidence: Evidence, criteria: Criteria) -> Judgement:
     if evidence.stability is None:
         return Judgement("not_stabilizing", "stability was not tested")
     if evidence.on_model is not None:
-        return judged_on_model(evidence.stability, evidence.on_model, criteria)
+        judgement = judged_on_model(evidence.stability, evidence.on_model, criteria)
+        if judgement.ok and (rollouts := _what_rollouts_show(evidence)):
+            return replace(judgement, reason=f"{judgement.reason}; on the model, {rollouts}")
+        return judgement
     if unstable := _lack_of_stability(evidence, evidence.stability):
         return unstable
     if requirement is not None and (unmet := requirement.unmet(evidence.optimality, criteria)):
         return unmet
 
     shown = _what_is_shown(evidence)
+    rollouts = _what_rollouts_show(evidence)
+    opening = f"{shown}: {rollouts};" if rollouts else f"{shown},"
     if objection := next(_objections(evidence, criteria), None):
-        return Judgement("suboptimal", f"{shown}, but {objection.reason}", objection.advice)
-    return Judgement("converged", f"{shown}, {_accuracy(evidence)}")
+        return Judgement("suboptimal", f"{opening} but {objection.reason}", objection.advice)
+    return Judgement("converged", f"{opening} {_accuracy(evidence)}")
 
 
 def _diverged(seconds: float) -> Judgement:
@@ -161,7 +167,7 @@ def _lack_of_excitation(evidence: Evidence, criteria: Criteria) -> str | None:
 def _how_to_excite(evidence: Evidence) -> str:
     if evidence.is_from_rig:
         return "take more steps, with a larger amplitude"
-    return _NEW_LOG if evidence.is_recorded else _MORE_EXCITATION
+    return _NEW_LOG if evidence.is_recorded else how_to_excite(evidence)
 
 
 def _least_independence(excitation: Excitation, is_solved: bool, criteria: Criteria) -> float:
@@ -197,10 +203,7 @@ def _how_to_stabilise(evidence: Evidence) -> str:
     if evidence.excitation is not None and evidence.excitation.task.discount:
         return "lower problem.discount: a discounted optimum need not stabilise"
     if evidence.log is None:
-        return (
-            "use fit or law=replay, which follow the stabilising root; if they fail too, try "
-            "richer networks or a smaller region, and check that the plant can be stabilised"
-        )
+        return how_to_stabilise(evidence)
     return how_to_stabilise_on_log(evidence, evidence.log)
 
 
@@ -215,6 +218,15 @@ def _what_is_shown(evidence: Evidence) -> str:
     if evidence.requirement is not None:
         words += f" and {evidence.requirement.achievement()}"
     return words
+
+
+def _what_rollouts_show(evidence: Evidence) -> str:
+    """How many returned, how near they came, and their cost; or nothing if none were needed."""
+    if evidence.returns is None:
+        return ""
+    if evidence.against_linear is None:
+        return evidence.returns.words()
+    return f"{evidence.returns.words()}, and {evidence.against_linear.words()}"
 
 
 # Is there an objection to calling the controller optimal?
@@ -254,6 +266,11 @@ def _objections(evidence: Evidence, criteria: Criteria) -> Iterator[Objection]:
         yield from objections_to_a_design(evidence, criteria)
     else:
         yield from _objections_to_the_networks(evidence, evidence.optimality, criteria)
+    if evidence.tracks:
+        yield Objection(
+            "only its feedback is shown to be optimal, and its integral action adds to the cost",
+            "that is the price of problem.track, for which a constant load leaves no offset",
+        )
 
 
 def _objections_to_the_networks(
@@ -276,12 +293,8 @@ def _objections_to_the_networks(
 
 def _how_to_improve(evidence: Evidence, optimality: Optimality, criteria: Criteria) -> str:
     if optimality.uncertainty > criteria.uncertainty:
-        return "record longer, or with larger inputs"
-    if evidence.excitation is not None and not evidence.from_log:
-        coverage = evidence.excitation.coverage()
-        if coverage < criteria.coverage:
-            return f"the data covered {coverage:.0%} of the region: {_MORE_EXCITATION}"
-    return RICHER_NETWORKS
+        return more_data(evidence) if evidence.is_recorded else "raise verdict_duration"
+    return how_to_improve(evidence, criteria)
 
 
 def _accuracy(evidence: Evidence) -> str:

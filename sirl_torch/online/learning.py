@@ -27,10 +27,11 @@ from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games.networks import Selected, members
 from sirl_torch.problems.optimum import Optimum
 from sirl_torch.problems.problem import Problem
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.history import MOST_ROWS
 from sirl_torch.reporting.result import Result
-from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.reporting.run import Run
 
 # A game's stored actor lacks the outputs of the disturbances, so these tensors are smaller in it.
 _CUT_IN_A_GAME = {"weights", "scale"}
@@ -122,6 +123,7 @@ def _result(run: Run, online: OnlineRun, member: int) -> Result:
         evidence = on_plant(task, critic, actor, _excitation(online, member, visited))
     else:
         evidence = Evidence(escaped_after=seconds)
+    evidence = replace(evidence, verb="learn")
     if status.limit_reach is not None:
         evidence = replace(evidence, learning_reach=float(status.limit_reach[member]))
 

@@ -3,8 +3,9 @@
 from typing import TYPE_CHECKING
 
 from sirl_torch._base.progress import Episode, Progress
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.result import Method, Result
-from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.reporting.run import Run
 
 if TYPE_CHECKING:
     from tqdm import tqdm

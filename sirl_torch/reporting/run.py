@@ -15,6 +15,7 @@ from sirl_torch._base.progress import Episode, Iterate, Progress, deferred_inter
 from sirl_torch.checks.check import Check, Finding, run_checks, supported_checks
 from sirl_torch.checks.criteria import Criteria, criteria_or_default
 from sirl_torch.checks.evidence import Evidence
+from sirl_torch.checks.gathering import with_comparison
 from sirl_torch.control.controller import Controller
 from sirl_torch.nn.chart import Charted
 from sirl_torch.nn.presets import Pair
@@ -275,15 +276,19 @@ class Run:
         """
         candidate = self.judged(candidate)
         product = self._product_of(candidate)
-        has_diverged = candidate.evidence.escaped_after is not None
+        budget = self.verdict_budget
+        if "verdict_seconds" in facts:
+            budget = Budget(self.verdict_budget.limit)
+            budget.spend(facts["verdict_seconds"])
+
+        evidence = replace(candidate.evidence, tracks=product.controller.tracks)
+        has_diverged = evidence.escaped_after is not None
         if self.checks and not has_diverged:
-            budget = self.verdict_budget
-            if "verdict_seconds" in facts:
-                budget = Budget(self.verdict_budget.limit)
-                budget.spend(facts["verdict_seconds"])
-            findings = self._findings(product, budget, source)
-            facts["verdict_seconds"] = budget.spent
-            candidate = replace(candidate, evidence=replace(candidate.evidence, findings=findings))
+            evidence = replace(evidence, findings=self._findings(product, budget, source))
+        if candidate.judgement.ok:
+            evidence = with_comparison(evidence, candidate.networks[1], budget)
+        facts["verdict_seconds"] = budget.spent
+        candidate = replace(candidate, evidence=evidence)
         if self.resumable is not None:
             facts["resume_state"] = self.resumable()
         return self._result(member, candidate, product, facts)

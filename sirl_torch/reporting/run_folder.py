@@ -11,9 +11,10 @@ from sirl_torch._base.errors import InputError
 from sirl_torch._base.folders import CHECKPOINT, CONFIG, refuse_if_used
 from sirl_torch._base.progress import Episode, Progress
 from sirl_torch._base.writing import PathLike, atomic, write_text
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.checkpoint import save_checkpoint, save_summary
 from sirl_torch.reporting.result import Result
-from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.reporting.run import Run
 from sirl_torch.reporting.tensorboard import (
     HParams,
     TensorBoard,

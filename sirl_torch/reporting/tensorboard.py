@@ -17,8 +17,9 @@ from torch import Tensor, nn
 
 from sirl_torch._base.progress import Episode, Progress
 from sirl_torch._base.writing import PathLike
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.result import Result
-from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.reporting.run import Run
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

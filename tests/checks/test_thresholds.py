@@ -64,7 +64,7 @@ def game(reached=1.0, least=0.5, optimality=(), **others):
 
 def resting(distance):
     returns = Returns(
-        None, ONE > 0, ONE < 0, ONE < 0, rest_distance=distance, rest_offset=distance * ONE
+        None, ONE > 0, ONE < 0, ONE < 0, rest_distance=distance, ends={"x1": distance}
     )
     return plant(stability=Stability(True, -1.0, returns=returns))
 

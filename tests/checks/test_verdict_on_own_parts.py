@@ -5,7 +5,7 @@ import torch
 
 import sirl_torch as sirl
 
-WITH_STAGES = "the loop is stable, but it is not shown to be the best controller with your stages"
+WITH_STAGES = "but it is not shown to be the best controller with your stages"
 # The second state is unstable, so a loop with no gain at the set point has an unstable pole.
 UNSTABLE = sirl.LinearPlant([[0, 1], [0, 0.5]], [[0], [1]])
 
@@ -54,7 +54,8 @@ def assessed(stage, period=None):
 )
 def test_a_loop_that_returns_through_a_stage_is_at_best_suboptimal(stage, period):
     result = assessed(stage, period)
-    assert (result.verdict, result.reason) == ("suboptimal", WITH_STAGES)
+    assert result.verdict == "suboptimal"
+    assert result.reason.endswith(WITH_STAGES)
     assert "add its state to the plant" in result.advice
     assert (result.evidence["returning"], result.evidence["value_gap"]) == (1, 0)
 
@@ -78,7 +79,7 @@ def test_rollouts_show_that_a_stage_loses_the_plant(stage, period):
 def test_a_stage_may_stabilise_what_the_actor_does_not():
     problem = sirl.make_problem("double_integrator", stages=[Maps(lambda x, u: -x.sum(-1, True))])
     idle = sirl.make_networks(problem, "quadratic", critic_weights=[1, 0, 1], actor_weights=[0, 0])
-    assert sirl.assess(problem, *idle).reason == WITH_STAGES
+    assert sirl.assess(problem, *idle).reason.endswith(WITH_STAGES)
 
 
 def test_the_policy_is_tested_without_the_papers_advantage(monkeypatch):

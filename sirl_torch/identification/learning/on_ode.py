@@ -168,8 +168,5 @@ def _judged_on_plant(best: Candidate, runner: PlanRunner, plant: Simulator) -> C
     critic, actor = best.networks
     evidence = on_plant(task, critic, actor, best.evidence.excitation)
     n_rollouts = 0 if evidence.returns is None else len(evidence.returns.returned)
-    note = (
-        f"The verdict is from the simulator itself, with {n_rollouts} rollouts from the region's "
-        "edge."
-    )
+    note = f"The verdict is from the simulator itself, with {n_rollouts} rollouts."
     return run.judged(replace(best, evidence=evidence, notes=[*best.notes, note]))

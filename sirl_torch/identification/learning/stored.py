@@ -9,9 +9,10 @@ from sirl_torch._base.errors import InputError
 from sirl_torch.checks.check import Check
 from sirl_torch.checks.criteria import Criteria
 from sirl_torch.problems.actor_critic import ProblemActorCritic
+from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.resuming import Facts, facts_of, refuse_another_problem
-from sirl_torch.reporting.run import Callback, Run
+from sirl_torch.reporting.run import Run
 from sirl_torch.sources.environment import Environment
 from sirl_torch.sources.recording import packed, unpacked
 from sirl_torch.sources.trajectories import Trajectories
