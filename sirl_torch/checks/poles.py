@@ -1,5 +1,6 @@
 """The poles of a closed loop at the set point, from trials on the plant."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,6 +31,9 @@ _LARGEST_GAIN_CHANGE = 1e-3
 # the wide step, which is a share of the argument's size.
 _JUMP = 0.3
 _WIDE_STEP = 0.3
+
+# This gives a function's slope at zero, for arguments of some usual sizes.
+_Slope = Callable[[Policy, Tensor], Tensor]
 
 
 class LocalLoop(NamedTuple):
@@ -85,12 +89,26 @@ class Poles:
 def poles_of(
     task: ProblemTask, controller: Controller, edge: Tensor, policy_error: float
 ) -> Poles | None:
-    """The poles of the loop at the set point, or None if the loop gives NaN or infinity."""
+    """The poles of the loop at the set point, or None if the loop gives NaN or infinity.
+
+    A term such as -x^3 has no slope, and may yet be all that brings a state back. So where the
+    tangents leave a pole on the axis, such terms count by their secants, and rollouts then decide.
+    """
+    poles = _poles_by(_tangent, task, controller, edge, policy_error)
+    if poles is None or poles.are_stable or poles.are_unstable:
+        return poles
+    by_secants = _poles_by(_slope_with_flat_terms, task, controller, edge, policy_error)
+    return by_secants if by_secants is not None and by_secants.are_stable else poles
+
+
+def _poles_by(
+    slope: _Slope, task: ProblemTask, controller: Controller, edge: Tensor, policy_error: float
+) -> Poles | None:
     plant = task.simulator()
     policy = feedback_of(task, controller)
     scale = task.region.scale
-    model = _linearised_plant(task)
-    gain = -_slope(policy, scale)
+    model = _linearised_plant(slope, task)
+    gain = -slope(policy, scale)
 
     x = torch.cat([edge, task.region.sample(_STATES_INSIDE, stream(0, "linearity"))])
     motion = plant(x, policy(x)) / scale
@@ -114,7 +132,7 @@ def poles_of(
     )
 
 
-def _linearised_plant(task: ProblemTask) -> LinearModel:
+def _linearised_plant(slope: _Slope, task: ProblemTask) -> LinearModel:
     """A and B at the set point. They are measured in units of the region, to even out rounding."""
     plant = task.simulator()
     scale = task.region.scale
@@ -125,12 +143,16 @@ def _linearised_plant(task: ProblemTask) -> LinearModel:
     def effect_of_input(u: Tensor) -> Tensor:
         return plant(u.new_zeros(len(u), task.n_states), u) / scale
 
-    A = _slope(drift, scale) * scale[:, None]
-    B = _slope(effect_of_input, task.natural_input()) * scale[:, None]
+    A = slope(drift, scale) * scale[:, None]
+    B = slope(effect_of_input, task.natural_input()) * scale[:, None]
     return LinearModel(A, B)
 
 
-def _slope(function: Policy, sizes: Tensor) -> Tensor:
+def _slope_with_flat_terms(function: Policy, sizes: Tensor) -> Tensor:
+    return _tangent(function, sizes, with_flat_terms=True)
+
+
+def _tangent(function: Policy, sizes: Tensor, *, with_flat_terms: bool = False) -> Tensor:
     """The Jacobian at zero, by central differences, for arguments of these usual sizes."""
 
     def secant(step: float) -> Tensor:
@@ -142,8 +164,10 @@ def _slope(function: Policy, sizes: Tensor) -> Tensor:
     wider = secant(3 * eps**0.4)
     rounding = eps**0.3 * wider.abs().amax()
     # Across a jump, such as that of friction, only a wide secant means anything.
-    jumps = (narrow - wider).abs() > _JUMP * narrow.abs() + rounding
-    return torch.where(jumps, secant(_WIDE_STEP), narrow) / sizes
+    depends_on_step = (narrow - wider).abs() > _JUMP * narrow.abs() + rounding
+    jumps = depends_on_step & (narrow.abs() > wider.abs())
+    is_wide = depends_on_step if with_flat_terms else jumps
+    return torch.where(is_wide, secant(_WIDE_STEP), narrow) / sizes
 
 
 def _gain_changes(gain: Tensor, scale: Tensor, policy_error: float) -> Tensor:

@@ -252,8 +252,6 @@ def _objections(evidence: Evidence, criteria: Criteria) -> Iterator[Objection]:
         yield from objections_to_the_samples(evidence, evidence.log, criteria)
     if not evidence.has_root:
         yield Objection("no solution of the Bellman equation fits the log", more_data(evidence))
-    if evidence.from_log and evidence.excitation and evidence.excitation.task.problem.track:
-        yield Objection("its integral action adds to the cost, and is not shown to be the best")
 
     returns = evidence.returns
     if returns is not None and returns.rest_distance > criteria.rest_distance:
