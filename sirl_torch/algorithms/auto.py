@@ -122,9 +122,9 @@ def plan_episodes(networks: ProblemActorCritic, source: Source, options: FitOpti
     return _plan(networks, source, options, why_global, "a rig cannot restart at chosen states")
 
 
-def plan_near_set_point(networks: ProblemActorCritic, log: Log, options: FitOptions) -> Plan:
+def plan_near_set_point(networks: ProblemActorCritic, source: Source, options: FitOptions) -> Plan:
     """The plan for the steps of a rig that starts near its set point, which are fitted as a log."""
-    return _plan(networks, log, options, why_global=None, why_ode=None)
+    return _plan(networks, source, options, why_global=None, why_ode=None)
 
 
 def learns_by_episodes(model: object, starts_far: bool, *, resumes: bool) -> bool:

@@ -3,6 +3,8 @@
 The best on a model need not be the best on the plant, so the verdict is never `converged`.
 """
 
+from collections.abc import Sequence
+
 from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.judgement import Judgement
 from sirl_torch.checks.on_model import ModelTests, Trial
@@ -18,35 +20,53 @@ def judged_on_model(stability: Stability, tests: ModelTests, criteria: Criteria)
     """The verdict, where `stability` is that of the loop around the model."""
     if tests.trials is None:
         return _without_trials(stability, tests, criteria)
-    return _by_trials(stability, tests, len(tests.trials))
+    return _by_trials(stability, tests.trials)
 
 
-def _by_trials(stability: Stability, tests: ModelTests, n_trials: int) -> Judgement:
+def _by_trials(stability: Stability, trials: Sequence[Trial]) -> Judgement:
     """On a rig, the controller was tried on the plant. Those trials outrank the model."""
-    lost = tests.with_outcome("lost")
-    if lost:
-        reason = (
-            f"in {len(lost)} of {n_trials} trials on the plant the state fell or stayed away, "
-            f"from {_starts(lost)}"
-        )
-        return Judgement("not_stabilizing", reason, _MORE_STEPS)
+    outcomes = {trial.outcome for trial in trials}
+    shown = describe_trials(trials)
+    if "lost" in outcomes:
+        return Judgement("not_stabilizing", shown, _MORE_STEPS)
     if not stability.stable:
-        return Judgement("not_stabilizing", f"on the model, {stability.reason}", _MORE_STEPS)
+        reason = f"on the model, {stability.reason}; {shown}"
+        return Judgement("not_stabilizing", reason, _MORE_STEPS)
+    if "returned" not in outcomes:
+        reason = f"{shown}; the loop is stable on the model"
+        return Judgement("under_excited", reason, "take more steps, or allow longer episodes")
 
-    returned = tests.with_outcome("returned")
-    if not returned:
-        return Judgement(
-            "under_excited",
-            "no trial on the plant lasted until the state was at rest; it returns on the model",
-            "take more steps, or allow longer episodes",
-        )
-
-    trials = "1 trial" if len(returned) == 1 else f"{len(returned)} trials"
-    shown = f"the state came to the set point in {trials} on the plant, from {_starts(returned)}"
-    if n_trials > len(returned):
-        shown += f", and {n_trials - len(returned)} more ended under way"
     not_shown = "that it stays there is shown on the model alone, and it is not shown to be optimal"
     return Judgement("suboptimal", f"{shown}; {not_shown}")
+
+
+def describe_trials(trials: Sequence[Trial]) -> str:
+    """How many trials on a rig returned, where they began, and how near they ended."""
+    if not trials:
+        return "the controller had no trial on the plant"
+    returned, cut_short, lost = (
+        [trial for trial in trials if trial.outcome == outcome]
+        for outcome in ("returned", "cut short", "lost")
+    )
+    noun = "trial" if len(trials) == 1 else "trials"
+    words = f"{len(returned)} of {len(trials)} {noun} on the plant came to the set point"
+    if returned:
+        words += f", from {_starts(returned)}{_how_near(returned, ', and ended')}"
+    if lost:
+        words += f"; in {len(lost)} the state fell or stayed away, from {_starts(lost)}"
+    if cut_short:
+        words += f"; {len(cut_short)} ended before that{_how_near(cut_short, ',')}"
+    return words
+
+
+def _how_near(trials: list[Trial], opening: str) -> str:
+    """Words on the furthest that each state ended from the set point, or none if it is unknown."""
+    offsets = [trial.offset for trial in trials if trial.offset is not None]
+    if len(offsets) < len(trials):
+        return ""
+    furthest = {name: max(abs(offset[name]) for offset in offsets) for name in offsets[0]}
+    distances = ", ".join(f"{distance:.2g} in {name}" for name, distance in furthest.items())
+    return f"{opening} within {distances}"
 
 
 def _without_trials(stability: Stability, tests: ModelTests, criteria: Criteria) -> Judgement:

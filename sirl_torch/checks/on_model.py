@@ -40,12 +40,15 @@ class Trial(NamedTuple):
         cost: Over that time.
         outcome: "returned", "lost", or "cut short" if it ended under way and the model would
             return.
+        offset: How far from the set point it ended, by the states' names and in their own units.
+            Earlier releases did not store it.
     """
 
     start: list[float]
     seconds: float
     cost: float
     outcome: str
+    offset: dict[str, float] | None = None
 
 
 @dataclass(frozen=True)

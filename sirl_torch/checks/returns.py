@@ -2,7 +2,7 @@
 
 - `returns_of` judges rollouts on a simulator. They have no noise, and last as long as is needed.
 - `came_to_rest` judges an episode on a rig, which is noisy and may end at any time.
-- `any_stayed_away` judges a short trial of a linear controller, and can only speak against it.
+- `stayed_away` judges a short trial of a linear controller, and can only speak against it.
 
 All of them measure by `Region.scaled_distance`, which is 0 at the set point and 1 on the edge.
 """
@@ -209,25 +209,21 @@ def came_to_rest(region: Region, x: Tensor, prediction_error: float, criteria: C
     return bool(mean_is_near and all_are_near)
 
 
-def any_stayed_away(
-    region: Region, episodes: Sequence[Tensor], angles: Sequence[int], far_angle: float
-) -> bool:
+def final_offset(x: Tensor) -> Tensor:
+    """Where an episode ended, (n,), from its deviations, (T, n)."""
+    return x[-_ARRIVAL_SAMPLES:].mean(0)
+
+
+def stayed_away(region: Region, x: Tensor, angles: Sequence[int], far_angle: float) -> bool:
     """Whether an episode ended outside the region and further out than it began, or at a far angle.
 
     Args:
         region: It gives the distances.
-        episodes: The states of each, (T, n), as deviations.
+        x: (T, n): the episode's states, as deviations.
         angles: The states that are angles.
         far_angle: In radians.
     """
-    longest = max(len(x) for x in episodes)
-    for x in episodes:
-        # The end of the budget may cut an episode short, and that one has had no time to return.
-        if 2 * len(x) < longest:
-            continue
-        distance = region.scaled_distance(x)
-        moved_out = distance[-1] > max(1.0, float(distance[0]))
-        turned_away = (x[-1, list(angles)].abs() > far_angle).any()
-        if moved_out or turned_away:
-            return True
-    return False
+    distance = region.scaled_distance(x)
+    moved_out = distance[-1] > max(1.0, float(distance[0]))
+    turned_away = (x[-1, list(angles)].abs() > far_angle).any()
+    return bool(moved_out or turned_away)

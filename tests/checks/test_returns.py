@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import sirl_torch as sirl
-from sirl_torch.checks.returns import any_stayed_away, came_to_rest
+from sirl_torch.checks.returns import came_to_rest, stayed_away
 
 REGION = sirl.Region([[-2, 2]])
 
@@ -38,15 +38,13 @@ def test_the_criteria_say_how_near_rest_is():
 
 
 @pytest.mark.parametrize(
-    ("episode", "angles", "stayed_away"),
+    ("episode", "angles", "is_away"),
     [
         (path((1, 9), (2.5, 1)), [], True),
         (path((1, 9), (1.9, 1)), [], False),
         (path((3, 9), (2.5, 1)), [], False),
-        (path((1, 3), (2.5, 1)), [], False),
         (path((1, 9), (1.9, 1)), [0], True),
     ],
 )
-def test_a_trial_is_lost_if_a_long_episode_ends_far_out(episode, angles, stayed_away):
-    episodes = [path((0, 10)), episode]
-    assert any_stayed_away(REGION, episodes, angles, far_angle=1.5) == stayed_away
+def test_a_trial_is_lost_if_it_ends_far_out(episode, angles, is_away):
+    assert stayed_away(REGION, episode, angles, far_angle=1.5) == is_away

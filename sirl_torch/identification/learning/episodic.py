@@ -23,11 +23,13 @@ from sirl_torch.algorithms.rounds import Attempt
 from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import Excitation, independence
-from sirl_torch.checks.on_model import ModelTests, Trial
+from sirl_torch.checks.on_data import measure_on_data
+from sirl_torch.checks.on_model import ModelTests, Trial, negativity_at, states_to_start_from
 from sirl_torch.checks.returns import came_to_rest
 from sirl_torch.identification.learning.surrogate import Surrogate
+from sirl_torch.identification.learning.trials import cost_of, trial_of
 from sirl_torch.identification.ode.collocation import Steps
-from sirl_torch.identification.ode.model import prediction_error
+from sirl_torch.identification.ode.model import FEWEST_STEPS, prediction_error
 from sirl_torch.nn.presets import Networks, Pair
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.task import ProblemTask
@@ -37,8 +39,6 @@ from sirl_torch.sources.trajectories import Trajectories
 
 # Between two solves, the rig runs for at least this share of the number of random steps.
 _STEPS_BETWEEN_SOLVES = 0.4
-# No model is fitted to fewer steps than this.
-_FEWEST_STEPS = 20
 # Each solve goes on from the one before, so it takes only this share of a whole round.
 _FIRST_EFFORT = 0.4
 _LATER_EFFORT = 0.25
@@ -151,13 +151,17 @@ class EpisodicLearner:
         return self.other_steps + sum(len(episode) - 1 for episode in self.episodes)
 
     @property
+    def _data(self) -> Trajectories:
+        return sum(self.episodes[1:], self.episodes[0])
+
+    @property
     def whole_steps(self) -> int:
         """Those that a model can be fitted to."""
         return sum(len(episode.steps()) for episode in self.episodes)
 
     @property
     def can_fit_model(self) -> bool:
-        return self.whole_steps >= _FEWEST_STEPS
+        return self.whole_steps >= FEWEST_STEPS
 
     @property
     def has_solved(self) -> bool:
@@ -214,31 +218,24 @@ class EpisodicLearner:
         set_point = task.problem.set_point
         self.episodes.append(data)
         x = task.region.wrap(data.states)
-        steps = self._steps_of(data)
-
-        # The cost is integrated by the trapezoid rule, with each input held over its step.
-        u = data.inputs[:-1]
-        mean_rates = (task.cost(x[:-1], u) + task.cost(x[1:], u)) / 2
-        cost = float(mean_rates[~data.first[1:]] @ steps.seconds[:, 0])
-        times = data.times - data.times[0]
         episode = Episode(
             number=len(self.episodes),
             plant_seconds=task.budget.spent,
             fraction=min(1, self.steps / self.most_steps),
-            cost=cost,
+            cost=cost_of(task, data),
             outcome="explored",
-            times=times,
+            times=data.times - data.times[0],
             states=x + set_point,
         )
         if not self.controllers:
             return episode
 
         # The model has not seen this episode yet, so its prediction is a fair test.
+        steps = self._steps_of(data)
         predicted = self.surrogate.ode.predicted(steps)
         self.prediction_error = prediction_error(steps, predicted, task.region.scale)
         outcome = "lost" if fell else self._outcome(x)
-        trial = Trial((x[0] + set_point).tolist(), float(times[-1]), cost, outcome)
-        self.controllers[-1].trials.append(trial)
+        self.controllers[-1].trials.append(trial_of(task, data, outcome))
         predicted_path = torch.cat([x[:1], task.region.wrap(predicted - set_point)]) + set_point
         return replace(
             episode,
@@ -262,7 +259,7 @@ class EpisodicLearner:
     # The learner computes.
 
     def _fit_model(self) -> None:
-        data = sum(self.episodes[1:], self.episodes[0])
+        data = self._data
         self.surrogate.fit(self._steps_of(data))
         starts = torch.stack([episode.states[0] for episode in self.episodes])
         self.surrogate.learn_around(data.states, starts)
@@ -336,12 +333,21 @@ class EpisodicLearner:
         starts = self._scattered_starts(_SCATTER_FOR_VERDICT)
         stability = self.surrogate.stability(controller, starts)
         uncertainty = self.surrogate.uncertainty(controller, stability)
-        x = torch.cat([episode.states for episode in self.episodes])
-        u = torch.cat([episode.inputs for episode in self.episodes])
+        critic, _ = tried.networks
+        data = self._data
+        x, u = data.states, data.inputs
+        on_model = ModelTests(
+            self.prediction_error,
+            uncertainty,
+            trials=tuple(tried.trials),
+            negativity=negativity_at(critic, states_to_start_from(task, x)),
+        )
         evidence = Evidence(
             stability=stability,
             excitation=Excitation(task, x, independence(task, x, u)),
-            on_model=ModelTests(self.prediction_error, uncertainty, trials=tuple(tried.trials)),
+            on_model=on_model,
+            data=measure_on_data(task, data, controller, self.surrogate.ode),
+            on_rig=True,
         )
         fitted_to = f"{self.whole_steps:,} steps, in {len(self.episodes)} episodes"
         return Candidate(

@@ -4,6 +4,7 @@ The LQR of a linear model keeps the plant up while the steps for a model-free fi
 better of the two controllers is then tried in the environment.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,28 +15,35 @@ from torch.nn.functional import linear
 
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.progress import Interrupted
-from sirl_torch.algorithms.algorithm import FitOptions
+from sirl_torch.algorithms.algorithm import FitOptions, Solution
 from sirl_torch.algorithms.auto import plan_near_set_point
 from sirl_torch.algorithms.candidate import SolutionTest
 from sirl_torch.algorithms.rounds import PlanRunner
 from sirl_torch.algorithms.wording import BY_FITTED_MODEL, describe_method
+from sirl_torch.checks.criteria import Criteria
 from sirl_torch.checks.evidence import Evidence
 from sirl_torch.checks.excitation import of_log
 from sirl_torch.checks.log_stability import try_on_log
-from sirl_torch.checks.returns import any_stayed_away
+from sirl_torch.checks.model_verdict import describe_trials
+from sirl_torch.checks.on_log import with_controller_tested
+from sirl_torch.checks.on_model import Trial
+from sirl_torch.checks.returns import came_to_rest, stayed_away
 from sirl_torch.control.linear.design import state_feedback
-from sirl_torch.core.region import Region
 from sirl_torch.identification.learning.observed import FAR_ANGLE, Observed
 from sirl_torch.identification.learning.stored import StepKeeper
+from sirl_torch.identification.learning.trials import trial_of
 from sirl_torch.identification.linear.log_models import models_of
 from sirl_torch.identification.linear.windows import fit_linear_model
 from sirl_torch.nn.presets import Networks, networks_of_gain
+from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.candidates import Candidate, best_of
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Run
 from sirl_torch.sources.log import Log
+from sirl_torch.sources.recording import RigEpisode
+from sirl_torch.sources.source import Source
 from sirl_torch.sources.trajectories import Trajectories
 from sirl_torch.sources.windows import cut_windows, window_starts
 
@@ -48,6 +56,16 @@ class _Regulator(NamedTuple):
 
     P: Tensor
     K: Tensor
+
+
+class _TestOnSteps(SolutionTest):
+    """The test on a log, whose advice must suit a rig."""
+
+    def __call__(
+        self, networks: ProblemActorCritic, solution: Solution, source: Source
+    ) -> Candidate:
+        candidate = super().__call__(networks, solution, source)
+        return replace(candidate, evidence=replace(candidate.evidence, on_rig=True))
 
 
 def learn_near_set_point(
@@ -68,11 +86,11 @@ def learn_near_set_point(
     suited = algorithm.suited_networks(asked, options.seed)
     run = keeper.new_run(suited, plan.method(algorithm, task))
     with run.started():
-        candidates = PlanRunner(plan, asked, options, run).candidates([log], SolutionTest(run))
+        candidates = PlanRunner(plan, asked, options, run).candidates([log], _TestOnSteps(run))
         regulator = _regulator(rig, data)
         if regulator is not None:
-            candidates.append(run.judged(_tested_on_log(regulator, log)))
-        best = _after_trial(best_of(candidates), rig, run, task.problem.region)
+            candidates.append(run.judged(_tested_on_log(regulator, log, run.criteria)))
+        best = _after_trial(best_of(candidates), rig, run, task)
     return run.conclude(rig.handed_over(best), [log])
 
 
@@ -109,21 +127,24 @@ def _regulator(rig: Observed, data: Trajectories) -> _Regulator | None:
     )
 
 
-def _tested_on_log(regulator: _Regulator, log: Log) -> Candidate:
+def _tested_on_log(regulator: _Regulator, log: Log, criteria: Criteria) -> Candidate:
     models = models_of(log)
     gain = as_array(regulator.K)
     stability, tests = try_on_log(models, log.task.lq_weights, gain, period=models.period)
     method = "linear model and LQR: the policy that took the steps"
+    critic, actor = networks_of_gain(regulator.P, regulator.K)
+    controller = log.task.controller(actor, period=models.period)
+    evidence = Evidence(stability=stability, excitation=of_log(log), log=tests, on_rig=True)
     return Candidate(
-        networks_of_gain(regulator.P, regulator.K),
-        Evidence(stability=stability, excitation=of_log(log), log=tests),
+        (critic, actor),
+        with_controller_tested(evidence, log, controller, criteria),
         method=describe_method(method, BY_FITTED_MODEL, log.task),
         stands_in=True,
         period=models.period,
     )
 
 
-def _after_trial(candidate: Candidate, rig: Observed, run: Run, region: Region) -> Candidate:
+def _after_trial(candidate: Candidate, rig: Observed, run: Run, task: ProblemTask) -> Candidate:
     """The candidate with the evidence of a trial, which can only speak against it."""
     n_steps = rig.steps // 10
     first_step = rig.steps - n_steps
@@ -139,18 +160,43 @@ def _after_trial(candidate: Candidate, rig: Observed, run: Run, region: Region) 
         notes.append(f"The run was stopped after {n_taken} of its trial's {n_steps} steps.")
     candidate = replace(candidate, notes=notes)
 
-    paths = [rig.deviations(each.data).states for each in trial if each.policy_steps > 0]
-    fell = any(each.fell for each in trial)
-    lost = fell or (bool(paths) and any_stayed_away(region, paths, rig.angles, FAR_ANGLE))
+    trials = _trials_of(trial, rig, task, run.criteria)
+    return replace(candidate, evidence=_with_trials(candidate.evidence, trials))
 
-    stability = candidate.evidence.stability
-    if stability is None or not stability.stable or not lost:
-        return candidate
-    evidence = candidate.evidence.failing(
-        f"in a trial of {n_steps} steps an episode ended in a fall, or the state stayed away",
-        "take more steps, or raise R so that the gain suits the time step",
-    )
-    return replace(candidate, evidence=evidence)
+
+def _trials_of(
+    episodes: list[RigEpisode], rig: Observed, task: ProblemTask, criteria: Criteria
+) -> list[Trial]:
+    longest = max((each.policy_steps for each in episodes), default=0)
+    trials = []
+    for episode in episodes:
+        if episode.policy_steps == 0 and not episode.fell:
+            continue
+        data = rig.deviations(episode.data)
+        # The end of the budget may cut an episode short, and that one has had no time to return.
+        had_time = 2 * episode.policy_steps >= longest
+        is_away = stayed_away(task.region, data.states, rig.angles, FAR_ANGLE)
+        if episode.fell or (had_time and is_away):
+            outcome = "lost"
+        elif came_to_rest(task.region, data.states, math.inf, criteria):
+            outcome = "returned"
+        else:
+            outcome = "cut short"
+        trials.append(trial_of(task, data, outcome))
+    return trials
+
+
+def _with_trials(evidence: Evidence, trials: list[Trial]) -> Evidence:
+    """The evidence, whose test of stability also says how the trials went."""
+    stability = evidence.stability
+    if stability is None:
+        return evidence
+    shown = describe_trials(trials)
+    if stability.stable and any(trial.outcome == "lost" for trial in trials):
+        advice = "take more steps, or raise problem.R so that the gain suits the time step"
+        return evidence.failing(shown, advice)
+    on_models = stability.reason or "the loop is stable on every model that fits the steps"
+    return replace(evidence, stability=replace(stability, reason=f"{shown}; {on_models}"))
 
 
 def _try_on_rig(candidate: Candidate, rig: Observed, run: Run) -> None:

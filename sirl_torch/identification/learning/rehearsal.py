@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import torch
 
@@ -17,7 +16,6 @@ from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
-from sirl_torch.sources.log import Log
 from sirl_torch.sources.source import Source
 
 
@@ -71,7 +69,7 @@ class Rehearsal:
         supported_checks(self.checks, task)
         plan = plan_episodes if by_episodes else plan_near_set_point
         # A plain source says what a rig's steps are: noisy samples, with no restarts.
-        plan(networks, cast(Log, Source()), self.options)
+        plan(networks, Source(), self.options)
         return networks
 
 

@@ -23,7 +23,7 @@ from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 
 # No model is fitted to fewer steps than this.
-_FEWEST_STEPS = 20
+FEWEST_STEPS = 20
 # A prediction spans this share of the time in which the fastest state changes by its own spread.
 _HORIZON_SHARE = 0.3
 # That span is cut to this many steps, which bounds the work of predicting.
@@ -182,8 +182,8 @@ class FittedODE(Plant, Storable):
 
 def usable_steps(steps: Steps, most: int) -> Steps:
     """The steps that a model is fitted to: about `most` at most, and none that end on a stop."""
-    if steps.size < _FEWEST_STEPS:
-        raise InputError("data", f"a model needs {_FEWEST_STEPS} steps or more; record longer")
+    if steps.size < FEWEST_STEPS:
+        raise InputError("data", f"a model needs {FEWEST_STEPS} steps or more; record longer")
     return steps.clear_of_stops().thinned(most)
 
 
