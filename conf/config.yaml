@@ -93,6 +93,7 @@ criteria:            # the verdict's thresholds, as sirl_torch.Criteria describe
   value_gap: null
   negativity: null
   clear_negativity: null
+  useful_policy_error: null
   rest_distance: null
   attenuation: null
   policy_error_on_log: null

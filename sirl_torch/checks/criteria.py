@@ -10,12 +10,15 @@ from sirl_torch._base.errors import InputError
 class Criteria:
     """The thresholds of the verdict. Every verb takes them as `criteria=`.
 
-    A residual is a share of the cost, and a policy error a share of the policy's largest input. A
-    distance is in units of the region, so it is 1 on the region's edge. No threshold is negative.
+    A residual is a share of the cost. A policy error is a share of the policy's largest input, over
+    the region or near the set point, and each input counts by its cost. A distance is in units of
+    the region, so it is 1 on the region's edge. No threshold is negative.
 
     Args:
         policy_error: The most for `converged` on a plant. The cost is of second order in this
             error, so by default it is within about 0.1 % of the least.
+        useful_policy_error: Up to this error and residual on a plant, too little excitation makes a
+            stable loop `suboptimal`, and not `under_excited`. Its cost is within about 4 %.
         residual: The most for `converged`, on held-out windows of a plant.
         value_gap: The most by which V may differ from the cost of rollouts, as a share of that.
         negativity: How far V may dip below zero, as a share of its largest value. A fit of a
@@ -65,6 +68,7 @@ class Criteria:
 
     # These hold on a plant.
     policy_error: float = 0.02
+    useful_policy_error: float = 0.2
     residual: float = 0.02
     value_gap: float = 0.01
     negativity: float = 0.01

@@ -4,7 +4,8 @@ It asks these questions in turn, and the first answer "no" gives the verdict:
 
 1. Did learning stay finite? If not, it has `diverged`.
 2. Can any controller meet what the problem requires? If not, it is `not_stabilizing`.
-3. Did the data hold enough excitation? If not, it is `under_excited`.
+3. Did the data hold enough excitation? If not, it is `under_excited`, unless trials on the plant
+   show a controller near the optimum.
 4. Is the loop shown to be stable, and to meet that requirement? If not, it is `not_stabilizing`.
 5. Is there no objection to calling the controller optimal? If there is one, it is `suboptimal`.
 
@@ -67,7 +68,8 @@ def _by_built_in_tests(evidence: Evidence, criteria: Criteria) -> Judgement:
     if requirement is not None and (infeasible := requirement.infeasible()):
         return infeasible
 
-    if lack := _lack_of_excitation(evidence, criteria):
+    lack = _lack_of_excitation(evidence, criteria)
+    if lack and not _is_near_optimal_on_plant(evidence, criteria):
         return Judgement("under_excited", lack, _how_to_excite(evidence))
 
     if evidence.stability is None:
@@ -164,6 +166,15 @@ def _lack_of_excitation(evidence: Evidence, criteria: Criteria) -> str | None:
     return None
 
 
+def _is_near_optimal_on_plant(evidence: Evidence, criteria: Criteria) -> bool:
+    """Whether fresh trials show a controller that is of use, however poor its data were."""
+    if evidence.is_recorded or evidence.stability is None or evidence.optimality is None:
+        return False
+    is_near = evidence.optimality.policy_error <= criteria.useful_policy_error
+    is_valued = evidence.optimality.residual <= criteria.useful_policy_error
+    return bool(evidence.stability.stable) and is_near and is_valued
+
+
 def _how_to_excite(evidence: Evidence) -> str:
     if evidence.is_from_rig:
         return "take more steps, with a larger amplitude"
@@ -242,6 +253,8 @@ def _objections(evidence: Evidence, criteria: Criteria) -> Iterator[Objection]:
             "the state left its limits while learning",
             "lower exploration.amplitude, start nearer the set point, and keep safety_filter on",
         )
+    if lack := _lack_of_excitation(evidence, criteria):
+        yield Objection(lack, _how_to_excite(evidence))
     if evidence.rate_limited:
         yield Objection("it is not shown to be the best controller under its rate limits")
     if evidence.has_user_stages:

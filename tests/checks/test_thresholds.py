@@ -87,6 +87,12 @@ GOOD, FAIR, UNEXCITED, UNSTABLE = "converged", "suboptimal", "under_excited", "n
 THRESHOLDS = {
     "policy error": (lambda v: plant({"policy_error": v}), 0.02, GOOD, FAIR),
     "residual": (lambda v: plant({"residual": v}), 0.02, GOOD, FAIR),
+    "useful policy error": (
+        lambda v: plant({"policy_error": v}, {"independence": 0 * ONE}),
+        0.2,
+        FAIR,
+        UNEXCITED,
+    ),
     "value gap": (lambda v: plant({"value_gap": v}), 0.01, GOOD, FAIR),
     "negativity": (lambda v: plant({"negativity": v}), 0.01, GOOD, FAIR),
     "clear negativity": (lambda v: plant({"negativity": v}), 0.5, FAIR, UNEXCITED),
@@ -138,6 +144,7 @@ ROW_OF_CRITERION = {
     "value_gap": "value gap",
     "negativity": "negativity",
     "clear_negativity": "clear negativity",
+    "useful_policy_error": "useful policy error",
     "rest_distance": "rest distance",
     "independence": "independence",
     "movement": "movement",
