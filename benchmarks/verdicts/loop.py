@@ -28,6 +28,7 @@ _SETTLED = 0.01
 _NEAR = 0.3
 _AS_LINEAR = 1e-3
 _ESCAPED = 1e3
+_JUST_INSIDE = 0.99
 _STEPS_IN_STRETCH = 25
 _MOST_STRETCHES = 60
 # A controller may count its first steps, until it has seen enough references.
@@ -130,7 +131,8 @@ class Loop:
             return plant.derivative(x, np.zeros(plant.n_inputs))
 
         stride = max(1, len(starts) // 12)
-        states = [np.zeros(plant.n_states), *starts[::stride]]
+        # A start on the edge may lie where an angle wraps. The policy's jump there is no motion.
+        states = [np.zeros(plant.n_states), *_JUST_INSIDE * starts[::stride]]
         slopes = np.array([jacobian(field, x, np.ones(plant.n_states)) for x in states])
         return max(plant.speed, np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).max())
 

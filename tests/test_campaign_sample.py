@@ -1,0 +1,17 @@
+"""A seeded sample of the campaign: one plant on every route, plainly and in two disguises."""
+
+import pytest
+from verdicts.report import Findings
+from verdicts.routes import ROUTES
+from verdicts.runs import FORMS, run
+
+
+@pytest.mark.slow
+def test_a_sample_of_the_campaign():
+    records = [run(number) for number in range(FORMS * len(ROUTES))]
+    assert {record.route for record in records} == {route.name for route in ROUTES}
+    findings = Findings(records)
+    assert findings.passed, "\n".join(findings.offending_runs())
+    # The sample must hold controllers to accept, and controllers to turn down.
+    assert findings.good
+    assert any(record.truth is not None and not record.truth.stable for record in records)
