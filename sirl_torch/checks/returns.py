@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sirl_torch._base.algebra import least_squares
 from sirl_torch.checks.criteria import Criteria
 from sirl_torch.core.region import Region
 from sirl_torch.problems.limits import limit_fraction
@@ -181,6 +182,9 @@ def _largest_within(distances: Tensor, rows: Tensor) -> Tensor:
 _ARRIVAL_SAMPLES = 3
 # Where no model can vouch for rest, it must last this many samples, and a quarter of the episode.
 _FEWEST_SAMPLES_AT_REST = 20
+# Noise and loads keep a plant moving at rest. A sample may lie further out by this many times the
+# usual surprise in a sample, but at most twice as far as without them.
+_SURPRISES = 4.0
 
 
 def came_to_rest(region: Region, x: Tensor, prediction_error: float, criteria: Criteria) -> bool:
@@ -201,6 +205,7 @@ def came_to_rest(region: Region, x: Tensor, prediction_error: float, criteria: C
         ending = x[-_ARRIVAL_SAMPLES:]
     elif len(x) > _FEWEST_SAMPLES_AT_REST:
         ending = x[-max(_FEWEST_SAMPLES_AT_REST, len(x) // 4) :]
+        sample_limit += min(sample_limit, _SURPRISES * _usual_surprise(ending / region.scale))
     else:
         return False
 
@@ -209,9 +214,25 @@ def came_to_rest(region: Region, x: Tensor, prediction_error: float, criteria: C
     return bool(mean_is_near and all_are_near)
 
 
-def final_offset(x: Tensor) -> Tensor:
+def _usual_surprise(x: Tensor) -> float:
+    """By how much a sample of x, (T, n), misses its prediction from the two before it.
+
+    It is the median for the worst state. A drift or a steady oscillation holds no surprise.
+    """
+    surprises = []
+    for state in x.T:
+        past = torch.stack([state[1:-1], state[:-2], torch.ones_like(state[2:])], -1)
+        present = state[2:, None]
+        errors = present - past @ least_squares(past, present)
+        surprises.append(float(errors.abs().median()))
+    return max(surprises)
+
+
+def final_offset(region: Region, x: Tensor) -> Tensor:
     """Where an episode ended, (n,), from its deviations, (T, n)."""
-    return x[-_ARRIVAL_SAMPLES:].mean(0)
+    # An angle may wrap between these samples, so the mean is taken about the last.
+    from_last = region.wrap(x[-_ARRIVAL_SAMPLES:] - x[-1])
+    return region.wrap(x[-1] + from_last.mean(0))
 
 
 def stayed_away(region: Region, x: Tensor, angles: Sequence[int], far_angle: float) -> bool:

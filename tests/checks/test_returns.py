@@ -32,6 +32,15 @@ def test_arrival_shows_rest_only_from_afar_and_with_a_good_model(x, prediction_e
     assert came_to_rest(REGION, x, prediction_error, sirl.Criteria()) == rested
 
 
+def test_a_disturbed_plant_rests_where_one_that_swings_as_far_does_not():
+    noise = torch.randn(100, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    disturbed = 0.5 * noise / noise[-25:].abs().max()
+    swinging = 0.5 * torch.arange(100, dtype=torch.float64)[:, None].sin()
+    assert came_to_rest(REGION, disturbed, 1.0, sirl.Criteria())
+    assert not came_to_rest(REGION, swinging, 1.0, sirl.Criteria())
+    assert not came_to_rest(REGION, 2 * disturbed, 1.0, sirl.Criteria())
+
+
 def test_the_criteria_say_how_near_rest_is():
     x = path((1, 10), (0.3, 3))
     assert came_to_rest(REGION, x, 0.0, sirl.Criteria(at_rest=0.2))

@@ -10,12 +10,13 @@ def trial_of(task: ProblemTask, episode: Trajectories, outcome: str) -> Trial:
     """The trial of an episode, which is in deviations from the set point and the trim."""
     problem = task.problem
     x = task.region.wrap(episode.states)
+    offset = final_offset(task.region, x)
     return Trial(
         start=(x[0] + problem.set_point).tolist(),
         seconds=float(episode.times[-1] - episode.times[0]),
         cost=cost_of(task, episode),
         outcome=outcome,
-        offset=dict(zip(problem.state_names, final_offset(x).tolist(), strict=True)),
+        offset=dict(zip(problem.state_names, offset.tolist(), strict=True)),
     )
 
 
