@@ -172,8 +172,10 @@ def _estimate(
 
     # The actor is linear in its weights, so their scatter gives the policy's.
     x = sample.thinned(_SPREAD_STATES).earlier
-    policy_size = rms(networks.policy(root.weights, x)).clamp_min(tiny(x))
-    spread = float(rms(networks.policy(scatter, x[None])) / policy_size)
+    # Each input counts by its cost, so that its unit does not choose the window.
+    input_sizes = networks.task.natural_input()
+    policy_size = rms(networks.policy(root.weights, x) / input_sizes).clamp_min(tiny(x))
+    spread = float(rms(networks.policy(scatter, x[None]) / input_sizes) / policy_size)
     if root.discount != discount or math.isnan(spread):
         spread = math.inf
     return Estimate(root, sample.length, instrumented, scatter, spread)

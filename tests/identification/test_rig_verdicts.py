@@ -142,3 +142,32 @@ def test_a_trial_that_the_budget_cuts_short_is_not_lost():
     result = nearby(StartsFarAtLast(), problem_of())
     assert result.ok
     assert re.match("1 of 2 trials .*; 1 ended before that", result.reason)
+
+
+class TwoHeaters(gymnasium.Env):
+    """A fast one and a slow one, with noisy sensors. The second input is in its own `unit`."""
+
+    dt = PERIOD
+    observation_space = action_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,), np.float64)
+
+    def __init__(self, unit):
+        self.unit = unit
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.age = self.np_random.uniform(-1, 1, 2), 0
+        return self.x, {}
+
+    def step(self, action):
+        self.x = [0.5, 0.97] * self.x + [0.5, 0.1 / self.unit] * action
+        self.age += 1
+        return self.x + self.np_random.normal(0, 0.002, 2), 0.0, False, self.age == 100, {}
+
+
+def test_the_unit_of_an_input_does_not_change_what_is_learned():
+    def gains_in(unit):
+        cost = sirl.QuadraticCost([3, 3], [1, 1 / unit**2])
+        result = nearby(TwoHeaters(unit), sirl.Problem(None, cost, [[-2, 2]] * 2, trim=[0, 0]))
+        return result.K.numpy() / [[1], [unit]]
+
+    assert gains_in(1000.0) == pytest.approx(gains_in(0.001), rel=1e-6)
