@@ -40,17 +40,18 @@ def with_data_tests(judgement: Judgement, evidence: Evidence, criteria: Criteria
         causes = [f"{reason}; {advice}" for reason, advice in objections]
         advice = causes if tests.hides_state else [*causes, judgement.advice]
         return replace(judgement, advice="; ".join(filter(None, advice)))
+    remarks = list(_remarks_on_rest(tests, evidence, criteria))
+    findings = [*objections, *remarks]
+    if not findings:
+        return judgement
+
+    reason = "; ".join([judgement.reason, *(finding.reason for finding in findings)])
+    advice = list(dict.fromkeys(finding.advice for finding in findings))
     if objections:
-        reasons = [judgement.reason, *(objection.reason for objection in objections)]
-        advice = list(dict.fromkeys(objection.advice for objection in objections))
-        return Judgement("suboptimal", "; ".join(reasons), "; ".join(advice))
-    if _is_off(tests.rest, _WORTH_NAMING * criteria.near_offset) and _is_certain(tests.rest):
-        reason, remedy = _offset(tests, evidence)
-        advice = [remedy, judgement.advice]
-        return Judgement(
-            judgement.verdict, f"{judgement.reason}; {reason}", "; ".join(filter(None, advice))
-        )
-    return judgement
+        return Judgement("suboptimal", reason, "; ".join(advice))
+    return Judgement(
+        judgement.verdict, reason, "; ".join(filter(None, [*advice, judgement.advice]))
+    )
 
 
 def _takes_over(failure: Judgement, judgement: Judgement, evidence: Evidence) -> bool:
@@ -115,6 +116,24 @@ def _objections(tests: DataTests, evidence: Evidence, criteria: Criteria) -> Ite
         yield _offset(tests, evidence)
 
 
+def _remarks_on_rest(
+    tests: DataTests, evidence: Evidence, criteria: Criteria
+) -> Iterator[Objection]:
+    """Those on an offset that lowers no verdict, since it is slight or the data leave it open."""
+    rest = tests.rest
+    if rest is None or _is_off(rest, criteria.near_offset):
+        return
+    if rest.is_certain and _is_off(rest, _WORTH_NAMING * criteria.near_offset):
+        yield _offset(tests, evidence)
+    elif (rest.possible_offset > criteria.near_offset * rest.sizes).any():
+        worst = int((rest.possible_offset / rest.sizes).argmax())
+        reason = (
+            "the data pin the trim so loosely that the loop may rest with an offset of up to "
+            f"{rest.possible_offset[worst]:.2g} in {rest.names[worst]}"
+        )
+        yield Objection(reason, "check problem.trim on the plant")
+
+
 def _acts_late(tests: DataTests, criteria: Criteria) -> bool:
     """Whether the dead time matters, beside the loop's margin or to a fit that ignores it.
 
@@ -130,10 +149,6 @@ def _acts_late(tests: DataTests, criteria: Criteria) -> bool:
 
 def _is_off(rest: Rest | None, distance: float) -> bool:
     return rest is not None and not rest.distance <= distance
-
-
-def _is_certain(rest: Rest | None) -> bool:
-    return rest is not None and rest.is_certain
 
 
 # The words. Advice names only the keys of the route that it is for.

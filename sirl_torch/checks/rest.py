@@ -1,6 +1,7 @@
 """Whether the trim holds the set point, and where the loop comes to rest."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from sirl_torch.identification.ode.collocation import Field, Steps
 from sirl_torch.identification.ode.equilibrium import (
     Point,
     drifts_at,
+    jacobian,
     nearest_equilibrium,
     rest_of_loop,
     sizes_of,
@@ -31,6 +33,8 @@ from sirl_torch.problems.task import ProblemTask
 # so many drawn models.
 _OFFSET_DEVIATIONS = 4.0
 _DRAWN_MODELS = 16
+# The data do not rule out a rest that lies this many standard deviations from the likeliest.
+_POSSIBLE_DEVIATIONS = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +45,7 @@ class Rest:
         names: Of the n states or outputs.
         sizes: (n,), their standard deviations in the data.
         offset: (n,), from the set point to where the loop rests, or infinite if it finds no rest.
+        scatter: (n,), the standard deviation of that offset.
         offset_under_best_trim: (n,). It is zero if any input holds the set point.
         trim: (m,), the controller's.
         best_trim: (m,), the one that the data show.
@@ -50,6 +55,7 @@ class Rest:
     names: tuple[str, ...]
     sizes: np.ndarray
     offset: np.ndarray
+    scatter: np.ndarray
     offset_under_best_trim: np.ndarray
     trim: np.ndarray
     best_trim: np.ndarray
@@ -64,6 +70,11 @@ class Rest:
     def distance_under_best_trim(self) -> float:
         """The same under the best trim."""
         return float(np.abs(self.offset_under_best_trim / self.sizes).max())
+
+    @property
+    def possible_offset(self) -> np.ndarray:
+        """The size of the largest offset, (n,), that the data do not rule out."""
+        return np.abs(self.offset) + _POSSIBLE_DEVIATIONS * self.scatter
 
     def measures(self) -> dict[str, Any]:
         """Its entries of `Result.evidence`."""
@@ -100,6 +111,7 @@ def rest_on_linear_models(
         names=tuple(task.problem.state_names),
         sizes=spread(models.series.y),
         offset=offset,
+        scatter=scatter,
         offset_under_best_trim=loop_around(retrimmed).rest().y,
         trim=trim[controls],
         best_trim=(trim + best.u[:, 0])[controls],
@@ -130,11 +142,27 @@ def rest_on_ode(task: ProblemTask, ode: FittedODE, steps: Steps, controller: Con
         names=tuple(problem.state_names),
         sizes=as_array(sizes.x),
         offset=offset,
+        scatter=_scatter_on_ode(task, ode, controller, sizes),
         offset_under_best_trim=offset_under_best_trim,
         trim=as_array(wanted.u[controls]),
         best_trim=as_array(best.u[controls]),
         is_certain=is_certain,
     )
+
+
+def _scatter_on_ode(
+    task: ProblemTask, ode: FittedODE, controller: Controller, sizes: Point
+) -> np.ndarray:
+    """How far the standard error of dx/dt at the set point moves the loop's rest, (n,)."""
+    if controller.tracks:
+        return np.zeros(task.n_states)
+    problem = task.problem
+    feedback = _feedback_with_disturbances(task, controller)
+    slopes = jacobian(lambda x: ode(x, feedback(x)), problem.set_point, sizes.x)
+    errors = ode.standard_error(problem.set_point[None], problem.trim[None])[0]
+    # Each column is the shift by the error of one state's equation.
+    shifts, _ = torch.linalg.solve_ex(slopes, errors.diag())
+    return as_array(shifts.norm(dim=1))
 
 
 def _offset(task: ProblemTask, rest: Point | None) -> np.ndarray:
@@ -150,9 +178,17 @@ def loop_rest(task: ProblemTask, ode: Field, controller: Controller, sizes: Poin
         # Integral action finds the input that comes nearest to holding the set point.
         wanted = Point(problem.set_point, problem.trim)
         return nearest_equilibrium(ode, wanted, sizes, task.n_controls)
+    feedback = _feedback_with_disturbances(task, controller)
+    return rest_of_loop(ode, feedback, problem.set_point, sizes.x)
+
+
+def _feedback_with_disturbances(
+    task: ProblemTask, controller: Controller
+) -> Callable[[Tensor], Tensor]:
+    """The controller's static law, followed by the trim of any disturbances."""
 
     def feedback(x: Tensor) -> Tensor:
-        disturbances = problem.trim[task.n_controls :].expand(len(x), -1)
+        disturbances = task.problem.trim[task.n_controls :].expand(len(x), -1)
         return torch.cat([controller.feedback(x), disturbances], -1)
 
-    return rest_of_loop(ode, feedback, problem.set_point, sizes.x)
+    return feedback
