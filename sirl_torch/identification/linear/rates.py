@@ -21,6 +21,10 @@ from sirl_torch.identification.linear.series import Series, leading_directions, 
 # Windows of each of these lengths are tried, in samples.
 _WINDOW_LENGTHS = (1, 4, 16, 64)
 _MOST_WINDOWS = 4000
+# Windows start this factor further apart than a whole number of samples, so that they do not keep
+# step with a held excitation. If they did, a difference of the inputs inside each would be pure
+# feedback, which predicts the load and would pass for a hidden state.
+_OUT_OF_STEP = 1.03
 # A fit needs this many independent windows for each linear term, and a higher degree needs
 # `_WINDOWS_PER_TERM` for each of its terms.
 _WINDOWS_PER_LINEAR_TERM = 6
@@ -172,8 +176,10 @@ class _TaperedWindows:
 
         possible_ends = np.flatnonzero(age >= length + self.lags[-1])
         stride = max(1, length // 2, math.ceil(len(possible_ends) / _MOST_WINDOWS))
-        self.starts = possible_ends[::stride] - length
-        self.overlap = max(1.0, length / stride)
+        spacing = stride if length == 1 else _OUT_OF_STEP * stride
+        picked = np.arange(0, len(possible_ends) - 0.5, spacing).astype(int)
+        self.starts = possible_ends[picked] - length
+        self.overlap = max(1.0, length / spacing)
         self.n_independent = len(self.starts) / self.overlap
 
         taper = np.sin(np.pi * (np.arange(length) + 0.5) / length)
