@@ -170,6 +170,8 @@ def _beyond_mean_by_rates(
     """What must be added to the mean input to make dx/dt least. Disturbances stay at their mean."""
     input_scale = spread(series.u)
     input_scale[n_controls:] = 0.0
+    # The log shows nothing of what a constant input does, so that one stays too.
+    input_scale[np.ptp(series.u, axis=0) == 0] = 0.0
 
     # Each state's equation is in units of its usual dx/dt.
     drift = rates.slopes[:, 0] / rates.speed
