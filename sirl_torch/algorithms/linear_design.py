@@ -24,6 +24,7 @@ from sirl_torch.checks.on_log import with_controller_tested
 from sirl_torch.control.linear.design import (
     SAME_PERIOD,
     Design,
+    between_samples,
     output_feedback,
     over_period,
     state_feedback,
@@ -93,7 +94,7 @@ class SampledDesign(LinearDesign):
         period = task.period or models.period
         weights = task.lq_weights
         try:
-            model = models.derivative_fit.sampled(models.period)
+            model = between_samples(models.derivative_fit.sampled(models.period))
             design = state_feedback(model, weights, period)
         except ValueError:
             # The Riccati equation has no stabilising solution.

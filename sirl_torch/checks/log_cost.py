@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-from scipy.linalg import expm
 
 from sirl_torch.control.linear.design import (
     Design,
-    continuous_generator,
+    between_samples,
     output_feedback,
     over_period,
     state_feedback,
@@ -27,8 +26,6 @@ _MODELS_FOR_TRIM = 60
 _WIDENING_FOR_TRIM = 1.2
 # A state feedback is compared with the LQR of this many models.
 _MODELS_FOR_STATE_FEEDBACK = 12
-# The cost between two samples is summed over this many parts of the step.
-_PARTS_OF_A_STEP = 32
 
 
 def excess_of_output_feedback(
@@ -84,7 +81,7 @@ def excess_of_state_feedback(
     excesses = []
     for model in _models_of_states(models, models.derivative_fit):
         try:
-            finer = _between_samples(model)
+            finer = between_samples(model)
             held_model, period_cost = over_period(finer, weights, period)
             best = state_feedback(finer, weights, period)
         except ValueError:
@@ -116,20 +113,6 @@ def _models_of_states(models: LogModels, fit: DerivativeFit) -> list[Predictor]:
     if models.near_set_point.lags == 1:
         drawn.append(models.near_set_point.predictor())
     return drawn
-
-
-def _between_samples(model: Predictor) -> Predictor:
-    """A model of states over a part of its step, or itself if no continuous plant gives it.
-
-    The cost runs on between the samples, and coarse ones alone would miss much of it.
-    """
-    # A pole on the negative real axis has no real logarithm.
-    poles = np.linalg.eigvals(model.A)
-    if ((poles.imag == 0) & (poles.real <= 0)).any():
-        return model
-    part = model.period / _PARTS_OF_A_STEP
-    step = expm(continuous_generator(model) * part)[: model.order]
-    return Predictor.of_states(step[:, : model.order], step[:, model.order :], part)
 
 
 def _excess(cost: float, least_cost: float) -> float:

@@ -55,11 +55,12 @@ def coarse(period):
     return Rig(A, B, np.eye(2), period, [1, 1], [1], [0, 0], [0], 0, [0, 0], 1500, 1, 1)
 
 
-def test_a_coarse_log_gives_the_discrete_lqr():
+def test_a_coarse_log_gives_the_lqr_that_counts_the_cost_between_samples():
     rig = coarse(0.5)
     result = sirl.fit(rig.problem(), rig.log(0, as_states=True), period=0.5)
     assert (result.verdict, result.method) == ("converged", "identifier")
-    assert relative(result.K, rig.regulator()[1]) < 1e-8
+    assert relative(result.K, held_gain(A, B, 0.5)) < 0.01
+    assert relative(rig.regulator()[1], held_gain(A, B, 0.5)) > 0.05
 
 
 @pytest.mark.parametrize("period", [0.004, 0.1, 0.255])

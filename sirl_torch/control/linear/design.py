@@ -14,6 +14,8 @@ from sirl_torch.control.linear.riccati import LQWeights, RiccatiSolution, solve_
 SAME_PERIOD = 0.02
 # A model is sampled anew when the step that is needed differs from its period by this share.
 _RESAMPLE_BEYOND = 0.002
+# The cost between two samples is summed over this many parts of the step.
+_PARTS_OF_A_STEP = 32
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,20 @@ def over_period(model: Predictor, weights: LQWeights, period: float) -> SampledP
         transition = step @ transition
     slow = Predictor.of_states(transition[:n, :n], transition[:n, n:], period)
     return SampledProblem(slow, stage_cost)
+
+
+def between_samples(model: Predictor) -> Predictor:
+    """A model of states over a part of its step, or itself if no continuous plant gives it.
+
+    The cost runs on between the samples, and coarse ones alone would miss much of it.
+    """
+    # A pole on the negative real axis has no real logarithm.
+    poles = np.linalg.eigvals(model.A)
+    if ((poles.imag == 0) & (poles.real <= 0)).any():
+        return model
+    part = model.period / _PARTS_OF_A_STEP
+    step = expm(continuous_generator(model) * part)[: model.order]
+    return Predictor.of_states(step[:, : model.order], step[:, model.order :], part)
 
 
 def continuous_generator(model: Predictor) -> np.ndarray:
