@@ -173,7 +173,7 @@ class LogCheck(Check):
         growths = self._growths_on_drawn_models(models, gain, memory, holds)
         resolution = _resolution(loop.growth, growths, seconds)
         stable_share = float((growths < -resolution).mean())
-        stability = _stability(loop.growth, stable_share, resolution, is_held=period is None)
+        stability = _stability(loop.growth, stable_share, resolution, _how_held(models, period))
         if stability.stable is False and _fails_only_by_lags(models, gain, memory, longest_hold):
             reason = (
                 "the log cannot settle stability: its inputs are too smooth to show fast motions"
@@ -206,13 +206,18 @@ class LogCheck(Check):
             drawn = autoregression.plausible(self.n_models, widening, random)
             families.append([autoregression.predictor(), *drawn])
 
+        fitted = models.near_set_point.predictor()
+        fitted_loops = {hold: LinearLoop(fitted.held(hold), gain, memory) for hold in holds}
+
         # The families take turns, so that each is heard before the test may stop.
         growths: list[float] = []
         for one_of_each in zip(*families, strict=True):
             for model, hold in itertools.product(one_of_each, holds):
-                growth = LinearLoop(model.held(hold), gain, memory).growth
-                if growth < 0 or not _is_refuted(model, growth, models):
-                    growths.append(growth)
+                loop = LinearLoop(model.held(hold), gain, memory)
+                if loop.growth >= 0 and _is_refuted(model, loop.growth, models):
+                    continue
+                if not _lasts_by_a_mode_of_the_draw(loop, fitted_loops[hold], models):
+                    growths.append(loop.growth)
             if sum(growth > 0 for growth in growths) >= _ENOUGH_FAILURES:
                 break
         return np.array(growths)
@@ -289,6 +294,37 @@ def _is_refuted(model: Predictor, loop_growth: float, models: LogModels) -> bool
     return of_loop > _VISIBLE_GROWTH and abs(of_drawn / of_loop - 1) < _SAME_POLE
 
 
+def _lasts_by_a_mode_of_the_draw(drawn: LinearLoop, fitted: LinearLoop, models: LogModels) -> bool:
+    """Whether a loop fails to decay only by a mode that the draw has added to the plant.
+
+    Spare lags give a model poles that its zeros cancel, and a draw may move one to the axis. No
+    controller moves it back. Had the log held a mode that lasts, and that the controller leaves
+    alone, least squares would have put a pole of the fitted loop within `_SLOW_DECAY` of it.
+    """
+    seconds = len(models.series) * models.period
+    slowest_decay = (_NO_DECAY + _RANDOM_WALK_BIAS) / seconds
+    if models.has_feedback or not -slowest_decay <= drawn.growth < math.inf:
+        return False
+
+    # Near the unit circle, a distance between poles times this is a rate times the log's length.
+    n_periods = seconds / drawn.model.period
+
+    def n_poles_near(pole: complex, A: np.ndarray, distance: float) -> int:
+        return int((n_periods * np.abs(np.linalg.eigvals(A) - pole) < distance).sum())
+
+    def is_added(pole: complex) -> bool:
+        is_left_alone = n_poles_near(pole, drawn.model.A, _RANDOM_WALK_BIAS) > 0
+        is_in_fitted_loop = n_poles_near(pole, fitted.A, _SLOW_DECAY) > 0
+        # Without one more pole there, the draw has only taken a real mode out of the input's reach.
+        of_drawn_plant = n_poles_near(pole, drawn.model.A, _SLOW_DECAY)
+        of_fitted_plant = n_poles_near(pole, fitted.model.A, _SLOW_DECAY)
+        return is_left_alone and not is_in_fitted_loop and of_drawn_plant > of_fitted_plant
+
+    poles = np.linalg.eigvals(drawn.A)
+    lasting = poles[np.abs(poles) >= math.exp(-slowest_decay * drawn.model.period)]
+    return fitted.growth < -slowest_decay and all(is_added(pole) for pole in lasting)
+
+
 def _resolution(growth: float, drawn_growths: np.ndarray, seconds: float) -> float:
     """The slowest decay, in 1/s, that a log of so many seconds can tell from none."""
     resolution = _NO_DECAY / seconds
@@ -297,14 +333,20 @@ def _resolution(growth: float, drawn_growths: np.ndarray, seconds: float) -> flo
     return resolution
 
 
-def _stability(
-    growth: float, stable_share: float, resolution: float, *, is_held: bool
-) -> Stability:
+def _how_held(models: LogModels, period: float | None) -> str:
+    """The words that open a failure, if the test held the input longer than the controller does."""
+    if period is not None and period > (1 - SAME_PERIOD) * models.period:
+        return ""
+    if models.had_stale_rows:
+        return f"held for the {models.period:.3g} s over which the log repeats each reading, "
+    return "held at the log's period, "
+
+
+def _stability(growth: float, stable_share: float, resolution: float, how: str) -> Stability:
     """What follows from the `growth` on the main model, and the share of models that decay."""
     if stable_share == 1:
         return Stability(True, growth)
 
-    how = "held at the log's period, " if is_held else ""
     if stable_share < _FEW_MODELS:
         if abs(growth) <= resolution:
             return on_the_axis(growth)

@@ -40,6 +40,7 @@ def without_stale_readings(
     is_repeat = np.zeros_like(is_new)
     is_repeat[:, stale] = ~is_new[:, stale]
     cleaned = _at_new_readings(data, np.where(is_repeat, np.nan, readings))
+    cleaned.had_stale_rows = len(cleaned) < len(data)
 
     counts = ", ".join(f"{is_repeat[:, column].sum():,} of {names[column]}" for column in stale)
     note = (

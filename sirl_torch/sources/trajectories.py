@@ -48,6 +48,7 @@ class Trajectories:
         n_disturbances: How many of the last columns of `inputs` are disturbances.
         steps_per_window: Set by `collect`, whose samples are exact, and smooth over each run of
             this many steps. It is None for measured data.
+        had_stale_rows: Whether rows were left out because their readings only repeat.
         seconds: The length of all episodes together.
         notes: What the user should know of the data, such as rows that were dropped.
 
@@ -116,6 +117,7 @@ class Trajectories:
         self.state_names = state_names
         self.input_names = input_names
         self.steps_per_window: int | None = None
+        self.had_stale_rows = False
 
     def _drop_wild_times(self) -> None:
         """Leave out the rows whose times are spikes, with a note."""

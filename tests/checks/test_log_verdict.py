@@ -101,3 +101,52 @@ def test_a_drifting_load_does_not_make_a_stable_plant_doubtful():
     y = lfilter([0, 0.3], [1, -0.7], u) + drift + 0.05 * random.normal(size=4000)
     result = fit_log(sirl.Trajectories(np.arange(4000), inputs=u, outputs=y))
     assert (result.ok, result.evidence["stable_share"]) == (True, 1)
+
+
+def lag_under_load(seed, *, pole, feedback, hold, rows):
+    """dx/dt = pole x + u + load, sampled every 0.05 s under random steps and some feedback."""
+    random = np.random.default_rng(seed)
+    steps = random.normal(size=rows).repeat(hold)[:rows]
+    load = 0.3 * random.normal(size=rows)
+    kept = np.exp(0.05 * pole)
+    gain = (kept - 1) / pole
+    x = lfilter([0, gain], [1, gain * feedback - kept], steps + load)
+    return sirl.Trajectories(0.05 * np.arange(rows), x, steps - feedback * x)
+
+
+@pytest.mark.parametrize("hold", [2, 8])
+def test_feedback_of_a_load_is_not_taken_for_a_hidden_state(hold):
+    log = lag_under_load(0, pole=-1, feedback=1, hold=hold, rows=2000)
+    result = sirl.fit(sirl.Problem(None, sirl.QuadraticCost([1], [1])), log, period=0.05)
+    assert result.evidence["hidden_state"] < 0.03
+
+
+@pytest.mark.parametrize(("R", "is_named"), [(100, True), (0.1, False)])
+def test_a_slow_loop_is_told_how_far_off_it_may_rest(R, is_named):
+    log = lag_under_load(0, pole=-0.01, feedback=1, hold=5, rows=1000)
+    result = sirl.fit(sirl.Problem(None, sirl.QuadraticCost([1], [R]), trim=[0]), log, period=0.05)
+    assert result.ok
+    assert ("offset" in result.reason) == is_named
+
+
+def test_a_failure_at_the_period_of_stale_readings_names_them():
+    log = lag_under_load(0, pole=-1, feedback=0, hold=20, rows=4000)
+    stale = np.arange(len(log)) // 10 * 10
+    log = sirl.Trajectories(log.times, log.states[stale], log.inputs)
+    result = sirl.fit(sirl.Problem(None, sirl.QuadraticCost([100], [1])), log)
+    assert result.verdict == "not_stabilizing"
+    assert "0.5 s over which the log repeats each reading" in result.reason
+
+
+@pytest.mark.slow
+def test_spare_lags_do_not_fail_a_stable_plant_and_a_real_swing_still_does():
+    lag = Rig([[-1]], [[1]], [[1]], 0.06, [1], [1], [0], [0], 0.02, [0.01], 300, 1, 20)
+    for seed in range(4):
+        log = lag.log(seed)
+        result = sirl.fit(lag.problem(), log)
+        assert result.ok
+        assert lag.radius(matrices(result)) < 1
+
+        swing = 0.1 * torch.sin(3 * log.times)[:, None]
+        swinging = sirl.Trajectories(log.times, outputs=log.states + swing, inputs=log.inputs)
+        assert not sirl.fit(lag.problem(), swinging).ok

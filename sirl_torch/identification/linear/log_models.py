@@ -55,6 +55,7 @@ class LogModels:
     def __init__(self, data: Trajectories) -> None:
         series = Series.of(data)
         self.whole_state = data.whole_state
+        self.had_stale_rows = data.had_stale_rows
         self.series = series if data.whole_state else series.evened()
         self.period = series.period
 
