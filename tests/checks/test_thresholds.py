@@ -51,7 +51,9 @@ def off_by(distance):
     one = np.ones(1)
     offsets = {"offset": distance * one, "offset_under_best_trim": 0 * one}
     trims = {"trim": one, "best_trim": 2 * one}
-    return data(rest=Rest(names=("x1",), sizes=one, **offsets, **trims, is_certain=True))
+    return data(
+        rest=Rest(names=("x1",), sizes=one, scatter=0 * one, **offsets, **trims, is_certain=True)
+    )
 
 
 def nonlinear_log(**optimality):
