@@ -13,6 +13,9 @@ from verdicts.plants import TruePlant, pick
 
 sirl = library()
 
+# A state limit lies at most this many regions out.
+_FURTHEST_LIMIT = 1.8
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -55,7 +58,10 @@ def draw_limits(random: Generator, kind: str, plant: TruePlant) -> Limits:
     if kind in ("state", "state and input"):
         # The limit lies far enough out that the library does not cut the region.
         limited = random.integers(plant.n_states)
-        states[limited] = plant.radius[limited] * random.uniform(1.15, 1.8)
+        # The truth wraps an angle, so it could not see one pass a limit beyond half a turn.
+        if plant.has_angle and limited == 0 and _FURTHEST_LIMIT * plant.radius[0] > np.pi:
+            limited = 1
+        states[limited] = plant.radius[limited] * random.uniform(1.15, _FURTHEST_LIMIT)
     if kind == "rate":
         rates = size * plant.speed * random.uniform(0.3, 3)
     return Limits(kind, inputs, states, rates)

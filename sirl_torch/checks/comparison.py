@@ -40,7 +40,7 @@ class AgainstLinear(NamedTuple):
         """A clause for a verdict's reason."""
         if self.n_lost == self.n_starts:
             return f"the linear controller loses all {self.n_starts} starts that it was given"
-        cost = f"it costs {self.cost_ratio:.3g} times as much as the linear controller"
+        cost = f"it costs {self.cost_ratio:#.3g} times as much as the linear controller"
         if self.n_lost == 0:
             return cost
         return f"{cost} where that returns, and that one loses {self.n_lost} of {self.n_starts}"

@@ -29,7 +29,7 @@ def test_the_cost_is_set_beside_the_linear_controllers():
     ratio = learned / cost_from(0.9, np.negative)
     assert ratio < 0.9
     assert result.evidence["cost_over_linear"] == pytest.approx(ratio, rel=0.01)
-    assert f"costs {result.evidence['cost_over_linear']:.3g} times as much" in result.reason
+    assert f"costs {result.evidence['cost_over_linear']:#.3g} times as much" in result.reason
     assert re.search(r"(\d+) of \1 starts returned, to within 0\.01\d* in level", result.reason)
 
 
