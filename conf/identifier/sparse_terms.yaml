@@ -4,6 +4,7 @@ _target_: sirl_torch.SparseTerms
 passes: 5
 negligible_error: 0.001
 simplest_terms: 500
+most_candidates: 12000
 most_terms: 40
 steps_per_term: 8
 penalty: 4.0
