@@ -6,8 +6,13 @@ from collections import deque
 import gymnasium
 import numpy as np
 import pytest
+import torch
+from verdicts import runs
 
 import sirl_torch as sirl
+from sirl_torch.identification.learning.trials import equilibrium_behind, standing_offset
+from sirl_torch.nn.presets import networks_of_gain
+from sirl_torch.problems.task import ProblemTask
 
 PERIOD = 0.1
 POLE = np.exp(-PERIOD)
@@ -144,30 +149,31 @@ def test_a_trial_that_the_budget_cuts_short_is_not_lost():
     assert re.match("1 of 2 trials .*; 1 ended before that", result.reason)
 
 
-class TwoHeaters(gymnasium.Env):
-    """A fast one and a slow one, with noisy sensors. The second input is in its own `unit`."""
-
-    dt = PERIOD
-    observation_space = action_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,), np.float64)
-
-    def __init__(self, unit):
-        self.unit = unit
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.x, self.age = self.np_random.uniform(-1, 1, 2), 0
-        return self.x, {}
-
-    def step(self, action):
-        self.x = [0.5, 0.97] * self.x + [0.5, 0.1 / self.unit] * action
-        self.age += 1
-        return self.x + self.np_random.normal(0, 0.002, 2), 0.0, False, self.age == 100, {}
-
-
 def test_the_unit_of_an_input_does_not_change_what_is_learned():
-    def gains_in(unit):
-        cost = sirl.QuadraticCost([3, 3], [1, 1 / unit**2])
-        result = nearby(TwoHeaters(unit), sirl.Problem(None, cost, [[-2, 2]] * 2, trim=[0, 0]))
-        return result.K.numpy() / [[1], [unit]]
+    plain, disguised = runs.run(711), runs.run(712)
+    assert (plain.route, disguised.disguise) == ("environment, nearby", "input units")
+    assert disguised.truth.cost == pytest.approx(plain.truth.cost, rel=1e-6)
 
-    assert gains_in(1000.0) == pytest.approx(gains_in(0.001), rel=1e-6)
+
+def test_a_trial_that_stands_beside_the_set_point_confirms_only_a_trim_that_explains_it():
+    problem = problem_of(trim=1.25)
+    task = ProblemTask.of(problem)
+    _, actor = networks_of_gain(torch.eye(1).double(), torch.eye(1).double())
+    controller = task.controller(actor)
+
+    rig = Heater()
+    states = [rig.reset(seed=0)[0]]
+    inputs = list(np.random.default_rng(0).uniform(-1, 3, (60, 1)))
+    for k in range(300):
+        if k == len(inputs):
+            inputs.append(1.25 - states[-1])
+        states.append(rig.step(inputs[k])[0])
+    episode = sirl.Trajectories(PERIOD * np.arange(300), np.array(states[:-1]), np.array(inputs))
+    steps = sirl.Steps.of(episode, angles=())
+
+    offset = standing_offset(task.region, episode)
+    assert offset.tolist() == pytest.approx([0.125])
+    assert standing_offset(task.region, episode.select(torch.arange(60))) is None
+    shown = equilibrium_behind(offset, task, controller, steps)
+    assert shown.u.tolist() == pytest.approx([TRUE_TRIM], abs=0.005)
+    assert equilibrium_behind(-offset, task, controller, steps) is None

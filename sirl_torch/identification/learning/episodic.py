@@ -27,8 +27,14 @@ from sirl_torch.checks.on_data import measure_on_data
 from sirl_torch.checks.on_model import ModelTests, Trial, negativity_at, states_to_start_from
 from sirl_torch.checks.returns import came_to_rest
 from sirl_torch.identification.learning.surrogate import Surrogate
-from sirl_torch.identification.learning.trials import cost_of, trial_of
+from sirl_torch.identification.learning.trials import (
+    cost_of,
+    equilibrium_behind,
+    standing_offset,
+    trial_of,
+)
 from sirl_torch.identification.ode.collocation import Steps
+from sirl_torch.identification.ode.equilibrium import Point
 from sirl_torch.identification.ode.model import FEWEST_STEPS, prediction_error
 from sirl_torch.nn.presets import Networks, Pair
 from sirl_torch.problems.networks import networks_to_learn
@@ -260,9 +266,23 @@ class EpisodicLearner:
 
     def _fit_model(self) -> None:
         data = self._data
-        self.surrogate.fit(self._steps_of(data))
+        logged = self._steps_of(data)
+        steps = self.surrogate.study(logged)
+        if shown := self._equilibrium_by_trials(logged):
+            self.surrogate.equilibrium = shown
+        self.surrogate.fit_at_rest(steps)
         starts = torch.stack([episode.states[0] for episode in self.episodes])
         self.surrogate.learn_around(data.states, starts)
+
+    def _equilibrium_by_trials(self, steps: Steps) -> Point | None:
+        """Where the plant rests, by the latest trial that stood beside the set point, if any."""
+        # Each episode since the first solve is a trial, so both lists end alike.
+        actors = [each.actor for each in self.controllers for _ in each.trials]
+        for actor, episode in zip(reversed(actors), reversed(self.episodes), strict=False):
+            offset = standing_offset(self.task.region, episode)
+            if offset is not None:
+                return equilibrium_behind(offset, self.task, self.task.controller(actor), steps)
+        return None
 
     @property
     def expected_iterations(self) -> int:
