@@ -11,6 +11,8 @@ from sirl_torch.checks.on_model import ModelTests, Trial
 from sirl_torch.checks.stability import Stability
 
 _MORE_STEPS = "take more steps, and check that the inputs can bring the state back"
+_LONGER_TRIALS = "take more steps, or allow longer episodes"
+_CHECK_TRIM = "the state stood still beside the set point, so check problem.trim"
 _WIDER_LOG = "record all the way to the set point, with larger random steps added to every input"
 # A verdict names the starts of this many trials. The evidence holds them all.
 _MOST_NAMED_STARTS = 2
@@ -27,14 +29,16 @@ def _by_trials(stability: Stability, trials: Sequence[Trial]) -> Judgement:
     """On a rig, the controller was tried on the plant. Those trials outrank the model."""
     outcomes = {trial.outcome for trial in trials}
     shown = describe_trials(trials)
+    stood_beside = any(trial.stood_beside for trial in trials)
+    advice = f"{_CHECK_TRIM}; or {_MORE_STEPS}" if stood_beside else _MORE_STEPS
     if "lost" in outcomes:
-        return Judgement("not_stabilizing", shown, _MORE_STEPS)
+        return Judgement("not_stabilizing", shown, advice)
     if not stability.stable:
         reason = f"on the model, {stability.reason}; {shown}"
-        return Judgement("not_stabilizing", reason, _MORE_STEPS)
+        return Judgement("not_stabilizing", reason, advice)
     if "returned" not in outcomes:
         reason = f"{shown}; the loop is stable on the model"
-        return Judgement("under_excited", reason, "take more steps, or allow longer episodes")
+        return Judgement("under_excited", reason, _CHECK_TRIM if stood_beside else _LONGER_TRIALS)
 
     not_shown = "that it stays there is shown on the model alone, and it is not shown to be optimal"
     return Judgement("suboptimal", f"{shown}; {not_shown}")

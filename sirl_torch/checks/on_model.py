@@ -42,6 +42,7 @@ class Trial(NamedTuple):
             return.
         offset: How far from the set point it ended, by the states' names and in their own units.
             Earlier releases did not store it.
+        stood_beside: Whether it came to a standstill that is clearly off the set point.
     """
 
     start: list[float]
@@ -49,6 +50,7 @@ class Trial(NamedTuple):
     cost: float
     outcome: str
     offset: dict[str, float] | None = None
+    stood_beside: bool = False
 
 
 @dataclass(frozen=True)

@@ -127,6 +127,15 @@ def test_the_verdict_on_a_model(stable, found, verdict):
     assert judge(Evidence(stability=Stability(stable, -1), on_model=tests)).verdict == verdict
 
 
+@pytest.mark.parametrize("stood_beside", [False, True])
+def test_the_trim_is_suspected_only_if_a_trial_stood_still(stood_beside):
+    trial = Trial([1.0], 5.0, 1.0, "cut short", {"level": 0.4}, stood_beside)
+    tests = ModelTests(0.0, trials=(trial,))
+    judgement = judge(Evidence(stability=Stability(True, -1), on_model=tests))
+    assert "within 0.4 in level" in judgement.reason
+    assert ("problem.trim" in judgement.advice) == stood_beside
+
+
 @pytest.mark.slow
 def test_a_noisy_pendulum_swings_up_from_half_a_minute():
     result, score = swing_ups.measured("noisy", "weak_pendulum", 0)

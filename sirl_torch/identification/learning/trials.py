@@ -35,6 +35,7 @@ def trial_of(task: ProblemTask, episode: Trajectories, outcome: str) -> Trial:
         cost=cost_of(task, episode),
         outcome=outcome,
         offset=dict(zip(problem.state_names, offset.tolist(), strict=True)),
+        stood_beside=standing_offset(task.region, episode) is not None,
     )
 
 
