@@ -101,7 +101,11 @@ def rest_on_linear_models(
         return None
     offset = loop.rest().y
     drawn = models.near_set_point.plausible(_DRAWN_MODELS, 1.0, np.random.default_rng(0))
-    scatter = np.std([loop_around(each).rest().y for each in drawn], axis=0)
+    try:
+        scatter = np.std([loop_around(each).rest().y for each in drawn], axis=0)
+    except np.linalg.LinAlgError:
+        # On a model that the data allow, the loop has no single point of rest.
+        scatter = np.full_like(offset, math.inf)
 
     best = steady_state(model, task.lq_weights, model.drift[:, None], -model.offset[:, None])
     retrimmed = replace(model, drift=model.drift + model.B @ best.u[:, 0])
