@@ -140,12 +140,12 @@ def row(name, rig):
     results = [sirl.fit(rig.problem(), rig.log(seed)) for seed in range(5)]
     ratios = [rig.over_lqg(result) for result in results]
     verdicts = ", ".join(sorted({f"`{result.verdict}`" for result in results}))
-    return name, rig.samples, f"{np.mean(ratios):.3f}", f"{max(ratios):.3f}", verdicts
+    return name, rig.samples, f"{np.median(ratios):.3f}", f"{max(ratios):.3f}", verdicts
 
 
 if __name__ == "__main__":
     command_line(__doc__).parse_args()
     print_table(
-        ["Rig", "Rows", "Cost over LQG, mean", "Worst", "Verdicts"],
+        ["Rig", "Rows", "Cost over LQG, median", "Worst", "Verdicts"],
         (row(name, rig) for name, rig in RIGS.items()),
     )

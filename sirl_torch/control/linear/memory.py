@@ -77,13 +77,17 @@ class LinearMemory(NamedTuple):
     def linear(self, gain: np.ndarray) -> StateSpace:
         """The controller as a system from [y, reference] to u, for mu(z) = -gain z and no limits.
 
-        Its state is the memory.
+        Its state is the memory. The gain may have rows for further inputs, such as a log's
+        disturbances, which the memory knows nothing of.
         """
         k = len(self.update)
+        n_further = len(gain) - len(self.feedforward)
+        feedforward = np.pad(self.feedforward, ((0, n_further), (0, 0)))
+        update = np.pad(self.update, ((0, 0), (0, n_further)))
         # Each of these matrices maps the signals s to what it is named after.
         signals = np.eye(self.view.shape[1])
-        u = self.feedforward - gain @ self.view
-        next_memory = self.update @ np.vstack([signals, u])
+        u = feedforward - gain @ self.view
+        next_memory = update @ np.vstack([signals, u])
         return StateSpace(A=next_memory[:, :k], B=next_memory[:, k:], C=u[:, :k], D=u[:, k:])
 
     def settled(self, n_outputs: int) -> np.ndarray:
