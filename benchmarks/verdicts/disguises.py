@@ -1,7 +1,8 @@
 """Disguises: how a plant is shown to the library.
 
 Other units, a far set point and another way to report an angle change nothing, so they must change
-no verdict. Dead time and a wrong trim change the plant that the controller meets.
+no verdict. Dead time and a wrong trim change the plant that the controller meets, and an unknown
+trim changes what the library knows of it.
 """
 
 from dataclasses import dataclass, replace
@@ -59,8 +60,13 @@ class Disguise:
         return (shown - self.trim) / self.input_units
 
 
-def draw_disguise(random: Generator, name: str, plant: TruePlant) -> Disguise:
-    """The disguise of this name, with random sizes."""
+def draw_disguise(
+    random: Generator, name: str, plant: TruePlant, *, finds_trim: bool = False
+) -> Disguise:
+    """The disguise of this name, with random sizes.
+
+    `finds_trim` says that the library must find the trim in noisy data.
+    """
     disguise = replace(Disguise.none(plant), name=name)
     p, m = plant.n_measured, plant.n_inputs
     match name:
@@ -70,9 +76,12 @@ def draw_disguise(random: Generator, name: str, plant: TruePlant) -> Disguise:
             # A declared angle is in radians.
             first = 1 if plant.has_angle else 0
             disguise.state_units[random.integers(first, p)] = _other_unit(random)
-        case "far set point":
+        case "far set point" | "unknown trim":
             disguise.set_point[:] = 100 * random.normal(size=p)
-            disguise.trim[:] = 10 * random.normal(size=m)
+            # A trim that is left out is taken for zero, unless the data show another. So to move
+            # one that must be found in data takes knowledge away.
+            if name == "unknown trim" or not finds_trim:
+                disguise.trim[:] = 10 * random.normal(size=m)
         case "wrapped angle":
             # The reading jumps by a turn at the set point, or close beside it.
             disguise.set_point[0] = np.pi - pick(random, [0, 0.05, 0.2])

@@ -95,7 +95,9 @@ def draw_case(number: int) -> tuple[Case, Family, Generator]:
 
     if form > 0:
         name = _disguise_names(for_disguise, route, case)[form - 1]
-        case = replace(case, disguise=draw_disguise(for_disguise, name, plant))
+        finds_trim = route.is_measured and not gives_trim
+        disguise = draw_disguise(for_disguise, name, plant, finds_trim=finds_trim)
+        case = replace(case, disguise=disguise)
     return case, family, for_route
 
 
@@ -113,7 +115,9 @@ def _disguise_names(random: Generator, route: Route, case: Case) -> tuple[str, s
     first = pick(random, harmless)
     another = pick(random, [name for name in harmless if name != first])
     if route.is_measured:
-        return first, pick(random, ["dead time"] * 3 + ["wrong trim"] * 2 + [another])
+        last = another if case.gives_trim or route.is_rig else "unknown trim"
+        of_trim = "wrong trim" if case.gives_trim or route.is_rig else "unknown trim"
+        return first, pick(random, ["dead time"] * 3 + ["wrong trim", of_trim, last])
     return first, pick(random, ["wrong trim", another, another, another])
 
 

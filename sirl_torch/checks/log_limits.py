@@ -1,7 +1,8 @@
 """Whether limited inputs bring an unstable plant back from the states that its log holds.
 
 The poles of a loop say nothing of this. So the whole controller is run on the log's main
-autoregression, from the states that this model estimates along the log.
+autoregression, from the states that this model estimates along the log. A log of the whole state
+also gives starts in the first rows of each episode, which are run on its model of dx/dt.
 """
 
 import math
@@ -18,6 +19,7 @@ from sirl_torch.control.linear.loop import LinearLoop
 from sirl_torch.control.linear.predictor import Predictor
 from sirl_torch.control.linear.riccati import growth_rate
 from sirl_torch.identification.linear.log_models import LogModels
+from sirl_torch.identification.linear.series import Series
 from sirl_torch.problems.task import ProblemTask
 
 # These bound the work.
@@ -38,26 +40,52 @@ class Escapes(NamedTuple):
     tried: int
 
 
-def escapes_under_limits(task: ProblemTask, models: LogModels, controller: Controller) -> Escapes:
+def escapes_under_limits(
+    task: ProblemTask, models: LogModels, controller: Controller, *, of_whole_state: bool
+) -> Escapes:
     """The rollouts of a loop that is stable near the set point. A stable plant needs none."""
     model = models.near_set_point.predictor()
-    plant_growth = growth_rate(model.A, model.period)
-    if controller.limits is None or plant_growth <= 0:
+    if controller.limits is None or growth_rate(model.A, model.period) <= 0:
         return Escapes(0, 0)
 
     series = models.series
     rows = models.near_set_point.rows
+    starts = estimated_states(model, series)[_within_region(task, series, rows)]
+    escapes = _escapes_on(model, starts, task, models, controller)
+    if not of_whole_state or models.derivative_fit is None:
+        return escapes
+
+    # An autoregression cannot start where an episode does, and that is often its furthest state.
+    first_rows = np.setdiff1d(np.arange(len(series)), rows)
+    starts = series.y[_within_region(task, series, first_rows)]
+    model = models.derivative_fit.sampled(models.period)
+    from_first_rows = _escapes_on(model, starts, task, models, controller)
+    return Escapes(escapes.lost + from_first_rows.lost, escapes.tried + from_first_rows.tried)
+
+
+def _within_region(task: ProblemTask, series: Series, rows: np.ndarray) -> np.ndarray:
+    """Those of the rows that lie in the region, thinned to a bounded number."""
     distance = task.region.scaled_distance(torch.tensor(series.y[rows]).to(task.dtype_and_device))
     rows = rows[as_array(distance) <= 1]
-    starts = estimated_states(model, series)[rows[:: 1 + len(rows) // _MOST_STARTS]]
+    return rows[:: 1 + len(rows) // _MOST_STARTS]
 
+
+def _escapes_on(
+    model: Predictor,
+    starts: np.ndarray,
+    task: ProblemTask,
+    models: LogModels,
+    controller: Controller,
+) -> Escapes:
+    """The rollouts on one model, from its states `starts`, (N, order)."""
+    plant_growth = growth_rate(model.A, model.period)
     held = model.held(max(holds_of(models, controller.period)))
     loop = LinearLoop(held, gain_of_controller(controller, task), controller.maps)
-    if len(starts) == 0 or loop.growth >= 0:
+    if len(starts) == 0 or loop.growth >= 0 or plant_growth <= 0:
         return Escapes(0, 0)
     steps = math.ceil(min(_MOST_STEPS, _GROWTH_TO_WAIT_FOR / (plant_growth * held.period)))
     free_steps = _FREE_TIME_CONSTANTS / (-loop.growth * held.period)
-    far = _FAR * np.abs(series.y).max(0)
+    far = _FAR * np.abs(models.series.y).max(0)
     return Escapes(_lost(task, held, controller, starts, far, steps, free_steps), len(starts))
 
 

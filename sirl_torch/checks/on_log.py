@@ -106,7 +106,10 @@ def with_controller_tested(
 
     is_stable = evidence.stability is not None and bool(evidence.stability.stable)
     if survey is None and is_stable:
-        lost, tried = escapes_under_limits(task, models_of(log), controller)
+        of_whole_state = tests.of_states and not tests.hides_state
+        lost, tried = escapes_under_limits(
+            task, models_of(log), controller, of_whole_state=of_whole_state
+        )
         if lost:
             return evidence.failing(
                 f"on a model of the log, {lost} of {tried} rollouts from its states escape under "

@@ -148,7 +148,10 @@ def _lack_of_excitation(evidence: Evidence, criteria: Criteria) -> str | None:
     if evidence.log is not None and not evidence.log.has_feedback:
         least = min(least, _PLAINLY_INDEPENDENT)
     if unexplored := _names(problem.input_names, ~(excitation.independence > least)):
-        return f"{unexplored} held no exploration: it was constant, or fixed by the state or inputs"
+        lack = f"{unexplored} held no exploration"
+        if excitation.noise:
+            lack += " that stands out from the noise"
+        return f"{lack}: it was constant, or fixed by the state or inputs"
 
     movement = excitation.movement()
     if unmoved := _names(problem.state_names, movement <= criteria.movement):
