@@ -142,13 +142,9 @@ class Experiment:
         return length
 
     def _make_flow(self) -> Flow:
-        slides = self.law.slides(self.networks)
-        if slides and self.episodes.length == 1:
-            raise InputError(
-                "episodes.length",
-                "the sliding form learns only once a whole window lies behind it, so never in "
-                "episodes of one window; use longer episodes, or set law.form=held",
-            )
+        # The sliding form learns only once a whole window lies behind it, so never in episodes of
+        # one window.
+        slides = self.law.slides(self.networks) and self.episodes.length != 1
         form = SlidingFlow if slides else HeldFlow
         bound_with_fallback = None if self.episodes.fallback is None else self.state_bound
         return form(self.networks, self.law, self.solver, self.window, bound_with_fallback)

@@ -110,10 +110,14 @@ def test_a_plant_that_draws_random_numbers_is_refused(set_point):
         sirl.Problem(sirl.BlackBoxPlant(rate, 1, 1), set_point=[set_point])
 
 
-def test_a_sliding_law_is_refused_on_episodes_of_one_window():
-    problem = sirl.make_problem("double_integrator")
-    with pytest.raises(sirl.InputError, match=r"episodes\.length"):
-        sirl.learn(problem, law=sirl.Gradient(), episodes=sirl.Episodes(length=1), duration=1)
+def test_episodes_of_one_window_take_the_held_form():
+    problem = sirl.make_problem("f16")
+    options = {"episodes": sirl.Episodes(length=1, parallel=4), "window": 0.05, "duration": 1}
+    laws = sirl.Gradient(), sirl.Gradient(form="held")
+    solver = sirl.Solver(steps=8)
+    usual, held = (sirl.learn(problem, law=law, solver=solver, **options).K for law in laws)
+    assert usual.abs().max() > 0
+    assert usual.allclose(held)
 
 
 def test_one_number_is_no_reading_of_two_states():
