@@ -1,7 +1,7 @@
 """The four swing-ups with default settings, from a simulator and from a rig.
 
 python benchmarks/swing_ups.py simulator|rig|noisy [--seeds N] [PROBLEM ...]
-python benchmarks/swing_ups.py sac FIGURE.png [--seeds N] [--sac-steps N]
+python benchmarks/swing_ups.py sac FIGURE.png [--seeds N] [--sac-steps N] [PROBLEM ...]
 
 Costs are over the references in swing_ups.json: summed over all eight starts for a simulator, and
 over the two at rest for a rig. "Noisy" adds sensor noise of 0.005 of the region. "Sac" needs
@@ -222,13 +222,14 @@ def _fall_as_time_limit(y, reward, fell, over, info):
     return y, reward, False, fell or over, info
 
 
-def versus_sac(path, most, seeds):
+def versus_sac(path, names, most, seeds):
     """Each row is of the controllers that the runs end with. The figure shows the way there."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 5), layout="constrained")
+    figure = Figure(figsize=(3 * len(names), 5), layout="constrained")
+    columns = figure.subplots(2, len(names), squeeze=False).T
     methods = {"sirl-torch": our_curve, "SAC": partial(sac_curve, most=most)}
-    for column, name in zip(figure.subplots(2, 3).T, RIG_SECONDS, strict=True):
+    for column, name in zip(columns, names, strict=True):
         for number, (label, method) in enumerate(methods.items()):
             curves, scores = zip(*(method(name, seed) for seed in range(seeds)), strict=True)
             for seed, points in enumerate(curves):
@@ -254,14 +255,15 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--sac-steps", type=int, default=10_000)
     asked = parser.parse_intermixed_args()
+    if asked.source == "sac" and not asked.names:
+        parser.error("sac takes the path of one figure")
+    figure_path = asked.names.pop(0) if asked.source == "sac" else None
+    known = REFERENCES if asked.source == "simulator" else RIG_SECONDS
+    names = asked.names or list(known)
+    if not set(names) <= set(known):
+        parser.error(f"the problems of {asked.source} are {', '.join(known)}")
     if asked.source == "sac":
-        if len(asked.names) != 1:
-            parser.error("sac takes the path of one figure")
-        rows = versus_sac(asked.names[0], asked.sac_steps, asked.seeds)
+        rows = versus_sac(figure_path, names, asked.sac_steps, asked.seeds)
         print_table(["Rig", "Method", *SUMMARY], rows)
     else:
-        known = REFERENCES if asked.source == "simulator" else RIG_SECONDS
-        names = asked.names or known
-        if not set(names) <= set(known):
-            parser.error(f"the problems of {asked.source} are {', '.join(known)}")
         print_table(["Problem", *SUMMARY], (row(asked.source, name, asked.seeds) for name in names))
