@@ -15,3 +15,10 @@ def test_a_sample_of_the_campaign():
     # The sample must hold controllers to accept, and controllers to turn down.
     assert findings.good
     assert any(record.truth is not None and not record.truth.stable for record in records)
+
+
+def test_a_log_that_is_short_beside_a_stable_loop_does_not_call_it_unstable():
+    record = run(1122)
+    assert record.is_good
+    assert record.outcome == "under_excited"
+    assert "too short" in record.reason

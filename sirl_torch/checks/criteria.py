@@ -37,7 +37,8 @@ class Criteria:
         excess_cost: The most by which the cost may exceed that of the best controller for a model
             of the log, as a share of that.
         sampling_error: The gain's relative error from which coarse samples are named as its cause.
-        delay: The most that the inputs of data may act late, as a share of the loop's delay margin.
+        delay: The most that the inputs of data may act late, as a share of the loop's delay margin
+            and of its longest time constant.
         near_offset: A loop that rests within so many standard deviations of the data is at the
             set point.
         far_offset: One that rests beyond so many is outside the data.

@@ -135,7 +135,7 @@ def _remarks_on_rest(
 
 
 def _acts_late(tests: DataTests, criteria: Criteria) -> bool:
-    """Whether the dead time matters, beside the loop's margin or to a fit that ignores it.
+    """Whether the dead time matters, beside the loop's own times or to a fit that ignores it.
 
     A design on outputs allows for it.
     """
@@ -144,7 +144,11 @@ def _acts_late(tests: DataTests, criteria: Criteria) -> bool:
     if tests.share_of_past is not None and tests.share_of_past > MOST_HIDDEN_SHARE:
         return True
     loop = tests.late_loop
-    return loop is None or tests.dead_time > criteria.delay * loop.delay_margin
+    if loop is None or loop.growth >= 0:
+        return True
+    # A gentle loop bears any dead time, but is far from the best if it waits as long as it acts.
+    time_constant = -1 / loop.growth
+    return tests.dead_time > criteria.delay * min(loop.delay_margin, time_constant)
 
 
 def _is_off(rest: Rest | None, distance: float) -> bool:

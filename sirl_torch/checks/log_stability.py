@@ -50,6 +50,8 @@ _RANDOM_WALK_BIAS = 2.0
 _VISIBLE_GROWTH = math.log(100)
 # Feedback has left a pole alone if it has moved it by less than this share.
 _SAME_POLE = 0.05
+# A pole near the axis has no size to compare with, so there the share is of the log's resolution.
+_UNMOVED = 0.25
 
 # An unstable loop has no response time, so its figure predicts this many samples ahead.
 _DEFAULT_HORIZON = 20
@@ -173,7 +175,7 @@ class LogCheck(Check):
         growths = self._growths_on_drawn_models(models, gain, memory, holds)
         resolution = _resolution(loop.growth, growths, seconds)
         stable_share = float((growths < -resolution).mean())
-        stability = _stability(loop.growth, stable_share, resolution, _how_held(models, period))
+        stability = _stability(loop, stable_share, resolution, _how_held(models, period))
         if stability.stable is False and _fails_only_by_lags(models, gain, memory, longest_hold):
             reason = (
                 "the log cannot settle stability: its inputs are too smooth to show fast motions"
@@ -342,14 +344,29 @@ def _how_held(models: LogModels, period: float | None) -> str:
     return "held at the log's period, "
 
 
-def _stability(growth: float, stable_share: float, resolution: float, how: str) -> Stability:
-    """What follows from the `growth` on the main model, and the share of models that decay."""
+def _leaves_slowest_pole(loop: LinearLoop, resolution: float) -> bool:
+    """Whether the loop's slowest pole is one of the plant's, which the feedback has not moved."""
+    poles = np.linalg.eigvals(loop.A)
+    slowest = poles[np.abs(poles).argmax()]
+    moved_by = np.abs(np.linalg.eigvals(loop.model.A) - slowest).min() / loop.model.period
+    return bool(moved_by <= _UNMOVED * resolution)
+
+
+def _stability(loop: LinearLoop, stable_share: float, resolution: float, how: str) -> Stability:
+    """What follows from the loop around the main model, and the share of models that decay."""
+    growth = loop.growth
     if stable_share == 1:
         return Stability(True, growth)
 
     if stable_share < _FEW_MODELS:
-        if abs(growth) <= resolution:
+        if abs(growth) <= resolution and _leaves_slowest_pole(loop, resolution):
             return on_the_axis(growth)
+        if abs(growth) <= resolution:
+            reason = (
+                f"the log cannot settle stability: {how}the loop has a pole at {growth:+.3g}, and "
+                "the log is too short to tell that from one on the axis"
+            )
+            return Stability(None, growth, reason)
         if growth > 0:
             reason = f"{how}on a model of the log the closed loop has a pole at {growth:+.3g}"
             return Stability(False, growth, reason)
