@@ -21,6 +21,7 @@ window: null         # seconds; null is chosen for the plant
 duration: null       # seconds of plant time: the length of an online run, the budget of a fit
 period: null         # seconds for which the controller holds its output; null is continuous
 verdict_duration: null  # the most plant seconds that the verdict may simulate besides
+metrics_interval: null  # online: seconds between the points of the error curves; null is dense at first
 initial_state: null
 model: null          # ode, none, or an Identifier or an ODE by _target_; null fits one where plant time is short
 identifier: null     # identifier=NAME fills this in; it takes the place of model

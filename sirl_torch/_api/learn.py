@@ -45,6 +45,7 @@ def learn(
     solver: Solver | None = None,
     seed: int = 0,
     engine: str = "auto",
+    metrics_interval: float | None = None,
     verdict_duration: float | None = None,
     checks: Sequence[Check] = (),
     criteria: Criteria | None = None,
@@ -71,6 +72,8 @@ def learn(
         solver: The integration method and its steps.
         seed: Fixes every random draw.
         engine: "auto", "eager" or "compiled".
+        metrics_interval: Seconds of plant time between the rows of `result.metrics`, which begin at
+            t = 0. None is every window at first, and widens to every 40th.
         verdict_duration: The most plant seconds that the verdict may simulate besides.
         checks: Further tests of the controller. They can only lower the verdict.
         criteria: The thresholds of the verdict.
@@ -106,6 +109,7 @@ def learn(
         experiment,
         optimum=problem.optimum,
         engine=engine,
+        metrics_interval=metrics_interval,
         verdict_duration=verdict_duration,
         checks=checks,
         criteria=criteria,
@@ -130,6 +134,7 @@ def learn_batch(
     episodes: Episodes | None = None,
     solver: Solver | None = None,
     engine: str = "auto",
+    metrics_interval: float | None = None,
     verdict_duration: float | None = None,
     checks: Sequence[Check] = (),
     criteria: Criteria | None = None,
@@ -155,6 +160,8 @@ def learn_batch(
         episodes: Restarts, parallel plants and a bound on the state.
         solver: The integration method and its steps.
         engine: "auto", "eager" or "compiled".
+        metrics_interval: Seconds of plant time between the rows of `result.metrics`, which begin at
+            t = 0. None is every window at first, and widens to every 40th.
         verdict_duration: The most plant seconds that the verdict may simulate besides.
         checks: Further tests of the controller. They can only lower the verdict.
         criteria: The thresholds of the verdict.
@@ -181,6 +188,7 @@ def learn_batch(
         experiment,
         optimum=problem.optimum,
         engine=engine,
+        metrics_interval=metrics_interval,
         verdict_duration=verdict_duration,
         checks=checks,
         criteria=criteria,

@@ -5,7 +5,7 @@ Learning itself does no I/O. It hands these records to callbacks, which print, d
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from types import FrameType
@@ -36,7 +36,7 @@ class Progress:
     position: Tensor
     weights: Tensor
     series: dict[str, Tensor] = field(default_factory=dict)
-    metrics: dict[str, Tensor] = field(default_factory=dict)
+    metrics: MutableMapping[str, Tensor] = field(default_factory=dict)
     snapshot: Callable[[int], dict[str, Any]] | None = None
 
 

@@ -219,6 +219,7 @@ def _online_arguments(settings: Settings) -> Arguments:
         "duration": settings["duration"],
         "verdict_duration": settings["verdict_duration"],
         "engine": settings["engine"],
+        "metrics_interval": settings["metrics_interval"],
     }
 
 

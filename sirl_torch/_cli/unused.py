@@ -15,6 +15,7 @@ _READERS = {
     "solver": ("online",),
     "episodes": ("online",),
     "engine": ("online",),
+    "metrics_interval": ("online",),
     "initial_state": ("online",),
     "fit": _FITS,
     "fit.episodes": (*_FITS, *_ITERATIONS),

@@ -132,6 +132,11 @@ def _poles_by(
     )
 
 
+def linearised_plant(task: ProblemTask) -> LinearModel:
+    """A and B at the set point, from small trials on the plant."""
+    return _linearised_plant(_tangent, task)
+
+
 def _linearised_plant(slope: _Slope, task: ProblemTask) -> LinearModel:
     """A and B at the set point. They are measured in units of the region, to even out rounding."""
     plant = task.simulator()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.budget import Budget, budget_of
-from sirl_torch._base.checks import check_array_size
+from sirl_torch._base.checks import check_array_size, positive
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.progress import Progress
 from sirl_torch._compiler.scan import ENGINES
@@ -29,6 +29,7 @@ from sirl_torch.problems.optimum import Optimum
 from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.candidates import Candidate
+from sirl_torch.reporting.curves import Schedule
 from sirl_torch.reporting.history import MOST_ROWS
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Run
@@ -43,6 +44,7 @@ def learn_online(
     *,
     optimum: Optimum | None,
     engine: str,
+    metrics_interval: float | None,
     verdict_duration: float | None,
     checks: Sequence[Check],
     criteria: Criteria | None,
@@ -54,6 +56,8 @@ def learn_online(
     The known `optimum` only serves to report errors.
     """
     n_members = len(experiment.members)
+    if metrics_interval is not None:
+        metrics_interval = positive("metrics_interval", metrics_interval)
     if resume is not None:
         _copy_stored_networks(resume, experiment.networks)
 
@@ -64,7 +68,7 @@ def learn_online(
         method=_method(experiment),
         optimum=optimum,
         seeds=[member.seed for member in experiment.members],
-        online=True,
+        schedule=Schedule(experiment.window, experiment.n_windows, metrics_interval),
         checks=checks,
         criteria=criteria,
         verdict_budget=budget_of("verdict_duration", verdict_duration),
@@ -76,17 +80,16 @@ def learn_online(
     if resume is not None:
         _restore_history(resume, run)
 
-    # The package's own callbacks never change the plant, the law or a basis. A user's may.
-    has_user_callbacks = not all(map(_is_built_in, callbacks))
-
     def report(progress: Progress) -> bool:
         wants_stop = run.report(progress)
-        if has_user_callbacks:
+        # The package's own callbacks never change the plant, the law or a basis. A user's may.
+        if run.has_user_callbacks:
             online.engine.drop_if_stale()
         return wants_stop
 
     with run.started():
         online.run(report)
+        run.metrics.end()
         results = [_result(run, online, member) for member in range(n_members)]
     # A stored run that had already ended makes no progress, and so no snapshot of its own.
     if snapshot is not None and run.latest is None:
@@ -99,10 +102,6 @@ def _method(experiment: Experiment) -> str:
     law = experiment.law
     method = f"online, {type(law).__name__}: the weights are tuned while the plant runs"
     return describe_method(method, law.model_use(experiment.networks), experiment.task)
-
-
-def _is_built_in(callback: Callback) -> bool:
-    return type(callback).__module__.startswith("sirl_torch.")
 
 
 # The verdict.

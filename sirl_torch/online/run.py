@@ -13,6 +13,7 @@ from sirl_torch.online.engines import Engine
 from sirl_torch.online.experiment import Experiment, Stretch
 from sirl_torch.online.flows import Carry, Outcome, broadcastable
 from sirl_torch.problems.limits import limit_fraction
+from sirl_torch.reporting.curves import OnlineProgress, WindowEnds
 from sirl_torch.sources.collection import ESCAPE
 
 # The regressor's Gram matrix over the whole run is kept for at most this many weights.
@@ -109,7 +110,7 @@ class OnlineRun:
         self.status = self._next_status(stretch, sound, weights, normalised)
         if not sound.is_meta and not self.status.alive.all():
             self._park(~self.status.alive)
-        return self._progress(stretch, sound, weights, normalised)
+        return self._progress(stretch, sound, weights)
 
     # The status.
 
@@ -178,9 +179,7 @@ class OnlineRun:
 
     # The progress.
 
-    def _progress(
-        self, stretch: Stretch, sound: Tensor, weights: Tensor, normalised: Tensor
-    ) -> Progress:
+    def _progress(self, stretch: Stretch, sound: Tensor, weights: Tensor) -> Progress:
         """The series are of each member's first plant, and are NaN after a divergence."""
         experiment = self.experiment
         outcome = stretch.outcome
@@ -198,26 +197,30 @@ class OnlineRun:
         if n_members * experiment.networks.n_weights <= _MOST_WEIGHTS_FOR_HISTORY:
             series["regressor"] = outcome.regressor[:, :, 0]
 
-        beta1, beta2 = excitation_levels(normalised, n_windows * experiment.window)
-        metrics = {"excitation/beta1": beta1, "excitation/beta2": beta2}
-        gradient = (outcome.regressor * outcome.error[..., None]).mean(2)
-        to_average = {
-            "norms/regressor": outcome.regressor.norm(dim=-1).mean(2),
-            "norms/gradient": gradient.norm(dim=-1),
-            "norms/update": weights.diff(dim=0).norm(dim=-1) / experiment.window,
-            "cost/running": experiment.task.cost(x, u)[..., 0],
-        }
-        for name, by_window in to_average.items():
-            metrics[name] = _where_sound(sound, by_window, torch.nan).mean(0)
+        weights_at_ends = outcome.weights
+        if sound.is_meta or not self.status.alive.all():
+            series = {name: _where_sound(sound, rows, torch.nan) for name, rows in series.items()}
+            weights_at_ends = torch.where(sound[..., None], outcome.weights, self.status.weights)
+        ends = WindowEnds(
+            sound=sound,
+            weights=weights_at_ends,
+            weights_before=weights[:-1],
+            states=outcome.states,
+            inputs=u,
+            exploration=stretch.exploration,
+            error=outcome.error,
+            regressor=outcome.regressor,
+            reinforcement=outcome.reinforcement,
+        )
 
         first = self.windows_done - n_windows + 1
         window_numbers = torch.arange(first, self.windows_done + 1, dtype=torch.float64)
-        return Progress(
+        return OnlineProgress(
             fraction=self.windows_done / experiment.n_windows,
             position=window_numbers * experiment.window,
             weights=self.status.weights,
-            series={name: _where_sound(sound, rows, torch.nan) for name, rows in series.items()},
-            metrics=metrics,
+            series=series,
+            ends=ends,
             snapshot=self.snapshot,
         )
 
@@ -296,21 +299,6 @@ class OnlineRun:
             raise InputError("resume", "that run diverged; start a new one with other settings")
         if snapshot["index"] > self.experiment.n_windows:
             raise InputError("duration", "is shorter than the stored run already is; lengthen it")
-
-
-def excitation_levels(regressor: Tensor, duration: float) -> tuple[Tensor, Tensor]:
-    """The paper's beta1 and beta2 in (33), from samples (B, rows, N) of the normalised regressor.
-
-    They are the extreme eigenvalues of the integral of its outer product over `duration`.
-    """
-    _, n_rows, n_weights = regressor.shape
-    can_span = n_rows >= n_weights
-    # Both products have the same nonzero eigenvalues, so the smaller one is taken.
-    gram = regressor.mT @ regressor if can_span else regressor @ regressor.mT
-    levels = torch.linalg.eigvalsh(gram * (duration / n_rows)).clamp_min(0)
-    highest = levels[:, -1]
-    lowest = levels[:, 0] if can_span else torch.zeros_like(highest)
-    return lowest, highest
 
 
 def _normalised_regressors(regressor: Tensor, sound: Tensor) -> Tensor:

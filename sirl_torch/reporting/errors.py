@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.derivatives import gain_at_origin
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.optimum import Optimum
+from sirl_torch.reporting.at_states import AtStates
 
 
 class LargestErrors(NamedTuple):
@@ -33,24 +33,11 @@ class Errors:
         self.x = networks.task.region.points(size)
         self.optimal_value = optimum.value(self.x)
         self.optimal_policy = optimum.policy(self.x)
-        if networks.linear:
-            # The features at fixed states never change, so they are computed once.
-            critic_basis, actor_basis = networks.bases()
-            self._critic_features = critic_basis(self.x)
-            self._actor_features = actor_basis(self.x)
+        self._at_states = AtStates(networks, self.x)
 
     def of_weights(self, weights: Tensor) -> LargestErrors:
-        """The errors of each row of `weights`, (B, n_weights)."""
-        networks = self.networks
-        if networks.linear:
-            n_critic_weights, _ = networks.sizes
-            of_players = weights[:, :n_critic_weights].unflatten(1, (networks.task.n_players, -1))
-            value = of_players.sum(1) @ self._critic_features.T
-            actor_output = self._actor_features @ networks.actor_matrix(weights)
-        else:
-            value = torch.stack([networks.value(row, self.x) for row in weights])
-            actor_output = torch.stack([networks.policy(row, self.x) for row in weights])
-        return self._largest(value, actor_output)
+        """The errors of each row of `weights`, (R, n_weights)."""
+        return self._largest(self._at_states.value(weights), self._at_states.actor_output(weights))
 
     def summary(self, critic: nn.Module, actor: nn.Module) -> dict[str, float]:
         """The errors of these networks, by their names in a `Result`."""

@@ -39,7 +39,7 @@ _METRICS_OF_PANEL = {
     "residual": "residual",
     "error": "^error/",
     "share": "radius|returning",
-    "excitation": "^excitation/",
+    "excitation": "excitation",
     "norms": "^norms/|_norm$",
     "discount": "discount",
     "step": "conditioning|damping",

@@ -55,6 +55,37 @@ class History:
             self.arrays[name][old_size : self.size] = rows[first_kept :: self.stride]
             self.arrays[name][self.size] = rows[-1]
 
+    @property
+    def last_position(self) -> float:
+        """That of the latest row."""
+        return float(self.arrays["position"][self.size])
+
+    def at(self, position: float) -> dict[str, Tensor]:
+        """Copies of each series' last row, (B, ...), up to this position."""
+        row = int((self.arrays["position"][: self._n_rows] <= position).sum()) - 1
+        names = [name for name in self.arrays if name != "position"]
+        return {name: self.arrays[name][row].clone() for name in names}
+
+    def amend(self, values: dict[str, Tensor]) -> None:
+        """Put further values by name, (B, ...), into the latest row."""
+        for name, row in values.items():
+            if name not in self.arrays:
+                self.arrays[name] = _nan_rows(MOST_ROWS + 1, row[None])
+            self.arrays[name][self._n_rows - 1 : self.size + 1] = row
+
+    def after(self, position: float) -> dict[str, Tensor]:
+        """The rows of all series that come after this position. It is empty if there are none."""
+        if not self.seen or self.last_position <= position:
+            return {}
+        first = int((self.arrays["position"][: self._n_rows] <= position).sum())
+        return {name: array[first : self._n_rows] for name, array in self.arrays.items()}
+
+    @property
+    def _n_rows(self) -> int:
+        """The evenly spaced rows, and the latest unless it is one of them."""
+        latest_is_on_stride = (self.seen - 1) % self.stride == 0
+        return self.size if latest_is_on_stride else self.size + 1
+
     def _drop_every_other_row(self) -> None:
         for array in self.arrays.values():
             array[: MOST_ROWS // 2] = array[:MOST_ROWS:2].clone()
@@ -62,8 +93,7 @@ class History:
 
     def of(self, member: int) -> dict[str, Tensor]:
         """Copies of one member's series, (T, ...), up to the latest row."""
-        latest_is_on_stride = (self.seen - 1) % self.stride == 0
-        n_rows = self.size if latest_is_on_stride else self.size + 1
+        n_rows = self._n_rows
         series = {}
         for name, array in self.arrays.items():
             rows = array[:n_rows] if name == "position" else array[:n_rows, member]
@@ -84,6 +114,7 @@ class History:
                 rows = rows[:, None].to(device)
             self.arrays[name] = _nan_rows(MOST_ROWS + 1, rows)
             self.arrays[name][: len(rows)] = rows
+            self.arrays[name][self.size] = rows[-1]
 
 
 def _nan_rows(n_rows: int, template: Tensor) -> Tensor:

@@ -69,7 +69,8 @@ class Result:
         plant_seconds: Spent on learning; `verdict_seconds` were simulated besides.
         period: Seconds for which the controller holds its output, or None in continuous time.
         history: Series by name, with one row for each entry of "position", which is the plant time
-            or the iteration; likewise `metrics`.
+            or the iteration; likewise `metrics`. Online, those begin at t = 0, and are NaN where
+            there is nothing to measure yet.
         rounds: What was measured after each round of a fit.
         curves: What the figures show: the residual by state, and for a log also the held-out
             prediction, the predicted step and the loop's frequency response.

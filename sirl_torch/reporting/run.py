@@ -25,16 +25,15 @@ from sirl_torch.problems.optimum import Optimum
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.candidates import Candidate
-from sirl_torch.reporting.errors import Errors
+from sirl_torch.reporting.curves import Schedule
 from sirl_torch.reporting.history import History
+from sirl_torch.reporting.metrics import Metrics
 from sirl_torch.reporting.result import Result, handed_over
 from sirl_torch.reporting.resuming import facts_of
 from sirl_torch.sources.source import Source
 
 # The history holds each weight by its name, if there are no more than this.
 _MOST_NAMED_WEIGHTS = 200
-# The error against a known optimum is measured at each report, and so at only this many states.
-_STATES_FOR_PROGRESS = 256
 # An algorithm that outlasts its expected iterations is reported as having this many still to go.
 _ITERATIONS_TO_GO = 20
 
@@ -59,7 +58,7 @@ class Run:
         callbacks: They watch the run.
         method: The route, in words.
         seeds: One for each member.
-        online: Whether progress is counted in plant time, and not in iterations.
+        schedule: When an online run is measured. None counts progress in iterations.
         optimum: A known one, against which errors are reported.
         verdict_budget: The plant time for the verdict's tests.
         checks: The user's further tests of the final controller.
@@ -67,6 +66,8 @@ class Run:
 
     Attributes:
         problem: The user's.
+        online: Whether progress is counted in plant time, and not in iterations.
+        has_user_callbacks: Whether any callback is a user's, which may change the plant or the law.
         weight_names: One for each weight. There are none for deep networks, or for many weights.
         history: The series that were reported, such as states and weights.
         metrics: The metrics that were reported.
@@ -84,7 +85,7 @@ class Run:
         *,
         method: str,
         seeds: Sequence[int],
-        online: bool = False,
+        schedule: Schedule | None = None,
         optimum: Optimum | None = None,
         verdict_budget: Budget | None = None,
         checks: Sequence[Check] = (),
@@ -98,22 +99,27 @@ class Run:
         self.problem = model.task.problem.changed(optimum=optimum)
         self.method = method
         self.seeds = list(seeds)
-        self.online = online
+        self.online = schedule is not None
+        self.has_user_callbacks = not all(map(_is_built_in, callbacks))
         self.verdict_budget = verdict_budget or Budget()
 
         self.began = time.perf_counter()
         self.history = History()
-        self.metrics = History()
+        self.metrics = Metrics(model, optimum, schedule)
         self.latest: Progress | None = None
         self.iterations = 0
         self.rounds: list[dict[str, float]] = []
         self.interrupted = False
         self.resumable: Callable[[], dict[str, Any]] | None = None
         self._started_callbacks: list[Callback] = []
-        self.use(model)
+        self._name_weights(model)
 
     def use(self, model: ProblemActorCritic) -> None:
         """Report the progress of these networks from now on."""
+        self._name_weights(model)
+        self.metrics.use(model)
+
+    def _name_weights(self, model: ProblemActorCritic) -> None:
         self.model = model
         self.weight_names: list[str] = []
         if model.linear:
@@ -121,11 +127,11 @@ class Run:
             if len(names) <= _MOST_NAMED_WEIGHTS:
                 self.weight_names = names
 
-        self._progress_errors: Errors | None = None
-        self._final_errors: Errors | None = None
-        if self.problem.optimum is not None:
-            self._progress_errors = Errors(model, self.problem.optimum, _STATES_FOR_PROGRESS)
-            self._final_errors = Errors(model, self.problem.optimum)
+    def _follow_problem(self) -> None:
+        """Report errors against the optimum of the problem as it is now, if that is known."""
+        self.metrics.follow_problem()
+        if self.problem.optimum is not self.metrics.optimum:
+            self.problem = self.problem.changed(optimum=self.metrics.optimum)
 
     # The start and the end.
 
@@ -136,6 +142,9 @@ class Run:
             for callback in self.callbacks:
                 callback.on_start(self)
                 self._started_callbacks.append(callback)
+            if self.has_user_callbacks:
+                self._follow_problem()
+            self.metrics.begin(len(self.seeds))
             yield
 
     @contextmanager
@@ -167,10 +176,7 @@ class Run:
     def report(self, progress: Progress) -> bool:
         """Keep the progress in the user's terms, and tell the callbacks. True asks to stop."""
         self._put_in_users_terms(progress.series)
-        if self._progress_errors is not None:
-            errors = self._progress_errors.of_weights(progress.weights)
-            progress.metrics["error/value"] = errors.value
-            progress.metrics["error/policy"] = errors.policy
+        self.metrics.offer(progress)
         self.history.add(progress.position, progress.series)
         self.latest = progress
 
@@ -178,8 +184,10 @@ class Run:
             watchers_stop = self._tell_of_progress(progress, recorders=False)
         finally:
             # What the run has done is recorded even if a user's callback fails.
-            self._keep_metrics(progress)
+            self.metrics.keep(progress)
             recorders_stop = self._tell_of_progress(progress, recorders=True)
+        if self.has_user_callbacks:
+            self._follow_problem()
         return watchers_stop or recorders_stop
 
     def _put_in_users_terms(self, series: dict[str, Tensor]) -> None:
@@ -196,14 +204,6 @@ class Run:
         told = [callback for callback in self.callbacks if bool(callback.records) == recorders]
         answers = [callback.on_progress(self, progress) for callback in told]
         return any(answers)
-
-    def _keep_metrics(self, progress: Progress) -> None:
-        progress.metrics = {
-            name: _for_each_member(name, value, progress.weights)
-            for name, value in progress.metrics.items()
-        }
-        row = {name: values[None] for name, values in progress.metrics.items()}
-        self.metrics.add(progress.position[-1:], row)
 
     def follow(self, iterates: Iterator[Iterate], expected: int, every: int = 1) -> None:
         """Run a batch algorithm until its iterates end, or the run is stopped.
@@ -274,6 +274,7 @@ class Run:
             facts: Fields of the `Result` that the verb knows better. If they hold
                 `verdict_seconds`, the member has a verdict budget of its own, and has spent those.
         """
+        self._follow_problem()
         candidate = self.judged(candidate)
         product = self._product_of(candidate)
         budget = self.verdict_budget
@@ -319,6 +320,7 @@ class Run:
             return self.resumable()
         if self.latest is None or self.latest.snapshot is None:
             return None
+        self.metrics.catch_up()
         counters = {"history": self.history.counters(), "metrics": self.metrics.counters()}
         problem = facts_of(self.problem)
         return {**self.latest.snapshot(member), "counters": counters, "problem": problem}
@@ -375,8 +377,7 @@ class Run:
         # The gain's scatter was measured on the state, and does not hold on an observation.
         if evidence.gain_std is not None and candidate.observation is None:
             facts["gain_std"] = evidence.gain_std[: problem.n_controls]
-        if self._final_errors is not None:
-            facts |= self._final_errors.summary(*candidate.networks)
+        facts |= self.metrics.final_errors(*candidate.networks)
 
         worst_disturbance = product.task.kind.worst_disturbance(product.task, product.actor)
         return Result(
@@ -413,10 +414,5 @@ def _first_pair(networks: Pair) -> Pair:
     return members(critic)[0], members(actor)[0]
 
 
-def _for_each_member(name: str, value: Any, weights: Tensor) -> Tensor:
-    """A metric as one number for each member, (B,). `weights` are the members', (B, n_weights)."""
-    n_members = len(weights)
-    values = torch.as_tensor(value, dtype=weights.dtype)
-    if values.numel() not in (1, n_members):
-        raise InputError(name, f"is no metric; give one number, or {n_members} for the members")
-    return values.detach().to(weights).flatten().expand(n_members)
+def _is_built_in(callback: Callback) -> bool:
+    return type(callback).__module__.startswith("sirl_torch.")

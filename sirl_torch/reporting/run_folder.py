@@ -117,6 +117,7 @@ class RunFolder(Callback):
 
     def on_error(self, run: Run, error: BaseException) -> None:
         """Bad input that shows only after the start leaves the folder as it was."""
+        self.events.on_error(run, error)
         self._release_folder()
         has_checkpoint = any(self.folder.rglob(CHECKPOINT))
         if isinstance(error, InputError) and not has_checkpoint:

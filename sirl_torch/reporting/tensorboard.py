@@ -4,6 +4,7 @@ TensorBoard and Matplotlib are slow to load, so each is imported only where it i
 """
 
 import functools
+import math
 import re
 import struct
 import time
@@ -28,10 +29,14 @@ if TYPE_CHECKING:
 HParams = Mapping[str, object] | Sequence[Mapping[str, object]]
 # Numbers to write at one step, each with its tag.
 Scalars = list[tuple[str, float]]
+# Numbers by row, member and tag.
+Table = list[list[list[float]]]
 
 # A curve of an online run has about this many points. The members of a batch share them.
 _POINTS = 500
 _FEWEST_POINTS = 20
+# In a batch with more members than this, the rows of the metrics are thinned in proportion.
+_MEMBERS_WITH_ALL_METRICS = 8
 # An overlay shows at most this many curves. Of one series, twice as many are written, since the
 # weights fill both the critic's overlay and the actor's.
 _MOST_OVERLAID = 64
@@ -107,7 +112,9 @@ class TensorBoard(Callback):
         self._points_in_all = max(_FEWEST_POINTS, _POINTS // n_members)
         self._points_written = 0
         self._last_snapshot: int | None = None
-        self._last_flush_time = 0.0
+        self._last_flush_time = -math.inf
+        # A resumed run has the metrics of its start, and those have been written.
+        self._metrics_written_to = run.metrics.last_position if run.metrics.seen else -math.inf
 
         overlays = _overlays(run, self._tags)
         for writer in self.writers:
@@ -118,17 +125,17 @@ class TensorBoard(Callback):
     @warning_on_failure
     def on_progress(self, run: Run, progress: Progress) -> None:
         rows = self._rows_to_write(run, progress)
-        if not rows:
-            return
-        positions = progress.position[rows]
-        if run.online:
-            positions = 1000 * positions
-        steps = positions.round().long().tolist()
+        if rows:
+            steps = _steps(run, progress.position[rows])
+            self._add_series(progress, rows, steps)
+            if _is_single_deep_run(run):
+                self._add_snapshot(run, progress, steps[-1])
 
-        self._add_curves(run, progress, rows, steps)
-        if _is_single_deep_run(run):
-            self._add_snapshot(run, progress, steps[-1])
-        if time.monotonic() > self._last_flush_time + _FLUSH_SECONDS:
+        is_flush_due = time.monotonic() > self._last_flush_time + _FLUSH_SECONDS
+        # The metrics of an online run are much quicker to measure many at once.
+        if is_flush_due or not run.online:
+            self._add_metrics(run)
+        if is_flush_due:
             self._last_flush_time = time.monotonic()
             for writer in self.writers:
                 writer.flush()
@@ -160,10 +167,12 @@ class TensorBoard(Callback):
         _add_scalars(self.writers[0], scalars, step)
 
     def on_finish(self, run: Run, results: list[Result]) -> None:
+        self._add_metrics(run)
         self._add_results(results)
         self.close()
 
     def on_error(self, run: Run, error: BaseException) -> None:
+        self._add_metrics(run)
         self.close()
 
     @warning_on_failure
@@ -204,22 +213,33 @@ class TensorBoard(Callback):
         latest_first = range(n_rows - 1, -1, -spacing)
         return sorted(latest_first[:n_points])
 
-    def _add_curves(self, run: Run, progress: Progress, rows: list[int], steps: list[int]) -> None:
-        """Write these rows of the series at their steps, and the metrics at the last step."""
-        series_tags, series_values = self._series_table(progress, rows)
-        metric_tags = [_metric_tag(run, name) for name in progress.metrics]
-        metric_values = torch.stack(list(progress.metrics.values()), -1).tolist()
+    def _add_series(self, progress: Progress, rows: list[int], steps: list[int]) -> None:
+        """Write these rows of the series at their steps."""
+        tags, values = self._series_table(progress, rows)
+        self._add_table(tags, values, steps)
 
-        for member, writer in enumerate(self.writers):
-            for step, row in zip(steps, series_values, strict=True):
-                scalars = list(zip(series_tags, row[member], strict=True))
-                if step == steps[-1]:
-                    scalars += zip(metric_tags, metric_values[member], strict=True)
-                _add_scalars(writer, scalars, step)
+    @warning_on_failure
+    def _add_metrics(self, run: Run) -> None:
+        """Write the rows of the run's metrics that have come since the last call."""
+        run.metrics.catch_up()
+        metrics = run.metrics.after(self._metrics_written_to)
+        if not metrics:
+            return
+        positions = metrics.pop("position")
+        self._metrics_written_to = float(positions[-1])
 
-    def _series_table(
-        self, progress: Progress, rows: list[int]
-    ) -> tuple[list[str], list[list[list[float]]]]:
+        spacing = math.ceil(len(self.writers) / _MEMBERS_WITH_ALL_METRICS)
+        rows = sorted({*range(0, len(positions), spacing), len(positions) - 1})
+        tags = [_metric_tag(run, name) for name in metrics]
+        values = torch.stack(list(metrics.values()), -1)[rows].tolist()
+        self._add_table(tags, values, _steps(run, positions[rows]))
+
+    def _add_table(self, tags: list[str], values: Table, steps: list[int]) -> None:
+        for step, row in zip(steps, values, strict=True):
+            for writer, of_member in zip(self.writers, row, strict=True):
+                _add_scalars(writer, list(zip(tags, of_member, strict=True)), step)
+
+    def _series_table(self, progress: Progress, rows: list[int]) -> tuple[list[str], Table]:
         """The tags of all series, and their values by row, member and tag."""
         leading_shape = (len(rows), len(self.writers))
         all_tags = []
@@ -296,6 +316,13 @@ class _CriticAndActor(nn.Module):
         return self.critic(x), self.actor(x)
 
 
+def _steps(run: Run, positions: Tensor) -> list[int]:
+    """Milliseconds of plant time online, and iterations otherwise."""
+    if run.online:
+        positions = 1000 * positions
+    return positions.round().long().tolist()
+
+
 def _is_single_deep_run(run: Run) -> bool:
     return not run.model.linear and len(run.seeds) == 1
 
@@ -334,7 +361,7 @@ def _tag(group: str, name: str) -> str:
 
 
 def _metric_tag(run: Run, name: str) -> str:
-    if not run.online and name.startswith("error/"):
+    if not run.online and name.startswith(("error/", "diagnosis/")):
         return f"fit_{name}"
     return name
 

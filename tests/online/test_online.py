@@ -7,7 +7,7 @@ from helpers import StopAfter, case1, paper_networks, relative, riccati_gain, te
 from scipy.integrate import solve_ivp
 
 import sirl_torch as sirl
-from sirl_torch.online.run import excitation_levels
+from sirl_torch.reporting.curves import excitation_levels
 from sirl_torch.reporting.history import MOST_ROWS, History
 
 BENCHMARK = sirl.make_problem("benchmark")
