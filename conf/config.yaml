@@ -3,7 +3,7 @@ defaults:
   - problem: benchmark
   - networks: quadratic
   - law: null
-  - exploration: steps
+  - exploration: auto
   - optimizer: null
   - algorithm: null
   - identifier: null
@@ -31,6 +31,7 @@ device: cpu
 dtype: float64
 threads: null        # null is torch's choice, or 1 in a parallel sweep
 figures: null        # null draws them, except in a batch of more than 8
+progress: true       # a bar on a terminal, and a line now and then in a log
 resume: null         # a run folder
 checks: null         # a list of Checks of your own, each by _target_; they can only lower the verdict
 

@@ -16,6 +16,7 @@ from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.callback import Callback
+from sirl_torch.reporting.progress_bar import with_progress
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Run
 from sirl_torch.sources.signals import RandomSteps, as_exploration
@@ -37,6 +38,7 @@ def policy_iteration(
     checks: Sequence[Check] = (),
     criteria: Criteria | None = None,
     callbacks: Sequence[Callback] = (),
+    progress: bool = True,
 ) -> Result:
     """Policy iteration from the actor's own weights, or from u = -initial_gain x.
 
@@ -60,6 +62,8 @@ def policy_iteration(
         checks: Further tests of the controller. They can only lower the verdict.
         criteria: The thresholds of the verdict.
         callbacks: They watch the run.
+        progress: Whether to show it: as a bar on a terminal or in a notebook, and as a line now and
+            then in a log.
 
     Returns:
         A `Result`.
@@ -80,7 +84,7 @@ def policy_iteration(
     weights = first_weights(learner, initial_gain)
     run = Run(
         actor_critic,
-        callbacks,
+        with_progress(callbacks, progress),
         method=describe(learner),
         optimum=problem.optimum,
         seeds=[seed],

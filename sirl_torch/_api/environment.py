@@ -22,6 +22,7 @@ from sirl_torch.identification.ode.identifier import Identifier
 from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.callback import Callback
+from sirl_torch.reporting.progress_bar import with_progress
 from sirl_torch.reporting.result import Result
 from sirl_torch.sources.environment import (
     Environment,
@@ -48,6 +49,7 @@ def learn_environment(
     checks: Sequence[Check] = (),
     criteria: Criteria | None = None,
     callbacks: Sequence[Callback] = (),
+    progress: bool = True,
 ) -> Result:
     """Learn in an environment, by its `reset` and `step` alone.
 
@@ -82,6 +84,8 @@ def learn_environment(
         checks: Further tests of the controller. They can only lower the verdict.
         criteria: The thresholds of the verdict.
         callbacks: They watch the fit.
+        progress: Whether to show it: as a bar on a terminal or in a notebook, and as a line now and
+            then in a log.
 
     Returns:
         A result whose actor maps observations (..., n) to actions (..., m).
@@ -103,6 +107,7 @@ def learn_environment(
         options = FitOptions(algorithm=algorithm, model=model, seed=count("seed", seed, least=0))
 
         source = Environment(environment, problem, time_step, options.seed)
+        callbacks = with_progress(callbacks, progress)
         keeper = StepKeeper(source, options.seed, checks, criteria, callbacks)
         stored = _taken_over(resume, source)
         rehearsal = Rehearsal(networks, options, checks, source.budget)

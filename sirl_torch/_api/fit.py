@@ -19,6 +19,7 @@ from sirl_torch.identification.ode.identifier import Identifier, identifier_of
 from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.callback import Callback
+from sirl_torch.reporting.progress_bar import with_progress
 from sirl_torch.reporting.result import Result
 from sirl_torch.sources.signals import RandomSteps, as_exploration
 from sirl_torch.sources.trajectories import Trajectories
@@ -47,6 +48,7 @@ def fit(
     checks: Sequence[Check] = (),
     criteria: Criteria | None = None,
     callbacks: Sequence[Callback] = (),
+    progress: bool = True,
 ) -> Result:
     """Learn from trajectories of any policy, with no stabilising start.
 
@@ -91,6 +93,8 @@ def fit(
         checks: Further tests of the controller. They can only lower the verdict.
         criteria: The thresholds of the verdict.
         callbacks: They watch the run.
+        progress: Whether to show it: as a bar on a terminal or in a notebook, and as a line now and
+            then in a log.
 
     Returns:
         A `Result`.
@@ -118,6 +122,7 @@ def fit(
     # These two calls only check their arguments, so that a mistake costs no plant time.
     named_algorithm(algorithm)
     identifier_of(model, problem)
+    callbacks = with_progress(callbacks, progress)
     budget = budget_of("duration", duration)
     verdict_budget = budget_of("verdict_duration", verdict_duration)
 

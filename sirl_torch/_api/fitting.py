@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from sirl_torch._api.prepare import Prepared
 from sirl_torch._api.request import Request
@@ -23,6 +24,7 @@ from sirl_torch.problems.optimum import Optimum
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.candidates import Candidate
+from sirl_torch.reporting.progress_bar import ProgressBar
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Run
 from sirl_torch.sources.log import Log
@@ -50,12 +52,14 @@ class Fitting:
         problem = self.request.problem
         task = self.prepared.task
         notes = list(self.prepared.notes)
+        # The trials of a search are not the run that callbacks watch, but they take as long.
+        bars = [callback for callback in callbacks if type(callback) is ProgressBar]
         if problem.attenuation == "auto":
-            task, note = at_least_level(task, self._succeeds)
+            task, note = at_least_level(task, partial(self._succeeds, bars))
             problem = problem.at_level(task.attenuation)
             notes.append(note)
         if problem.rate_limits is not None:
-            task, note = detuned(task, self._try_under_rate_limits)
+            task, note = detuned(task, partial(self._try_under_rate_limits, bars))
             notes.append(note)
 
         # What is known of the optimum holds for a continuous-time law on the whole state.
@@ -63,11 +67,11 @@ class Fitting:
         optimum = problem.optimum if optimum_applies else None
         return self._solve(task, verdict_budget, checks, callbacks, optimum, notes)
 
-    def _succeeds(self, task: ProblemTask) -> bool:
-        return self._solve(task, task.budget).ok
+    def _succeeds(self, bars: Sequence[Callback], task: ProblemTask) -> bool:
+        return self._solve(task, task.budget, callbacks=bars).ok
 
-    def _try_under_rate_limits(self, task: ProblemTask) -> Result:
-        return self._solve(task, task.budget.share(_VERDICT_SHARE_OF_A_TRY))
+    def _try_under_rate_limits(self, bars: Sequence[Callback], task: ProblemTask) -> Result:
+        return self._solve(task, task.budget.share(_VERDICT_SHARE_OF_A_TRY), callbacks=bars)
 
     def _solve(
         self,

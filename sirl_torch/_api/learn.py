@@ -27,6 +27,7 @@ from sirl_torch.problems.networks import networks_to_learn
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.callback import Callback
+from sirl_torch.reporting.progress_bar import with_progress
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.resuming import Facts, limits_as_fact, refuse_another_problem
 from sirl_torch.sources.signals import as_exploration
@@ -50,6 +51,7 @@ def learn(
     checks: Sequence[Check] = (),
     criteria: Criteria | None = None,
     callbacks: Sequence[Callback] = (),
+    progress: bool = True,
     resume: Result | None = None,
 ) -> Result:
     """Run the plant under the actor plus exploration, and tune both networks as it runs.
@@ -78,6 +80,8 @@ def learn(
         checks: Further tests of the controller. They can only lower the verdict.
         criteria: The thresholds of the verdict.
         callbacks: They watch the run.
+        progress: Whether to show it: as a bar on a terminal or in a notebook, and as a line now and
+            then in a log.
         resume: An earlier result of `learn` with the same problem and settings, to go on from.
 
     Returns:
@@ -113,7 +117,7 @@ def learn(
         verdict_duration=verdict_duration,
         checks=checks,
         criteria=criteria,
-        callbacks=callbacks,
+        callbacks=with_progress(callbacks, progress),
         resume=resume,
     )
     return result
@@ -139,6 +143,7 @@ def learn_batch(
     checks: Sequence[Check] = (),
     criteria: Criteria | None = None,
     callbacks: Sequence[Callback] = (),
+    progress: bool = True,
 ) -> list[Result]:
     """Many runs of `learn` in one integration, each with its own result.
 
@@ -166,6 +171,8 @@ def learn_batch(
         checks: Further tests of the controller. They can only lower the verdict.
         criteria: The thresholds of the verdict.
         callbacks: They watch the run.
+        progress: Whether to show it: as a bar on a terminal or in a notebook, and as a line now and
+            then in a log.
 
     Returns:
         A `Result` for each member.
@@ -192,7 +199,7 @@ def learn_batch(
         verdict_duration=verdict_duration,
         checks=checks,
         criteria=criteria,
-        callbacks=callbacks,
+        callbacks=with_progress(callbacks, progress),
     )
 
 

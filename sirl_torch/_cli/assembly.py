@@ -39,7 +39,6 @@ from sirl_torch.problems.catalog import build_problem
 from sirl_torch.problems.networks import checked_copies
 from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.checkpoint import load
-from sirl_torch.reporting.progress_bar import ProgressBar
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run_folder import RunFolder
 from sirl_torch.sources.environment import environment_problem, open_environment
@@ -88,7 +87,8 @@ def run(
         "networks": _networks(settings),
         "checks": _checks(settings),
         "criteria": _criteria(settings),
-        "callbacks": [ProgressBar(), run_folder],
+        "callbacks": [run_folder],
+        "progress": settings["progress"],
     }
 
     if members:
@@ -126,6 +126,7 @@ def _check_general_settings(settings: Settings) -> None:
         raise InputError("seed", "is one number; for several use batch.seeds=[0,1] or -m seed=0,1")
     if settings["figures"] is not None:
         flag("figures", settings["figures"])
+    flag("progress", settings["progress"])
     choice("engine", settings["engine"], ENGINES)
 
 

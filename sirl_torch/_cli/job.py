@@ -18,6 +18,7 @@ from sirl_torch._base.alternatives import displaced
 from sirl_torch._base.errors import InputError, suggest
 from sirl_torch._base.folders import CONFIG, is_finished, refuse_if_used
 from sirl_torch._base.paths import CONFIG_DIR
+from sirl_torch._cli.defaults import with_chosen_exploration, without_case1_elsewhere
 from sirl_torch._cli.messages import known_keys
 from sirl_torch._cli.paths import from_starting_folder
 from sirl_torch._cli.targets import refuse_foreign_code
@@ -106,8 +107,10 @@ def resolve(config: DictConfig) -> Settings:
     """The config as plain values. With `resume`, the stored one under the new overrides."""
     settings = cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     _refuse_unknown_keys(settings)
+    settings = without_case1_elsewhere(settings, _given_keys(), HydraConfig.get().runtime.choices)
     if settings["resume"] is not None:
         settings = _resumed(from_starting_folder(settings))
+    settings = with_chosen_exploration(settings)
     return _without_displaced(from_starting_folder(settings))
 
 

@@ -129,7 +129,7 @@ def _comparable(settings: Settings) -> Settings:
     comparable = {}
     for key, value in settings.items():
         is_unset = value is None or value == _NEUTRAL_VALUES.get(key)
-        if is_unset or key == "resume":
+        if is_unset or key in ("resume", "progress"):
             continue
         comparable[key] = _comparable(value) if isinstance(value, dict) else value
     return comparable
