@@ -78,7 +78,7 @@ def test_a_stored_run_with_a_users_stages_resumes(sirl):
     plugin = "--config-dir", ROOT / "tests/cli/plugin"
     sirl(*plugin, f"resume={STORED}/format_4/online", "duration=1", "hydra.run.dir=resumed")
     settings = "problem=filtered", "window=0.05", "duration=1", "verdict_duration=1", "engine=eager"
-    sirl(*plugin, *settings, "figures=false", "hydra.run.dir=whole")
+    sirl(*plugin, *settings, "exploration=paper", "figures=false", "hydra.run.dir=whole")
     resumed = sirl_torch.load("resumed", stages=users_stages())
     whole = sirl_torch.load("whole", stages=users_stages())
     np.testing.assert_allclose(resumed.K, whole.K, rtol=1e-9)
