@@ -89,6 +89,12 @@ gymnasium:
   amplitude: null    # of half the action range; null is 0.1, and 1 for the random inputs of episodes
   time_step: null
 
+compare:             # the table and the figure that end a sweep, as sirl_torch.compare describes them
+  by: null           # the keys to group by; null is all that differ, except the seed
+  metric: null       # null is error/policy, or the residual where no optimum is known
+  threshold: null    # null is 0.01 for error/policy
+  objective: null    # what Optuna's sweeper minimises; null is policy_error, or else residual
+
 criteria:            # the verdict's thresholds, as sirl_torch.Criteria describes them; null is the default
   policy_error: null
   residual: null
@@ -129,7 +135,8 @@ hydra:
   sweep:
     # The same command gets the same folder, and so goes on where it stopped.
     dir: runs/sweep_${oc.env:SIRL_COMMAND_ID,0}
-    subdir: ${hydra.job.num}
+    # A job's folder is named by the overrides that are swept; ${hydra.job.num} numbers them.
+    subdir: ${sirl_job_name:${hydra.job.num},${hydra.overrides.task}}
   callbacks:
     sweep:
       _target_: sirl_torch._cli.sweep.SweepWatcher

@@ -100,6 +100,7 @@ from .problems.plants import FormulaPlant as FormulaPlant
 from .problems.problem import Problem as Problem
 from .reporting.callback import Callback as Callback
 from .reporting.checkpoint import load as load
+from .reporting.comparison.comparison import compare as compare
 from .reporting.progress_bar import ProgressBar as ProgressBar
 from .reporting.result import Result as Result
 from .reporting.run_folder import RunFolder as RunFolder

@@ -26,6 +26,7 @@ from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Run
+from sirl_torch.reporting.settings import settings_of
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.trajectories import Trajectories
 
@@ -68,6 +69,8 @@ def assess(
         >>> sirl.assess(problem, *result.networks).verdict
         'converged'
     """
+    arguments = dict(locals())
+    arguments["networks"] = (arguments.pop("critic"), arguments.pop("actor"))
     request = Request.of(problem, data, Verb.ASSESS, period=period)
     if problem.plant is not None:
         # Trials on the plant outrank any log.
@@ -88,6 +91,7 @@ def assess(
         callbacks,
         method=describe_method(_METHOD, "nothing is learned", task),
         seeds=[0],
+        settings=[settings_of(arguments)],
         optimum=problem.optimum if request.period is None else None,
         verdict_budget=verdict_budget,
         checks=checks,

@@ -19,6 +19,7 @@ from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.progress_bar import with_progress
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Run
+from sirl_torch.reporting.settings import settings_of
 from sirl_torch.sources.signals import RandomSteps, as_exploration
 
 
@@ -72,6 +73,7 @@ def policy_iteration(
         >>> sirl.policy_iteration(problem, initial_gain=[[1, 1]]).verdict
         'converged'
     """
+    settings = settings_of(locals())
     verb = Verb.VALUE_ITERATION if method == "value_iteration" else Verb.POLICY_ITERATION
     check_supported(Request.of(problem, None, verb))
     task = prepare(problem).task
@@ -88,6 +90,7 @@ def policy_iteration(
         method=describe(learner),
         optimum=problem.optimum,
         seeds=[seed],
+        settings=[settings],
         checks=checks,
         criteria=criteria,
         verdict_budget=budget_of("verdict_duration", verdict_duration),

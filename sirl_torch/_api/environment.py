@@ -24,6 +24,7 @@ from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.progress_bar import with_progress
 from sirl_torch.reporting.result import Result
+from sirl_torch.reporting.settings import settings_of
 from sirl_torch.sources.environment import (
     Environment,
     environment_problem,
@@ -93,6 +94,7 @@ def learn_environment(
     Examples:
         >>> result = sirl.learn_environment("InvertedPendulum-v5", steps=500)
     """
+    arguments = dict(locals())
     is_opened_here = isinstance(environment, str)
     environment = open_environment(environment)
     try:
@@ -108,7 +110,9 @@ def learn_environment(
 
         source = Environment(environment, problem, time_step, options.seed)
         callbacks = with_progress(callbacks, progress)
-        keeper = StepKeeper(source, options.seed, checks, criteria, callbacks)
+        # An environment changes as it runs, so it is known by its name alone.
+        settings = settings_of(arguments | {"environment": _name_of(environment)})
+        keeper = StepKeeper(source, options.seed, checks, criteria, callbacks, settings)
         stored = _taken_over(resume, source)
         rehearsal = Rehearsal(networks, options, checks, source.budget)
         stand_ins = rehearsal.before_first_step(problem, resumes=stored is not None)
@@ -130,6 +134,11 @@ def learn_environment(
     finally:
         if is_opened_here:
             environment.close()
+
+
+def _name_of(environment: Any) -> str:
+    specification = getattr(environment, "spec", None)
+    return getattr(specification, "id", type(environment).__name__)
 
 
 def _checked_problem(problem: Problem, environment: Any) -> Problem:

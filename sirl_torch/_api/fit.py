@@ -21,6 +21,7 @@ from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.progress_bar import with_progress
 from sirl_torch.reporting.result import Result
+from sirl_torch.reporting.settings import settings_of
 from sirl_torch.sources.signals import RandomSteps, as_exploration
 from sirl_torch.sources.trajectories import Trajectories
 
@@ -104,6 +105,7 @@ def fit(
         >>> result.verdict, result.K.round(decimals=6).tolist()
         ('converged', [[1.0, 2.0]])
     """
+    settings = settings_of(locals())
     options = FitOptions(
         algorithm=algorithm,
         optimizer=optimizer,
@@ -127,5 +129,5 @@ def fit(
     verdict_budget = budget_of("verdict_duration", verdict_duration)
 
     prepared = prepare(problem, request.data, period=request.period, budget=budget)
-    fitting = Fitting(request, prepared, networks, options, criteria)
+    fitting = Fitting(request, prepared, networks, options, criteria, settings)
     return fitting.result(verdict_budget, checks, callbacks)

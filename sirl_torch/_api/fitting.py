@@ -27,6 +27,7 @@ from sirl_torch.reporting.candidates import Candidate
 from sirl_torch.reporting.progress_bar import ProgressBar
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Run
+from sirl_torch.reporting.settings import Settings
 from sirl_torch.sources.log import Log
 from sirl_torch.sources.simulator import Simulator
 from sirl_torch.sources.source import Collected, Source
@@ -44,6 +45,7 @@ class Fitting:
     networks: Networks
     options: FitOptions
     criteria: Criteria | None
+    settings: Settings
 
     def result(
         self, verdict_budget: Budget, checks: Sequence[Check], callbacks: Sequence[Callback]
@@ -92,6 +94,7 @@ class Fitting:
             callbacks,
             method=plan.method(plan.first.algorithm, task),
             seeds=[seed],
+            settings=[self.settings],
             optimum=optimum,
             verdict_budget=verdict_budget,
             checks=checks,

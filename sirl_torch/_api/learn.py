@@ -91,6 +91,7 @@ def learn(
         >>> sirl.learn(problem, duration=3).verdict
         'converged'
     """
+    arguments = dict(locals())
     member = Member(count("seed", seed, least=0), initial_state=initial_state)
     if resume is not None:
         _refuse_run_on_rig(resume)
@@ -111,6 +112,7 @@ def learn(
         refuse_another_problem("resume", _stored_facts(resume), experiment.task.problem)
     (result,) = learn_online(
         experiment,
+        arguments,
         optimum=problem.optimum,
         engine=engine,
         metrics_interval=metrics_interval,
@@ -180,6 +182,7 @@ def learn_batch(
     Examples:
         >>> results = sirl.learn_batch(problem, seeds=[0, 1], duration=1)
     """
+    arguments = dict(locals())
     experiment = make_experiment(
         problem,
         batch_members(seeds, rates, amplitudes, initial_states),
@@ -193,6 +196,7 @@ def learn_batch(
     )
     return learn_online(
         experiment,
+        arguments,
         optimum=problem.optimum,
         engine=engine,
         metrics_interval=metrics_interval,

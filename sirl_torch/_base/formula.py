@@ -63,6 +63,7 @@ class Program:
         if isinstance(formulas, str) or not isinstance(formulas, Sequence) or not formulas:
             raise InputError(key, f"got {formulas!r}; give a list of formulas such as 'x1*x2'")
         parser = _Parser(key, n_states, n_inputs)
+        self.formulas = [str(formula) for formula in formulas]
         self.outputs = [parser.parse(str(formula)) for formula in formulas]
         self._instructions = parser.instructions
 

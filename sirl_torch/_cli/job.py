@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import importlib
 import logging
 import os
 import sys
@@ -17,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from sirl_torch._base.alternatives import displaced
 from sirl_torch._base.errors import InputError, suggest
 from sirl_torch._base.folders import CONFIG, is_finished, refuse_if_used
+from sirl_torch._base.jobs import FAILED, INTERRUPTED
 from sirl_torch._base.paths import CONFIG_DIR
 from sirl_torch._cli.defaults import with_chosen_exploration, without_case1_elsewhere
 from sirl_torch._cli.messages import known_keys
@@ -25,11 +27,6 @@ from sirl_torch._cli.targets import refuse_foreign_code
 
 # A config, or a node of one, as plain values.
 Settings = dict[str, Any]
-
-# These are the exit statuses, beside 0 for a run whose verdict is a success.
-BAD_INPUT = 2
-FAILED = 3
-INTERRUPTED = 130
 
 # A stored config begins with this line. In one without it, `gymnasium.amplitude` had this default,
 # which did not bound the random inputs of episodes.
@@ -43,6 +40,7 @@ def run_job(config: DictConfig) -> int:
     try:
         prepare_process()
         settings = resolve(config)
+        _refuse_keys_of_a_sweep()
         continuing = _resumes_in_place(settings, folder)
         if not continuing:
             refuse_if_used(folder, "hydra.run.dir")
@@ -55,14 +53,11 @@ def run_job(config: DictConfig) -> int:
 
 def execute(settings: Settings, folder: Path, *, continuing: bool) -> int:
     """Run these settings into the folder, print the summary, and give the exit status."""
-    # These load torch, which is slow. So typing errors are answered before them.
-    with _without_garbage_collection():
-        from sirl_torch._cli import assembly, summary
+    load_library()
+    from sirl_torch._cli import assembly, summary
 
-    launcher = HydraConfig.get().launcher
-    runs_beside_other_jobs = "BasicLauncher" not in launcher["_target_"]
-    if runs_beside_other_jobs and settings["threads"] is None:
-        assembly.set_threads(launcher.get("cpus_per_task") or 1)
+    if runs_beside_other_jobs() and settings["threads"] is None:
+        assembly.set_threads(HydraConfig.get().launcher.get("cpus_per_task") or 1)
 
     results, labels = assembly.run(settings, folder, continuing=continuing, given=_given_keys())
     try:
@@ -73,6 +68,12 @@ def execute(settings: Settings, folder: Path, *, continuing: bool) -> int:
     if any(result.interrupted for result in results):
         return INTERRUPTED
     return 0 if all(result.ok for result in results) else FAILED
+
+
+def load_library() -> None:
+    """Import what runs a job. That loads torch, which is slow, so typing errors come before it."""
+    with _without_garbage_collection():
+        importlib.import_module("sirl_torch._cli.assembly")
 
 
 @contextlib.contextmanager
@@ -151,6 +152,12 @@ def _refuse_unknown_keys(settings: Settings) -> None:
             raise InputError(key, f"unknown key; {suggest(key, known)}")
 
 
+def _refuse_keys_of_a_sweep() -> None:
+    for key in _given_keys():
+        if key.partition(".")[0] == "compare":
+            raise InputError(key, "has an effect only on a sweep; add -m, or leave it out")
+
+
 def _resumed(settings: Settings) -> Settings:
     """The stored settings of the run to resume, with the keys that the command line has set."""
     folder = Path(str(settings["resume"]))
@@ -197,6 +204,11 @@ def _without_displaced(settings: Settings) -> Settings:
 def job_folder() -> Path:
     """The run folder of this job."""
     return Path(HydraConfig.get().runtime.output_dir)
+
+
+def runs_beside_other_jobs() -> bool:
+    """Whether a launcher runs the jobs of a sweep in parallel."""
+    return "BasicLauncher" not in HydraConfig.get().launcher["_target_"]
 
 
 def user_folders() -> list[Path]:

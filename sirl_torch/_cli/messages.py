@@ -72,6 +72,8 @@ def _explain_missing_file(config_file: str, choices: Iterable[str]) -> str:
     group, _, name = config_file.rpartition("/")
     if group == "hydra/launcher":
         return f"launcher: {name} comes with the 'sweeps' extra: pip install \".[sweeps]\""
+    if config_file == "hydra/sweeper/optuna":
+        return "hydra/sweeper: optuna comes with the 'optuna' extra: pip install \".[optuna]\""
     return f"{group}: unknown name {name!r}; {suggest(name, choices)}"
 
 

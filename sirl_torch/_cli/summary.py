@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from sirl_torch._base.folders import read_summary
-from sirl_torch._cli.table import TableRow, write_table
+from sirl_torch._base.table import TableRow, write_table
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.tensorboard import member_folder
 

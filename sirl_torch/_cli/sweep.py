@@ -1,115 +1,165 @@
-"""Hydra's multirun: jobs survive one another, finished ones are skipped, and a table ends it.
+"""Hydra's multirun: jobs survive one another, finished ones are skipped, and tables end it.
 
 Jobs may run in other processes. So each one leaves a record in its folder, and `summarise` makes
-the table from those. Nothing here imports torch, so a finished job is skipped quickly.
+the tables from those. Nothing here imports torch, so a finished job is skipped quickly.
 """
 
 import glob
 import hashlib
-import json
+import math
 import shlex
 import sys
 import traceback
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.folders import CHECKPOINT, CONFIG, TABLE, is_finished, read_summary
+from sirl_torch._base.jobs import BAD_INPUT, FAILED, INTERRUPTED, JOB_RECORD, JobRecord, jobs_in
+from sirl_torch._base.table import TableRow, read_table_settings, write_table
 from sirl_torch._base.writing import write_text
-from sirl_torch._cli import job, messages
+from sirl_torch._cli import comparing, isolation, job, messages
 from sirl_torch._cli.job import Settings
-from sirl_torch._cli.table import TableRow, read_table_settings, write_table
+from sirl_torch._cli.job_names import JobNames, is_search
 from sirl_torch._cli.targets import source_of, targets
 
-# These are the folders of the sweeps that this process has started.
-FOLDERS: list[str] = []
-
-_RECORD_FILE = "job.json"
 _FINGERPRINT_FILE = "inputs.sha256"
 # A key that has this value says no more than a config without the key.
 _NEUTRAL_VALUES = {"track": False, "safety_filter": True, "set_point": 0.0, "trim": 0.0}
 
 
+class Sweep(NamedTuple):
+    """A sweep's folder, its keys under `compare`, and whether it searches for the best job."""
+
+    folder: Path
+    options: Any
+    is_search: bool
+
+
+# These are the sweeps that this process has started.
+FOLDERS: list[Sweep] = []
+
+
 class SweepWatcher(Callback):
-    """A callback that notes each sweep's folder, which Hydra tells only to its callbacks.
+    """A callback that notes each sweep, which Hydra shows only to callbacks, and names its jobs.
 
     Stored configs name this class by its module, so it must stay here.
     """
 
     def on_multirun_start(self, config: DictConfig, **_: object) -> None:
-        FOLDERS.append(str(config.hydra.sweep.dir))
+        options = config.get("compare", {})
+        if isinstance(options, DictConfig):
+            options = OmegaConf.to_container(options, resolve=True)
+        FOLDERS.append(Sweep(Path(str(config.hydra.sweep.dir)), options, is_search(config.hydra)))
+        _forget_jobs_that_never_ran(FOLDERS[-1].folder)
+        # Launchers hand the resolvers on to their workers.
+        OmegaConf.register_new_resolver(
+            "sirl_job_name", JobNames.of(config.hydra).name, replace=True
+        )
 
 
-class _JobRecord(NamedTuple):
-    """How one job of a sweep ended.
+def _forget_jobs_that_never_ran(sweep: Path) -> None:
+    """Remove jobs that failed before they stored anything, or a corrected sweep would list them."""
+    for folder, record in jobs_in(sweep).items():
+        files = list(folder.iterdir())
+        holds_nothing = all(file.name in (JOB_RECORD, _FINGERPRINT_FILE) for file in files)
+        if record.error is not None and holds_nothing:
+            for file in files:
+                file.unlink()
+            folder.rmdir()
 
-    Attributes:
-        overrides: Its part of the command line, each of the form "key=value".
-        status: The exit status that it would have had alone.
-        error: The message of the error that ended it, if one did.
-    """
 
-    overrides: list[str]
+class _Outcome(NamedTuple):
+    """A job's exit status, the message of any error, and the number that a search minimises."""
+
     status: int
     error: str | None = None
-
-    def write(self, folder: Path) -> None:
-        fields = {key: value for key, value in self._asdict().items() if value is not None}
-        write_text(folder / _RECORD_FILE, json.dumps(fields))
-
-    @classmethod
-    def read(cls, folder: Path) -> "_JobRecord":
-        fields = json.loads((folder / _RECORD_FILE).read_text(encoding="utf-8"))
-        return cls(fields["overrides"], fields["status"], fields.get("error"))
-
-    @property
-    def settings(self) -> dict[str, str]:
-        """The value of each overridden key, as it was typed."""
-        parts = (override.partition("=") for override in self.overrides)
-        return {key: value for key, _, value in parts}
+    objective: float = math.inf
 
 
-def run_member(config: DictConfig) -> None:
-    """Run one job of a sweep, and record how it ended. Only Ctrl-C ends the whole sweep."""
+def run_member(config: DictConfig) -> float | None:
+    """Run one job of a sweep, and record how it ended. Only Ctrl-C ends the whole sweep.
+
+    A search gets the number to minimise, which is infinite for a job that has failed.
+    """
+    hydra = HydraConfig.get()
     folder = job.job_folder()
-    overrides = list(HydraConfig.get().overrides.task)
-    message = None
-    try:
-        job.prepare_process()
-        status = _run_or_skip(job.resolve(config), folder)
-    except messages.BAD_INPUT_ERRORS as error:
-        status = job.BAD_INPUT
-        message = messages.explain(error)
-        print(f"sirl: job {folder.name}: {message}", file=sys.stderr)
-    except Exception as error:
-        # A fault in one job's code must not end the other jobs.
-        traceback.print_exc()
-        status = job.FAILED
-        message = f"{type(error).__name__}: {error}"
-    if status == job.INTERRUPTED:
+    record = JobRecord(list(hydra.overrides.task), INTERRUPTED, number=hydra.job.num)
+    if not is_finished(folder):
+        # This record stays if the job never ends, so that the tables still count it.
+        record.write(folder)
+
+    outcome = _catching_errors(partial(_run_or_skip, config, folder))
+    if outcome.status == INTERRUPTED:
         raise KeyboardInterrupt
-    _JobRecord(overrides, status, message).write(folder)
+    if outcome.error is not None:
+        print(f"sirl: job {folder.name}: {outcome.error}", file=sys.stderr)
+    record._replace(status=outcome.status, error=outcome.error).write(folder)
+    return outcome.objective if is_search(hydra) else None
 
 
-def _run_or_skip(settings: Settings, folder: Path) -> int:
-    """Start a job, go on with it, or skip it if it is finished. Give its exit status."""
+def _catching_errors(step: Callable[[], _Outcome]) -> _Outcome:
+    """The step's outcome. A fault in one job's code must not end the other jobs."""
+    try:
+        return step()
+    except KeyboardInterrupt:
+        return _Outcome(INTERRUPTED)
+    except messages.BAD_INPUT_ERRORS as error:
+        return _Outcome(BAD_INPUT, messages.explain(error))
+    except isolation.ProcessDied as error:
+        return _Outcome(FAILED, str(error))
+    except Exception as error:
+        traceback.print_exc()
+        return _Outcome(FAILED, f"{type(error).__name__}: {error}")
+
+
+def _run_or_skip(config: DictConfig, folder: Path) -> _Outcome:
+    """Start a job, go on with it, or skip it if it is finished."""
+    job.prepare_process()
+    settings = job.resolve(config)
+    comparing.check(settings.get("compare", {}))
     fingerprint = _fingerprint(settings)
     was_started = (folder / CONFIG).exists()
     if was_started:
         _check_same_job(settings, fingerprint, folder)
         if is_finished(folder):
             print(f"job {folder.name} is finished; skipped", file=sys.stderr)
-            return 0
+            return _scored(0, settings, folder)
         # An online run goes on from its checkpoint. Any other run starts again.
         is_online = bool(settings.get("law")) and settings["method"] in ("auto", "online")
         if is_online and (folder / CHECKPOINT).exists():
             settings = {**settings, "resume": str(folder)}
     write_text(folder / _FINGERPRINT_FILE, fingerprint)
-    return job.execute(settings, folder, continuing=was_started)
+
+    execute = partial(_executed, settings, folder, continuing=was_started)
+    if job.runs_beside_other_jobs() and isolation.IS_POSSIBLE:
+        job.load_library()
+        outcome = isolation.in_own_process(partial(_catching_errors, execute))
+    else:
+        outcome = execute()
+    if outcome.error is not None or outcome.status == INTERRUPTED:
+        return outcome
+    return _scored(outcome.status, settings, folder)
+
+
+def _executed(settings: Settings, folder: Path, *, continuing: bool) -> _Outcome:
+    return _Outcome(job.execute(settings, folder, continuing=continuing))
+
+
+def _scored(status: int, settings: Settings, folder: Path) -> _Outcome:
+    """The outcome of a job that came to its verdicts."""
+    hydra = HydraConfig.get()
+    if not is_search(hydra):
+        return _Outcome(status)
+    # The comparison reads the job's record, which must no longer say that it is unfinished.
+    JobRecord(list(hydra.overrides.task), status, number=hydra.job.num).write(folder)
+    return _Outcome(status, objective=comparing.objective_of(folder, settings.get("compare", {})))
 
 
 def _check_same_job(settings: Settings, fingerprint: str, folder: Path) -> None:
@@ -129,7 +179,7 @@ def _comparable(settings: Settings) -> Settings:
     comparable = {}
     for key, value in settings.items():
         is_unset = value is None or value == _NEUTRAL_VALUES.get(key)
-        if is_unset or key in ("resume", "progress"):
+        if is_unset or key in ("resume", "progress", "compare"):
             continue
         comparable[key] = _comparable(value) if isinstance(value, dict) else value
     return comparable
@@ -174,11 +224,10 @@ def _files_at(path: Path) -> list[Path]:
     return sorted(Path(match) for match in glob.glob(str(path)))
 
 
-def summarise(folder: Path) -> int:
-    """Print and store the table of the sweep in this folder, and give the sweep's exit status."""
-    # Shorter paths come first, so that job 10 follows job 9.
-    record_files = sorted(folder.rglob(_RECORD_FILE), key=lambda path: (len(str(path)), path))
-    records = {file.parent: _JobRecord.read(file.parent) for file in record_files}
+def summarise(sweep: Sweep) -> int:
+    """Print and store a sweep's table of runs and its comparison, and give its exit status."""
+    folder = sweep.folder
+    records = jobs_in(folder)
     all_settings = [record.settings for record in records.values()]
 
     rows = []
@@ -186,15 +235,18 @@ def summarise(folder: Path) -> int:
         name = str(job_folder.relative_to(folder))
         varied = _varied_settings(record.settings, all_settings)
         rows += _rows_of_job(job_folder, record, name, varied)
-    print(f"\n{write_table(rows, folder)}\nsweep folder: {folder}")
+    print(f"\n{write_table(rows, folder)}")
+    if any(record.failure is None for record in records.values()):
+        print(f"\n{comparing.write(folder, sweep.options, names_the_best=sweep.is_search)}")
+    print(f"sweep folder: {folder}")
     print(f"compare the runs under HPARAMS: tensorboard --logdir {shlex.quote(str(folder))}")
 
     verdicts = {row.summary.get("verdict") for row in rows}
     if "bad_input" in verdicts:
-        return job.BAD_INPUT
+        return BAD_INPUT
     if verdicts <= {"converged", "suboptimal"}:
         return 0
-    return job.FAILED
+    return FAILED
 
 
 def _varied_settings(
@@ -209,12 +261,11 @@ def _varied_settings(
 
 
 def _rows_of_job(
-    folder: Path, record: _JobRecord, name: str, settings: dict[str, str]
+    folder: Path, record: JobRecord, name: str, settings: dict[str, str]
 ) -> list[TableRow]:
     """A job's row of the table, or a row for each member if the job was itself a batch."""
-    if record.error is not None:
-        verdict = "bad_input" if record.status == job.BAD_INPUT else "error"
-        return [TableRow(name, settings, {"verdict": verdict, "reason": record.error})]
+    if record.failure is not None:
+        return [TableRow(name, settings, {"verdict": record.failure, "reason": record.error})]
 
     is_batch = (folder / TABLE).exists()
     if not is_batch:

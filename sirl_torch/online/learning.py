@@ -1,7 +1,7 @@
 """From an experiment to its results: run it before the callbacks, and judge what it has learned."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -33,14 +33,18 @@ from sirl_torch.reporting.curves import Schedule
 from sirl_torch.reporting.history import MOST_ROWS
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Run
+from sirl_torch.reporting.settings import Settings, settings_of
 
 # A game's stored actor lacks the outputs of the disturbances, so these tensors are smaller in it.
 _CUT_IN_A_GAME = {"weights", "scale"}
+# These arguments of `learn_batch` have an entry for each member.
+_LISTS_OF_A_BATCH = ("rates", "amplitudes", "initial_states")
 
 
 @torch.no_grad()
 def learn_online(
     experiment: Experiment,
+    arguments: Mapping[str, object],
     *,
     optimum: Optimum | None,
     engine: str,
@@ -53,7 +57,8 @@ def learn_online(
 ) -> list[Result]:
     """Run the experiment, and give a result for each member. The arguments are those of `learn`.
 
-    The known `optimum` only serves to report errors.
+    The known `optimum` only serves to report errors, and all of the verb's `arguments` only to
+    record the settings.
     """
     n_members = len(experiment.members)
     if metrics_interval is not None:
@@ -69,6 +74,7 @@ def learn_online(
         optimum=optimum,
         seeds=[member.seed for member in experiment.members],
         schedule=Schedule(experiment.window, experiment.n_windows, metrics_interval),
+        settings=_settings_of_members(experiment, arguments),
         checks=checks,
         criteria=criteria,
         verdict_budget=budget_of("verdict_duration", verdict_duration),
@@ -96,6 +102,21 @@ def learn_online(
         results[0].resume_state = snapshot
     run.finish(results)
     return results
+
+
+def _settings_of_members(experiment: Experiment, arguments: Mapping[str, object]) -> list[Settings]:
+    """For each member, the settings that `learn` would be given to make that run alone."""
+    shared = {name: value for name, value in arguments.items() if name not in _LISTS_OF_A_BATCH}
+    shared_settings = settings_of(shared | {"law": experiment.law})
+    settings = []
+    for member in experiment.members:
+        of_member = {
+            "law.rate": member.rate,
+            "exploration.amplitude": member.amplitude,
+            "initial_state": member.initial_state,
+        }
+        settings.append(shared_settings | settings_of(of_member))
+    return settings
 
 
 def _method(experiment: Experiment) -> str:

@@ -15,6 +15,7 @@ each came:
     outdone         3   The trained networks, if a linear controller did better.
     model           3   The fitted ODE.
     stages          4   The weights and buffers of the user's stages.
+    settings        4   The verb's arguments. It may be missing.
 """
 
 import copy
@@ -48,8 +49,17 @@ from sirl_torch.reporting.result import Method, Result, handed_over
 # A checkpoint's content, or one of its entries.
 Stored = dict[str, Any]
 
-# These fields of a `Result` are objects, and each has an entry of its own in the checkpoint.
-_OBJECT_FIELDS = ("critic", "critics", "actor", "disturbance", "outdone", "model", "region")
+# Each of these fields of a `Result` has an entry of its own in the checkpoint.
+_OWN_ENTRIES = (
+    "critic",
+    "critics",
+    "actor",
+    "disturbance",
+    "outdone",
+    "model",
+    "region",
+    "settings",
+)
 # These fields are too long for the summary.
 _LONG_FIELDS = ("history", "metrics", "curves", "visited", "resume_state", "weight_names")
 
@@ -75,6 +85,7 @@ def save_checkpoint(result: Result, folder: Path) -> None:
         "memory": _packed_memory(controller),
         "stages": [_packed_stage(stage) for stage in controller.user_stages],
         "region": {"bounds": result.region.bounds, "angles": list(result.region.angles)},
+        "settings": result.settings,
         "result": _plain_fields(result),
     }
     write_archive(folder / CHECKPOINT, "checkpoint", content)
@@ -106,7 +117,7 @@ def save_summary(result: Result, folder: Path) -> None:
 def _plain_fields(result: Result) -> Stored:
     """The fields that hold only tensors and plain values, by name."""
     names = [field.name for field in dataclasses.fields(result)]
-    fields = {name: getattr(result, name) for name in names if name not in _OBJECT_FIELDS}
+    fields = {name: getattr(result, name) for name in names if name not in _OWN_ENTRIES}
     # Weights-only loading refuses a subclass of str.
     fields["method"] = str(result.method)
     return fields
@@ -178,6 +189,7 @@ def load(
             outdone=_restored_outdone(stored, critic, actor),
             model=_restored_model(stored, model),
             region=stored_region(stored),
+            settings=stored.get("settings", {}),
             **stored["result"],
         )
     except (KeyError, TypeError, AttributeError) as error:

@@ -68,6 +68,8 @@ class Result:
         policy_error: The largest over the region; likewise `value_error`, and their relative forms.
         plant_seconds: Spent on learning; `verdict_seconds` were simulated besides.
         period: Seconds for which the controller holds its output, or None in continuous time.
+        settings: The arguments that the verb was given, by dotted key such as "law.rate". `compare`
+            groups runs by them. A run that an earlier release stored has none.
         history: Series by name, with one row for each entry of "position", which is the plant time
             or the iteration; likewise `metrics`. Online, those begin at t = 0, and are NaN where
             there is nothing to measure yet.
@@ -113,6 +115,7 @@ class Result:
     window: float | None = None
     period: float | None = None
     seed: int
+    settings: dict[str, Any] = field(default_factory=dict)
     interrupted: bool = False
     notes: list[str] = field(default_factory=list)
     evidence: dict[str, Any] = field(default_factory=dict)

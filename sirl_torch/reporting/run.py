@@ -30,6 +30,7 @@ from sirl_torch.reporting.history import History
 from sirl_torch.reporting.metrics import Metrics
 from sirl_torch.reporting.result import Result, handed_over
 from sirl_torch.reporting.resuming import facts_of
+from sirl_torch.reporting.settings import Settings
 from sirl_torch.sources.source import Source
 
 # The history holds each weight by its name, if there are no more than this.
@@ -59,6 +60,7 @@ class Run:
         method: The route, in words.
         seeds: One for each member.
         schedule: When an online run is measured. None counts progress in iterations.
+        settings: For each member, if the verb has recorded them.
         optimum: A known one, against which errors are reported.
         verdict_budget: The plant time for the verdict's tests.
         checks: The user's further tests of the final controller.
@@ -66,7 +68,6 @@ class Run:
 
     Attributes:
         problem: The user's.
-        online: Whether progress is counted in plant time, and not in iterations.
         has_user_callbacks: Whether any callback is a user's, which may change the plant or the law.
         weight_names: One for each weight. There are none for deep networks, or for many weights.
         history: The series that were reported, such as states and weights.
@@ -86,6 +87,7 @@ class Run:
         method: str,
         seeds: Sequence[int],
         schedule: Schedule | None = None,
+        settings: Sequence[Settings] = (),
         optimum: Optimum | None = None,
         verdict_budget: Budget | None = None,
         checks: Sequence[Check] = (),
@@ -101,6 +103,7 @@ class Run:
         self.seeds = list(seeds)
         self.online = schedule is not None
         self.has_user_callbacks = not all(map(_is_built_in, callbacks))
+        self.settings = list(settings) or [{} for _ in seeds]
         self.verdict_budget = verdict_budget or Budget()
 
         self.began = time.perf_counter()
@@ -396,6 +399,7 @@ class Run:
             period=candidate.period,
             curves=evidence.curves(),
             seed=self.seeds[member],
+            settings=dict(self.settings[member]),
             wall_seconds=time.perf_counter() - self.began,
             region=problem.region,
             state_names=problem.state_names,

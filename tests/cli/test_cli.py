@@ -200,11 +200,11 @@ def test_a_sweep_survives_failures_and_skips_what_is_finished(sirl):
     command = "-m", "experiment=lqr", "exploration.amplitude=-1,0,1", "hydra.sweep.dir=out", *QUICK
     assert sirl(*command).status == 2
     assert [row["verdict"] for row in table("out")] == ["bad_input", "under_excited", "converged"]
-    finished = summary("out/2")
-    Path("out/1/result.json").unlink()
+    finished = summary("out/exploration.amplitude=1")
+    Path("out/exploration.amplitude=0/result.json").unlink()
     assert sirl(*command).err.count("skipped") == 1
-    assert summary("out/1")["verdict"] == "under_excited"
-    assert summary("out/2") == finished
+    assert summary("out/exploration.amplitude=0")["verdict"] == "under_excited"
+    assert summary("out/exploration.amplitude=1") == finished
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
@@ -220,7 +220,7 @@ def test_launchers_run_one_thread_in_each_worker(tmp_path, monkeypatch, launcher
     sweep = "-m", f"launcher={launcher}", "seed=0,1", "hydra.sweep.dir=out", "figures=false"
     python("-m", "sirl_torch", *sweep, "experiment=lqr", *problem, cwd=tmp_path)
     assert [row["verdict"] for row in table(tmp_path / "out")] == ["converged"] * 2
-    assert summary(tmp_path / "out/1")["P"] == [[pytest.approx(1)]]
+    assert summary(tmp_path / "out/seed=1")["P"] == [[pytest.approx(1)]]
 
 
 def test_a_user_file_that_hydra_would_ignore_is_reported(sirl):

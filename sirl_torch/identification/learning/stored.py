@@ -13,6 +13,7 @@ from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.resuming import Facts, facts_of, refuse_another_problem
 from sirl_torch.reporting.run import Run
+from sirl_torch.reporting.settings import Settings
 from sirl_torch.sources.environment import Environment
 from sirl_torch.sources.recording import packed, unpacked
 from sirl_torch.sources.trajectories import Trajectories
@@ -34,6 +35,7 @@ class StepKeeper:
         checks: As for `Run`.
         criteria: Likewise.
         callbacks: Likewise.
+        settings: Likewise.
     """
 
     def __init__(
@@ -43,12 +45,14 @@ class StepKeeper:
         checks: Sequence[Check],
         criteria: Criteria | None,
         callbacks: Sequence[Callback],
+        settings: Settings,
     ) -> None:
         self.source = source
         self.seed = seed
         self.checks = checks
         self.criteria = criteria
         self.callbacks = callbacks
+        self.settings = settings
         self._facts = facts_of(source.problem, source.step)
 
     @contextlib.contextmanager
@@ -69,6 +73,7 @@ class StepKeeper:
             self.callbacks,
             method=method,
             seeds=[self.seed],
+            settings=[self.settings],
             checks=self.checks,
             criteria=self.criteria,
         )

@@ -44,10 +44,10 @@ def write_table(rows: Sequence[TableRow], folder: Path) -> str:
         settings = [row.settings.get(key) for key in setting_columns]
         summary = [row.summary.get(key) for key in _SUMMARY_COLUMNS]
         lines.append([row.name, *settings, *summary])
-    write_text(folder / TABLE, _as_csv(lines))
+    write_text(folder / TABLE, as_csv(lines))
 
     # The last column, the reason, is too long for a terminal.
-    text = _as_aligned_text([line[:-1] for line in lines])
+    text = as_aligned_text([line[:-1] for line in lines])
     write_text((folder / TABLE).with_suffix(".txt"), text + "\n")
     return text
 
@@ -63,7 +63,8 @@ def read_table_settings(folder: Path) -> dict[str, dict[str, str]]:
     return settings_by_run
 
 
-def _as_csv(lines: Sequence[Sequence[object]]) -> str:
+def as_csv(lines: Sequence[Sequence[object]]) -> str:
+    """Rows of cells as CSV, in which None is empty."""
     sheet = io.StringIO()
     writer = csv.writer(sheet, lineterminator="\n")
     for line in lines:
@@ -87,7 +88,8 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def _as_aligned_text(lines: Sequence[Sequence[object]]) -> str:
+def as_aligned_text(lines: Sequence[Sequence[object]]) -> str:
+    """Rows of cells in columns, for a terminal."""
     cells = [[_text_cell(value) for value in line] for line in lines]
     widths = [max(len(cell) for cell in column) for column in zip(*cells, strict=True)]
     aligned = []
