@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
 
+from hydra.conf import HydraConf
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
@@ -19,7 +20,7 @@ _LONGEST_NAME = 100
 _HASH_LENGTH = 8
 
 
-def is_search(hydra: DictConfig) -> bool:
+def is_search(hydra: DictConfig | HydraConf) -> bool:
     """Whether the sweeper chooses jobs by their results, as Optuna's does."""
     return "BasicSweeper" not in hydra.sweeper["_target_"]
 

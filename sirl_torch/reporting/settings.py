@@ -122,7 +122,8 @@ class _Description:
         return None
 
     def _of_array(self, array: Tensor | np.ndarray) -> Setting:
-        if not self.with_arrays or nn.parameter.is_lazy(array):
+        is_lazy = isinstance(array, Tensor) and nn.parameter.is_lazy(array)
+        if is_lazy or not self.with_arrays:
             return "array"
         shape = f"array of shape {tuple(array.shape)}"
         try:
@@ -147,7 +148,7 @@ def _name_of(value: object) -> str:
     if isinstance(value, Problem):
         return value.name
     if inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value):
-        return getattr(value, "__name__", type(value).__name__)
+        return str(getattr(value, "__name__", "function"))
     return type(value).__name__
 
 
@@ -172,7 +173,7 @@ def _parts_of_function(function: Any) -> dict[str, object]:
     """Its code, its defaults and the variables that it encloses, which tell lambdas apart."""
     code = function.__code__
     constants = [constant for constant in code.co_consts if isinstance(constant, int | float | str)]
-    parts = {"code": short_hash((code.co_code, code.co_names, constants))}
+    parts: dict[str, object] = {"code": short_hash((code.co_code, code.co_names, constants))}
 
     defaults = function.__defaults__ or ()
     names = code.co_varnames[code.co_argcount - len(defaults) : code.co_argcount]

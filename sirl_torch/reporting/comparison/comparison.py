@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Without a known optimum, the curves are the residuals of online runs and of fits.
-_RESIDUALS = ("residual/rms", "fit/training_residual")
+_RESIDUALS = ("diagnosis/residual", "fit/training_residual")
 # The policy's error is held against this by default. It is 1 % of an input of size 1.
 _USUAL_THRESHOLD = 0.01
 

@@ -192,7 +192,7 @@ def _runs_of_job(folder: Path, record: JobRecord) -> Iterator[ComparedRun]:
 def _stored_run(folder: Path) -> ComparedRun:
     stored = read_archive(folder / CHECKPOINT, "checkpoint")
     # A large sweep would not fit in memory with every run's whole history.
-    fields = {**stored["result"], "visited": None, "resume_state": None}
+    fields: dict[str, Any] = {**stored["result"], "visited": None, "resume_state": None}
     history = fields["history"]
     fields["history"] = {name: history[name] for name in ("position", "states") if name in history}
 
