@@ -11,6 +11,7 @@ from sirl_torch._api.prepare import prepare
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.budget import budget_of
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.inference import outside_inference_mode
 from sirl_torch.algorithms.algorithm import Solution
 from sirl_torch.algorithms.candidate import SolutionTest, integral_action
 from sirl_torch.algorithms.wording import describe_method
@@ -33,6 +34,7 @@ from sirl_torch.sources.trajectories import Trajectories
 _METHOD = "assess: the networks are judged as they were given"
 
 
+@outside_inference_mode()
 @torch.no_grad()
 def assess(
     problem: Problem,

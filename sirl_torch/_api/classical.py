@@ -9,6 +9,7 @@ from sirl_torch._api.prepare import prepare
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.budget import budget_of
 from sirl_torch._base.checks import count
+from sirl_torch._base.inference import outside_inference_mode
 from sirl_torch.baselines.running import describe, first_weights, iterate_and_judge, make_method
 from sirl_torch.checks.check import Check
 from sirl_torch.checks.criteria import Criteria
@@ -23,6 +24,7 @@ from sirl_torch.reporting.settings import settings_of
 from sirl_torch.sources.signals import RandomSteps, as_exploration
 
 
+@outside_inference_mode()
 @torch.no_grad()
 def policy_iteration(
     problem: Problem,

@@ -3,16 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from sirl_torch._api.prepare import prepare
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.checks import as_tensor, shaped
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.modules import with_dtype_and_device
 from sirl_torch.core import closed_loop
 from sirl_torch.core.channels import InputRule
-from sirl_torch.core.exploration import Exploration, as_function_of_time
+from sirl_torch.core.cost import Cost
+from sirl_torch.core.exploration import Exploration, Realisation
+from sirl_torch.core.plant import Plant
 from sirl_torch.core.weights import ActorCritic
+from sirl_torch.problems.actor_critic import ProblemActorCritic
+from sirl_torch.problems.games.networks import Copies, members
 from sirl_torch.problems.networks import as_given
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
@@ -26,7 +31,8 @@ class ClosedLoop(closed_loop.ClosedLoop):
         E = V(x(t)) - V(x(t - T)) + integral of [S + mu'R mu + 2 mu'R e]
 
     It is the core's `ClosedLoop`, with the problem's set point, limits and kind of cost. It holds
-    the networks themselves, so their gradients and any change of their weights count.
+    the networks themselves, so their gradients and any change of their weights count. You may
+    assign another `critic`, `actor`, `exploration`, `plant` or `cost`.
 
     Args:
         problem: With a plant.
@@ -45,6 +51,8 @@ class ClosedLoop(closed_loop.ClosedLoop):
         True
     """
 
+    task: ProblemTask
+
     def __init__(
         self,
         problem: Problem,
@@ -54,19 +62,44 @@ class ClosedLoop(closed_loop.ClosedLoop):
         *,
         regressor: bool = False,
     ) -> None:
-        check_supported(Request.of(problem, None, Verb.LEARN))
-        task = prepare(problem).task
-        if task.stages_have_memory:
-            raise InputError(
-                "problem.stages", "one has memory, which an ODE cannot hold; use learn or unroll"
-            )
-        networks = task.actor_critic(
-            as_given(critic, "critic", problem), as_given(actor, "actor", problem)
-        )
-        super().__init__(networks, _function_of_time(exploration, task), regressor=regressor)
-        self.critic = critic
-        self.actor = actor
-        self._set_point = problem.set_point
+        networks = _actor_critic(_task_of(problem), critic, actor)
+        super().__init__(networks, exploration, regressor=regressor)
+        self._hold("critic", critic)
+        self._hold("actor", actor)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """What is assigned is checked and put to use as the constructor's arguments are."""
+        if name == "critic":
+            self._replace_networks(_actor_critic(self.task, value, self.actor))
+            self._hold(name, value)
+        elif name == "actor":
+            self._replace_networks(_actor_critic(self.task, self.critic, value))
+            self._hold(name, value)
+        elif name == "exploration":
+            self._hold(name, _function_of_time(value, self.task))
+        elif name in ("plant", "cost") and value is not getattr(self, name):
+            task = _task_of(_with_part(self.task.problem, name, value))
+            self._replace_networks(_actor_critic(task, self.critic, self.actor))
+        elif name in ("networks", "model"):
+            self._replace_networks(value)
+            self._hold("critic", _as_argument(value.critic))
+            self._hold("actor", _as_argument(value.actor))
+        else:
+            super().__setattr__(name, value)
+
+    def _replace_networks(self, networks: ActorCritic) -> None:
+        if not isinstance(networks, ProblemActorCritic):
+            raise InputError("networks", "give another loop's, or assign critic and actor")
+        super().__setattr__("networks", networks)
+
+    def _hold(self, name: str, value: Any) -> None:
+        """Keep a module or a function. By itself, torch lets no function replace a module."""
+        self._modules.pop(name, None)
+        super().__setattr__(name, value)
+
+    @property
+    def _set_point(self) -> Tensor:
+        return self.task.problem.set_point
 
     @property
     def model(self) -> ActorCritic:
@@ -89,10 +122,48 @@ class ClosedLoop(closed_loop.ClosedLoop):
         return super().states(y) + self._set_point
 
 
+def _task_of(problem: Problem) -> ProblemTask:
+    check_supported(Request.of(problem, None, Verb.LEARN))
+    task = prepare(problem).task
+    if task.stages_have_memory:
+        raise InputError(
+            "problem.stages", "one has memory, which an ODE cannot hold; use learn or unroll"
+        )
+    return task
+
+
+def _actor_critic(task: ProblemTask, critic: Any, actor: Any) -> ActorCritic:
+    problem = task.problem
+    return task.actor_critic(as_given(critic, "critic", problem), as_given(actor, "actor", problem))
+
+
+def _as_argument(network: nn.Module) -> nn.Module | list[nn.Module]:
+    """A network as the constructor takes it: for several players, that is a list."""
+    return members(network) if isinstance(network, Copies) else network
+
+
+def _with_part(problem: Problem, name: str, part: Any) -> Problem:
+    """The problem with another "plant" or "cost", if nothing else in it was derived from those."""
+    if problem.kinds or not problem.is_centred or problem.advantage is not None:
+        raise InputError(
+            name,
+            "cannot be replaced in a game, or with a set point, a trim, state limits or your own "
+            "advantage, since those depend on it; make a new Problem and a new ClosedLoop",
+        )
+    if not isinstance(part, Plant if name == "plant" else Cost):
+        raise InputError(name, f"got {type(part).__name__}; give a {name.capitalize()}")
+    changed = problem.changed(**{name: with_dtype_and_device(part, problem.dtype_and_device)})
+    # The constructor tries the parts, and finds whether the plant still rests without an input.
+    tried = Problem(changed.plant, changed.cost, problem.region, input_limits=problem.input_limits)
+    if not tried.is_centred:
+        raise InputError(name, "needs a trim input; make a new Problem and a new ClosedLoop")
+    return changed.changed(affine=tried.affine)
+
+
 def _function_of_time(exploration: Any, task: ProblemTask) -> Callable[[Tensor], Any] | None:
     if isinstance(exploration, Exploration):
         scales = probe(task)
-        return as_function_of_time(exploration.signal(1, scales.amplitude, scales.online_window, 0))
+        return Realisation(exploration, scales.amplitude, scales.online_window, seed=0)
     if exploration is not None and not callable(exploration):
         raise InputError(
             "exploration", f"got {exploration!r}; give an Exploration or a function of time"

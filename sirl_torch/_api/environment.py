@@ -9,6 +9,7 @@ from torch import nn
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.checks import count, positive_or_none
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.inference import outside_inference_mode
 from sirl_torch.algorithms.algorithm import Algorithm, FitOptions
 from sirl_torch.algorithms.auto import learns_by_episodes
 from sirl_torch.checks.check import Check
@@ -34,6 +35,7 @@ from sirl_torch.sources.environment import (
 from sirl_torch.sources.random_inputs import half_range, input_span
 
 
+@outside_inference_mode()
 @torch.no_grad()
 def learn_environment(
     environment: Any,

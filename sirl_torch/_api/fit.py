@@ -10,6 +10,7 @@ from sirl_torch._api.fitting import Fitting
 from sirl_torch._api.prepare import prepare
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.budget import budget_of
+from sirl_torch._base.inference import outside_inference_mode
 from sirl_torch.algorithms.algorithm import Algorithm, FitOptions
 from sirl_torch.algorithms.auto import named_algorithm
 from sirl_torch.algorithms.optimizers.optimizers import Optimizer
@@ -26,6 +27,7 @@ from sirl_torch.sources.signals import RandomSteps, as_exploration
 from sirl_torch.sources.trajectories import Trajectories
 
 
+@outside_inference_mode()
 @torch.no_grad()
 def fit(
     problem: Problem,

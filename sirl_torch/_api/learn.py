@@ -8,6 +8,7 @@ from sirl_torch._api.prepare import prepare
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.checks import count
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.inference import outside_inference_mode
 from sirl_torch.checks.check import Check
 from sirl_torch.checks.criteria import Criteria
 from sirl_torch.core.exploration import Sinusoids
@@ -33,6 +34,7 @@ from sirl_torch.reporting.resuming import Facts, limits_as_fact, refuse_another_
 from sirl_torch.sources.signals import as_exploration
 
 
+@outside_inference_mode()
 def learn(
     problem: Problem,
     *,
@@ -125,6 +127,7 @@ def learn(
     return result
 
 
+@outside_inference_mode()
 def learn_batch(
     problem: Problem,
     *,

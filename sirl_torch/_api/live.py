@@ -13,6 +13,7 @@ from sirl_torch._api.prepare import prepare
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.inference import outside_inference_mode
 from sirl_torch._base.progress import uninterrupted
 from sirl_torch._base.writing import PathLike
 from sirl_torch.algorithms.algorithm import FitOptions
@@ -68,6 +69,7 @@ class LiveLearner:
         (1,)
     """
 
+    @outside_inference_mode()
     def __init__(
         self,
         problem: Problem,
@@ -221,6 +223,7 @@ class LiveLearner:
         """Whether a learner with a `model` has had its `steps`."""
         return self._episodes is not None and self._episodes.done
 
+    @outside_inference_mode()
     def result(self) -> Result:
         """With a `model`: the best controller so far, with the verdict of its trials."""
         if self._episodes is None:
@@ -232,6 +235,7 @@ class LiveLearner:
         """Store the weights, what the law and the stages remember, and with a `model` each step."""
         self._loop.save(path)
 
+    @outside_inference_mode()
     def restore(self, path: PathLike) -> None:
         """Go on from `save`, in a learner that was built the same way, for the same problem.
 

@@ -12,6 +12,7 @@ from sirl_torch._api.prepare import Prepared, prepare
 from sirl_torch._api.request import Request, Verb, check_supported
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.layers import update_spectral_norms
 from sirl_torch._base.modules import evaluating
 from sirl_torch._base.randomness import stream
 from sirl_torch.core.windows import Windows
@@ -114,6 +115,7 @@ class BellmanLoss:
         if discount is None:
             discount = self.task.discount
         networks = self._actor_critic(critic, actor)
+        update_spectral_norms(networks, only_in_training=True)
         with evaluating(networks):
             if self.task.kind.advantage_is_measured:
                 windows = self._with_measured_advantage(networks, windows, discount)

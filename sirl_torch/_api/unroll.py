@@ -5,6 +5,7 @@ from typing import Any
 from sirl_torch._api.learn import make_experiment
 from sirl_torch._base.checks import count
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.inference import outside_inference_mode
 from sirl_torch.core.gradient import Gradient
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law
@@ -16,6 +17,7 @@ from sirl_torch.online.unrolling import Unrolled, unroll_experiment
 from sirl_torch.problems.problem import Problem
 
 
+@outside_inference_mode()
 def unroll(
     problem: Problem,
     *,

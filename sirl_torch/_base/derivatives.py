@@ -9,7 +9,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from sirl_torch._base.inference import outside_inference_mode
 
+
+@outside_inference_mode()
 def gain_at_origin(actor: Callable[[Tensor], Tensor], origin: Tensor) -> Tensor:
     """K, (m, n), such that mu(x) is -K x near the `origin`, (n,)."""
     with torch.enable_grad():
@@ -19,6 +22,7 @@ def gain_at_origin(actor: Callable[[Tensor], Tensor], origin: Tensor) -> Tensor:
         return -jacobian
 
 
+@outside_inference_mode()
 def curvature_at_origin(critic: Callable[[Tensor], Tensor], origin: Tensor) -> Tensor:
     """P, (n, n), such that V(x) is x'Px near the `origin`, (n,)."""
     with torch.enable_grad():

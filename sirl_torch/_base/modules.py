@@ -3,7 +3,6 @@
 A `reference` is a tensor that stands for its dtype and device. Its values are not used.
 """
 
-import copy
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,10 +10,10 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
 from sirl_torch._base.checks import as_tensor
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.layers import call_with, copy_of
 
 SomeModule = TypeVar("SomeModule", bound=nn.Module)
 
@@ -26,14 +25,23 @@ def evaluating(module: nn.Module) -> Iterator[None]:
     Dropout and batch statistics would make V differ between the two ends of a window.
     """
     parts_in_training = [part for part in module.modules() if part.training]
-    # This runs at every call of a network, and nn.Module's own __setattr__ is slow.
     for part in parts_in_training:
-        object.__setattr__(part, "training", False)
+        _set_training(part, False)
     try:
         yield
     finally:
         for part in parts_in_training:
-            object.__setattr__(part, "training", True)
+            _set_training(part, True)
+
+
+def _set_training(part: nn.Module, training: bool) -> None:
+    attributes = part.__dict__
+    if "training" in attributes:
+        # This runs at every call of a network, and nn.Module's own __setattr__ is slow.
+        attributes["training"] = training
+    else:
+        # A scripted module keeps its mode outside Python.
+        part.training = training
 
 
 def dtype_and_device_of(module: nn.Module | None) -> Tensor:
@@ -41,7 +49,8 @@ def dtype_and_device_of(module: nn.Module | None) -> Tensor:
     if module is not None:
         for tensor in itertools.chain(module.parameters(), module.buffers()):
             if tensor.is_floating_point():
-                return tensor.new_empty(0)
+                # A lazy layer's tensor has a dtype and a device, but none of the methods.
+                return torch.empty(0, dtype=tensor.dtype, device=tensor.device)
     return torch.empty(0, dtype=torch.float64)
 
 
@@ -67,7 +76,7 @@ def with_dtype_and_device(module: SomeModule, reference: Tensor) -> SomeModule:
     """The module itself if it has the reference's dtype and device, or else a copy that has."""
     tensors = itertools.chain(module.parameters(), module.buffers())
     if any(_needs_conversion(tensor, reference) for tensor in tensors):
-        return copy.deepcopy(module).to(reference)
+        return copy_of(module).to(reference)
     return module
 
 
@@ -82,7 +91,7 @@ class Converted(nn.Module):
         with evaluating(self.module):
             converted = converted_tensors(self.module, x)
             if converted:
-                return functional_call(self.module, converted, (x,))
+                return call_with(self.module, converted, x)
             return self.module(x)
 
 

@@ -96,19 +96,40 @@ def deferred_interrupt() -> Iterator[threading.Event]:
     A second Ctrl-C interrupts as usual.
     """
     pressed = threading.Event()
-    # Only the main thread may set a handler, and one that the user has set is left in place.
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield pressed
-        return
 
     def on_first_interrupt(signal_number: int, frame: FrameType | None) -> None:
         pressed.set()
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    signal.signal(signal.SIGINT, on_first_interrupt)
-    try:
+    with _handling_interrupts(on_first_interrupt):
         yield pressed
+
+
+@contextmanager
+def immediate_interrupt() -> Iterator[None]:
+    """Let the first Ctrl-C raise `KeyboardInterrupt`, also inside a `deferred_interrupt`.
+
+    This is for the trial runs of a search. One that ended early would pass for one that failed.
+    """
+
+    def on_interrupt(signal_number: int, frame: FrameType | None) -> None:
+        raise KeyboardInterrupt
+
+    with _handling_interrupts(on_interrupt):
+        yield
+
+
+@contextmanager
+def _handling_interrupts(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    """Send Ctrl-C to the handler, unless the user or an enclosing block has set one."""
+    # Only the main thread may set a handler.
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, handler)
+    try:
+        yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

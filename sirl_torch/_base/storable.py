@@ -14,3 +14,11 @@ class Storable(nn.Module):
     """
 
     arguments: dict[str, Any]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A checkpoint must rebuild the child that is assigned, and not the one that it replaced.
+        replaced = self.__dict__.get("_modules", {}).get(name)
+        super().__setattr__(name, value)
+        for key, argument in self.__dict__.get("arguments", {}).items():
+            if replaced is not None and argument is replaced:
+                self.arguments[key] = value

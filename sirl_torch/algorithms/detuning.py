@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sirl_torch._base.errors import TrialFailed
+from sirl_torch._base.progress import immediate_interrupt
 from sirl_torch.checks.stability import check_stability
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.result import Result
@@ -26,6 +27,7 @@ class _Score(NamedTuple):
     cost: float
 
 
+@immediate_interrupt()
 def detuned(task: ProblemTask, fit: Callable[[ProblemTask], Result]) -> tuple[ProblemTask, str]:
     """The task whose solution costs least under the limits, by the true cost; and a note."""
     best_factor = 1.0

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.progress import immediate_interrupt
 from sirl_torch.identification.linear.windows import measured_model
 from sirl_torch.problems.games.attenuation import least_level
 from sirl_torch.problems.task import ProblemTask
@@ -28,6 +29,7 @@ _NEAR_SET_POINT = 1e-4
 _SHARE_FOR_A_TRY = 0.25
 
 
+@immediate_interrupt()
 def at_least_level(
     task: ProblemTask, succeeds: Callable[[ProblemTask], bool]
 ) -> tuple[ProblemTask, str]:

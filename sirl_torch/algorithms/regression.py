@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import huber_loss
 
+from sirl_torch._base.layers import update_spectral_norms
 from sirl_torch.algorithms.optimizers.soap import Soap
 from sirl_torch.nn.deep import MLPActor, MLPCritic
 from sirl_torch.nn.joined import JoinedActor, JoinedCritic
@@ -101,6 +102,7 @@ class Regression:
         batches = torch.randint(len(targets.states), (steps, self.batch), generator=self.generator)
         for rows in batches:
             self._optimizer.step(self._loss(targets.select(rows)), learning_rate)
+            update_spectral_norms(self._networks)
 
     def _loss(self, targets: Targets) -> Tensor:
         """The Huber losses of the critic's and the actor's relative errors, added."""

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.func import jacrev, vmap
 
 from sirl_torch._base.algebra import rms, tiny
+from sirl_torch._base.jacobians import jacobians_by_row
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.algorithms.growth_schedule import FIRST_RADIUS
 from sirl_torch.algorithms.optimizers.gauss_newton import Damping, descend
@@ -116,8 +116,10 @@ class _Imitation:
 
     def linearise(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         # Each state is a batch of one, so that its Jacobian is taken by itself.
-        jacobian_at_each = vmap(jacrev(self._outputs), in_dims=(None, 0))
-        jacobian = jacobian_at_each(weights, self.examples.states[:, None])[:, 0]
+        batches = self.examples.states[:, None]
+        (jacobian,), _ = jacobians_by_row(
+            lambda parts, row: self._outputs(*parts, *row)[0], [weights], [batches], is_scalar=False
+        )
         errors, factors = self._errors_and_factors(weights)
         return errors.flatten(), (jacobian * factors[..., None]).flatten(0, 1)
 

@@ -1,7 +1,7 @@
 """The controller: the list of stages from a measurement to the input that reaches the plant."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from torch.nn.functional import pad
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.modules import AcceptsArrays
 from sirl_torch._base.randomness import stream, uniform
+from sirl_torch.control import loading
 from sirl_torch.control.linear.memory import LinearMemory
 from sirl_torch.control.safety_filter import SafetyFilter
-from sirl_torch.control.stage import ZERO, Pipeline, Signals, Stage
+from sirl_torch.control.stage import ZERO, Pipeline, Signals, Stage, distinct_names
 from sirl_torch.control.stage_check import checked_stages
 from sirl_torch.control.stages import (
     BumplessTransfer,
@@ -25,7 +26,7 @@ from sirl_torch.control.stages import (
     clipped,
     input_stages,
 )
-from sirl_torch.control.tracking_stages import InputSharing, LinearFilter, ReferenceMotion
+from sirl_torch.control.tracking_stages import tracking_stages
 from sirl_torch.core.region import wrapped
 
 # Firmware and stored programs rely on this order of the built-in states in the exported memory.
@@ -35,6 +36,8 @@ _FIRST_STATES = ("linear_filter", "reference_motion", "last_input", "transfer", 
 _PERIOD_ATTRIBUTE = "_sirl_period"
 # A controller answers for these attributes of its actor.
 _OF_THE_ACTOR = ("weights", "basis", "coefficients", "formula")
+# The built-in stages are made from these attributes, and are made again if one is assigned.
+_SETTINGS_OF_STAGES = ("trim", "limits", "rate_limits", "angles", "maps", "estimates")
 
 
 class Controller(AcceptsArrays):
@@ -104,49 +107,46 @@ class Controller(AcceptsArrays):
         stages: Sequence[Stage] = (),
     ) -> None:
         super().__init__()
-        self.register_buffer("set_point", set_point)
-        self.register_buffer("trim", trim)
-        self.register_buffer("limits", limits)
-        self.register_buffer("rate_limits", rate_limits)
+        # These are copies, so that `load_state_dict` cannot change the problem that they are from.
+        self.register_buffer("set_point", set_point.clone())
+        self.register_buffer("trim", trim.clone())
+        self.register_buffer("limits", None if limits is None else limits.clone())
+        self.register_buffer("rate_limits", None if rate_limits is None else rate_limits.clone())
         self.angles = tuple(angles)
         self.maps = memory
         self.estimates = estimates
         self.period = period
-        self.user_stages = checked_stages(stages, len(set_point), len(trim), set_point, period)
+        self._list_stages(network, self._checked(stages), safety_filter)
+        self.register_state_dict_post_hook(loading.note_settings)
+        self.register_load_state_dict_pre_hook(loading.refuse_other_settings)
+        self.register_load_state_dict_post_hook(loading.read_maps_back)
 
-        n_inputs = len(trim)
-        centred_limits = None if limits is None else limits - trim[:, None]
+    def _checked(self, stages: Sequence[Stage]) -> tuple[Stage, ...]:
+        set_point = self.set_point
+        return checked_stages(stages, len(set_point), len(self.trim), set_point, self.period)
+
+    def _list_stages(
+        self, network: Any, user_stages: Sequence[Stage], safety_filter: SafetyFilter | None
+    ) -> None:
+        n_inputs = len(self.trim)
+        centred_limits = None if self.limits is None else self.limits - self.trim[:, None]
         # An estimated state has no angles, and a plain measurement is wrapped already.
-        shifts_measurement = self.maps is not None and not estimates
+        shifts_measurement = self.maps is not None and not self.estimates
         listed: dict[str, Stage] = {
             "last_input": LastInput(n_inputs),
             "take_over": TakeOverFlag(),
-            **self._tracking_stages(centred_limits),
-            "actor": Feedback(network, angles if shifts_measurement else ()),
+            **tracking_stages(self.maps, self.set_point, self.angles, centred_limits),
+            "actor": Feedback(network, self.angles if shifts_measurement else ()),
             "transfer": BumplessTransfer(n_inputs),
-            **input_stages(self.user_stages, centred_limits, safety_filter),
+            **input_stages(user_stages, centred_limits, safety_filter),
         }
-        if rate_limits is not None:
-            listed["rate_limits"] = RateLimits(rate_limits)
-        of_user = {key: stage for key, stage in listed.items() if stage in self.user_stages}
-        self.stages = Pipeline(listed, memory_order=[*_FIRST_STATES, *of_user, "take_over"])
-        self._state_names = _distinct_names(of_user)
+        if self.rate_limits is not None:
+            listed["rate_limits"] = RateLimits(self.rate_limits)
+        self._user_keys = [key for key, stage in listed.items() if stage in user_stages]
+        self.stages = Pipeline(listed, memory_order=[*_FIRST_STATES, *self._user_keys, "take_over"])
         self._place_of_last_input = self.stages.place_of("last_input")
         # The count of bad readings is the memory's last entry, and belongs to no stage.
         self.memory_size = self.stages.memory_size + 1
-
-    def _tracking_stages(self, limits: Tensor | None) -> dict[str, Stage]:
-        maps = self.maps
-        if maps is None:
-            return {}
-        stages: dict[str, Stage] = {"linear_filter": LinearFilter(maps, self.set_point)}
-        if maps.motion is not None:
-            stages["reference_motion"] = ReferenceMotion(maps.motion, self.set_point, self.angles)
-        if maps.spare is None or maps.onset is None:
-            return stages
-        if limits is not None and len(limits) > 1:
-            stages["input_sharing"] = InputSharing(maps.spare, maps.onset, limits)
-        return stages
 
     # Running it.
 
@@ -227,7 +227,8 @@ class Controller(AcceptsArrays):
         memory = self._as_vectors("memory", memory, self.memory_size)
         of_stages, bad_readings = memory.split([self.memory_size - 1, 1], -1)
         by_key = self.stages.states(of_stages)
-        by_name = {self._state_names.get(key, key): state for key, state in by_key.items()}
+        names = distinct_names(dict(zip(self._user_keys, self.user_stages, strict=True)))
+        by_name = {names.get(key, key): state for key, state in by_key.items()}
         return {**by_name, "bad_readings": bad_readings}
 
     def _step_arguments(self, y: Any, reference: Any, memory: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -285,6 +286,10 @@ class Controller(AcceptsArrays):
         return stage if isinstance(stage, SafetyFilter) else None
 
     @property
+    def user_stages(self) -> tuple[Stage, ...]:
+        return tuple(self.stages.by_key[key] for key in self._user_keys)
+
+    @property
     def has_memory(self) -> bool:
         """Whether it needs its memory even while its readings are good."""
         if self.maps is not None or self.rate_limits is not None:
@@ -307,8 +312,16 @@ class Controller(AcceptsArrays):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "network":
             self.stages.by_key["actor"].network = value
+        elif name in _OF_THE_ACTOR:
+            setattr(self.network, name, value)
+        elif name == "safety_filter":
+            self._list_stages(self.network, self.user_stages, value)
+        elif name == "user_stages":
+            self._list_stages(self.network, self._checked(value), self.safety_filter)
         else:
             super().__setattr__(name, value)
+            if name in _SETTINGS_OF_STAGES and "stages" in self._modules:
+                self._list_stages(self.network, self.user_stages, self.safety_filter)
 
     # Other forms of it.
 
@@ -370,19 +383,6 @@ class Controller(AcceptsArrays):
         unit = uniform(stream(0, "turns"), 16, len(self.set_point))
         x = unit.to(self.set_point) * math.tau
         return torch.allclose(self.network(x), self.feedback(x))
-
-
-def _distinct_names(stages: Mapping[str, Stage]) -> dict[str, str]:
-    """Each stage's name by its key. A name that is taken gets "_2" added, or else "_3"."""
-    names: dict[str, str] = {}
-    for key, stage in stages.items():
-        name = stage.name
-        number = 1
-        while name in names.values():
-            number += 1
-            name = f"{stage.name}_{number}"
-        names[key] = name
-    return names
 
 
 def _advice_on(key: str) -> str:

@@ -1,6 +1,5 @@
 """The object that runs a controller one sample at a time, and keeps its memory."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from sirl_torch._base.checks import vector
 from sirl_torch._base.errors import InputError, choice
+from sirl_torch._base.layers import copy_of
 from sirl_torch.control.controller import Controller
 
 
@@ -19,7 +19,7 @@ class RunningController:
     """
 
     def __init__(self, controller: Controller) -> None:
-        self._controller = copy.deepcopy(controller).eval()
+        self._controller = copy_of(controller).eval()
         self.period = controller.period
         self.reset()
 

@@ -32,7 +32,7 @@ class SafetyFilter(Constraint):
     def __init__(self, **parts: Tensor) -> None:
         super().__init__()
         for name in ("faces", "drift", "effect", "gain", "limits", "rate"):
-            self.register_buffer(name, parts[name].contiguous())
+            self.register_buffer(name, parts[name].contiguous().clone())
 
     def project(self, u: Tensor, x: Tensor) -> Tensor:
         n_controls = len(self.gain)

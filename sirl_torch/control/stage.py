@@ -1,10 +1,12 @@
 """What a stage of a controller is, and how a list of them runs."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from sirl_torch._base.errors import InputError
 
 # This has no axes, so it takes on the shape, dtype and device of whatever it meets.
 ZERO = torch.zeros((), dtype=torch.float64)
@@ -158,11 +160,27 @@ class Pipeline(nn.Module):
         self.by_key = dict(stages)
         for key, stage in stages.items():
             self.add_module(key, stage)
-        self._memoryless = [stage for stage in stages.values() if not stage.has_memory]
+        self._memoryless = [key for key, stage in stages.items() if not stage.has_memory]
         self.state_sizes = {
             key: stages[key].state_size for key in memory_order or stages if key in stages
         }
         self.memory_size = sum(self.state_sizes.values())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("by_key", ()):
+            self._check_replacement(name, value)
+            self.by_key[name] = value
+        super().__setattr__(name, value)
+
+    def _check_replacement(self, key: str, stage: object) -> None:
+        """A stage may be replaced by one that leaves the memory's layout as it is."""
+        old = self.by_key[key]
+        if not isinstance(stage, Stage):
+            raise InputError(key, "give a Stage; the actor's network is controller.network")
+        if stage.state_size != old.state_size or stage.has_memory != old.has_memory:
+            raise InputError(
+                key, "the new stage has another memory than the old; assign controller.user_stages"
+            )
 
     def states(self, memory: Tensor) -> dict[str, Tensor]:
         """The memory, (..., memory_size), as each stage's state by its key."""
@@ -179,8 +197,8 @@ class Pipeline(nn.Module):
     def forward(self, signals: Signals) -> Signals:
         """Run the stages that have no memory, and pass the others by."""
         no_state = signals.x[..., :0]
-        for stage in self._memoryless:
-            signals, _ = stage(signals, no_state)
+        for key in self._memoryless:
+            signals, _ = self.by_key[key](signals, no_state)
         return signals
 
     def step(self, signals: Signals, memory: Tensor) -> tuple[Signals, Tensor]:
@@ -195,3 +213,16 @@ class Pipeline(nn.Module):
     def resume(self, signals: Signals) -> Tensor:
         """The memory with which to take over a plant that rests at x under u."""
         return torch.cat([self.by_key[key].resume(signals) for key in self.state_sizes], -1)
+
+
+def distinct_names(stages: Mapping[str, Stage]) -> dict[str, str]:
+    """Each stage's name by its key. A name that is taken gets "_2" added, or else "_3"."""
+    names: dict[str, str] = {}
+    for key, stage in stages.items():
+        name = stage.name
+        number = 1
+        while name in names.values():
+            number += 1
+            name = f"{stage.name}_{number}"
+        names[key] = name
+    return names

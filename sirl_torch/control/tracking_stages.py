@@ -173,6 +173,22 @@ class InputSharing(Stage):
         return terms
 
 
+def tracking_stages(
+    maps: LinearMemory | None, set_point: Tensor, angles: Sequence[int], limits: Tensor | None
+) -> dict[str, Stage]:
+    """The stages that these maps call for, by key. The `limits` are in deviations."""
+    if maps is None:
+        return {}
+    stages: dict[str, Stage] = {"linear_filter": LinearFilter(maps, set_point)}
+    if maps.motion is not None:
+        stages["reference_motion"] = ReferenceMotion(maps.motion, set_point, angles)
+    if maps.spare is None or maps.onset is None:
+        return stages
+    if limits is not None and len(limits) > 1:
+        stages["input_sharing"] = InputSharing(maps.spare, maps.onset, limits)
+    return stages
+
+
 def _steady_change(change: Tensor, last_change: Tensor) -> Tensor:
     """The lesser of two successive changes that agree in sign. So a step counts as no motion."""
     upward = change.minimum(last_change).clamp_min(0)

@@ -61,7 +61,7 @@ class Exploration:
 
         def scaled_signal(starts: Tensor, offsets: Tensor) -> Tensor:
             e = unit_signal(starts, offsets).to(automatic) * amplitude.to(automatic)
-            if self.stop is None or float(starts[-1] + offsets.max()) < self.stop:
+            if self.stop is None or float(starts[-1].detach() + offsets.max()) < self.stop:
                 return e
             is_on = starts[:, None] + offsets < self.stop
             return e * is_on.to(e)[..., None, None]
@@ -194,7 +194,26 @@ def as_function_of_time(signal: Signal) -> Callable[[Tensor], Tensor]:
     no_offset = torch.zeros(1, dtype=torch.float64)
 
     def at(t: Tensor) -> Tensor:
-        start = t.detach().cpu().double().reshape(1)
+        start = t.cpu().double().reshape(1)
         return signal(start, no_offset)[0, 0, 0]
 
     return at
+
+
+class Realisation:
+    """An exploration for one plant as a function of time, which can be pickled and copied.
+
+    The arguments are those of `Exploration.signal`. A copy draws the same signal from them again.
+    """
+
+    def __init__(
+        self, exploration: Exploration, automatic: Tensor, window: float, seed: int
+    ) -> None:
+        self._arguments = (copy.copy(exploration), automatic, window, seed)
+        self._function = as_function_of_time(exploration.signal(1, automatic, window, seed))
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self._function(t)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), self._arguments

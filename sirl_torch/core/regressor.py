@@ -7,12 +7,13 @@ that as its definition, delta exists for any networks, and `Residual` computes i
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch.func import grad, jacrev, vmap
 
+from sirl_torch._base.jacobians import jacobians_by_row
 from sirl_torch.core.windows import Windows
 
 if TYPE_CHECKING:
@@ -52,20 +53,19 @@ class Residual:
         if weights.ndim > 1:
             return self._linearise_batch(weights, discount, offset)
 
-        def error_of_window(parts: list[Tensor], window: list[Tensor]) -> tuple[Tensor, Tensor]:
-            # torch.func differentiates the first result, and hands the second through.
-            error = self._error(parts, Windows(*window), discount)
-            return error, error
+        def error_of_window(parts: Sequence[Tensor], window: Sequence[Tensor]) -> Tensor:
+            return self._error(list(parts), Windows(*window), discount)
 
-        derivative = grad if self.networks.n_critics == 1 else jacrev
-        for_each_window = vmap(derivative(error_of_window, has_aux=True), in_dims=(None, 0))
+        is_scalar = self.networks.n_critics == 1
         # The gradient is taken in each part of W, since the way back through one flat vector
         # would copy that vector once for every part.
         parts = self.networks.parts(weights)
         errors = []
         regressors = []
         for group in self.windows.split(self._windows_at_once()):
-            gradients, error = for_each_window(parts, group.parts)
+            gradients, error = jacobians_by_row(
+                error_of_window, parts, group.parts, is_scalar=is_scalar
+            )
             columns = [gradient.reshape(error.numel(), -1) for gradient in gradients]
             errors.append(error)
             regressors.append(torch.cat(columns, 1))

@@ -1,14 +1,22 @@
 """Critic and actor as functions of one vector of weights: the paper's W = [w_c, col(w_a)]."""
 
-import copy
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, vmap
+from torch.func import vmap
 
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.layers import (
+    PlainReLUs,
+    call_with,
+    copy_of,
+    has_spectral_norm,
+    singular_vectors,
+    update_spectral_norms,
+)
 from sirl_torch.core.bases import Basis
 from sirl_torch.core.networks import Actor, Critic
 from sirl_torch.core.regressor import Residual
@@ -56,7 +64,16 @@ class ActorCritic(nn.Module):
         self.equation = task.equation
         self.critic = critic
         self.actor = actor
+        self.lay_out_weights()
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        replaces_network = name in ("critic", "actor") and hasattr(self, name)
+        super().__setattr__(name, value)
+        if replaces_network:
+            self.lay_out_weights()
+
+    def lay_out_weights(self) -> None:
+        """Find the networks' parameters. Call it again after replacing a layer of either."""
         # W is cut into parts, one for each parameter. These record each part's shape, and which
         # part belongs under which parameter name in each network.
         self._shapes: list[torch.Size] = []
@@ -64,7 +81,11 @@ class ActorCritic(nn.Module):
         numbers_by_identity: dict[int, int] = {}
         self.sizes = [self._enter(role, numbers_by_identity) for role in ("critic", "actor")]
         self.n_weights = sum(self.sizes)
-        self.linear = is_linear_in_weights(critic, Critic) and is_linear_in_weights(actor, Actor)
+        critic_is_linear = is_linear_in_weights(self.critic, Critic)
+        self.linear = critic_is_linear and is_linear_in_weights(self.actor, Actor)
+        self._has_spectral_norm = has_spectral_norm(self)
+        # The first call of each network shows whether it needs them.
+        self._needs_plain_relus = {"critic": True, "actor": True}
 
     def _enter(self, role: str, numbers_by_identity: dict[int, int]) -> int:
         """Give each parameter of one network its part of W, and count the new weights."""
@@ -113,17 +134,28 @@ class ActorCritic(nn.Module):
 
     def networks(self, weights: Tensor) -> tuple[nn.Module, nn.Module]:
         """Copies of critic and actor that hold these weights."""
-        critic, actor = copy.deepcopy((self.critic, self.actor))
+        critic, actor = copy_of(nn.ModuleList([self.critic, self.actor]))
         for role, network in (("critic", critic), ("actor", actor)):
+            parameters = dict(network.named_parameters(remove_duplicate=False))
             for name, value in self.parameters_of(role, weights.detach()).items():
-                network.get_parameter(name).data.copy_(value)
+                parameters[name].data.copy_(value)
+            update_spectral_norms(network)
         return critic, actor
 
     # The networks at given weights.
 
     def call(self, role: str, parts: list[Tensor], x: Tensor, **options: bool) -> Tensor:
         """The "critic" or the "actor" at the states x, with these parts as its parameters."""
-        return functional_call(getattr(self, role), self.named(role, parts), (x,), options)
+        network = getattr(self, role)
+        tensors = self.named(role, parts)
+        if self._has_spectral_norm:
+            tensors |= singular_vectors(network, tensors)
+        if not self._needs_plain_relus[role]:
+            return call_with(network, tensors, x, **options)
+        with PlainReLUs() as mode:
+            output = call_with(network, tensors, x, **options)
+        self._needs_plain_relus[role] = mode.has_met_one
+        return output
 
     def functions(self, parts: list[Tensor] | None = None) -> tuple[StateFunction, StateFunction]:
         """Critic and actor as the equation calls them: with these parts, or else as they are."""

@@ -4,13 +4,13 @@ The paper's tuning law is for networks that are linear in their weights. A train
 linear in its last layer. So what comes before that layer can serve as the basis phi.
 """
 
-import copy
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.layers import copy_of
 from sirl_torch.control.framed import bare
 from sirl_torch.core.bases import Basis, Polynomial
 from sirl_torch.core.networks import Actor, Critic, OverBasis
@@ -40,8 +40,8 @@ def learned_networks(
         >>> pair = sirl.learned_networks(*sirl.make_networks(problem, "mlp"), problem.region)
     """
     x = region.points()
-    critic = copy.deepcopy(bare(critic)).to(x).eval()
-    actor = copy.deepcopy(bare(actor)).to(x).eval()
+    critic = copy_of(bare(critic)).to(x).eval()
+    actor = copy_of(bare(actor)).to(x).eval()
 
     critic_basis = whiten(_critic_features(critic, x), region, cutoff=cutoff)
     actor_basis = whiten(_last_layer(actor, x).features, region, cutoff=cutoff)
@@ -82,7 +82,7 @@ def _critic_features(critic: nn.Module, x: Tensor) -> Basis:
     is_sum_of_squares = n_outputs > 1 or isinstance(critic, MLPCritic | PositiveCritic)
     if not is_sum_of_squares:
         return features
-    outputs = Projected(copy.deepcopy(features), matrix)
+    outputs = Projected(copy_of(features), matrix)
     products = Composed(Polynomial(n_outputs, 2, min_degree=2), outputs)
     return Concatenated([products, features])
 

@@ -10,6 +10,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from sirl_torch._base.layers import PlainReLUs
+
 # A fit takes these widths in turn. They suit the usual first weights, with which a unit's
 # input is of size 1.
 SMOOTHING_WIDTHS = (0.5, 0.2, 0.07, 0.02, 0.0)
@@ -55,7 +57,7 @@ class SmoothedReLU(TorchFunctionMode):
 
 def uses_relu(networks: Iterable[nn.Module], x: Tensor) -> bool:
     """Whether any of the networks calls a ReLU when it is run on the states x."""
-    with SmoothedReLU(1.0) as mode:
+    with SmoothedReLU(1.0) as mode, PlainReLUs():
         for network in networks:
             network(x)
     return mode.has_met_a_relu

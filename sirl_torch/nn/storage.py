@@ -8,8 +8,11 @@ value, a tensor, a list of descriptions, or one of these dicts:
     {"foreign": a name}                                                  a user's module or function
 """
 
+import copy
 import importlib
-from typing import Any
+import warnings
+from collections import OrderedDict
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -64,14 +67,60 @@ class NeedsOwnCode(InputError):
 
 def all_tensors(module: nn.Module) -> dict[str, Tensor]:
     """A module's weights and buffers by name, also those that a state dict leaves out."""
-    return {**dict(module.named_buffers()), **module.state_dict()}
+    tensors = {
+        name: value for name, value in module.state_dict().items() if not _is_extra_state(name)
+    }
+    return {**dict(module.named_buffers()), **tensors}
+
+
+def extra_states(module: nn.Module) -> dict[str, Any]:
+    """What its layers give in `get_extra_state`, by its name in the state dict."""
+    return {name: value for name, value in module.state_dict().items() if _is_extra_state(name)}
+
+
+def storable_state(module: nn.Module) -> dict[str, Any]:
+    """A copy of the state dict, less any extra state that could only be read by running code."""
+    state = {}
+    for name, value in module.state_dict().items():
+        if isinstance(value, Tensor):
+            state[name] = value.detach().cpu().clone()
+        elif _is_plain(value):
+            state[name] = copy.deepcopy(value)
+        else:
+            warnings.warn(
+                f"the extra state {name} is not stored, as it holds more than tensors and plain "
+                "values; a module that loads this run keeps its own",
+                stacklevel=2,
+            )
+    return state
+
+
+def load_state(module: nn.Module, state: dict[str, Any]) -> None:
+    """Load what `storable_state` gave. The module keeps an extra state that was left out."""
+    module.load_state_dict(extra_states(module) | state)
+
+
+def _is_extra_state(name: str) -> bool:
+    return name.rpartition(".")[2] == "_extra_state"
+
+
+def _is_plain(value: object) -> bool:
+    """Whether an archive gives the value back as it is."""
+    if type(value) in (dict, OrderedDict):
+        return _is_plain(list(cast(dict, value).items()))
+    if type(value) in (list, tuple):
+        return all(_is_plain(item) for item in cast(list, value))
+    return value is None or isinstance(value, Tensor) or type(value) in (bool, int, float, str)
 
 
 def pack(module: nn.Module) -> dict[str, Any]:
     """A module as its description, its state dict, and the buffers that are not in that."""
-    tensors = {name: tensor.detach().cpu().clone() for name, tensor in all_tensors(module).items()}
-    state = {name: tensors[name] for name in module.state_dict()}
-    other_buffers = {name: tensor for name, tensor in tensors.items() if name not in state}
+    state = storable_state(module)
+    other_buffers = {
+        name: buffer.detach().cpu().clone()
+        for name, buffer in module.named_buffers()
+        if name not in state
+    }
     return {"description": _describe(module), "state": state, "buffers": other_buffers}
 
 
@@ -90,7 +139,7 @@ def unpack(packed: dict[str, Any], role: str, users_module: nn.Module | None = N
         module = _wrapped_as_stored(users_module, description)
 
     try:
-        module.to(torch.float64).load_state_dict(packed["state"])
+        load_state(module.to(torch.float64), packed["state"])
         for name, buffer in packed.get("buffers", {}).items():
             module.get_buffer(name).copy_(buffer)
     except (RuntimeError, AttributeError) as error:

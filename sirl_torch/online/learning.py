@@ -20,7 +20,7 @@ from sirl_torch.checks.excitation import Excitation, of_online_run
 from sirl_torch.checks.gathering import on_plant
 from sirl_torch.core.gradient import Gradient
 from sirl_torch.core.laws import Law
-from sirl_torch.nn.storage import all_tensors
+from sirl_torch.nn.storage import all_tensors, extra_states
 from sirl_torch.online.experiment import Experiment
 from sirl_torch.online.run import OnlineRun, Snapshot
 from sirl_torch.problems.actor_critic import ProblemActorCritic
@@ -233,3 +233,5 @@ def _copy_tensors(source: nn.Module, target: nn.Module, may_differ: set[str]) ->
         raise InputError("resume", f"the stored modules differ in {min(differing)}; give the same")
     for name in matching:
         present[name].copy_(stored[name])
+    if stored_extras := extra_states(source):
+        target.load_state_dict(copy.deepcopy(stored_extras), strict=False)

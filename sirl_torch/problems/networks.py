@@ -4,7 +4,8 @@ A run that learns works on copies, from `networks_to_learn`. A loss or a closed 
 networks themselves, from `as_given`, so that the user's own optimiser can train them.
 """
 
-import copy
+import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -12,11 +13,13 @@ from torch import Tensor, nn
 
 from sirl_torch._base.derivatives import curvature_at_origin
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.layers import copy_of, has_lazy_layers
 from sirl_torch._base.modules import (
     Converted,
     FunctionModule,
     checked_call,
     converted_tensors,
+    dtype_and_device_of,
     evaluating,
 )
 from sirl_torch.control.framed import bare
@@ -63,9 +66,12 @@ def checked_copies(
     """
     originals = nn.ModuleList(bare(network) for network in _as_pair(networks, problem, seed))
     if linked:
+        _initialise_lazy_layers(originals, problem, seed)
         copies = _linked_copy(originals, problem.dtype_and_device)
     else:
-        copies = copy.deepcopy(originals).to(problem.dtype_and_device)
+        copies = copy_of(originals)
+        _initialise_lazy_layers(copies, problem, seed)
+        copies.to(problem.dtype_and_device)
     critic, actor = copies.eval()
     return _checked(critic, "critic", problem), _checked(actor, "actor", problem)
 
@@ -84,13 +90,12 @@ def _as_pair(networks: Networks, problem: Problem, seed: int) -> Pair:
 
 def _linked_copy(modules: nn.ModuleList, dtype_and_device: Tensor) -> nn.ModuleList:
     """A copy whose tensors are differentiable conversions of the original ones."""
-    # `deepcopy` takes what it finds in its memo for a copy that it has already made.
-    memo = {
+    conversions = {
         id(tensor): tensor.to(dtype_and_device)
         for tensor in (*modules.parameters(), *modules.buffers())
         if tensor.is_floating_point()
     }
-    linked = copy.deepcopy(modules, memo)
+    linked = copy_of(modules, conversions)
     for module in linked.modules():
         if isinstance(module, Basis):
             module.in_unroll = True
@@ -116,6 +121,7 @@ def as_given(networks: Any, role: str, problem: Problem) -> nn.Module:
 def _as_module(network: StateFunction, role: str, problem: Problem) -> nn.Module:
     """One network as a module. A plain function, such as a known optimum, is not checked."""
     module = network if isinstance(network, nn.Module) else FunctionModule(network)
+    _initialise_lazy_layers([module], problem)
     module = _in_dtype_of(problem, bare(module))
     if isinstance(module, FunctionModule):
         return module
@@ -130,6 +136,30 @@ def _in_dtype_of(problem: Problem, network: nn.Module) -> nn.Module:
 
 
 # These check a network.
+
+
+@torch.no_grad()
+def _initialise_lazy_layers(
+    networks: Iterable[nn.Module], problem: Problem, seed: int | None = None
+) -> None:
+    """Make the first call, in which such layers draw their weights. A `seed` fixes those."""
+    lazy_networks = [network for network in networks if has_lazy_layers(network)]
+    if not lazy_networks:
+        return
+    states = problem.centred_region.points(16)
+    with torch.random.fork_rng(devices=[], enabled=seed is not None):
+        if seed is not None:
+            torch.default_generator.manual_seed(seed)
+        for network in lazy_networks:
+            # The checks that follow explain any failure.
+            with evaluating(network), contextlib.suppress(Exception):
+                network(states.to(dtype_and_device_of(network)))
+    if any(has_lazy_layers(network) for network in lazy_networks):
+        raise InputError(
+            "networks",
+            f"a lazy layer has no weights after a call on (batch, {problem.n_states}); make that "
+            "call work, or remove a layer that is not used",
+        )
 
 
 @torch.no_grad()

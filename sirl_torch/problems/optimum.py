@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -21,6 +22,7 @@ from torch import Tensor
 from sirl_torch._base.algebra import as_array
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.formula import Program
+from sirl_torch._base.inference import outside_inference_mode
 from sirl_torch.control.linear.riccati import LQWeights
 from sirl_torch.core.cost import QuadraticCost
 from sirl_torch.core.plant import LinearPlant
@@ -77,7 +79,16 @@ def riccati_optimum(problem: Problem) -> Optimum | None:
     if solution is None:
         return None
     P, K = solution
-    return Optimum(value=lambda x: (x @ P.to(x) * x).sum(-1), policy=lambda x: -x @ K.T.to(x))
+    # Unlike a lambda, a partial can be pickled.
+    return Optimum(value=partial(_quadratic_value, P), policy=partial(_linear_policy, K))
+
+
+def _quadratic_value(P: Tensor, x: Tensor) -> Tensor:
+    return (x @ P.to(x) * x).sum(-1)
+
+
+def _linear_policy(K: Tensor, x: Tensor) -> Tensor:
+    return -x @ K.T.to(x)
 
 
 def stated_optimum(problem: Problem, formulas: object) -> Optimum | None:
@@ -93,13 +104,18 @@ def stated_optimum(problem: Problem, formulas: object) -> Optimum | None:
         value_formulas = [value_formulas]
     values = Program("optimum.value", value_formulas, problem.n_states)
     policy = Program("optimum.policy", formulas["policy"], problem.n_states)
-    optimum = Optimum(lambda x: values(x).sum(-1), policy)
+    optimum = Optimum(partial(_sum_of_values, values), policy)
     if problem.plant is None or problem.dtype_and_device.is_meta:
         # There is nothing to test it on.
         return optimum
     return optimum if _is_optimal(problem.for_learners(), values, policy) else None
 
 
+def _sum_of_values(values: Program, x: Tensor) -> Tensor:
+    return values(x).sum(-1)
+
+
+@outside_inference_mode()
 def _is_optimal(problem: Problem, values: Program, policy: Program) -> bool:
     """Whether the formulas fit the problem, and solve the HJB equation of each player."""
     has_every_input = len(policy.outputs) == problem.n_inputs

@@ -18,7 +18,6 @@ each came:
     settings        4   The verb's arguments. It may be missing.
 """
 
-import copy
 import dataclasses
 import json
 import math
@@ -34,6 +33,7 @@ from sirl_torch._base.archives import FORMAT_VERSION, read_archive, write_archiv
 from sirl_torch._base.derivatives import curvature_at_origin
 from sirl_torch._base.errors import InputError
 from sirl_torch._base.folders import CHECKPOINT, SUMMARY
+from sirl_torch._base.layers import copy_of
 from sirl_torch._base.writing import PathLike, write_text
 from sirl_torch.control.controller import Controller
 from sirl_torch.control.framed import bare
@@ -211,7 +211,7 @@ def _restored_network(packed: Stored, role: str, users_network: nn.Module | None
     """A packed network. If it needs the user's code, a copy of their network takes its tensors."""
     if users_network is None:
         return unpack(packed, role)
-    return unpack(packed, role, copy.deepcopy(bare(users_network)))
+    return unpack(packed, role, copy_of(bare(users_network)))
 
 
 def _restored_critics(stored: Stored, users_critic: nn.Module | None) -> list[nn.Module]:
@@ -241,7 +241,7 @@ def _split_by_outputs(
     if users_actor is None or stored.get("memory"):
         return users_actor, None
     any_state = stored["region"]["bounds"][None, :, 0]
-    actor = copy.deepcopy(bare(users_actor)).to(any_state)
+    actor = copy_of(bare(users_actor)).to(any_state)
     n_outputs = actor(any_state).shape[-1]
     n_controls = len(stored["result"]["input_names"])
     if n_outputs <= n_controls:
@@ -285,7 +285,7 @@ def _restored_stages(stored: Stored, users_stages: Sequence[Stage] | None) -> li
     packed_stages = stored.get("stages", [])
     _check_same_stages(packed_stages, [] if users_stages is None else users_stages)
     return [
-        cast(Stage, unpack(packed, "stages", copy.deepcopy(stage)))
+        cast(Stage, unpack(packed, "stages", copy_of(stage)))
         for packed, stage in zip(packed_stages, users_stages or [], strict=True)
     ]
 

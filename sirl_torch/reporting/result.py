@@ -1,13 +1,14 @@
 """What the verbs return: a learned controller, its verdict, and the record of the run."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from sirl_torch._base.derivatives import curvature_at_origin, gain_at_origin
+from sirl_torch._base.inference import outside_inference_mode
 from sirl_torch.checks.judgement import SUCCESSES
 from sirl_torch.control.controller import Controller
 from sirl_torch.control.framed import Framed, bare
@@ -25,7 +26,10 @@ _MOST_PRINTED_TERMS = 30
 
 
 class Method(str):
-    """A method in words: "name: how; which model". It equals its name too, for programs to test."""
+    """A method in words: "name: how; which model".
+
+    For programs to test, the one plain string that it equals is its name, and it has that hash.
+    """
 
     @property
     def name(self) -> str:
@@ -33,13 +37,33 @@ class Method(str):
         return re.split("[:;]", self)[0]
 
     def __eq__(self, other: object) -> bool:
-        return other in (str(self), self.name)
+        if isinstance(other, Method):
+            return str(self) == str(other)
+        return self.name == other
 
     def __ne__(self, other: object) -> bool:
         return not self == other
 
     def __hash__(self) -> int:
         return hash(self.name)
+
+
+class _ActorField:
+    """The field `Result.actor`, which follows any change to `Result.controller`.
+
+    A bare actor gets its controller on first use. That may then load a state dict with a set point.
+    """
+
+    def __get__(self, result: "Result | None", owner: type) -> Any:
+        if result is None:
+            # This tells `dataclass` that the field has no default.
+            return MISSING
+        around_actor = result._around_actor
+        return vars(result)["actor"] if around_actor is None else around_actor.simplest()
+
+    def __set__(self, result: "Result", actor: nn.Module) -> None:
+        vars(result)["actor"] = actor
+        result._around_actor = None
 
 
 @dataclass(repr=False, kw_only=True)
@@ -61,8 +85,8 @@ class Result:
         verdict: converged, suboptimal, under_excited, not_stabilizing or diverged.
         reason: What the verdict rests on; `advice` and `notes` say more.
         evidence: The numbers behind it, by name.
-        method: The route that produced the controller, and whether it used a model. It also
-            compares equal to the name with which it begins.
+        method: The route that produced the controller, and whether it used a model. It compares
+            equal to the name with which it begins; `str(method)` is the whole text.
         algorithm: One line that says which algorithm a fit took, and why. It is empty where there
             was no choice, as in an online run, and in a run that was stored before format 4.
         policy_error: The largest over the region; likewise `value_error`, and their relative forms.
@@ -87,7 +111,7 @@ class Result:
 
     # What was learned.
     critic: nn.Module
-    actor: nn.Module
+    actor: nn.Module = cast(nn.Module, _ActorField())  # noqa: RUF009
     critics: list[nn.Module] = field(default_factory=list)
     disturbance: nn.Module | None = None
     outdone: tuple[nn.Module, nn.Module] | None = None
@@ -136,6 +160,7 @@ class Result:
     resume_state: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        self._around_actor: Controller | None = None
         if not self.critics:
             self.critics = [self.critic]
         self.method = Method(self.method)
@@ -165,10 +190,15 @@ class Result:
         return self.outdone or self.networks
 
     @property
+    @outside_inference_mode()
     def controller(self) -> Controller:
         """`actor` with every stage of the pipeline, also where those change nothing."""
         any_state = torch.zeros_like(self.region.low)
-        return Controller.around(self.actor, any_state, len(self.input_names), self.period)
+        policy = self.actor if self._around_actor is None else self._around_actor
+        controller = Controller.around(policy, any_state, len(self.input_names), self.period)
+        if not isinstance(policy, Controller):
+            self._around_actor = controller
+        return controller
 
     def make_controller(self) -> RunningController:
         """A fresh controller with `reset()` and `step(y, reference=None)`, on NumPy vectors."""

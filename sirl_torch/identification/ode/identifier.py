@@ -5,7 +5,6 @@ ensemble of 1 + `folds` models. The first member is fitted to all steps. Each ot
 to all but one fold, so that their spread shows the uncertainty.
 """
 
-import copy
 from abc import ABC, abstractmethod
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 
 from sirl_torch._base.checks import count, positive
 from sirl_torch._base.errors import InputError, choice
+from sirl_torch._base.layers import copy_of
 from sirl_torch._base.modules import checked_call
 from sirl_torch.identification.ode.collocation import Steps
 from sirl_torch.identification.ode.fitting import AtRest, SparseRegression, member_masks
@@ -106,7 +106,7 @@ class Identifier(ABC):
 
         # Without a copy, a `fit` that trains one module again and again would give equal members.
         centre = _centre(task)
-        module = copy.deepcopy(module).to(centre).eval()
+        module = copy_of(module).to(centre).eval()
         x, u = data.before, data.inputs
         checked_call("model", f"the module from {name}", module, x.shape, x, u)
         return module if isinstance(module, AtRest) else AtRest(module, centre)
@@ -261,7 +261,7 @@ class ModuleFit(Identifier):
     def fit(self, data: Steps, task: ProblemTask) -> nn.Module:
         """A copy of the module, held at rest at the set point and fitted to the steps."""
         centre = _centre(task)
-        model = AtRest(copy.deepcopy(self.module).to(centre).eval(), centre)
+        model = AtRest(copy_of(self.module).to(centre).eval(), centre)
         all_steps = torch.ones_like(data.seconds)
         for _ in range(self.passes):
             fit_parameters(model, data, all_steps, self.iterations, self.negligible_error)
@@ -277,7 +277,7 @@ class ModuleFit(Identifier):
         members: list[nn.Module] = [first]
         _, *fold_masks = member_masks(data, self.folds)
         for mask in fold_masks:
-            member = copy.deepcopy(first)
+            member = copy_of(first)
             fit_parameters(member, data, mask, self.iterations, self.negligible_error)
             members.append(member)
         return members
@@ -307,7 +307,7 @@ def identifier_of(model: Identifier | nn.Module | str | None, problem: Problem) 
 
 def _check_module(module: nn.Module, problem: Problem) -> None:
     """Raise `InputError` unless the module gives a finite dx/dt over the region."""
-    module = copy.deepcopy(module).to(problem.dtype_and_device).eval()
+    module = copy_of(module).to(problem.dtype_and_device).eval()
     x = problem.region.points(_TRIAL_STATES)
     u = problem.trim.expand(len(x), -1)
     checked_call("model", "its forward(x, u)", module, x.shape, x, u)

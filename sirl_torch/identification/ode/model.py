@@ -1,6 +1,5 @@
 """A fitted ODE: a plant that stands in for one that cannot be restarted often enough."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from torchdiffeq import odeint
 
 from sirl_torch._base.algebra import rms, tiny
 from sirl_torch._base.errors import InputError
+from sirl_torch._base.layers import copy_of
 from sirl_torch._base.storable import Storable
 from sirl_torch.core.plant import Plant
 from sirl_torch.identification.ode.collocation import Steps
@@ -167,7 +167,7 @@ class FittedODE(Plant, Storable):
                 f"got {type(module).__name__}; give a module that is built like the fitted one",
             )
         centre = torch.zeros(n_states + n_inputs, dtype=torch.float64)
-        members = [copy.deepcopy(AtRest(module, centre)) for _ in range(1 + Identifier.folds)]
+        members = [copy_of(AtRest(module, centre)) for _ in range(1 + Identifier.folds)]
         return cls(n_states, n_inputs, members)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
@@ -176,7 +176,7 @@ class FittedODE(Plant, Storable):
         while f"{prefix}members.{n_stored}.centre" in state:
             n_stored += 1
         if self.members and n_stored not in (0, len(self.members)):
-            self._set_members([copy.deepcopy(self.members[0]) for _ in range(n_stored)])
+            self._set_members([copy_of(self.members[0]) for _ in range(n_stored)])
         super()._load_from_state_dict(state, prefix, *others)
 
 

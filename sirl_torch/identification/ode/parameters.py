@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from sirl_torch._base.algebra import rms
+from sirl_torch._base.layers import update_spectral_norms
 from sirl_torch._base.randomness import stream, uniform
 from sirl_torch.identification.ode.collocation import Steps, Whitening
 
@@ -37,11 +38,13 @@ def fit_parameters(
     ]
 
     def errors() -> Tensor:
+        update_spectral_norms(model)
         residuals_by_state = steps.residuals(model).split(1, -1)
         pairs = zip(whitenings, residuals_by_state, strict=True)
         return torch.cat([mask * whiten(residuals) for whiten, residuals in pairs])
 
     _minimise(errors, parameters, iterations)
+    update_spectral_norms(model)
 
 
 def _minimise(errors: Callable[[], Tensor], parameters: Sequence[Tensor], iterations: int) -> None:

@@ -1,7 +1,6 @@
 """A learned controller as a file for deployment, which is tried before it is kept."""
 
 import contextlib
-import copy
 import logging
 import math
 import re
@@ -15,6 +14,8 @@ from torch import Tensor, nn
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.checks import flag
 from sirl_torch._base.errors import InputError, MissingExtraError, choice, require
+from sirl_torch._base.inference import outside_inference_mode
+from sirl_torch._base.layers import copy_of
 from sirl_torch._base.randomness import stream
 from sirl_torch._base.writing import PathLike, atomic
 from sirl_torch.control.controller import Controller
@@ -40,6 +41,7 @@ _HARMLESS_ROUNDING = 1e-3
 _LEAST_MOVE = 1e-9
 
 
+@outside_inference_mode()
 def export(
     result: Result,
     path: PathLike,
@@ -87,8 +89,8 @@ def export(
 
     # The file is written from `controller`, and compared with `exact`, which is in float64.
     precision = _precision(result, target.suffix, dtype)
-    exact = copy.deepcopy(result.controller).cpu().double().eval().requires_grad_(False)
-    controller = copy.deepcopy(exact).to(precision)
+    exact = copy_of(result.controller).cpu().double().eval().requires_grad_(False)
+    controller = copy_of(exact).to(precision)
     with_memory = flag("memory", memory) or controller.has_memory
     memory_size = controller.memory_size if with_memory else None
 

@@ -77,8 +77,12 @@ class PlayersActorCritic(ProblemActorCritic):
     def __init__(self, task: ProblemTask, critic: nn.Module, actor: nn.Module) -> None:
         super().__init__(task, critic, actor)
         self.n_critics = task.n_players
-        critics_are_linear = all(is_linear_in_weights(each, Critic) for each in members(critic))
-        heads_are_linear = all(is_linear_in_weights(each, Actor) for each in members(actor))
+
+    def lay_out_weights(self) -> None:
+        super().lay_out_weights()
+        critics = members(self.critic)
+        critics_are_linear = all(is_linear_in_weights(each, Critic) for each in critics)
+        heads_are_linear = all(is_linear_in_weights(each, Actor) for each in members(self.actor))
         self.linear = critics_are_linear and heads_are_linear
 
     def functions(self, parts: list[Tensor] | None = None) -> tuple[StateFunction, StateFunction]:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 from typing import TYPE_CHECKING
 
 from torch import nn
 
+from sirl_torch._base.layers import copy_of
 from sirl_torch.core.equation import Advantage
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games.equation import PlayersActorCritic, PlayersAdvantage
@@ -48,6 +48,6 @@ class NashGame(Kind):
         if isinstance(critic, Critics):
             return PlayersActorCritic(task, critic, actor)
         # Each pair is copied as one, so that what critic and actor share stays shared.
-        pairs = [copy.deepcopy((critic, actor)) for _ in range(task.n_players)]
+        pairs = [copy_of(nn.ModuleList([critic, actor])) for _ in range(task.n_players)]
         critics, heads = zip(*pairs, strict=True)
         return PlayersActorCritic(task, Critics(critics), Heads(heads))

@@ -1,12 +1,12 @@
 """The networks of a game: one critic for each player, and an actor with further outputs."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from sirl_torch._base.layers import copy_of
 from sirl_torch._base.modules import AcceptsArrays
 from sirl_torch._base.storable import Storable
 from sirl_torch.core.networks import Actor
@@ -67,7 +67,7 @@ def selected(actor: nn.Module, outputs: Sequence[int]) -> nn.Module:
 
     A built-in actor stays of its class, so that it still prints its formulas.
     """
-    actor = copy.deepcopy(actor)
+    actor = copy_of(actor)
     outputs = list(outputs)
     if type(actor) is MLPActor:
         actor.scale = actor.scale[outputs]
