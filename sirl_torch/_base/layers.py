@@ -33,7 +33,7 @@ def copy_of(module: SomeModule, replacements: Mapping[int, Tensor] | None = None
                 memo[id(value)] = value.detach().clone()
     for buffer in module.buffers():
         if is_lazy(buffer):
-            memo[id(buffer)] = UninitializedBuffer(device=buffer.device, dtype=buffer.dtype)
+            memo[id(buffer)] = UninitializedBuffer().to(buffer.device, buffer.dtype)
     copied = copy.deepcopy(module, memo)
 
     for layer, copied_layer in zip(module.modules(), copied.modules(), strict=True):
@@ -123,8 +123,11 @@ def _normed_weights(module: nn.Module) -> Iterator[_NormedWeight]:
         # The older `torch.nn.utils.spectral_norm` is a hook.
         for hook in layer._forward_pre_hooks.values():
             if isinstance(hook, SpectralNorm):
-                names = [f"{prefix}{hook.name}_{end}" for end in ("orig", "u", "v")]
-                yield _NormedWeight(*names, hook.reshape_weight_to_matrix, layer.training)
+                name = prefix + hook.name
+                as_matrix = hook.reshape_weight_to_matrix
+                yield _NormedWeight(
+                    f"{name}_orig", f"{name}_u", f"{name}_v", as_matrix, layer.training
+                )
 
 
 def _of_parametrizations(prefix: str, steps: ParametrizationList) -> Iterator[_NormedWeight]:
