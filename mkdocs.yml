@@ -32,6 +32,7 @@ nav:
       - tutorials/tensorboard.md
       - tutorials/log-to-c.md
       - tutorials/swing-up.md
+      - tutorials/tracking.md
   - Explanation:
       - method.md
       - networks.md

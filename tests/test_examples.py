@@ -17,6 +17,12 @@ def test_an_example_meets_the_bounds_that_it_asserts(name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["tracking", "reactor"])
+def test_a_reference_is_tracked_as_the_example_asserts(name, tmp_path):
+    python(EXAMPLES / f"{name}.py", cwd=tmp_path)
+
+
+@pytest.mark.slow
 def test_the_python_example():
     assert "converged: " in python(EXAMPLES / "python_only.py")
 

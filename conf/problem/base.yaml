@@ -22,6 +22,7 @@ discount: 0.0
 set_point: null     # null is 0; a log that does not reach 0 needs one
 trim: null          # the input that holds the set point; null is found by trials, or from a log
 track: false        # true adds integral action and a reference
+exogenous: null     # states that move by themselves, such as a reference, counted from 0; they need a discount
 advantage: null     # an Advantage of your own, by _target_
 stages: null        # a list of Stages of your own, each by _target_
 state_names: null

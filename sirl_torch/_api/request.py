@@ -119,6 +119,7 @@ class Request:
                 Feature.STAGES_WITH_MEMORY: any(stage.has_memory for stage in problem.stages),
                 Feature.LEAST_ATTENUATION: problem.attenuation == "auto",
                 Feature.TRACKING: problem.track,
+                Feature.EXOGENOUS: len(problem.exogenous) > 0,
             }
         )
 

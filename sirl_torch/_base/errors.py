@@ -8,6 +8,13 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
+# A formula or a plant that uses one of these names depends on time, which no problem may.
+TIME_NAMES = ("t", "time")
+HOW_TO_AVOID_TIME = (
+    "generate the signal by further states, and list them in problem.exogenous; sin(t) is the "
+    "first of two with dw1/dt = w2 and dw2/dt = -w1"
+)
+
 
 class InputError(ValueError):
     """Bad input. `key` names the argument, config key or file; `detail` gives cause and fix.

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sirl_torch._base.errors import InputError, suggest
+from sirl_torch._base.errors import HOW_TO_AVOID_TIME, TIME_NAMES, InputError, suggest
 
 _FUNCTIONS = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh"),
@@ -146,6 +146,8 @@ class _Parser:
         raise SyntaxError
 
     def _variable(self, name: str) -> int:
+        if name in TIME_NAMES:
+            raise InputError(self.key, f"depends on time, through {name!r}; {HOW_TO_AVOID_TIME}")
         if name not in self.variables:
             fix = suggest(name, self.variables)
             raise InputError(self.key, f"unknown state or input {name!r}; {fix}")

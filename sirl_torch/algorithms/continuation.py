@@ -103,7 +103,12 @@ class Continuation:
         self.pausing = pausing
         self.networks = of_problem(residual.networks)
         self.kind = self.networks.task.kind
-        self.sign_test = _SignTest(self.networks, residual.windows.states[:, 0])
+        states = residual.windows.states[:, 0]
+        self.sign_test = _SignTest(self.networks, states)
+        self.sign_test_at_rest = None
+        if self.networks.task.exogenous:
+            at_rest = torch.where(self.networks.task.is_exogenous, 0.0, states)
+            self.sign_test_at_rest = _SignTest(self.networks, at_rest)
         self.projection = None if instruments is None else orthonormal(instruments).T
 
     def from_scratch(self, weights: Tensor) -> Iterator[Iterate]:
@@ -228,7 +233,7 @@ class Continuation:
             if not self.kind.has_one_objective and change < previous_change:
                 # A game's steps are not policy iteration, so a critic may dip on the way to a root.
                 allowed_dip = max(allowed_dip, _DIP_OVER_ERROR * change)
-            if self.sign_test.negativity(weights) > allowed_dip:
+            if self._is_negative(weights, allowed_dip):
                 yield start
                 return None
 
@@ -242,6 +247,16 @@ class Continuation:
                 step_share /= 2
             yield start
         return Iterate(weights, discount, float(rms(unexplained)))
+
+    def _is_negative(self, weights: Tensor, allowed_dip: float) -> bool:
+        """Whether the critic dips by more than that share of its largest value."""
+        dip = self.sign_test.negativity(weights)
+        if self.sign_test_at_rest is None:
+            return dip > allowed_dip
+        # V is near zero wherever the state follows a reference, so any misfit dips there. A policy
+        # that is not admissible shows with the exogenous states at rest too.
+        is_negative_at_rest = self.sign_test_at_rest.negativity(weights) > allowed_dip
+        return is_negative_at_rest or dip > max(allowed_dip, _MOST_DIP)
 
     def _gauss_newton_step(self, error: Tensor, regressor: Tensor) -> Tensor:
         """The change of the weights that explains most of the errors, or of their projection."""

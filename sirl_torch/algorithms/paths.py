@@ -4,6 +4,8 @@ The value at a state is the cost of its whole path, and that path may leave the 
 find out whether it does, follow the paths, and draw the states at which to put windows.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -39,6 +41,10 @@ _TIME_CONSTANTS = 30
 # that a pole near the imaginary axis cannot make the paths endless.
 _SLOWEST_SHARE = 0.01
 _SLOWEST_DECAY = 1e-9
+
+# Under exogenous states no path comes to rest, so each runs for the whole horizon. Only this many
+# time constants are taken, so that the steady motion does not crowd out the way to it.
+_TIME_CONSTANTS_TO_SETTLE = 5
 
 _N_PATHS = 256
 _WIDENING_FOR_PATHS = 1.05
@@ -97,21 +103,27 @@ def horizon(source: Simulator, policy: Policy, generator: torch.Generator) -> fl
     model = fit_linear_model(collected_windows(data))
 
     gain = gain_at_origin(policy, task.origin)
-    poles = torch.linalg.eigvals((model.A - model.B @ gain).nan_to_num())
+    others = ~task.is_exogenous
+    closed_loop = (model.A - model.B @ gain)[others][:, others]
+    poles = torch.linalg.eigvals(closed_loop.nan_to_num())
     slowest = float(-poles.real.max())
     fastest = float(poles.abs().max())
-    return _TIME_CONSTANTS / max(slowest, _SLOWEST_SHARE * fastest, _SLOWEST_DECAY)
+    time_constants = _TIME_CONSTANTS_TO_SETTLE if task.exogenous else _TIME_CONSTANTS
+    return time_constants / max(slowest, _SLOWEST_SHARE * fastest, _SLOWEST_DECAY)
 
 
 def follow(
     source: Simulator, policy: Policy, box: Region, horizon: float, generator: torch.Generator
 ) -> Rollout:
-    """The policy's paths from just past the box's faces. A third start further in."""
+    """The policy's paths from just past the box's faces. A third start further in.
+
+    Under exogenous states, a path counts as `rested` if it is not lost.
+    """
     starts = box.widened(_WIDENING_FOR_PATHS).edge(_N_PATHS, generator)
     shrinkage = uniform(generator, len(starts[::3]), 1).abs().sqrt()
     starts[::3] *= shrinkage.to(starts)
     box_over_region = float((box.scale / source.task.region.scale).max())
-    return source.paths(
+    paths = source.paths(
         starts,
         policy,
         horizon,
@@ -120,6 +132,9 @@ def follow(
         tolerance=_PATH_TOLERANCE,
         steps=_PATH_STEPS,
     )
+    if not source.task.exogenous:
+        return paths
+    return replace(paths, rested=paths.finished & ~paths.escaped)
 
 
 def along(paths: Rollout, box: Region, size: int, generator: torch.Generator) -> Tensor:

@@ -130,6 +130,8 @@ class ValueIteration(Algorithm):
             return "it measures the advantage by trials, and would ignore yours"
         if task.stages:
             return "its trials must set each input exactly, which your stages would change"
+        if task.exogenous:
+            return "its paths must end at the set point, and exogenous states never come to rest"
         return None
 
     def suited_networks(self, networks: ProblemActorCritic, seed: int) -> ProblemActorCritic:

@@ -10,6 +10,9 @@ with the `Criteria`. No test reads a known optimum. Read in this order:
     poles           the linearised loop
     coverage        where the rollouts start, and what they leave out
     returns         did a path return to the set point?
+    exosystem       do exogenous states stay bounded?
+    tracking        the steady motion of the other states under them, and its error
+    settling        is such a loop stable?
     optimality      how far are the networks from the optimum?
     correction      a polynomial that is added to the networks, to estimate their error
     policy_error    that estimate for the paper's problem, on a plant and on a log

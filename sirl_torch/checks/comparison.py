@@ -8,10 +8,12 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from sirl_torch._base.budget import Budget, OutOfPlantTime
-from sirl_torch.checks.returns import SETTLED, returns_of
+from sirl_torch.checks.returns import SETTLED, Returns, returns_of
 from sirl_torch.checks.stability import Stability
+from sirl_torch.checks.tracking import TrackingReturns
 from sirl_torch.control.controller import Controller
 from sirl_torch.control.linear.design import state_feedback
 from sirl_torch.control.linear.model import LinearModel
@@ -68,20 +70,26 @@ def against_linear(stability: Stability, budget: Budget) -> AgainstLinear | None
     if linear is None or len(chosen) == 0:
         return None
 
-    duration = ours.paths.duration
-    starts = ours.paths.states[0, chosen]
     try:
-        paths = roll_out(task, linear, starts, duration, rest=SETTLED, discount=task.discount)
+        theirs = _repeated(ours, task, linear, ours.paths.states[0, chosen])
     except OutOfPlantTime:
         return None
-    theirs = returns_of(task, paths, time_constant=0.0, full_duration=duration)
-    if paths.duration < duration and theirs.undecided.any():
+    if theirs.paths.duration < ours.paths.duration and theirs.undecided.any():
         return None
 
-    ratios = ours.paths.cost[chosen] / paths.cost
-    ratios = ratios[theirs.returned & (paths.cost > 0)]
+    ratios = ours.costs[chosen] / theirs.costs
+    ratios = ratios[theirs.returned & (theirs.costs > 0)]
     cost_ratio = float(ratios.log().mean().exp()) if len(ratios) else math.nan
     return AgainstLinear(len(chosen), int((~theirs.returned).sum()), cost_ratio)
+
+
+def _repeated(ours: Returns, task: ProblemTask, linear: Controller, starts: Tensor) -> Returns:
+    """The same rollouts under the linear controller."""
+    if isinstance(ours, TrackingReturns):
+        return ours.trial.run(task, linear, starts)
+    duration = ours.paths.duration
+    paths = roll_out(task, linear, starts, duration, rest=SETTLED, discount=task.discount)
+    return returns_of(task, paths, time_constant=0.0, full_duration=duration)
 
 
 def _linear_controller(task: ProblemTask, model: LinearModel) -> Controller | None:

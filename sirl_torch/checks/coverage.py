@@ -56,6 +56,19 @@ class Starts(NamedTuple):
         is_inside = torch.arange(len(x), device=x.device) >= len(edge)
         return cls(x, is_inside, _OVER_REGION)
 
+    @property
+    def are_over_region(self) -> bool:
+        """Whether they stand for the whole region, and were not given."""
+        return self.words == _OVER_REGION
+
+    def with_some_at_zero(self, states: Tensor, share: float) -> "Starts":
+        """These, and a share of them again with the `states`, a mask (n,), at the set point."""
+        again = slice(None, None, round(1 / share))
+        x = torch.cat([self.x, torch.where(states, 0.0, self.x[again])])
+        # The further starts cost little, so they count as inside, which keeps them out of the mean.
+        is_inside = torch.cat([self.is_inside, torch.ones_like(self.is_inside[again])])
+        return Starts(x, is_inside, self.words)
+
     def some(self, size: int) -> "Starts":
         """So many of them. Those on the edge come first, as the harder test, in a random order."""
         order = torch.randperm(len(self.x), generator=stream(0, "rollouts")).to(self.x.device)
@@ -102,7 +115,7 @@ def beyond_the_filter(
         outcome = f"{n_failed} of {len(refused)} rollouts from there are lost or pass a limit"
 
     x = starts.x
-    if starts.words == _OVER_REGION:
+    if starts.are_over_region:
         x = task.region.sample(_STATES_FOR_VOLUME, stream(0, "volume"))
     # The rollouts have shown that some of it is refused, even if no random state lies there.
     share = max(float(_is_refused(task, x).double().mean()), 1 / len(x))

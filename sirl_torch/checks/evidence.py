@@ -34,6 +34,7 @@ BUILT_IN_KEYS = frozenset(
         *("value_gap", "left_out", "limit_reach", "limit_reach_while_learning"),
         *_SIMULATED_KEYS,
         *(f"{key}_on_model" for key in _SIMULATED_KEYS),
+        *("tracking_error", "relative_tracking_error"),
         *("least_attenuation", "attenuation_reached"),
         *("conditioning", "input_independence", "coverage", "noise", "visited"),
         *("stable_at_sample_rate", "of_states", "lags", "delay", "stable_share", "hidden_state"),

@@ -49,7 +49,7 @@ class Poles:
 
     Attributes:
         loop: The linearisation.
-        growth: The real part of the rightmost pole.
+        growth: The real part of the rightmost pole. Those of exogenous states are left out.
         worst_growth: The largest that it becomes when the gain changes within its error.
         fastest: The largest magnitude of a pole.
         speed: The larger of that and the fastest motion in the region. It sets the size of
@@ -124,8 +124,8 @@ def _poles_by(
     changes = _gain_changes(gain, scale, policy_error)
     return Poles(
         loop=LocalLoop(model, gain),
-        growth=_growth(model, gain, controller),
-        worst_growth=max(_growth(model, gain + change, controller) for change in changes),
+        growth=_growth(task, model, gain, controller),
+        worst_growth=max(_growth(task, model, gain + change, controller) for change in changes),
         fastest=fastest,
         speed=speed,
         hold_everywhere=bool(nonlinearity <= rounding),
@@ -185,8 +185,13 @@ def _gain_changes(gain: Tensor, scale: Tensor, policy_error: float) -> Tensor:
     return torch.cat([changes, -changes])
 
 
-def _growth(model: LinearModel, gain: Tensor, controller: Controller) -> float:
+def _growth(task: ProblemTask, model: LinearModel, gain: Tensor, controller: Controller) -> float:
     """The rightmost pole's real part under this gain, with the controller's hold and memory."""
+    if task.exogenous:
+        # Nothing acts back on the exogenous states, so the others have poles of their own.
+        others = ~task.is_exogenous
+        model = LinearModel(model.A[others][:, others], model.B[others])
+        gain = gain[:, others]
     if controller.period is None:
         return growth_rate(as_array(model.A - model.B @ gain))
     memory = controller.maps

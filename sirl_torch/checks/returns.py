@@ -15,6 +15,7 @@ from torch import Tensor
 
 from sirl_torch._base.algebra import least_squares
 from sirl_torch.checks.criteria import Criteria
+from sirl_torch.checks.judgement import Objection
 from sirl_torch.core.region import Region
 from sirl_torch.problems.limits import limit_fraction
 from sirl_torch.problems.task import ProblemTask
@@ -71,6 +72,11 @@ class Returns:
         return float(self.returned.double().mean())
 
     @property
+    def costs(self) -> Tensor:
+        """The whole cost from each start, (N,)."""
+        return self.paths.cost
+
+    @property
     def cost(self) -> float:
         """The geometric mean of the cost over the paths that return, so that each counts alike.
 
@@ -80,7 +86,7 @@ class Returns:
         counted = self.returned & ~self.from_inside
         if not counted.any():
             counted = self.returned
-        costs = self.paths.cost[counted].clamp_min(_LEAST_COST)
+        costs = self.costs[counted].clamp_min(_LEAST_COST)
         return float(costs.log().mean().exp())
 
     def words(self) -> str:
@@ -89,6 +95,13 @@ class Returns:
         distances = " and ".join(f"{distance:.2g} in {name}" for name, distance in named)
         n_returned = int(self.returned.sum())
         return f"{n_returned} of {len(self.returned)} starts returned, to within {distances}"
+
+    def objection_to_rest(self) -> Objection:
+        """The verdict's words, where `rest_distance` is too large."""
+        return Objection(
+            f"the state may stop {self.rest_distance:.0%} of the region off the set point",
+            "friction or a dead zone does that; lower problem.R, or set problem.track=true",
+        )
 
     def visited(self, size: int) -> Tensor:
         """At most `size` states along the paths that return, (..., n)."""

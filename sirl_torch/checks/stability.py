@@ -3,6 +3,8 @@
 The loop is first linearised at the set point. A pole to the right of the axis, or too near it,
 settles the matter, and so do stable poles of a loop that is linear throughout. Any other loop is
 then run from the region's edge and from inside it, and every path must return.
+
+With exogenous states, the poles are those of the other states, and `settling` does the rest.
 """
 
 import math
@@ -20,6 +22,8 @@ from sirl_torch.checks.coverage import LeftOut, Starts, beyond_the_budget, beyon
 from sirl_torch.checks.poles import LocalLoop, Poles, poles_of
 from sirl_torch.checks.requirement import Requirement
 from sirl_torch.checks.returns import SETTLED, Returns, returns_of
+from sirl_torch.checks.settling import settling_of
+from sirl_torch.checks.tracking import TrackingError
 from sirl_torch.control.controller import Controller
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.sources.rollout import roll_out
@@ -48,6 +52,7 @@ class Stability:
             V should be their cost.
         task: The one whose plant the rollouts ran on, which may be a fitted model.
         left_out: The part of the region of which `stable` says nothing, if there is one.
+        tracking: The tracking error of a stable loop with exogenous states.
     """
 
     stable: bool | None
@@ -59,10 +64,13 @@ class Stability:
     of_actor_alone: bool = False
     task: ProblemTask | None = None
     left_out: LeftOut | None = None
+    tracking: TrackingError | None = None
 
     def measures(self) -> dict[str, Any]:
         """Its entries of `Result.evidence`."""
         measures: dict[str, Any] = {"stable": self.stable, "rightmost_pole": self.growth}
+        if self.tracking is not None:
+            measures |= self.tracking.measures()
         if self.returns is None:
             return measures
         measures["returning"] = self.returns.share
@@ -96,8 +104,9 @@ class StabilityCheck(Check):
     """The verdict's test of stability on a plant: the poles at the set point, and then rollouts.
 
     A linear loop needs no rollouts, unless `starts` are given. With stages of your own, rollouts
-    alone decide. Give one with other numbers in `checks=[...]`, as a further test. A failure makes
-    the run `not_stabilizing`.
+    alone decide. With exogenous states, the others must settle into one motion for each reference.
+    Give one with other numbers in `checks=[...]`, as a further test. A failure makes the run
+    `not_stabilizing`.
 
     Args:
         n_starts: Random states on the region's edge, from which rollouts start. A quarter as many
@@ -181,12 +190,17 @@ class StabilityCheck(Check):
             if not poles.are_stable:
                 return replace(_by_poles(poles), local=poles.loop)
             over_region = data_states is None and self.starts is None
-            if over_region and poles.hold_everywhere and not _may_meet_a_limit(task, controller):
+            is_linear = poles.hold_everywhere and not _may_meet_a_limit(task, controller)
+            if over_region and is_linear and not task.exogenous:
                 return Stability(True, poles.growth, local=poles.loop)
 
         starts = self._starts(task, edge, data_states)
         try:
-            stability = self._by_rollouts(task, controller, starts, poles, keeping_limits)
+            if task.exogenous:
+                settling = settling_of(task, controller, poles, starts, edge, self.horizon)
+                stability = Stability(growth=poles.growth, **vars(settling))
+            else:
+                stability = self._by_rollouts(task, controller, starts, poles, keeping_limits)
         except OutOfPlantTime:
             reason = "verdict_duration left no time for rollouts"
             return Stability(None, poles.growth, reason, local=poles.loop)

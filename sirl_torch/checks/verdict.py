@@ -231,6 +231,8 @@ def _what_is_shown(evidence: Evidence) -> str:
         words += " on every model that fits the log"
     if evidence.requirement is not None:
         words += f" and {evidence.requirement.achievement()}"
+    if evidence.stability is not None and evidence.stability.tracking is not None:
+        words += f" apart from its exogenous states, with {evidence.stability.tracking.words()}"
     return words
 
 
@@ -271,10 +273,7 @@ def _objections(evidence: Evidence, criteria: Criteria) -> Iterator[Objection]:
 
     returns = evidence.returns
     if returns is not None and returns.rest_distance > criteria.rest_distance:
-        yield Objection(
-            f"the state may stop {returns.rest_distance:.0%} of the region off the set point",
-            "friction or a dead zone does that; lower problem.R, or set problem.track=true",
-        )
+        yield returns.objection_to_rest()
 
     if evidence.optimality is None:
         yield from objections_to_a_design(evidence, criteria)

@@ -1,7 +1,7 @@
 """Restarts, parallel plants and the state bound of an online run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,6 +15,8 @@ from sirl_torch.problems.problem import Problem
 # A fallback keeps control until the state is within this share of the bound. Without that
 # hysteresis, control would chatter between the fallback and the actor.
 _RETURN_SHARE = 0.5
+# Exogenous states are drawn anew after this many windows, which take a state across the region.
+_LENGTH_WITH_EXOGENOUS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +27,9 @@ class Episodes:
     `length` windows (None: never). `bound` limits the distance from the set point, for all states
     or for each, and is checked at the end of every window. Past it, the plant restarts; or, with a
     `fallback` policy, exploration stops and that policy acts until the state is within half of it.
+
+    Only a restart changes what exogenous states do. So with those, and with no `initial_state`,
+    `length=None` stands for 10 windows.
 
     Args:
         length: Windows between restarts.
@@ -53,6 +58,13 @@ class Episodes:
         """Whether a plant is ever restarted, after `length` windows or at the bound."""
         restarts_at_bound = self.bound is not None and self.fallback is None
         return self.length is not None or restarts_at_bound
+
+
+def with_restarts_for_exogenous(episodes: Episodes) -> Episodes:
+    """The episodes with a length. No exploration moves exogenous states off the set point."""
+    if episodes.length is not None:
+        return episodes
+    return replace(episodes, length=_LENGTH_WITH_EXOGENOUS)
 
 
 class StateBound:

@@ -14,7 +14,7 @@ from sirl_torch.core.exploration import Exploration
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law, as_rate
 from sirl_torch.nn.structure import is_linear
-from sirl_torch.online.episodes import Episodes, StateBound
+from sirl_torch.online.episodes import Episodes, StateBound, with_restarts_for_exogenous
 from sirl_torch.online.flows import Carry, Drive, Flow, HeldFlow, Outcome, WindowRecord
 from sirl_torch.online.settings import Member, choose_solver, count_windows, default_window
 from sirl_torch.online.sliding import SlidingFlow
@@ -85,6 +85,8 @@ class Experiment:
     ) -> None:
         self.law = law
         self.members = members
+        if networks.task.exogenous and all(member.initial_state is None for member in members):
+            episodes = with_restarts_for_exogenous(episodes)
         self.episodes = episodes
         explorations = [_exploration_of(member, exploration) for member in members]
         lacks_amplitude = [signal.amplitude is None for signal in explorations]

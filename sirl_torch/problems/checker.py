@@ -1,15 +1,17 @@
 """Trials that check a user's plant: its shapes, its equilibrium, and whether it is affine in u."""
 
+import inspect
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from sirl_torch._base.errors import InputError
+from sirl_torch._base.errors import HOW_TO_AVOID_TIME, TIME_NAMES, InputError
 from sirl_torch._base.modules import checked_call, dtype_and_device_of
 from sirl_torch._base.randomness import stream, uniform
-from sirl_torch.core.plant import Plant
+from sirl_torch.core.plant import BlackBoxPlant, Plant
 from sirl_torch.core.region import Region
 
 # A state's dx/dt counts as zero if it is below this share of its largest value in the trials.
@@ -50,6 +52,7 @@ def is_affine(plant: Plant, region: Region | None, input_range: Any) -> bool:
             "plant",
             f"got {type(plant).__name__}; subclass Plant, or wrap a function in BlackBoxPlant",
         )
+    check_takes_no_time(plant)
     if region is None:
         region = Region.cube(plant.n_states).to(dtype_and_device_of(plant))
     generator = stream(0, "plant check")
@@ -65,7 +68,7 @@ def is_affine(plant: Plant, region: Region | None, input_range: Any) -> bool:
     def derivative(x: Tensor, u: Tensor) -> Tensor:
         return checked_call("plant", "dx/dt", plant, tuple(x.shape), x, u)
 
-    check_repeatable(plant, x, u)
+    first = check_repeatable(plant, x, u)
     at_u = derivative(x, u)
     at_v = derivative(x, v)
     # The weights are unequal, so that no symmetry of the plant can pass for a straight line.
@@ -74,6 +77,8 @@ def is_affine(plant: Plant, region: Region | None, input_range: Any) -> bool:
     if x.is_meta:
         # A tensor on torch's meta device has a shape, but no values to check.
         return True
+    # A plant that reads a clock may drift too slowly to show from one call to the next.
+    check_repeatable(plant, x, u, earlier=first)
 
     tolerance = rest_tolerance(x.dtype) * at_u.abs().amax((0, 1))
     if (at_origin.abs() > tolerance).any():
@@ -86,19 +91,55 @@ def is_affine(plant: Plant, region: Region | None, input_range: Any) -> bool:
     return bool((curvature.abs() <= tolerance).all())
 
 
-def check_repeatable(plant: Plant, x: Tensor, u: Tensor) -> None:
-    """Raise `InputError` if two calls with the same states and inputs give different dx/dt."""
-    first = checked_call("plant", "dx/dt", plant, tuple(x.shape), x, u).clone()
+def check_takes_no_time(plant: Plant) -> None:
+    """Raise `InputError` if a function of the plant needs the time as a further argument."""
+    # Each function stands beside the number of arguments that it is given.
+    functions: list[tuple[Callable[..., Any], int]]
+    functions = [(plant.forward, 2), (plant.drift, 1), (plant.input_gain, 1)]
+    if isinstance(plant, BlackBoxPlant):
+        functions.append((plant.dynamics, 2))
+    for function, n_given in functions:
+        needed = _needed_arguments(function)
+        if len(needed) > n_given and any(name in TIME_NAMES for name in needed):
+            raise InputError(
+                "plant",
+                f"takes ({', '.join(needed)}), so it depends on time; {HOW_TO_AVOID_TIME}",
+            )
+
+
+def _needed_arguments(function: Callable[..., Any]) -> list[str]:
+    """The names of those that have no default."""
+    if isinstance(function, nn.Module):
+        function = function.forward
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        # A compiled function may have no signature.
+        return []
+    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    return [parameter.name for parameter in named if parameter.default is parameter.empty]
+
+
+def check_repeatable(plant: Plant, x: Tensor, u: Tensor, earlier: Tensor | None = None) -> Tensor:
+    """dx/dt at these states and inputs. It raises `InputError` if another call gives another.
+
+    `earlier` is what a former call gave, which then counts as the first.
+    """
+    first = earlier
+    if first is None:
+        first = checked_call("plant", "dx/dt", plant, tuple(x.shape), x, u).clone()
     second = checked_call("plant", "dx/dt", plant, tuple(x.shape), x, u)
     if x.is_meta:
-        return
+        return first
     sizes = first.abs().flatten(0, -2).amax(0)
     if ((second - first).abs() > rest_tolerance(x.dtype) * sizes).any():
         raise InputError(
             "plant",
             "gives another dx/dt each time for the same state and input, so it draws random "
-            "numbers or depends on time; take the noise out, or record a log of it and fit that",
+            "numbers or depends on time; take the noise out, or record a log of it and fit that. "
+            f"For time, {HOW_TO_AVOID_TIME}",
         )
+    return first
 
 
 def rest_tolerance(dtype: torch.dtype) -> float:

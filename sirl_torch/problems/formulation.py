@@ -33,6 +33,7 @@ class Formulation:
         affine: Whether dx/dt is affine in the input.
         n_disturbances: How many of the m inputs are disturbances. They are the last ones.
         advantage: The user's own, or None.
+        exogenous: The states that move by themselves, counted from 0.
     """
 
     plant: Plant | None
@@ -45,6 +46,7 @@ class Formulation:
     affine: bool
     n_disturbances: int
     advantage: Advantage | None
+    exogenous: tuple[int, ...] = ()
 
     if TYPE_CHECKING:
         # A problem stores these, and a task derives them from its region.
@@ -79,6 +81,12 @@ class Formulation:
         if self.plant is None:
             raise InputError("plant", "this needs a plant to simulate; with logs alone, use fit")
         return self.plant
+
+    @property
+    def is_exogenous(self) -> Tensor:
+        """Which states are exogenous, (n,)."""
+        mask = [i in self.exogenous for i in range(self.n_states)]
+        return torch.tensor(mask, device=self.dtype_and_device.device)
 
     # These describe the inputs.
 

@@ -16,7 +16,8 @@ from sirl_torch.core.equation import Advantage
 from sirl_torch.core.plant import Plant
 from sirl_torch.core.region import Region
 from sirl_torch.problems import arguments
-from sirl_torch.problems.checker import is_affine
+from sirl_torch.problems.checker import check_takes_no_time, is_affine
+from sirl_torch.problems.exogenous import check_exogenous, checked_exogenous
 from sirl_torch.problems.formulation import Formulation
 from sirl_torch.problems.games import disturbances
 from sirl_torch.problems.kind import RunningCost
@@ -46,6 +47,8 @@ class Problem(Formulation):
         trim: (m,), the input that holds the set point. By default it is found by trials on the
             plant, or estimated from a log.
         track: Whether to add integral action and a reference.
+        exogenous: The states, counted from 0, that neither an input nor another state moves, such
+            as those that generate a reference. They need not come to rest, and need a `discount`.
         D: (n, q): dx/dt gains D d. The disturbances then count as the last q of `n_inputs`.
         k: In place of D, rows of formulas or a function from (..., n) to (..., n, q).
         attenuation: The cost gains -attenuation^2 d'd. With "auto", the least that can be met.
@@ -81,6 +84,7 @@ class Problem(Formulation):
         set_point: Any = None,
         trim: Any = None,
         track: bool = False,
+        exogenous: Sequence[int] | None = None,
         D: Any = None,
         k: Any = None,
         attenuation: float | str | None = None,
@@ -101,6 +105,7 @@ class Problem(Formulation):
         self.name = str(name)
         self.discount = positive("discount", discount, or_zero=True)
         self.track = flag("track", track)
+        self.exogenous = checked_exogenous(exogenous, n_states)
         self.safety_filter = flag("safety_filter", safety_filter)
         self.advantage = arguments.checked_advantage(advantage)
         self.state_names = arguments.checked_names("state_names", state_names, "x", n_states)
@@ -115,6 +120,8 @@ class Problem(Formulation):
         self._settle_trim()
         self._set_cost(cost, players)
         self.affine = self._plant_is_affine()
+        if self.exogenous:
+            check_exogenous(self.for_learners(), self.state_names, self.discount)
         if D is not None or k is not None or attenuation is not None:
             disturbances.make_zero_sum_game(self, D, k, attenuation)
         self.optimum = optimum or riccati_optimum(self)
@@ -125,6 +132,8 @@ class Problem(Formulation):
         self, plant: Plant | None, dtype: torch.dtype | None, device: torch.device | str | None
     ) -> None:
         """The plant, so far without a disturbance, and the dtype and device of all tensors."""
+        if plant is not None:
+            check_takes_no_time(plant)
         self.dtype_and_device = dtype_and_device_of(plant).to(dtype=dtype, device=device)
         self.plant = None if plant is None else with_dtype_and_device(plant, self.dtype_and_device)
         self.n_disturbances = 0

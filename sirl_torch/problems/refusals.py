@@ -20,6 +20,7 @@ class Feature(Enum):
     NON_QUADRATIC_COST = "problem.cost", "a cost that is not quadratic in the input"
     CROSS_TERM = "problem.N", "a cross term"
     TRACKING = "problem.track", "integral action"
+    EXOGENOUS = "problem.exogenous", "exogenous states"
     OWN_ADVANTAGE = "problem.advantage", "an advantage of your own"
     OWN_STAGES = "problem.stages", "stages of your own"
     STAGES_WITH_MEMORY = "problem.stages", "a stage with memory"
@@ -102,7 +103,13 @@ REFUSALS = [
         f"the filter is designed and tested by trials on the plant; {_USE_FIT}",
     ),
     Refusal(
-        [*_GAMES, Feature.STATE_LIMITS, Feature.OWN_ADVANTAGE, Feature.OWN_STAGES],
+        [
+            *_GAMES,
+            Feature.STATE_LIMITS,
+            Feature.OWN_ADVANTAGE,
+            Feature.OWN_STAGES,
+            Feature.EXOGENOUS,
+        ],
         _COMPARED,
         "it was published for the paper's problem alone; use fit or law=replay",
     ),
@@ -183,6 +190,17 @@ REFUSALS = [
         [Feature.LOG, Feature.ENVIRONMENT, Feature.FITTED_ODE],
         f"the verdict can test your code only by trials on the plant itself; {_USE_FIT}, with no "
         "model",
+    ),
+    Refusal(
+        [Feature.EXOGENOUS],
+        [*_NO_SIMULATOR, Feature.FITTED_ODE],
+        "only trials on the plant itself show that nothing moves them, and that the other states "
+        f"settle; {_USE_FIT}, with no model",
+    ),
+    Refusal(
+        [Feature.EXOGENOUS],
+        [Feature.ZERO_SUM, Feature.STATE_LIMITS, Feature.RATE_LIMITS, Feature.TRACKING],
+        "each of these is designed or tested on a loop whose states all come to rest; choose one",
     ),
 ]
 

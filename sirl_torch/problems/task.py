@@ -60,6 +60,7 @@ class ProblemTask(Task, Formulation):
     attenuation: Any
     affine: bool
     n_disturbances: int
+    exogenous: tuple[int, ...] = ()
     period: float | None = None
     safety_filter: SafetyFilter | None = None
     stages: tuple[Stage, ...] = ()
@@ -85,6 +86,7 @@ class ProblemTask(Task, Formulation):
             attenuation=centred.attenuation,
             affine=centred.affine,
             n_disturbances=centred.n_disturbances,
+            exogenous=centred.exogenous,
             period=period,
             stages=centred.stages,
             budget=budget or Budget(),

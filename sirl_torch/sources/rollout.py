@@ -12,7 +12,7 @@ A run is one row y = [x, cost so far, time]. `live` numbers the runs that have n
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import repeat
 
 import torch
@@ -69,6 +69,7 @@ class Rollout:
         rested: (N,): whether it came within `rest` of the set point.
         finished: (N,): False where the run was too stiff to reach any end in the steps allowed.
         duration: The seconds for which each could run. The budget may have shortened them.
+        cost_so_far: (T, N): the integral of the running cost up to each row.
     """
 
     times: Tensor
@@ -78,6 +79,33 @@ class Rollout:
     rested: Tensor
     finished: Tensor
     duration: float
+    cost_so_far: Tensor = field(default_factory=lambda: torch.empty(0, 0))
+
+    def select(self, runs: slice) -> "Rollout":
+        """Some of the runs."""
+        return Rollout(
+            self.times[:, runs],
+            self.states[:, runs],
+            self.cost[runs],
+            self.escaped[runs],
+            self.rested[runs],
+            self.finished[runs],
+            self.duration,
+            self.cost_so_far[:, runs],
+        )
+
+    def at(self, times: Tensor) -> "Rollout":
+        """Only each run's first row at or after each of these times, (K,); or else its last."""
+        runs = torch.arange(len(self.cost), device=times.device)
+        earliest = times * (1 - _time_rounding(times))
+        rows = torch.searchsorted(self.times.T.contiguous(), earliest.repeat(len(runs), 1))
+        rows = rows.T.clamp_max(len(self.times) - 1)
+        return replace(
+            self,
+            times=self.times[rows, runs],
+            states=self.states[rows, runs],
+            cost_so_far=self.cost_so_far[rows, runs],
+        )
 
 
 @torch.no_grad()
@@ -92,6 +120,7 @@ def roll_out(
     tolerance: float = USUAL_TOLERANCE,
     steps: int = USUAL_STEPS,
     discount: float = 0.0,
+    interval: float | None = None,
 ) -> Rollout:
     """Run the closed loop from each start until it returns, escapes or is out of time.
 
@@ -106,6 +135,7 @@ def roll_out(
             is taken does far better.
         steps: The most steps for a run, rejected ones included.
         discount: Of the cost, in 1/s.
+        interval: In seconds. Every run has a row at each multiple of it, so that runs compare.
     """
     policy = feedback_of(task, controller)
     speed = probe(task, policy).speed
@@ -128,6 +158,8 @@ def roll_out(
         if sampler is not None:
             held_input = sampler.inputs(live, now)
             end = sampler.next_sample[live].clamp_max(deadline.seconds)
+        if interval is not None:
+            end = end.minimum(_next_multiple(interval, now[:, _TIME]))
         step = step_control.sizes[live].minimum(end - now[:, _TIME])
 
         # A run whose step is rejected stays where it is, and tries a shorter one next.
@@ -169,6 +201,12 @@ def _as_task_input(task: ProblemTask, u: Tensor) -> Tensor:
 def _time_rounding(starts: Tensor) -> float:
     """The relative difference below which two times count as the same."""
     return 10 * torch.finfo(starts.dtype).eps
+
+
+def _next_multiple(interval: float, time: Tensor) -> Tensor:
+    """The first multiple of the interval that is after each time, by more than rounding."""
+    n_passed = (time / interval * (1 + _time_rounding(time))).floor()
+    return interval * (n_passed + 1)
 
 
 # One step.
@@ -368,4 +406,5 @@ def _outcome(
         rested=distance < rest,
         finished=finished,
         duration=deadline.seconds,
+        cost_so_far=history[..., _COST],
     )

@@ -14,7 +14,7 @@ from sirl_torch.problems.refusals import REFUSALS
 
 KINDS = [
     *("input_limits", "state_limits", "rate_limits", "attenuation", "players"),
-    *("plant", "cost", "track", "advantage", "stages"),
+    *("plant", "cost", "track", "advantage", "stages", "exogenous"),
 ]
 # The plant is dx/dt = POLE x + u, and the cost x^2 + u^2, until a kind changes them.
 POLE = 0.2
@@ -28,6 +28,9 @@ LEVEL = 2.0
 STATE_WEIGHTS = (1.0, 2.0)  # There is one for each player.
 TANH_SHARE = 0.3  # This share of the input passes through tanh in the plant that is not affine.
 QUARTIC_WEIGHT = 0.1
+# An exogenous x2 is a constant load, with this gain. It comes with a discount.
+LOAD_GAIN = 0.2
+DISCOUNT = 0.1
 
 # These are written out, so that a row which the table gains or loses fails a test.
 REFUSED_PAIRS = [
@@ -49,6 +52,10 @@ REFUSED_PAIRS = [
     {"stages", "players"},
     {"stages", "plant"},
     {"stages", "cost"},
+    {"exogenous", "attenuation"},
+    {"exogenous", "state_limits"},
+    {"exogenous", "rate_limits"},
+    {"exogenous", "track"},
 ]
 NEED_A_PERIOD = {"track", "rate_limits"}
 
@@ -101,13 +108,21 @@ def problem_of(kinds, **changes):
     }
     for kind in kinds:
         keys |= keys_of_kind.get(kind, {})
-    return sirl.make_problem("formulas", dynamics=[dynamics], **(keys | changes))
+    formulas = [dynamics]
+    if "exogenous" in kinds:
+        formulas = [f"{dynamics} + {LOAD_GAIN}*x2", "0"]
+        keys |= {"exogenous": [1], "discount": DISCOUNT}
+        if "attenuation" in kinds:
+            keys["D"] = [DISTURBANCE_GAIN, 0]
+    return sirl.make_problem("formulas", dynamics=formulas, **(keys | changes))
 
 
-def best_reply(B, cost, own, gain, period):
+def best_reply(B, cost, own, gain, period, discount=0.0):
     """SciPy's gain for the inputs `own`, while the others keep to u = -gain x."""
     size = len(cost)
     whole = np.r_[[[POLE, *B]], np.zeros((size - 1, size))]
+    # A discount is a shift of all poles, those of the held inputs included.
+    whole -= discount / 2 * np.eye(size)
     if period is not None:  # Van Loan's method gives the cost of a held input
         blocks = expm(period * np.block([[-whole.T, cost], [0 * whole, whole]]))
         whole = blocks[size:, size:]
@@ -130,9 +145,10 @@ def local_gain(kinds, period):
         return [control_gain]
     n_players = 2 if "players" in kinds else 1
     gain = np.ones(n_players)
+    discount = DISCOUNT if "exogenous" in kinds else 0.0
     for _, i in itertools.product(range(40), range(n_players)):
         cost = np.diag([STATE_WEIGHTS[i], *np.eye(n_players)[i]])
-        (gain[i],) = best_reply(np.ones(n_players), cost, [i], gain, period)
+        (gain[i],) = best_reply(np.ones(n_players), cost, [i], gain, period, discount)
     return gain
 
 
@@ -141,7 +157,7 @@ def closed_loop(controller, kinds, step, reference, load):
     x = np.array([-0.95])
     states, inputs = [], []
     for _ in range(round(40 / step)):
-        u = controller.step(x, [reference])
+        u = controller.step([*x, 0.0]) if "exogenous" in kinds else controller.step(x, [reference])
         push = u.sum() + load
         if "plant" in kinds:
             push += TANH_SHARE * (np.tanh(u[0]) - u[0])
@@ -154,7 +170,7 @@ def closed_loop(controller, kinds, step, reference, load):
 def cases():
     groups = [*itertools.combinations(KINDS, 1), *itertools.combinations(KINDS, 2)]
     for kinds, period in itertools.product(groups, (None, PERIOD)):
-        marks = [pytest.mark.slow] if {"plant", "cost"} & set(kinds) else []
+        marks = [pytest.mark.slow] if {"plant", "cost", "exogenous"} & set(kinds) else []
         yield pytest.param(set(kinds), period, marks=marks, id=f"{'+'.join(kinds)}-{period}")
 
 
@@ -167,6 +183,9 @@ def test_a_pair_of_kinds(kinds, period):
         return
     problem = problem_of(kinds)
     options = {"networks": sirl.make_networks(problem, "polynomial", degree=6), "episodes": 300}
+    if "exogenous" in kinds:
+        # A second state brings many more terms, which a lower degree and one round make up for.
+        options |= {"networks": "polynomial", "rounds": 1}
     if kinds in REFUSED_PAIRS or (kinds & NEED_A_PERIOD and period is None):
         message = "does not go with" if period else "does not go with|needs? a period"
         with pytest.raises(sirl.InputError, match=message):
@@ -178,7 +197,8 @@ def test_a_pair_of_kinds(kinds, period):
     # A polynomial spreads the kink at an input limit over the region, so the slope is a mean.
     near, tolerance = (0.4, 0.1) if "input_limits" in kinds else (0.01, 0.03)
     _, actor = result.networks
-    np.testing.assert_allclose(actor([-near]) / near, local_gain(kinds, period), rtol=tolerance)
+    x = [-near, 0.0][: problem.n_states]
+    np.testing.assert_allclose(actor(x) / near, local_gain(kinds, period), rtol=tolerance)
 
     reference, load = (0.5, 0.1) if "track" in kinds else (0.0, 0.0)
     states, inputs = closed_loop(result.make_controller(), kinds, period or 0.05, reference, load)
@@ -279,6 +299,10 @@ REFUSED_CALLS = {
     (OWN_ADVANTAGE, "state limits"): lambda: sirl.fit(of("advantage", "state_limits")),
     (OWN_STAGES, NOT_AFFINE): lambda: sirl.fit(of("stages", "plant")),
     (OWN_ADVANTAGE, "a log"): lambda: sirl.fit(of("advantage"), log()),
+    ("exogenous states", "a fitted ODE"): lambda: sirl.fit(of("exogenous"), model="ode"),
+    ("exogenous states", "the live learner"): lambda: sirl.LiveLearner(of("exogenous"), period=0.1),
+    ("exogenous states", "policy iteration"): lambda: sirl.policy_iteration(of("exogenous")),
+    ("exogenous states", "state limits"): lambda: sirl.fit(of("exogenous", "state_limits")),
     (OWN_STAGES, "a fitted ODE"): lambda: sirl.fit(of("stages"), model="ode"),
     (OWN_STAGES, "learning in an environment"): (
         lambda: sirl.learn_environment("Pendulum-v1", of("stages"))
