@@ -135,6 +135,7 @@ def learn_batch(
     rates: Sequence[float] | None = None,
     amplitudes: Sequence[Any] | None = None,
     initial_states: Sequence[Any] | None = None,
+    laws: Sequence[Law] | None = None,
     networks: Networks = "quadratic",
     law: Law | None = None,
     exploration: Any = None,
@@ -161,6 +162,7 @@ def learn_batch(
         rates: Of the law.
         amplitudes: Of the exploration.
         initial_states: Each (n,).
+        laws: In place of `law`: of one class, and with any of its parameters varied.
         networks: A preset's name, a (critic, actor) pair, or a function of (problem, seed=...) that
             makes one. They are copied.
         law: The tuning law: by default `Replay`, or `Gradient` past 3,000 weights of deep networks.
@@ -186,9 +188,17 @@ def learn_batch(
         >>> results = sirl.learn_batch(problem, seeds=[0, 1], duration=1)
     """
     arguments = dict(locals())
+    members = batch_members(seeds, rates, amplitudes, initial_states, laws)
+    if laws is not None:
+        if law is not None:
+            raise InputError("law", "has no effect beside laws; leave it out")
+        for each in laws:
+            if not isinstance(each, Law):
+                raise InputError("laws", f"got {each!r}; give instances of Law")
+        law = laws[0]
     experiment = make_experiment(
         problem,
-        batch_members(seeds, rates, amplitudes, initial_states),
+        members,
         networks=networks,
         law=law,
         exploration=exploration,

@@ -133,25 +133,27 @@ class LiveLearner:
             state_bound = StateBound(problem, episodes.bound, episodes.fallback)
         self._loop = LiveLoop(task, method, self.period, samples_per_window, state_bound)
 
-    def step(self, t: float, x: Any) -> Any:
+    def step(self, t: float, x: Any, applied: Any = None) -> Any:
         """The input for state `x` at time `t`: a tensor for a tensor, and else a NumPy array.
 
         It is always finite, and within the limits. An unusable sample (NaN, an impossible jump, or
         a time that does not advance) repeats the episode's last input; a whole window of them gives
         the trim. Nothing is learned across one, or across a late one. The problem's stages run once
         in each call.
+
+        If the plant got another input than the last call returned, give that as `applied`, (m,).
+        The learner then learns from it. For one that changed in between, give its mean.
         """
         try:
-            return self._step(t, x)
+            return self._step(t, x, applied)
         except BaseException:
             self._make_safe_after_error()
             raise
 
-    def _step(self, t: float, x: Any) -> Any:
-        n_states = self.problem.n_states
-        state = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x, dtype=np.float64))
-        if state.shape != (n_states,):
-            raise InputError("x", f"expected shape ({n_states},), got {tuple(state.shape)}")
+    def _step(self, t: float, x: Any, applied: Any) -> Any:
+        state = _as_vector("x", x, self.problem.n_states)
+        if applied is not None:
+            self._loop.note_applied(_as_vector("applied", applied, self.problem.n_inputs))
         u = self._loop.step(float(t), state)
         # The copy is an ordinary tensor, even where u was made in inference mode.
         return u.clone() if isinstance(x, Tensor) else u.cpu().numpy()
@@ -265,6 +267,9 @@ class _ByEpisodes(LiveMethod):
     def record(self, sample: Sample, *, outside: bool) -> None:
         self.episodes.record(sample.time, sample.state, sample.input, outside=outside)
 
+    def correct_input(self, u: Tensor) -> None:
+        self.episodes.correct_input(u)
+
     def note_gap(self) -> None:
         self.episodes.note_gap()
 
@@ -278,6 +283,15 @@ class _ByEpisodes(LiveMethod):
         if "episodes" not in stored:
             raise InputError(path, "was saved with another setting of model; use that")
         self.episodes.restore(stored["episodes"])
+
+
+def _as_vector(key: str, value: Any, size: int) -> Tensor:
+    """It may hold NaN, since a bad sample is dropped and not refused."""
+    if not isinstance(value, Tensor):
+        value = torch.from_numpy(np.array(value, dtype=np.float64))
+    if value.shape != (size,):
+        raise InputError(key, f"expected shape ({size},), got {tuple(value.shape)}")
+    return value
 
 
 def _size_of_exploration(task: ProblemTask, amplitude: float | None) -> Tensor:

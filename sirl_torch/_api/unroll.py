@@ -4,8 +4,9 @@ from typing import Any
 
 from sirl_torch._api.learn import make_experiment
 from sirl_torch._base.checks import count
-from sirl_torch._base.errors import InputError
+from sirl_torch._base.errors import InputError, choice
 from sirl_torch._base.inference import outside_inference_mode
+from sirl_torch._compiler.scan import ENGINES
 from sirl_torch.core.gradient import Gradient
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law
@@ -31,6 +32,7 @@ def unroll(
     solver: Solver | None = None,
     seed: int = 0,
     checkpoint: bool = True,
+    engine: str = "auto",
 ) -> Unrolled:
     """The run of `learn`, differentiable, with `Gradient` as its default law.
 
@@ -49,7 +51,8 @@ def unroll(
         episodes: Restarts, parallel plants and a bound on the state.
         solver: The integration method and its steps.
         seed: Fixes every random draw.
-        checkpoint: Whether to save memory so.
+        checkpoint: Whether to save memory so. Without it, gradients of any order can be taken.
+        engine: "auto", "eager" or "compiled". A compiled run needs `checkpoint`.
 
     Returns:
         `weights` (n_weights,), `states` (windows, plants, n), `bellman_error` and `cost` (windows,
@@ -74,4 +77,5 @@ def unroll(
         solver=solver,
         linked=True,
     )
-    return unroll_experiment(experiment, checkpoint=checkpoint)
+    engine = choice("engine", engine, ENGINES)
+    return unroll_experiment(experiment, checkpoint=checkpoint, engine=engine)

@@ -28,6 +28,7 @@ Read the files in this order:
     tape.py      Stage 1: `record`.
     native.py    Stage 2 for the engine: a tape as machine code.
     compiled.py  The loop of scan.py on that machine code, and stage 3.
+    adjoint.py   The tape of a tape's gradients, with which differentiable.py serves `unroll`.
     c_source.py  Stage 2 for export: a tape as C. `io/export` checks the file that it writes.
 
 To teach it another elementwise function of torch, add a rule to `ELEMENTWISE` in scalars.py.

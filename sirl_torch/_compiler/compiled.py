@@ -1,6 +1,6 @@
 """A scan that runs as machine code: `trace` records its body, and `CompiledScan` builds it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -54,22 +54,29 @@ class CompiledScan(Scan):
     def __call__(
         self, carry: Sequence[Tensor], series: Sequence[Tensor], fixed: Sequence[Tensor]
     ) -> list[Tensor]:
-        rounds, members = series[0].shape[:2]
+        return run_rounds(self._kernel, self._output_layouts, (carry, series, fixed))
 
-        # Each output has a buffer with one row to spare, and round k writes row k + 1. A carry is
-        # read from row k of its buffer, so each round reads what the one before has written.
-        buffers = [
-            torch.empty(rounds + 1, members, *shape, dtype=dtype)
-            for shape, dtype in self._output_layouts
-        ]
-        carry_buffers = buffers[: len(carry)]
-        for buffer, start in zip(carry_buffers, carry, strict=True):
-            buffer[0] = start
-        outputs = [buffer[1:] for buffer in buffers]
 
-        # The kernel wants every argument as (rounds, members, ...), contiguous past those axes.
-        series = [rows if rows[0, 0].is_contiguous() else rows.contiguous() for rows in series]
-        repeated = [tensor.contiguous().expand(rounds, *tensor.shape) for tensor in fixed]
+def run_rounds(
+    kernel: Callable[[Sequence[Tensor], Sequence[Tensor]], None],
+    layouts: Sequence[tuple[torch.Size, torch.dtype]],
+    arguments: Arguments,
+) -> list[Tensor]:
+    """The outputs of a scan whose body is `kernel`. `layouts` are theirs for a single member."""
+    carry, series, fixed = arguments
+    rounds, members = series[0].shape[:2]
 
-        self._kernel([*carry_buffers, *series, *repeated], outputs)
-        return outputs
+    # Each output has a buffer with one row to spare, and round k writes row k + 1. A carry is
+    # read from row k of its buffer, so each round reads what the one before has written.
+    buffers = [torch.empty(rounds + 1, members, *shape, dtype=dtype) for shape, dtype in layouts]
+    carry_buffers = buffers[: len(carry)]
+    for buffer, start in zip(carry_buffers, carry, strict=True):
+        buffer[0] = start
+    outputs = [buffer[1:] for buffer in buffers]
+
+    # The kernel wants every argument as (rounds, members, ...), contiguous past those axes.
+    series = [rows if rows[0, 0].is_contiguous() else rows.contiguous() for rows in series]
+    repeated = [tensor.contiguous().expand(rounds, *tensor.shape) for tensor in fixed]
+
+    kernel([*carry_buffers, *series, *repeated], outputs)
+    return outputs

@@ -10,6 +10,7 @@ part of tensor 2. All arithmetic is in double precision, whatever the tensors' d
 """
 
 import ctypes
+import functools
 import struct
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -44,6 +45,9 @@ _PREDICATES = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", 
 # LLVM has these functions itself. All others are called in the C library.
 _INTRINSICS = {"fabs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64"}
 
+# A loop that trains through `unroll` asks for the same two builds in every step.
+_BUILDS_KEPT = 4
+
 # This is `for member in range(members): for round in range(rounds): body(table, round, member)`.
 _RUN = """
 define void @run(ptr %table, i64 %rounds, i64 %members) {
@@ -77,15 +81,8 @@ class Kernel:
     def __init__(self, tape: Tape, arguments: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         self._read = tape.read
         dtypes = [tensor.dtype for tensor in (*arguments, *tape.read, *outputs)]
-        module = llvm.parse_assembly(_assembly(tape, dtypes))
-
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        # The code is one straight line, which optimising would slow to build and hardly speed up.
-        machine = llvm.Target.from_default_triple().create_target_machine(opt=0)
         # The compiler owns the memory of the machine code, so it must live as long as the kernel.
-        self._compiler = llvm.create_mcjit_compiler(module, machine)
-        self._compiler.finalize_object()
+        self._compiler = _built(_assembly(tape, dtypes))
         self._run = _RUN_SIGNATURE(self._compiler.get_function_address("run"))
 
     def __call__(self, arguments: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
@@ -98,6 +95,17 @@ class Kernel:
 
         rounds, members = outputs[0].shape[:2]
         self._run(table.ctypes.data, rounds, members)
+
+
+@functools.lru_cache(maxsize=_BUILDS_KEPT)
+def _built(assembly: str) -> llvm.ExecutionEngine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    # The code is one straight line, which optimising would slow to build and hardly speed up.
+    machine = llvm.Target.from_default_triple().create_target_machine(opt=0)
+    compiler = llvm.create_mcjit_compiler(llvm.parse_assembly(assembly), machine)
+    compiler.finalize_object()
+    return compiler
 
 
 def _table_row(tensor: Tensor) -> tuple[int, int, int]:
@@ -177,7 +185,9 @@ class _Body:
     def text(self) -> str:
         """The function, after the declarations of those that it calls."""
         opening = "define void @body(ptr %table, i64 %round, i64 %member) {"
-        return "\n".join([*self._declarations, opening, *self._instructions, "ret void", "}\n"])
+        return "\n".join(
+            [*sorted(self._declarations), opening, *self._instructions, "ret void", "}\n"]
+        )
 
     def _load(self, register: str, node: Node) -> list[str]:
         storage = self._storages[node.source]

@@ -80,11 +80,13 @@ class Tape:
         graph: Its nodes. The `source` of a load counts through the arguments, and then `read`.
         read: The tensors that it reads besides its arguments, such as a plant's parameters.
         outputs: The shadow of each output.
+        stops_gradients: Whether the function detaches a tensor, which the nodes do not show.
     """
 
     graph: Graph
     read: list[Tensor]
     outputs: list[Tensor]
+    stops_gradients: bool = False
 
 
 def record(
@@ -105,11 +107,11 @@ def record(
     """
     arguments = [argument.clone(memory_format=torch.contiguous_format) for argument in arguments]
     recorder = _Recorder(arguments, max_nodes, frozen)
-    with _RefuseExitsFromTorch(), recorder:
+    with _RefuseExitsFromTorch() as watcher, recorder:
         outputs = function(*arguments)
     output_shadows = [recorder.shadow_of(output) for output in outputs]
     read = recorder.loaded[len(arguments) :]
-    return Tape(recorder.graph, read, output_shadows)
+    return Tape(recorder.graph, read, output_shadows, watcher.saw_detach)
 
 
 class _RefuseExitsFromTorch(TorchFunctionMode):
@@ -118,11 +120,14 @@ class _RefuseExitsFromTorch(TorchFunctionMode):
     Values that leave torch come back as constants, which a check at one point may not show.
     """
 
+    saw_detach = False
+
     def __torch_function__(
         self, func: Callable, types: Iterable[type], args: Args = (), kwargs: Kwargs | None = None
     ) -> object:
         if getattr(func, "__name__", "") in _EXITS_FROM_TORCH:
             raise Untraceable(f"part of it runs outside torch ({func.__name__})")
+        self.saw_detach |= getattr(func, "__name__", "") in ("detach", "detach_")
         return func(*args, **(kwargs or {}))
 
 
@@ -308,13 +313,9 @@ class _Recorder(TorchDispatchMode):
         source = len(self.loaded)
         self.loaded.append(tensor)
 
-        # The entry at (i, j, ...) lies at the offset i stride_0 + j stride_1 + ...
-        offsets = np.zeros((), dtype=np.int64)
-        for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
-            offsets = offsets[..., None] + stride * np.arange(size)
         loads = [
             self.graph.add(Node("load", source=source, offset=offset))
-            for offset in offsets.ravel().tolist()
+            for offset in offsets_of(tensor)
         ]
         return self._shadow_of_values(loads, tensor.shape)
 
@@ -361,6 +362,14 @@ class _Recorder(TorchDispatchMode):
         address = tensor.untyped_storage().data_ptr()
         is_loaded = any(address == other.untyped_storage().data_ptr() for other in self.loaded)
         return id(tensor) in self._shadowed and not is_loaded
+
+
+def offsets_of(tensor: Tensor) -> list[int]:
+    """Where each entry lies in memory: that at (i, j, ...) at i stride_0 + j stride_1 + ..."""
+    offsets = np.zeros((), dtype=np.int64)
+    for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
+        offsets = offsets[..., None] + stride * np.arange(size)
+    return offsets.ravel().tolist()
 
 
 def _refuse_integers_and_rounding(name: str, varying: list[Tensor], result: Result) -> None:

@@ -65,6 +65,7 @@ class _KnowsInputGain(Law):
 
     knows: tuple[str, ...] = ("input_gain",)
     handles_every_kind = False
+    unlogged_entries = (*Law.unlogged_entries, "greedy")
 
     def __init__(self, *, rate: Any = 1000.0, actor_rate: float = 0.5) -> None:
         self.rate = as_rate(rate)

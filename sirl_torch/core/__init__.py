@@ -19,6 +19,7 @@ order:
     channels      the integrals of E and delta, which run with the plant, (24) and (25)
     closed_loop   plant, actor and those integrals as one module
     laws          what a tuning law is
+    tuning_flow   a law as a differential equation for W
     gradient      the paper's tuning law, (32)
     loop          the closed loop and the law, integrated together
 
@@ -34,7 +35,9 @@ The files also hold these additions to the paper. Skip them on a first read:
                      `LinearResidual` and `BasisChannels`.
     several critics  one for each player of a nonzero-sum game. The paper has `n_critics` = 1.
     batches          leading axes for runs and plants, which `sirl_torch.learn_batch` fills
-    the held form    a law's `update`, once in each window. The paper's law slides.
+    the held form    a law's `update`, once in each window. The paper's law slides. `held`
+                     gives any flow that form.
+    further inputs   `readings` and `history_stack`, for laws that read more than E and delta
     guards           leakage and projection in `Gradient`, which are off by default
 """
 
@@ -45,12 +48,13 @@ from sirl_torch.core.equation import Advantage, BellmanEquation, QuadraticAdvant
 from sirl_torch.core.exploration import Exploration, Sinusoids
 from sirl_torch.core.gradient import Gradient
 from sirl_torch.core.integration import Solver
-from sirl_torch.core.laws import Law, Measurement, TuningFlow
+from sirl_torch.core.laws import Law, Measurement
 from sirl_torch.core.loop import LearningSystem, Record, run
 from sirl_torch.core.networks import Actor, Critic
 from sirl_torch.core.plant import BlackBoxPlant, LinearPlant, Plant
 from sirl_torch.core.region import Region
 from sirl_torch.core.task import Task
+from sirl_torch.core.tuning_flow import TuningFlow
 from sirl_torch.core.weights import ActorCritic
 from sirl_torch.core.windows import Windows
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from sirl_torch._base.algebra import tiny
 from sirl_torch._base.checks import positive
 from sirl_torch._base.errors import InputError, choice
-from sirl_torch.core.laws import Law, LawState, Measurement, TuningFlow, as_rate, normaliser
+from sirl_torch.core.laws import Law, LawState, Measurement, as_rate, normaliser
+from sirl_torch.core.tuning_flow import FORMS, TuningFlow
 from sirl_torch.core.weights import ActorCritic
 
 # The projection begins to act at this share of its radius, so that the flow stays continuous.
@@ -53,7 +54,7 @@ class Gradient(TuningFlow):
     ) -> None:
         super().__init__()
         self.rate = as_rate(rate)
-        self.form = choice("form", form, ("auto", "sliding", "held"))
+        self.form = choice("form", form, FORMS)
         self.sigma = positive("sigma", sigma, or_zero=True)
         self.e_modification = positive("e_modification", e_modification, or_zero=True)
         self.projection = None if projection is None else positive("projection", projection)
@@ -67,7 +68,7 @@ class Gradient(TuningFlow):
     def forward(self, t: Tensor, weights: Tensor, error: Tensor, regressor: Tensor) -> Tensor:
         """dW/dt with the guards."""
         velocity = self.flow(self.rate, error, regressor)
-        if self.sigma or self.e_modification:
+        if _is_on(self.sigma) or _is_on(self.e_modification):
             leakage = self.sigma + self.e_modification * error.abs() / normaliser(regressor)
             velocity = velocity - leakage * weights
         if self.projection is not None:
@@ -91,13 +92,19 @@ class Gradient(TuningFlow):
             if self.form == "sliding":
                 raise InputError("law.form", "sliding would never call your update; set it to auto")
             return False
-        if self.form == "auto":
-            # Other networks need autograd at every instant to slide, which is far slower.
-            return model.linear and model.n_critics == 1
-        return self.form == "sliding"
+        # Other networks need autograd at every instant to slide, which is far slower.
+        slides_quickly = model.linear and model.n_critics == 1
+        return self._may_slide() and (slides_quickly or self.form == "sliding")
 
     def velocity(
-        self, rate: Tensor, t: Tensor, weights: Tensor, state: Tensor, error: Tensor, delta: Tensor
+        self,
+        rate: Tensor,
+        t: Tensor,
+        weights: Tensor,
+        state: Tensor,
+        error: Tensor,
+        delta: Tensor,
+        **readings: Any,
     ) -> Tensor:
         if self._is_plain:
             return self.flow(rate, error, delta)
@@ -105,14 +112,19 @@ class Gradient(TuningFlow):
         # past nn.Module's setter, which would refuse a tensor in the place of a parameter.
         at_this_rate = copy.copy(self)
         object.__setattr__(at_this_rate, "rate", rate)
-        return TuningFlow.velocity(at_this_rate, rate, t, weights, state, error, delta)
+        return TuningFlow.velocity(at_this_rate, rate, t, weights, state, error, delta, **readings)
 
-    def fastest_decay(self, weights: Tensor, rate: Tensor | None = None) -> float:
+    def fastest_decay(
+        self, weights: Tensor, rate: Tensor | None = None, model: ActorCritic | None = None
+    ) -> float:
         if rate is None:
             rate = self.rate
         if self._is_plain:
             return Law.fastest_decay(self, weights, rate)
-        return super().fastest_decay(weights, rate)
+        return super().fastest_decay(weights, rate, model)
+
+    def is_lipschitz(self, model: ActorCritic | None, weights: Tensor) -> bool:
+        return not self._has_other_forward or super().is_lipschitz(model, weights)
 
     def update(
         self, model: ActorCritic, weights: Tensor, state: LawState, measured: Measurement
@@ -137,8 +149,13 @@ class Gradient(TuningFlow):
     @property
     def _is_plain(self) -> bool:
         """Whether the law is `flow` and nothing more."""
-        has_guard = self.sigma or self.e_modification or self.projection
+        has_guard = any(map(_is_on, (self.sigma, self.e_modification, self.projection)))
         return not (has_guard or self._has_other_forward)
+
+
+def _is_on(guard: float | Tensor | None) -> bool:
+    """A guard that differs within a batch is a tensor, which a compiled step cannot branch on."""
+    return isinstance(guard, Tensor) or bool(guard)
 
 
 def _projected(velocity: Tensor, weights: Tensor, radius: float) -> Tensor:

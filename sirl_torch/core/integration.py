@@ -118,7 +118,7 @@ class Solver:
         field: Callable[..., Tensor],
         y: Tensor,
         size: float,
-        drives: Iterable[Iterable[Tensor | None]],
+        drives: Iterable[Iterable[Tensor | float | None]],
     ) -> Tensor:
         """y after one fixed step of dy/dt = field(y, *drive).
 

@@ -21,9 +21,9 @@ from sirl_torch._base.modules import evaluating
 from sirl_torch.core.channels import InputRule
 from sirl_torch.core.closed_loop import ClosedLoop
 from sirl_torch.core.exploration import Exploration, as_function_of_time
-from sirl_torch.core.gradient import Gradient
 from sirl_torch.core.integration import Solver, interpolation
-from sirl_torch.core.laws import Law, TuningFlow
+from sirl_torch.core.laws import Law
+from sirl_torch.core.tuning_flow import TuningFlow
 from sirl_torch.core.weights import ActorCritic
 
 
@@ -83,7 +83,8 @@ class LearningSystem(nn.Module):
         error, regressor = self.channels.measure(mark, delayed_mark, weights)
 
         # The law moves the weights, equation (32).
-        tuning = self.tuning(t, weights, law_state, error, regressor, rate)
+        readings = self.law.take_readings(self.loop.networks, weights, x, instant.u)
+        tuning = self.tuning(t, weights, law_state, error, regressor, rate, **readings)
         return torch.cat([dx_dt, instant.integrands, tuning], -1)
 
     def tuning(
@@ -94,9 +95,11 @@ class LearningSystem(nn.Module):
         error: Tensor,
         regressor: Tensor,
         rate: Tensor,
+        **readings: Any,
     ) -> Tensor:
         """The time derivatives of W and of the law's state. A rate of zero stops any law."""
-        return self.law.velocity(rate, t, weights, law_state, error, regressor) * rate.sign()
+        velocity = self.law.velocity(rate, t, weights, law_state, error, regressor, **readings)
+        return velocity * rate.sign()
 
     def next_window(self, path: Tensor) -> Tensor:
         """Put a window's samples of y into the delay line, and give y at the next one's start."""
@@ -150,7 +153,7 @@ def run(
             `solver.stability_limit / law.fastest_decay(weights)`.
         seed: Of the exploration.
     """
-    if isinstance(law, Gradient) and law.form == "held":
+    if law.form == "held" or "stored" in law.wanted_readings:
         raise InputError("law.form", "run has only the sliding form; for the held one use learn")
     task = networks.task
     solver = solver or Solver()

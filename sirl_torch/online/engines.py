@@ -42,6 +42,9 @@ class Engine:
         name: "eager" or "compiled".
     """
 
+    # This is the time of one step in eager torch, over that of a step without gradients.
+    _cost_of_a_step = 1
+
     def __init__(self, experiment: Experiment, wanted: str, carry: Carry, n_windows: int) -> None:
         self.experiment = experiment
         self.flow = experiment.flow
@@ -50,14 +53,17 @@ class Engine:
             fall_back_to_eager(wanted, "an adaptive solver cannot be traced")
             return
 
-        self._trial_step = _randomised(self._arguments_of_one_step(carry))
-        n_steps = n_windows * experiment.solver.n_steps
+        self._trial_step = self._randomised(self._arguments_of_one_step(carry))
+        n_steps = n_windows * experiment.solver.n_steps * self._cost_of_a_step
         if wanted == "compiled":
             self._try_to_compile(wanted, carry, _MOST_NODES)
         elif wanted == "auto" and n_steps >= _FEWEST_STEPS:
             self._try_to_compile(wanted, carry, min(_NODES_FOR_A_STEP * n_steps, _MOST_NODES))
         if self.name == "eager":
-            self.flow.step_scan = fastest_eager_scan(self.flow.step, self._trial_step)
+            self.flow.step_scan = self._eager_scan()
+
+    def _eager_scan(self) -> Scan:
+        return fastest_eager_scan(self.flow.step, self._trial_step)
 
     def _try_to_compile(self, wanted: str, carry: Carry, most_nodes: int) -> None:
         try:
@@ -81,7 +87,7 @@ class Engine:
         window_is_small = nodes_for_a_window <= min(most_nodes, _MOST_NODES_FOR_A_WINDOW)
         windows_are_unbroken = not self.experiment.acts_between_windows
         if isinstance(flow, SlidingFlow) and windows_are_unbroken and window_is_small:
-            trial = _randomised(flow.window_arguments(carry, self._zero_table(carry)[None]))
+            trial = self._randomised(flow.window_arguments(carry, self._zero_table(carry)[None]))
             tape = trace(flow.window_body, trial, 2 * most_nodes)
             flow.window_scan = CompiledScan(flow.window_body, tape, trial)
         else:
@@ -142,18 +148,37 @@ class Engine:
         start, series, fixed = self.flow.step_arguments(carry, self._zero_table(carry))
         return start, [by_step[:1] for by_step in series], fixed
 
+    def _randomised(self, arguments: Arguments) -> Arguments:
+        """The arguments with random numbers in them, since zeros would hide a build's faults."""
+        generator = stream(0, "trial step")
 
-def _randomised(arguments: Arguments) -> Arguments:
-    """The arguments with random numbers in them, since zeros would hide most faults of a build."""
-    generator = stream(0, "trial step")
+        def random_twin(tensor: Tensor) -> Tensor:
+            # A law's parameters stay, since a random one may be outside its range.
+            if not tensor.is_floating_point() or tensor is self.flow.laws.numbers:
+                return tensor
+            return _TRIAL_SIZE * uniform(generator, *tensor.shape).to(tensor)
 
-    def random_twin(tensor: Tensor) -> Tensor:
-        if not tensor.is_floating_point():
-            return tensor
-        return _TRIAL_SIZE * uniform(generator, *tensor.shape).to(tensor)
+        def random_twins(tensors: Sequence[Tensor]) -> list[Tensor]:
+            return [random_twin(tensor) for tensor in tensors]
 
-    def random_twins(tensors: Sequence[Tensor]) -> list[Tensor]:
-        return [random_twin(tensor) for tensor in tensors]
+        start, series, fixed = arguments
+        return random_twins(start), random_twins(series), random_twins(fixed)
 
-    start, series, fixed = arguments
-    return random_twins(start), random_twins(series), random_twins(fixed)
+
+class DifferentiableEngine(Engine):
+    """The engine of `unroll`, whose compiled steps have a compiled backward pass."""
+
+    # An eager step is run twice and then differentiated.
+    _cost_of_a_step = 4
+
+    def _eager_scan(self) -> Scan:
+        return Scan(self.flow.step)
+
+    def _compile(self, carry: Carry, most_nodes: int) -> None:
+        from sirl_torch._compiler.compiled import trace
+        from sirl_torch._compiler.differentiable import DifferentiableScan
+
+        with torch.no_grad():
+            tape = trace(self.flow.step, self._trial_step, most_nodes)
+        self.flow.step_scan = DifferentiableScan(self.flow.step, tape, self._trial_step)
+        self.name = "compiled"

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from sirl_torch._base.checks import as_tensor, check_array_size, positive, shaped
-from sirl_torch._base.errors import InputError
 from sirl_torch._base.randomness import stream
 from sirl_torch.core.exploration import Exploration
 from sirl_torch.core.integration import Solver
@@ -16,7 +15,16 @@ from sirl_torch.core.laws import Law, as_rate
 from sirl_torch.nn.structure import is_linear
 from sirl_torch.online.episodes import Episodes, StateBound, with_restarts_for_exogenous
 from sirl_torch.online.flows import Carry, Drive, Flow, HeldFlow, Outcome, WindowRecord
-from sirl_torch.online.settings import Member, choose_solver, count_windows, default_window
+from sirl_torch.online.law_state import learning_rates
+from sirl_torch.online.member_laws import MemberLaws
+from sirl_torch.online.settings import (
+    Member,
+    choose_solver,
+    count_windows,
+    default_window,
+    laws_of_members,
+    note_on_steps,
+)
 from sirl_torch.online.sliding import SlidingFlow
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.task import ProblemTask
@@ -66,6 +74,7 @@ class Experiment:
         n_windows: Of the whole run.
         stretch_length: In windows.
         flow: It runs one window.
+        notes: What the user should know of these settings.
         offsets: (steps, points): the times in a window at which the exploration is tabulated.
         silenced: (B,): the members whose exploration is switched off, or None.
     """
@@ -108,9 +117,18 @@ class Experiment:
             networks = held_for(self.window).actor_critic(networks.critic, networks.actor)
         self.networks = networks
         self.task = networks.task
+        laws = laws_of_members(networks, law, members)
+        self.laws = MemberLaws(laws, self.task.dtype_and_device)
         self.solver = choose_solver(
-            solver, networks, law, exploration, members, window=self.window, plant_speed=plant_speed
+            solver,
+            networks,
+            self.laws,
+            exploration,
+            members,
+            window=self.window,
+            plant_speed=plant_speed,
         )
+        self.notes = note_on_steps(solver, self.solver, networks, self.laws)
         self.n_windows = count_windows(networks, law, self.solver, self.window, duration)
         self.stretch_length = self._choose_stretch_length()
 
@@ -146,10 +164,10 @@ class Experiment:
     def _make_flow(self) -> Flow:
         # The sliding form learns only once a whole window lies behind it, so never in episodes of
         # one window.
-        slides = self.law.slides(self.networks) and self.episodes.length != 1
+        slides = self.laws.slide(self.networks) and self.episodes.length != 1
         form = SlidingFlow if slides else HeldFlow
         bound_with_fallback = None if self.episodes.fallback is None else self.state_bound
-        return form(self.networks, self.law, self.solver, self.window, bound_with_fallback)
+        return form(self.networks, self.laws, self.solver, self.window, bound_with_fallback)
 
     @property
     def acts_between_windows(self) -> bool:
@@ -164,9 +182,8 @@ class Experiment:
         (random_states,) = self._random_states("start", n_windows=1)
         x = torch.stack(list(map(self._first_states, self.members, random_states)))
         carry = self.flow.begin(x, weights)
-        if any(member.rate is not None for member in self.members):
-            if "rate" not in carry:
-                raise InputError("rates", f"the {type(self.law).__name__} law has no rate")
+        has_rates = any(member.rate is not None for member in self.members)
+        if has_rates and learning_rates(carry) is not None:
             rates = [as_rate(member.rate).to(weights) for member in self.members]
             carry["rate"] = torch.stack(rates)
         return self._update_fallback(carry, was_outside=carry["outside"])
@@ -300,8 +317,7 @@ class Experiment:
 
     def _boost(self, carry: Carry) -> Tensor | None:
         """The factor on an automatic amplitude, (B, P, 1), or None if there is none."""
-        # A law may ask for a stronger exploration, by an entry "boost" in its state.
-        law_asks = self._may_boost and "boost" in carry
+        law_asks = self._may_boost and self.law.boosts_exploration and "boost" in carry
         if not (law_asks or self._boosts_near_set_point):
             return None
         boost = carry["boost"].view(-1, 1, 1) if law_asks else carry["y"].new_ones(1, 1, 1)

@@ -15,9 +15,11 @@ from torch import Tensor
 from sirl_torch._compiler.scan import Arguments, Scan
 from sirl_torch.core.closed_loop import ClosedLoop
 from sirl_torch.core.integration import Solver
-from sirl_torch.core.laws import Law, Measurement
+from sirl_torch.core.laws import LawState, Measurement
 from sirl_torch.core.windows import Windows
 from sirl_torch.online.episodes import StateBound
+from sirl_torch.online.law_state import OF_THE_RUN, StateLog, as_entries, from_entries
+from sirl_torch.online.member_laws import MemberLaws
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.sources.collection import ESCAPE
 from sirl_torch.sources.windows import even_windows
@@ -59,6 +61,7 @@ class Outcome(NamedTuple):
     error: Tensor  # This is E, (K, B, P).
     regressor: Tensor  # This is delta, (K, B, P, N).
     reinforcement: Tensor  # This is rho, (K, B, P).
+    law_state: Tensor  # This is what the flow's `state_log` keeps of it, (K, B, S).
 
 
 class Flow(ABC):
@@ -66,7 +69,7 @@ class Flow(ABC):
 
     Args:
         networks: They give the task.
-        law: It changes the weights.
+        laws: They change the weights.
         solver: Its steps are settled.
         window: T, in seconds.
         state_bound: Past it, its fallback takes over. None if there is no fallback.
@@ -74,20 +77,25 @@ class Flow(ABC):
     Attributes:
         holds_input: Whether the user's stages have memory. They then run once a window, in
             `sample_and_hold`, and the input stays constant until the next.
+        law: That of the first member.
+        state_log: What is logged of the law's state. `begin` sets it.
         step_scan: It repeats `step` over a window. An engine may put a faster one here.
     """
+
+    state_log: StateLog
 
     def __init__(
         self,
         networks: ProblemActorCritic,
-        law: Law,
+        laws: MemberLaws,
         solver: Solver,
         window: float,
         state_bound: StateBound | None,
     ) -> None:
         self.networks = networks
         self.task = networks.task
-        self.law = law
+        self.laws = laws
+        self.law = laws.first
         self.solver = solver
         self.window = window
         self.state_bound = state_bound
@@ -100,7 +108,9 @@ class Flow(ABC):
 
     def begin(self, x: Tensor, weights: Tensor) -> Carry:
         """The first carry, from the states, (B, P, n), and the weights, (B, N)."""
-        carry = self._first_entries(x, weights)
+        law_state = self.laws.start(self.networks, weights)
+        self.state_log = StateLog(self.law, law_state, weights)
+        carry = self._first_entries(x, weights, law_state)
         carry["outside"] = torch.zeros_like(x[..., 0], dtype=torch.bool)
         if self.holds_input:
             carry["stage_memory"] = self.task.first_memory(x)
@@ -125,7 +135,7 @@ class Flow(ABC):
         """W, (B, N)."""
 
     @abstractmethod
-    def _first_entries(self, x: Tensor, weights: Tensor) -> Carry:
+    def _first_entries(self, x: Tensor, weights: Tensor, law_state: LawState) -> Carry:
         """The entries that the law and this form add to the first carry."""
 
     @abstractmethod
@@ -204,14 +214,11 @@ class HeldFlow(Flow):
     Here y is just x, and the carry has W as "weights".
     """
 
-    # All other entries of the carry are the law's state.
-    _NOT_OF_THE_LAW = ("y", "weights", "outside", "stage_memory")
-
     def weights(self, carry: Carry) -> Tensor:
         return carry["weights"]
 
-    def _first_entries(self, x: Tensor, weights: Tensor) -> Carry:
-        return {**self.law.start(self.networks, weights), "y": x, "weights": weights}
+    def _first_entries(self, x: Tensor, weights: Tensor, law_state: LawState) -> Carry:
+        return {**as_entries(law_state), "y": x, "weights": weights}
 
     def _restarted_entries(self, carry: Carry, x: Tensor) -> Carry:
         return {"y": x}
@@ -229,13 +236,13 @@ class HeldFlow(Flow):
 
         error, regressor = self.networks.on(windows).linearise(weights, self.task.discount)
         measured = Measurement(error, regressor, windows, valid, self.window)
-        law_state = {name: carry[name] for name in carry if name not in self._NOT_OF_THE_LAW}
-        weights, law_state = self.law.update(self.networks, weights, law_state, measured)
+        weights, law_state = self.laws.update(self.networks, weights, from_entries(carry), measured)
 
-        unchanged = {name: carry[name] for name in carry if name in self._NOT_OF_THE_LAW}
-        next_carry = {**law_state, **unchanged, "y": path[-1], "weights": weights}
+        unchanged = {name: carry[name] for name in carry if name in OF_THE_RUN}
+        next_carry = {**as_entries(law_state), **unchanged, "y": path[-1], "weights": weights}
         reinforcement = windows.integrate(self.task.cost(x, mu))
-        return next_carry, Outcome(path[-1], weights, error, regressor, reinforcement)
+        logged = self.state_log.flat(law_state, len(weights))
+        return next_carry, Outcome(path[-1], weights, error, regressor, reinforcement, logged)
 
     def outcome(self, records: WindowRecord) -> Outcome:
         return Outcome(*records)

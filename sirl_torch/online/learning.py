@@ -22,6 +22,7 @@ from sirl_torch.core.gradient import Gradient
 from sirl_torch.core.laws import Law
 from sirl_torch.nn.storage import all_tensors, extra_states
 from sirl_torch.online.experiment import Experiment
+from sirl_torch.online.law_state import learning_rates
 from sirl_torch.online.run import OnlineRun, Snapshot
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games.networks import Selected, members
@@ -148,7 +149,11 @@ def _result(run: Run, online: OnlineRun, member: int) -> Result:
         evidence = replace(evidence, learning_reach=float(status.limit_reach[member]))
 
     candidate = Candidate(
-        (critic, actor), evidence, window=experiment.window, period=task.stage_period
+        (critic, actor),
+        evidence,
+        notes=experiment.notes,
+        window=experiment.window,
+        period=task.stage_period,
     )
     return run.result(
         member,
@@ -166,7 +171,8 @@ def _result(run: Run, online: OnlineRun, member: int) -> Result:
 def _excitation(online: OnlineRun, member: int, visited: Tensor) -> Excitation:
     """How well a member was excited. `visited`, (rows, n), is in the plant's own coordinates."""
     experiment = online.experiment
-    rate = float(online.carry["rate"][member]) if "rate" in online.carry else None
+    rates = learning_rates(online.carry)
+    rate = None if rates is None else float(rates[member])
     # The sum over windows and plants becomes the integral over time, for the mean plant.
     gram = online.status.gram[member] * experiment.window / experiment.episodes.parallel
     x = visited - experiment.task.problem.set_point

@@ -40,6 +40,8 @@ class LeastSquares(Law):
         >>> law = sirl.LeastSquares(forgetting=0.5)
     """
 
+    unlogged_entries = (*Law.unlogged_entries, "information", "age")
+
     def __init__(
         self, *, rate: Any = 1e6, forgetting: float | None = None, warm_up: int = 400
     ) -> None:

@@ -70,6 +70,10 @@ class LiveMethod(ABC):
         """Learn from a sample. `outside` says that it is past the state bound."""
 
     @abstractmethod
+    def correct_input(self, u: Tensor) -> None:
+        """It was u, (m,), that acted after the last sample, in place of that sample's input."""
+
+    @abstractmethod
     def note_gap(self) -> None:
         """The next sample does not follow from the last one, so learn nothing across the two."""
 
@@ -139,6 +143,14 @@ class LiveLoop:
             else:
                 self._take_sample(Sample(t, x, u))
             return problem.clip(self._input + problem.trim)
+
+    def note_applied(self, applied: Tensor) -> None:
+        """This input, (m,), in the plant's own coordinates, has acted since the last sample."""
+        if _is_finite(applied):
+            u = applied.detach().to(self.task.dtype_and_device) - self.task.problem.trim
+            self.method.correct_input(u)
+        else:
+            self.method.note_gap()
 
     def _admit(self, t: float, reading: list[float]) -> bool:
         """Whether a sample is usable. If so, the fence follows it."""
@@ -373,6 +385,10 @@ class LiveTuning(LiveMethod):
         if weights.isfinite().all():
             self._weights = weights
             self._law_state = law_state
+
+    def correct_input(self, u: Tensor) -> None:
+        if self._window:
+            self._window[-1] = self._window[-1]._replace(input=u)
 
     def note_gap(self) -> None:
         self._window = []

@@ -100,6 +100,8 @@ class Replay(Law):
     fewest_windows = 2000
     # One short trajectory is poorly conditioned, and an exact solve magnifies integration errors.
     usual_steps = 32
+    boosts_exploration = True
+    unlogged_entries = (*_STORED, "stored", "due", "solved")
 
     def __init__(self, *, capacity: int | None = None, every: int = 40) -> None:
         self.capacity = None if capacity is None else count("capacity", capacity)

@@ -193,6 +193,7 @@ class OnlineRun:
             "weights": outcome.weights,
             "bellman_error": outcome.error[..., 0],
             "exploration": stretch.exploration[:, :, 0],
+            **experiment.flow.state_log.series(outcome.law_state),
         }
         if n_members * experiment.networks.n_weights <= _MOST_WEIGHTS_FOR_HISTORY:
             series["regressor"] = outcome.regressor[:, :, 0]

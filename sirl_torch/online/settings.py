@@ -12,6 +12,8 @@ from sirl_torch.core.exploration import Exploration
 from sirl_torch.core.gradient import Gradient
 from sirl_torch.core.integration import Solver
 from sirl_torch.core.laws import Law, as_rate
+from sirl_torch.core.tuning_flow import TuningFlow
+from sirl_torch.online.member_laws import MemberLaws, with_attribute
 from sirl_torch.online.replay import Replay
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.sources.probe import round_nicely
@@ -28,6 +30,7 @@ class Member:
     rate: Any = None
     amplitude: Any = None
     initial_state: Any = None
+    law: Law | None = None
 
 
 def batch_members(
@@ -35,6 +38,7 @@ def batch_members(
     rates: Sequence[float] | None,
     amplitudes: Sequence[Any] | None,
     initial_states: Sequence[Any] | None,
+    laws: Sequence[Law] | None = None,
 ) -> list[Member]:
     """Member i takes entry i of each list. A list of one entry serves all members."""
     lists = {
@@ -42,6 +46,7 @@ def batch_members(
         "rates": _entries("rates", rates),
         "amplitudes": _entries("amplitudes", amplitudes),
         "initial_states": _entries("initial_states", initial_states),
+        "laws": _entries("laws", laws),
     }
     n_members = max(len(entries) for entries in lists.values())
     for key, entries in lists.items():
@@ -52,8 +57,8 @@ def batch_members(
                 key, f"has {len(entries)} entries; give 1, or {n_members} like the others"
             )
     return [
-        Member(count("seed", seed, least=0), rate, amplitude, initial_state)
-        for seed, rate, amplitude, initial_state in zip(*lists.values(), strict=True)
+        Member(count("seed", seed, least=0), *others)
+        for seed, *others in zip(*lists.values(), strict=True)
     ]
 
 
@@ -76,6 +81,25 @@ def default_law(networks: ProblemActorCritic, members: Sequence[Member]) -> Law:
     return Replay()
 
 
+def laws_of_members(networks: ProblemActorCritic, law: Law, members: Sequence[Member]) -> list[Law]:
+    """The law of each member, where `law` is the shared one.
+
+    A law whose state holds its rate gets a member's rate there. Any other gets it as its attribute.
+    """
+    laws = [member.law or law for member in members]
+    if all(member.rate is None for member in members):
+        return laws
+    first_state = law.start(networks, networks.weights().detach()[None])
+    if "rate" in first_state and first_state["rate"].shape == (1,):
+        return laws
+    if not hasattr(law, "rate"):
+        raise InputError(
+            "rates", f"the {type(law).__name__} law has no rate; give a list of laws in its place"
+        )
+    rates = [as_rate(member.rate) for member in members]
+    return [with_attribute(each, "rate", rate) for each, rate in zip(laws, rates, strict=True)]
+
+
 def default_window(
     networks: ProblemActorCritic, law: Law, suits_plant: float, duration: float | None
 ) -> float:
@@ -89,7 +113,7 @@ def default_window(
 def choose_solver(
     given: Solver | None,
     networks: ProblemActorCritic,
-    law: Law,
+    laws: MemberLaws,
     exploration: Exploration,
     members: Sequence[Member],
     *,
@@ -103,26 +127,27 @@ def choose_solver(
     """
     solver = given or Solver()
     # This is the law's fastest decay rate times the window.
-    stiffness = 0.0
-    if law.slides(networks):
-        rates = [as_rate(member.rate) for member in members if member.rate is not None]
-        weights = networks.weights().detach()
-        stiffness = window * law.fastest_decay(weights, max(rates, default=None))
+    stiffness = window * _fastest_decay(networks, laws, members) if laws.slide(networks) else 0.0
+    law = laws.first
+    # The advice names only settings that this law has.
+    gain = "law.rate" if isinstance(law, Gradient) else "gain"
+    to_hold = "set law.form=held" if isinstance(law, Gradient) else 'give it form="held"'
 
     if solver.steps is not None:
-        if stiffness / solver.steps > solver.stability_limit:
+        is_unstable = stiffness / solver.steps > solver.stability_limit
+        if is_unstable and _are_lipschitz(networks, laws):
             raise InputError(
                 "solver.steps",
-                f"{solver.steps} steps in a window are too coarse for this law.rate; use at "
-                f"least {math.ceil(stiffness / solver.stability_limit)}, lower the rate, or set "
-                "law.form=held",
+                f"{solver.steps} steps in a window are too coarse for this {gain}; use at least "
+                f"{math.ceil(stiffness / solver.stability_limit)}, lower it, or {to_hold}",
             )
         return solver
 
     for_law = 0.0 if solver.adaptive else stiffness
     for_plant = _STEPS_FOR_FASTEST_MOTION * math.ceil(plant_speed * window)
     if max(for_law, for_plant) > MAX_STEPS_PER_WINDOW:
-        raise InputError("law.rate", "needs too many steps; lower it, or set law.form=held")
+        key = "law.rate" if isinstance(law, Gradient) else "law"
+        raise InputError(key, f"needs too many steps; lower its {gain}, or {to_hold}")
     needs = [
         _law_with_defaults(law, networks).usual_steps,
         math.ceil(for_law),
@@ -133,6 +158,43 @@ def choose_solver(
     if safety_filter is not None:
         needs.append(math.ceil(float(safety_filter.rate) * window))
     return replace(solver, steps=max(needs))
+
+
+def _fastest_decay(
+    networks: ProblemActorCritic, laws: MemberLaws, members: Sequence[Member]
+) -> float:
+    """That of the stiffest member, in 1/s."""
+    rates = [as_rate(member.rate) for member in members if member.rate is not None]
+    rate = max(rates, default=None)
+    weights = networks.weights().detach()
+    decays = []
+    for law in laws.distinct:
+        if isinstance(law, TuningFlow) and law.wanted_readings:
+            decays.append(law.fastest_decay(weights, rate, networks))
+        else:
+            decays.append(law.fastest_decay(weights, rate))
+    return max(decays)
+
+
+def _are_lipschitz(networks: ProblemActorCritic, laws: MemberLaws) -> bool:
+    weights = networks.weights().detach()
+    flows = [law for law in laws.distinct if isinstance(law, TuningFlow)]
+    # A subclass that writes `update` need not have a `forward`.
+    written = [flow for flow in flows if type(flow).forward is not TuningFlow.forward]
+    return all(flow.is_lipschitz(networks, weights) for flow in written)
+
+
+def note_on_steps(
+    given: Solver | None, chosen: Solver, networks: ProblemActorCritic, laws: MemberLaws
+) -> list[str]:
+    """A note if the steps were chosen for a law that no steps resolve, and otherwise none."""
+    has_steps = given is not None and given.steps is not None
+    if has_steps or chosen.adaptive or _are_lipschitz(networks, laws):
+        return []
+    return [
+        "The law has no finite slope at E = 0, so the weights chatter there, and less so with more "
+        f"steps. It took {chosen.n_steps} in a window; solver.steps sets them."
+    ]
 
 
 def count_windows(

@@ -6,6 +6,7 @@ tensors, which can be compiled, stored, or computed again for a gradient.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,10 +14,13 @@ from torch.nn.functional import pad
 
 from sirl_torch._compiler.scan import Arguments, Scan
 from sirl_torch.core.integration import Solver, interpolation
-from sirl_torch.core.laws import Law
+from sirl_torch.core.laws import LawState
 from sirl_torch.core.loop import LearningSystem
+from sirl_torch.core.readings import PresentNetworks
 from sirl_torch.online.episodes import StateBound
 from sirl_torch.online.flows import Carry, Drive, Flow, Outcome, WindowRecord
+from sirl_torch.online.law_state import learning_rates
+from sirl_torch.online.member_laws import MemberLaws, with_attribute
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 
 # These entries of the carry change in each window:
@@ -42,6 +46,7 @@ class SharedWeights(LearningSystem):
         error: Tensor,
         regressor: Tensor,
         rate: Tensor,
+        **readings: Any,
     ) -> Tensor:
         n_plants = weights.shape[1]
         n_critics = self.channels.n_errors
@@ -50,10 +55,21 @@ class SharedWeights(LearningSystem):
             weights = weights.repeat_interleave(n_critics, 1)
             law_state = law_state.repeat_interleave(n_critics, 1)
             rate = rate.repeat_interleave(n_critics, 1)
-        tuning = super().tuning(t, weights, law_state, error, regressor, rate)
+            if readings:
+                readings = self._for_each_row(readings, weights)
+        tuning = super().tuning(t, weights, law_state, error, regressor, rate, **readings)
         if n_plants * n_critics == 1:
             return tuning
         return tuning.mean(1, keepdim=True).expand(-1, n_plants, -1)
+
+    def _for_each_row(self, readings: dict[str, Any], weights: Tensor) -> dict[str, Any]:
+        """The readings of each plant, repeated for each of its critics."""
+        repeated = dict(readings)
+        for name in readings.keys() & {"x", "u"}:
+            repeated[name] = readings[name].repeat_interleave(self.channels.n_errors, 1)
+        if "networks" in readings:
+            repeated["networks"] = PresentNetworks(self.loop.networks, weights)
+        return repeated
 
     def as_rows(self, error: Tensor, regressor: Tensor) -> tuple[Tensor, Tensor]:
         """E as (B, rows, 1) and delta as (B, rows, N), with a row for each plant and critic."""
@@ -72,15 +88,15 @@ class SlidingFlow(Flow):
     def __init__(
         self,
         networks: ProblemActorCritic,
-        law: Law,
+        laws: MemberLaws,
         solver: Solver,
         window: float,
         state_bound: StateBound | None,
     ) -> None:
-        super().__init__(networks, law, solver, window, state_bound)
-        law_state = law.start(networks, networks.weights()[None])
+        super().__init__(networks, laws, solver, window, state_bound)
+        law_state = self.law.start(networks, networks.weights()[None])
         n_law_states = law_state["flowing"].shape[-1] if "flowing" in law_state else 0
-        self.system = SharedWeights(self.loop, law, solver, window, n_law_states)
+        self.system = SharedWeights(self.loop, self.law, solver, window, n_law_states)
         self.channels = self.loop.channels
         self.window_scan: Scan | None = None
         self._where_weights_start = self.task.n_states + self.channels.size
@@ -97,8 +113,8 @@ class SlidingFlow(Flow):
     def weights(self, carry: Carry) -> Tensor:
         return carry["y"][:, 0].narrow(-1, self._where_weights_start, self.networks.n_weights)
 
-    def _first_entries(self, x: Tensor, weights: Tensor) -> Carry:
-        law_state = self.law.start(self.networks, weights)
+    def _first_entries(self, x: Tensor, weights: Tensor, law_state: LawState) -> Carry:
+        law_state = dict(law_state)
         tuned = weights
         if "flowing" in law_state:
             tuned = torch.cat([weights, law_state.pop("flowing")], -1)
@@ -122,9 +138,8 @@ class SlidingFlow(Flow):
 
     def _learning_rate(self, carry: Carry) -> Tensor:
         """(B,). A law that has no rate gets 1."""
-        if "rate" in carry:
-            return carry["rate"]
-        return torch.ones_like(carry["count"][:, 0])
+        rates = learning_rates(carry)
+        return torch.ones_like(carry["count"][:, 0]) if rates is None else rates
 
     # One window.
 
@@ -145,19 +160,22 @@ class SlidingFlow(Flow):
 
     def outcome(self, records: WindowRecord) -> Outcome:
         y, first_mark, last_mark = records
-        x, _, weights, _ = y.split(self.system.sizes, -1)
+        x, _, weights, law_state = y.split(self.system.sizes, -1)
         # The channels take one leading axis, so all windows are measured as one large batch.
         error, regressor = self.channels.measure(
             last_mark.flatten(0, 1), first_mark.flatten(0, 1), weights.flatten(0, 1)
         )
         error, regressor = self.system.as_rows(error, regressor)
         windows_and_members = y.shape[:2]
+        flowing = {"flowing": law_state[:, :, 0].flatten(0, 1)} if law_state.numel() else {}
+        logged = self.state_log.flat(flowing, windows_and_members.numel())
         return Outcome(
             states=x,
             weights=weights[:, :, 0],
             error=error.unflatten(0, windows_and_members)[..., 0],
             regressor=regressor.unflatten(0, windows_and_members),
             reinforcement=(last_mark - first_mark)[..., self.channels.size - 1],
+            law_state=logged.unflatten(0, windows_and_members),
         )
 
     def _integrate(self, carry: Carry, drive: Drive) -> tuple[Tensor, Tensor]:
@@ -170,7 +188,8 @@ class SlidingFlow(Flow):
             fraction = torch.tensor([t / self.window], dtype=torch.float64)
             delayed_mark = interpolation(fraction, self.solver.n_steps)[0].to(y) @ carry["history"]
             now = carry["count"][0, 0] * self.window + t
-            return self._field(y, now, drive_now, delayed_mark, carry["gain"], carry["outside"])
+            fixed = (carry["gain"], carry["outside"], self.laws.numbers)
+            return self._field(y, now, drive_now, delayed_mark, *fixed)
 
         path = self._adaptive_path(field, carry["y"], drive)
         return path[-1], self.loop.mark(path)
@@ -184,12 +203,13 @@ class SlidingFlow(Flow):
         delay_line: Tensor,
         gain: Tensor,
         outside: Tensor,
+        law_numbers: Tensor,
     ) -> list[Tensor]:
         """y one step later, and its mark."""
         delayed_marks = (interpolation_rows @ delay_line).unbind(-2)
         # All members share their times. The drive's last point is the step's end, and is not used.
         points = zip(times[0], drive.unbind(1), delayed_marks, strict=False)
-        at_each_point = [(*point, gain, outside) for point in points]
+        at_each_point = [(*point, gain, outside, law_numbers) for point in points]
         y = self.solver.step(self._field, y, self.step_size, at_each_point)
         return [y, self.loop.mark(y)]
 
@@ -197,7 +217,9 @@ class SlidingFlow(Flow):
         interpolation_rows = self._interpolation.expand(-1, len(table), -1, -1, -1)
         times = (carry["count"] + self._fractions) * self.window
         for_each_step = [table.transpose(0, 1), interpolation_rows, times]
-        return [carry["y"]], for_each_step, [carry["history"], carry["gain"], carry["outside"]]
+        law_numbers = carry.get("law_numbers", self.laws.numbers)
+        fixed = [carry["history"], carry["gain"], carry["outside"], law_numbers]
+        return [carry["y"]], for_each_step, fixed
 
     def _field(
         self,
@@ -207,25 +229,47 @@ class SlidingFlow(Flow):
         delayed_mark: Tensor,
         gain: Tensor,
         outside: Tensor,
+        law_numbers: Tensor,
+    ) -> Tensor:
+        by_member = (y, drive, delayed_mark, gain, outside)
+        if not self.laws.differ:
+            return self._derivative(self.system, t, *by_member)
+        derivatives = []
+        for member, law in enumerate(self.laws.with_numbers(law_numbers)):
+            system = with_attribute(self.system, "law", law)
+            alone = [tensor[member : member + 1] for tensor in by_member]
+            derivatives.append(self._derivative(system, t, *alone))
+        return torch.cat(derivatives)
+
+    def _derivative(
+        self,
+        system: SharedWeights,
+        t: Tensor,
+        y: Tensor,
+        drive: Tensor,
+        delayed_mark: Tensor,
+        gain: Tensor,
+        outside: Tensor,
     ) -> Tensor:
         def input_rule(x: Tensor, mu: Tensor) -> Tensor:
             return self.applied_input(x, mu, drive, outside)
 
-        return self.system.derivative(t, y, input_rule, delayed_mark, gain)
+        return system.derivative(t, y, input_rule, delayed_mark, gain)
 
     # Many windows in one call, for a fixed-step solver with nothing to do between windows.
 
     def window_body(self, *tensors: Tensor) -> list[Tensor]:
         """`advance` as the body of a `Scan`, on the tensors of `window_arguments`."""
-        *changing, table, rate, outside = tensors
-        carry = {**_named(changing), "rate": rate, "outside": outside}
+        *changing, table, rate, outside, law_numbers = tensors
+        carry = {**_named(changing), "rate": rate, "outside": outside, "law_numbers": law_numbers}
         carry, record = self.advance(carry, Drive(table))
         return [*(carry[name] for name in _CHANGING), *record]
 
     def window_arguments(self, carry: Carry, tables: Tensor) -> Arguments:
         """The arguments with which a scan of `window_body` runs a window for each of `tables`."""
         changing = [carry[name] for name in _CHANGING]
-        return changing, [tables], [self._learning_rate(carry), carry["outside"]]
+        fixed = [self._learning_rate(carry), carry["outside"], self.laws.numbers]
+        return changing, [tables], fixed
 
     def advance_many(self, scan: Scan, carry: Carry, tables: Tensor) -> tuple[Carry, Outcome]:
         """The carry after K windows, and their outcome, by a scan of `window_body`."""

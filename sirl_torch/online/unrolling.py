@@ -15,8 +15,10 @@ import torch
 from torch import Tensor, nn
 
 from sirl_torch._compiler.scan import fall_back_to_eager
+from sirl_torch.online.engines import DifferentiableEngine
 from sirl_torch.online.experiment import Experiment
 from sirl_torch.online.flows import Carry, Drive, Flow, Outcome, WindowRecord
+from sirl_torch.online.sliding import SlidingFlow
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,21 @@ class Unrolled:
     actor: Callable[[Tensor], Tensor]
 
 
-def unroll_experiment(experiment: Experiment, *, checkpoint: bool) -> Unrolled:
+def unroll_experiment(experiment: Experiment, *, checkpoint: bool, engine: str) -> Unrolled:
     """Run an experiment of one member to its end, and keep the gradients."""
-    fall_back_to_eager("auto", "gradients are wanted")
     networks = experiment.networks
     task = experiment.task
+    carry = experiment.begin(networks.weights()[None])
+    if not checkpoint:
+        engine = fall_back_to_eager(engine, "without checkpoints, gradients of any order are kept")
+    engine = DifferentiableEngine(experiment, engine, carry, experiment.n_windows).name
+
+    # A compiled step keeps no graph, and the sliding form does little else in a window.
+    keeps_little = engine == "compiled" and isinstance(experiment.flow, SlidingFlow)
     advance = None
-    if checkpoint and not experiment.solver.adaptive:
+    if checkpoint and not keeps_little and not experiment.solver.adaptive:
         advance = _CheckpointedAdvance(experiment.flow)
 
-    carry = experiment.begin(networks.weights()[None])
     outcomes = []
     for first in range(0, experiment.n_windows, experiment.stretch_length):
         stretch = experiment.run_stretch(carry, first, advance)
@@ -108,16 +115,19 @@ class _CheckpointedAdvance:
         if not self._shared:
             self._shared = self._find_shared(carry, drive)
         names = list(carry)
+        # A law may add entries to its state, so the names after the window are noted as it runs.
+        next_names: list[str] = []
 
         def one_window(table: Tensor, *entries: Tensor) -> list[Tensor]:
             before = dict(zip(names, entries, strict=True))
             after, record = self.flow.advance(before, Drive(table))
-            return [*(after[name] for name in names), *record]
+            next_names[:] = after
+            return [*after.values(), *record]
 
         shared = self._shared
         outputs = _Recomputed.apply(one_window, shared, *shared, drive.table, *carry.values())
-        next_carry = dict(zip(names, outputs[: len(names)], strict=True))
-        return next_carry, outputs[len(names) :]
+        next_carry = dict(zip(next_names, outputs, strict=False))
+        return next_carry, outputs[len(next_names) :]
 
     def _find_shared(self, carry: Carry, drive: Drive) -> list[Tensor]:
         flow = self.flow

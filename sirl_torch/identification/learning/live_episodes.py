@@ -76,6 +76,11 @@ class LiveEpisodes:
             self._samples.append(_Sample(t, x, u, self._stretch))
             self._left_bound |= outside
 
+    def correct_input(self, u: Tensor) -> None:
+        """It was u that acted after the last sample, unless a gap has come since."""
+        if self._samples and self._samples[-1].stretch == self._stretch and not self.done:
+            self._samples[-1] = self._samples[-1]._replace(u=u)
+
     def note_gap(self) -> None:
         """No step is learned from the last sample to the next."""
         self._stretch += 1
