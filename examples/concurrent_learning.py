@@ -10,9 +10,9 @@ B = np.array([[0.0], [1.0]])
 problem = sirl.Problem(sirl.LinearPlant(A, B))
 riccati_gain = B.T @ solve_continuous_are(A, B, np.eye(2), np.eye(1))
 
-# The exploration ends after 5 s of 60, and the plant then comes to rest.
-exploration = sirl.Sinusoids(amplitude=2, frequencies=[0.9, 2.3, 4.1], stop=5)
-settings = {"exploration": exploration, "window": 0.25, "duration": 60}
+# The exploration ends after 5 s of 40, and the plant then comes to rest.
+exploration = sirl.Sinusoids(amplitude=2, max_frequency=5, stop=5)
+settings = {"exploration": exploration, "window": 0.25, "duration": 40}
 
 errors = {}
 for law in (sirl.Gradient(rate=20), sirl.ConcurrentLearning(rate=20)):

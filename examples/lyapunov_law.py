@@ -37,7 +37,7 @@ class WithLyapunovTerm(sirl.TuningFlow):
 without, with_term = sirl.learn_batch(
     sirl.Problem(plant),
     laws=[WithLyapunovTerm(rate=100.0, push=push) for push in (0.0, 20.0)],
-    exploration=sirl.Sinusoids(amplitude=2, max_frequency=8),
+    exploration=sirl.Sinusoids(amplitude=0.3, max_frequency=8),
     initial_states=[[1.0, 0.0]],
     window=0.1,
     duration=60,

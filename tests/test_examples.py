@@ -11,7 +11,17 @@ def numbers(pattern, text):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["core_only", "own_algorithm", "event_trigger"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "core_only",
+        "own_algorithm",
+        "event_trigger",
+        "event_triggered_learning",
+        "concurrent_learning",
+        "lyapunov_law",
+    ],
+)
 def test_an_example_meets_the_bounds_that_it_asserts(name, tmp_path):
     python(EXAMPLES / f"{name}.py", cwd=tmp_path)
 

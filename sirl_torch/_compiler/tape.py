@@ -52,7 +52,7 @@ _MOVES = {
     *("select", "slice", "unbind", "split", "split_with_sizes", "diagonal", "unfold", "alias"),
     *("detach", "clone", "cat", "stack", "flip", "roll", "repeat", "copy", "fill", "zero"),
     *("constant_pad_nd", "diag_embed", "tril", "triu", "gather", "index_select", "index"),
-    *("index_put", "index_copy"),
+    *("index_put", "index_copy", "slice_backward", "select_backward"),
 }
 # Some of them take indices, in the argument at this position.
 _INDEX_ARGUMENT = {"gather": 2, "index_select": 2, "index": 1, "index_put": 1, "index_copy": 2}

@@ -242,7 +242,7 @@ class TuningFlow(Law, nn.Module):
             weights,
             measured,
             rate=state.get("rate", weights.new_ones(n_runs)),
-            start_time=float(state["time"][0]) if "time" in state else 0.0,
+            start_time=float(state["time"].detach()[0]) if "time" in state else 0.0,
             stack=stack,
         )
         if "lipschitz" not in state:

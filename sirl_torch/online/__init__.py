@@ -20,6 +20,8 @@ Read `core/loop.py` first, and then these in order:
 
     episodes        restarts, parallel plants and the state bound
     settings        the members of a batch, and the defaults for law, window, steps and duration
+    member_laws     a law for each member
+    law_state       a law's own state in the carry and in the history
     flows           one window of the closed loop; the held form of a law
     sliding         the sliding form: the core's loop, for a batch
     experiment      a stretch of windows
@@ -30,6 +32,7 @@ Read `core/loop.py` first, and then these in order:
 The others each stand alone:
 
     least_squares   a law with a least-squares gain
+    concurrent      the paper's law with a history stack
     replay          the default law, which solves on stored windows
     unrolling       an experiment with gradients, for `unroll`
     live            the loop of `LiveLearner`, whose caller runs the plant
