@@ -55,8 +55,7 @@ class HistoryStack:
         """A stack of zeros for each run, for windows like `new`, (runs, plants, ...)."""
         size = self.size or min(_WINDOWS_FOR_A_WEIGHT * networks.n_weights, _LARGEST_USUAL_SIZE)
         check_array_size("law", size * max(size, new.states[:, 0].numel()), "use a smaller stack")
-        fields = new[: len(ENTRIES)]
-        return Windows(*(part.new_zeros(len(part), size, *part.shape[2:]) for part in fields))
+        return Windows(*(part.new_zeros(len(part), size, *part.shape[2:]) for part in new.parts))
 
     def rows_to_keep(self, regressors: Tensor, size: int, is_new_valid: Tensor) -> list[int]:
         """Of one run's `size` stored windows and then its new ones, the `size` that stay."""

@@ -158,8 +158,8 @@ def _stacked_numbers(values: list[Any], dtype_and_device: Tensor) -> Tensor | No
         return None
     if not any(isinstance(value, float) or _is_float_tensor(value) for value in values):
         return None
-    kind = {"dtype": dtype_and_device.dtype, "device": dtype_and_device.device}
-    tensors = [torch.as_tensor(value, **kind).detach() for value in values]
+    exact = [torch.as_tensor(value, dtype=torch.float64) for value in values]
+    tensors = [tensor.detach().to(dtype_and_device) for tensor in exact]
     return torch.stack(tensors) if len({tensor.shape for tensor in tensors}) == 1 else None
 
 
