@@ -1,7 +1,7 @@
 """The four swing-ups with default settings, from a simulator and from a rig.
 
 python benchmarks/swing_ups.py simulator|rig|noisy [--seeds N] [PROBLEM ...]
-python benchmarks/swing_ups.py sac FIGURE.png [--seeds N] [--sac-steps N] [PROBLEM ...]
+python benchmarks/swing_ups.py sac FIGURE.png [--seeds N] [--sac-seeds N] [--sac-steps N] [PROBLEM ...]
 
 Costs are over the references in swing_ups.json: summed over all eight starts for a simulator, and
 over the two at rest for a rig. "Noisy" adds sensor noise of 0.005 of the region. "Sac" needs
@@ -222,19 +222,21 @@ def _fall_as_time_limit(y, reward, fell, over, info):
     return y, reward, False, fell or over, info
 
 
-def versus_sac(path, names, most, seeds):
+def versus_sac(path, names, most, seeds, sac_seeds):
     """Each row is of the controllers that the runs end with. The figure shows the way there."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(3 * len(names), 5), layout="constrained")
     columns = figure.subplots(2, len(names), squeeze=False).T
     methods = {"sirl-torch": our_curve, "SAC": partial(sac_curve, most=most)}
+    n_seeds = {"sirl-torch": seeds, "SAC": sac_seeds or seeds}
     for column, name in zip(columns, names, strict=True):
         for number, (label, method) in enumerate(methods.items()):
-            curves, scores = zip(*(method(name, seed) for seed in range(seeds)), strict=True)
+            runs = [method(name, seed) for seed in range(n_seeds[label])]
+            curves, scores = zip(*runs, strict=True)
             for seed, points in enumerate(curves):
                 _draw(column, points, f"C{number}", label if seed == 0 else None)
-            yield f"`{name}`", label, *summary(scores)
+            yield f"`{name}`", label, len(scores), *summary(scores)
         column[0].set_title(name)
     figure.supylabel("cost from rest, over the reference")
     figure.axes[0].legend(frameon=False)
@@ -253,6 +255,7 @@ if __name__ == "__main__":
     parser.add_argument("source", choices=["simulator", "rig", "noisy", "sac"])
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--sac-seeds", type=int, help="by default as many as --seeds")
     parser.add_argument("--sac-steps", type=int, default=10_000)
     asked = parser.parse_intermixed_args()
     if asked.source == "sac" and not asked.names:
@@ -263,7 +266,7 @@ if __name__ == "__main__":
     if not set(names) <= set(known):
         parser.error(f"the problems of {asked.source} are {', '.join(known)}")
     if asked.source == "sac":
-        rows = versus_sac(figure_path, names, asked.sac_steps, asked.seeds)
-        print_table(["Rig", "Method", *SUMMARY], rows)
+        rows = versus_sac(figure_path, names, asked.sac_steps, asked.seeds, asked.sac_seeds)
+        print_table(["Rig", "Method", "Seeds", *SUMMARY], rows)
     else:
         print_table(["Problem", *SUMMARY], (row(asked.source, name, asked.seeds) for name in names))

@@ -20,6 +20,9 @@ from sirl_torch.sources.collection import ESCAPE
 _MOST_WEIGHTS_FOR_GRAM = 500
 # The history holds the regressor for at most this many weights of all members, which is 64 MB.
 _MOST_WEIGHTS_FOR_HISTORY = 2000
+# A compiled engine is compared with the eager one after these stretches, and at the run's end. One
+# comparison takes as long as a dozen compiled stretches.
+_CHECKED_STRETCHES = tuple(32**power for power in range(6))
 # A diverged member keeps these entries of its carry, since they are no part of its motion.
 _KEPT_AFTER_DIVERGENCE = ("rate", "count", "time")
 
@@ -87,10 +90,9 @@ class OnlineRun:
                 progress = self._take_in(stretch)
                 wants_stop = report(progress) or ctrl_c.is_set()
 
-                # The engine is checked ever more rarely: after stretches 1, 2, 4, 8 and so on.
                 stretches_done = math.ceil(self.windows_done / experiment.stretch_length)
                 is_finished = self.windows_done == experiment.n_windows
-                if stretches_done.bit_count() == 1 or is_finished:
+                if stretches_done in _CHECKED_STRETCHES or is_finished or wants_stop:
                     self.engine.check_against_eager(self.carry)
 
                 self.interrupted = wants_stop and not is_finished
