@@ -1,9 +1,12 @@
-"""The engines against hand-written loops on Case 1, and `fit` against OpenControl.
+"""The engines against hand-written loops on Case 1, one's own laws, and `fit` against OpenControl.
 
 pip install numba OpenControl==0.3 control
-python benchmarks/speed.py [engines] [opencontrol]
+python benchmarks/speed.py [engines] [laws] [opencontrol] [--commit HASH]
+
+The table "laws" also times `unroll` as it was on an earlier commit, which it takes from git.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -129,14 +132,66 @@ def engine_rows():
         yield name, seconds, seconds / runs / reference, error, peak
 
 
+def held_on_deep_networks(is_own):
+    """The seconds of the paper's law in its held form: built in, or as a user would write it."""
+    sirl = library()
+
+    class Own(sirl.TuningFlow):
+        def forward(self, t, weights, error, regressor):
+            return -1000 * regressor * error / (1 + regressor.square().sum(-1, keepdim=True)) ** 2
+
+    problem = sirl.make_problem("benchmark")
+    options = {
+        "networks": sirl.make_networks(problem, "mlp", hidden=[8]),
+        "law": Own(form="held") if is_own else sirl.Gradient(rate=1000),
+        "window": 0.05,
+        "verdict_duration": 1,
+    }
+    sirl.learn(problem, duration=0.1, **options)  # imports
+    return timed(lambda: sirl.learn(problem, duration=20, **options))[1]
+
+
+def step_of_unroll():
+    """The seconds of the first step of training through 40 windows of Case 1, with any build."""
+    sirl = library()
+
+    def step(duration):
+        sirl.unroll(**case1(sirl), duration=duration).bellman_error.square().sum().backward()
+
+    step(0.05)  # imports
+    return timed(lambda: step(1.0))[1]
+
+
+def step_of_unroll_on(commit):
+    here = Path(__file__).parent
+    run = partial(subprocess.run, check=True, capture_output=True)
+    with tempfile.TemporaryDirectory() as folder:
+        archive = run(["git", "archive", commit, "sirl_torch", "conf"], cwd=here.parent).stdout
+        run(["tar", "-x", "-C", folder], input=archive)
+        script = "import speed; print(speed.step_of_unroll())"
+        environment = os.environ | {"PYTHONPATH": folder}
+        return float(run([sys.executable, "-c", script], cwd=here, env=environment).stdout)
+
+
+def law_rows(commit):
+    built_in, own = (isolated(held_on_deep_networks, is_own)[0] for is_own in (False, True))
+    yield "One's own flow, held, on a small deep network", own, "`Gradient`", own / built_in
+    seconds, _ = isolated(step_of_unroll)
+    yield "A step of `unroll`", seconds, f"Commit {commit}", seconds / step_of_unroll_on(commit)
+
+
 if __name__ == "__main__":
-    tables = ["engines", "opencontrol"]
+    tables = ["engines", "laws", "opencontrol"]
     parser = command_line(__doc__)
     parser.add_argument("tables", nargs="*", type=one_of(tables), default=tables)
-    parts = parser.parse_args().tables
+    parser.add_argument("--commit", default="a95c254", help="the one that `unroll` is timed on")
+    asked = parser.parse_args()
+    parts = asked.tables
     if "engines" in parts:
         print_table(["Whole process", "Seconds", "Over NumPy"], process_rows())
         header = ["Route", "Seconds", "Each run / NumPy", "Policy error", "Peak MB"]
         print_table(header, engine_rows())
+    if "laws" in parts:
+        print_table(["What", "Seconds", "Beside", "Ratio"], law_rows(asked.commit))
     if "opencontrol" in parts:
         versus_opencontrol.main()

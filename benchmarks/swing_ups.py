@@ -1,7 +1,7 @@
 """The four swing-ups with default settings, from a simulator and from a rig.
 
 python benchmarks/swing_ups.py simulator|rig|noisy [--seeds N] [PROBLEM ...]
-python benchmarks/swing_ups.py sac FIGURE.png [--seeds N] [--sac-seeds N] [--sac-steps N] [PROBLEM ...]
+python benchmarks/swing_ups.py sac FIGURE.png [--seeds N] [--sac-seeds N] [PROBLEM ...]
 
 Costs are over the references in swing_ups.json: summed over all eight starts for a simulator, and
 over the two at rest for a rig. "Noisy" adds sensor noise of 0.005 of the region. "Sac" needs

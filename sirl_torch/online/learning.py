@@ -39,7 +39,7 @@ from sirl_torch.reporting.settings import Settings, settings_of
 # A game's stored actor lacks the outputs of the disturbances, so these tensors are smaller in it.
 _CUT_IN_A_GAME = {"weights", "scale"}
 # These arguments of `learn_batch` have an entry for each member.
-_LISTS_OF_A_BATCH = ("rates", "amplitudes", "initial_states")
+_LISTS_OF_A_BATCH = ("rates", "amplitudes", "initial_states", "laws")
 
 
 @torch.no_grad()
@@ -108,15 +108,15 @@ def learn_online(
 def _settings_of_members(experiment: Experiment, arguments: Mapping[str, object]) -> list[Settings]:
     """For each member, the settings that `learn` would be given to make that run alone."""
     shared = {name: value for name, value in arguments.items() if name not in _LISTS_OF_A_BATCH}
-    shared_settings = settings_of(shared | {"law": experiment.law})
     settings = []
     for member in experiment.members:
+        with_its_law = settings_of(shared | {"law": member.law or experiment.law})
         of_member = {
             "law.rate": member.rate,
             "exploration.amplitude": member.amplitude,
             "initial_state": member.initial_state,
         }
-        settings.append(shared_settings | settings_of(of_member))
+        settings.append(with_its_law | settings_of(of_member))
     return settings
 
 
