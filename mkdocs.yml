@@ -41,6 +41,7 @@ nav:
       - performance.md
   - Guides:
       - choosing.md
+      - comparing.md
       - verdict.md
       - problems.md
       - modules.md

@@ -24,6 +24,8 @@ SMALLER = {
     ],
     "id=Pendulum-v1": ["networks.preset=quadratic"],
     "networks=mlp law=replay": ["duration=2"],
+    "batch.seeds=8": ["duration=0.5", "engine=eager", "verdict_duration=0.1"],
+    "sweeper=optuna": ["hydra.sweeper.n_trials=2", "duration=0.5", "verdict_duration=0.1"],
     "networks=learned": ["duration=1"],
     "networks=mlp$": ["optimizer=levenberg_marquardt", "optimizer.iterations=4", "fit.rounds=1"],
 }

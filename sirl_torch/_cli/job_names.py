@@ -9,6 +9,7 @@ from typing import cast
 
 from hydra.conf import HydraConf
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import ChoiceSweep, Override
 from omegaconf import DictConfig, OmegaConf
 
 from sirl_torch._base.jobs import jobs_in
@@ -32,13 +33,15 @@ class JobNames:
     Attributes:
         folder: The sweep's.
         swept_keys: Those that take several values.
-        is_search: Whether the sweeper may try the same values twice.
+        is_search: Whether the sweeper chooses the values, which it may try twice.
+        has_repeats: Whether a key lists the same value twice.
         earlier: The name of each job that the folder holds already, by its overrides.
     """
 
     folder: Path
     swept_keys: frozenset[str]
     is_search: bool
+    has_repeats: bool
     earlier: dict[frozenset[str], str]
 
     @classmethod
@@ -55,21 +58,33 @@ class JobNames:
             for job_folder, record in jobs_in(folder).items()
             if job_folder != folder
         }
-        return cls(folder, frozenset(swept), is_search(hydra), earlier)
+        return cls(folder, frozenset(swept), is_search(hydra), any(map(_repeats, parsed)), earlier)
 
     def name(self, number: int, overrides: Sequence[str]) -> str:
         """The folder of the job that has this place in the sweep, and these overrides."""
         swept = [each.lstrip("+") for each in overrides if _key_of(each) in self.swept_keys]
         if self.is_search:
             return _safe(",".join([f"trial={number}", *swept]))
+        numbered = self.folder / str(number)
+        if self.has_repeats:
+            return (
+                numbered.name if numbered.is_dir() else _safe(",".join([*swept, f"job={number}"]))
+            )
         if _identity(overrides) in self.earlier:
             return self.earlier[_identity(overrides)]
         # Earlier releases numbered the folders, and left no record in that of a stopped job.
-        numbered = self.folder / str(number)
         is_stopped_job = numbered.is_dir() and str(number) not in self.earlier.values()
         if is_stopped_job or not swept:
             return str(number)
         return _safe(",".join(swept))
+
+
+def _repeats(override: Override) -> bool:
+    choices = override.value()
+    if not isinstance(choices, ChoiceSweep):
+        return False
+    values = list(override.sweep_string_iterator())
+    return len(set(values)) < len(values)
 
 
 def _key_of(override: str) -> str:

@@ -30,7 +30,7 @@ def rows(path):
 
 
 def test_names_are_short_distinct_and_inside_the_sweep(tmp_path):
-    names = JobNames(tmp_path, frozenset({"law", "key"}), is_search=False, earlier={})
+    names = JobNames(tmp_path, frozenset({"law", "key"}), False, False, earlier={})
     assert names.name(0, ["window=1", "law=replay", "++key=1e-3"]) == "law=replay,key=1e-3"
     values = ["../a", "..\\a", "a b", "a_b", "[1,2]", "'$(x)'", "a.", "θ", "x" * 300, "x" * 301]
     folders = {names.name(0, [f"key={value}"]) for value in values}
@@ -78,15 +78,15 @@ def test_a_numbered_sweep_goes_on_in_its_folders(sirl):
 @pytest.mark.slow
 def test_a_job_that_dies_stops_no_other(tmp_path):
     (tmp_path / "own.py").write_text(DYING_PLANT)
-    plant = "++problem.plant._target_=own.plant", "++problem.plant.fate=exits,killed,lives"
+    plant = "++problem.plant._target_=own.plant", "++problem.plant.fate=exits,killed,killed,lives"
     launcher = "launcher=joblib", "hydra.launcher.n_jobs=2"
     sweep = "-m", "experiment=lqr", "problem=base", "figures=false", "hydra.sweep.dir=out"
     command = [sys.executable, "-m", "sirl_torch", *sweep, *plant, *launcher]
     assert subprocess.run(command, cwd=tmp_path).returncode == 3
     table = rows(tmp_path / "out/summary.csv")
-    assert [row["verdict"] for row in table] == ["error", "error", "converged"]
+    assert [row["verdict"] for row in table] == ["error", "error", "error", "converged"]
     assert "signal 9" in table[1]["reason"]
-    assert [row["error"] for row in rows(tmp_path / "out/comparison.csv")] == ["1", "1", "0"]
+    assert [row["error"] for row in rows(tmp_path / "out/comparison.csv")] == ["1", "2", "0"]
 
 
 @pytest.mark.slow

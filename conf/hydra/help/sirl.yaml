@@ -19,6 +19,7 @@ template: |-
     sirl experiment=lqr problem=f16_zero_sum    a game; also leader_following
     sirl batch.seeds=8                          eight seeds in one integration
     sirl -m launcher=joblib law=gradient,least_squares
+    sirl -m law=gradient,replay batch.seeds=8   a table and a figure over the seeds
     sirl resume=runs/FOLDER                     go on with a stopped run
     sirl --config-dir my_conf problem=my_plant  your own plant, basis, stage or algorithm
     sirl-export runs/FOLDER controller.h        a C header; also .onnx and .pt2
