@@ -20,7 +20,7 @@ from sirl_torch._api.learn import learn, learn_batch
 from sirl_torch._base.checks import count, flag
 from sirl_torch._base.errors import InputError, choice
 from sirl_torch._cli.building import build, build_at, errors_under
-from sirl_torch._cli.job import CONFIG_HEADING, Settings, user_folders
+from sirl_torch._cli.job import CONFIG_HEADING, Settings, overrides_in_sweep, user_folders
 from sirl_torch._cli.networks import load_with_own_code, networks_from, networks_node
 from sirl_torch._cli.unused import reads, refuse_unused
 from sirl_torch._compiler.scan import ENGINES
@@ -393,8 +393,16 @@ def _label(member: Settings) -> Settings:
 
 
 def _hparams(settings: Settings, method: str) -> Settings:
-    """The settings that this method reads, by dotted key."""
-    return _flattened({key: value for key, value in settings.items() if reads(method, key)})
+    """The settings that this method reads, by dotted key. In a sweep, those of its command line.
+
+    The many keys that follow from the choice of a problem or a law would hide the swept ones.
+    """
+    flat = _flattened({key: value for key, value in settings.items() if reads(method, key)})
+    typed = overrides_in_sweep()
+    if typed is None:
+        return flat
+    numbers = {key: value for key, value in flat.items() if isinstance(value, int | float)}
+    return {"method": method} | {key: numbers.get(key, text) for key, text in typed.items()}
 
 
 def _flattened(tree: Settings, prefix: str = "") -> Settings:

@@ -13,6 +13,7 @@ from typing import Any, cast
 
 import yaml
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from sirl_torch._base.alternatives import displaced
@@ -219,6 +220,14 @@ def user_folders() -> list[Path]:
 def _config_folders() -> list[Path]:
     sources = HydraConfig.get().runtime.config_sources
     return [Path(source.path) for source in sources if source.provider == "command-line"]
+
+
+def overrides_in_sweep() -> dict[str, str] | None:
+    """For a job of a sweep, the value of each key as it was typed. It is None for a single job."""
+    if HydraConfig.get().mode != RunMode.MULTIRUN:
+        return None
+    parts = (override.partition("=") for override in HydraConfig.get().overrides.task)
+    return {key.lstrip("+"): value for key, _, value in parts}
 
 
 def _given_keys() -> list[str]:

@@ -7,5 +7,6 @@
 - `settings`: the arguments of a verb as plain values, by which `comparison` groups runs.
 - `resuming`: what a stored run knows of its problem, which a resumed run must share.
 - `run_folder`: the callback that stores a run. It writes through `checkpoint` (the result, which
-  `load` reads back), `tensorboard` (events) and `figures` (PNG files).
+  `load` reads back), `tensorboard` (events), `hparams` (their table of runs)
+  and `figures` (PNG files).
 """

@@ -4,6 +4,7 @@ TensorBoard and Matplotlib are slow to load, so each is imported only where it i
 """
 
 import functools
+import itertools
 import math
 import re
 import struct
@@ -19,6 +20,7 @@ from torch import Tensor, nn
 from sirl_torch._base.progress import Episode, Progress
 from sirl_torch._base.writing import PathLike
 from sirl_torch.reporting.callback import Callback
+from sirl_torch.reporting.hparams import scores, write_row
 from sirl_torch.reporting.result import Result
 from sirl_torch.reporting.run import Run
 
@@ -245,9 +247,13 @@ class TensorBoard(Callback):
         all_tags = []
         columns = [progress.weights.new_empty(*leading_shape, 0)]
         for name, values in progress.series.items():
+            if name.startswith("law/") and name not in self._tags:
+                self._tags[name] = _tags_of_law_state(name, values.shape[2:])
             tags = self._tags.get(name, [])[:_MOST_OF_A_SERIES]
+            if not tags:
+                continue
             all_tags += tags
-            entries = values[rows].reshape(*leading_shape, -1)
+            entries = values[rows].reshape(*leading_shape, -1).to(progress.weights)
             columns.append(entries[..., : len(tags)])
         return all_tags, torch.cat(columns, -1).tolist()
 
@@ -282,26 +288,16 @@ class TensorBoard(Callback):
 
     @warning_on_failure
     def _add_results(self, results: list[Result]) -> None:
-        """Write each member's row of the HPARAMS table, and its summary as text."""
+        """Write each member's scores, its summary as text, and its row of the HPARAMS table."""
         for member, (writer, result) in enumerate(zip(self.writers, results, strict=True)):
-            writer.add_hparams(self._settings(member, result), _scores(result), run_name=".")
+            _add_scalars(writer, scores(result), step=0)
             # The text is indented, so that Markdown leaves the user's names alone.
             lines = [f"    {line}" for line in str(result).splitlines()]
             writer.add_text("summary", "\n".join(lines))
-
-    def _settings(self, member: int, result: Result) -> dict[str, object]:
-        """A member's settings and verdict, as the numbers and text that HPARAMS takes."""
-        given = self.hparams if isinstance(self.hparams, Mapping) else self.hparams[member]
-        settings = {
-            "seed": result.seed,
-            "method": result.method,
-            **given,
-            "verdict": result.verdict,
-        }
-        return {
-            name: value if isinstance(value, bool | int | float) else str(value)
-            for name, value in settings.items()
-        }
+            # A TensorBoard that is running never goes back to a file once it has seen a later one.
+            writer.flush()
+            given = self.hparams if isinstance(self.hparams, Mapping) else self.hparams[member]
+            write_row(Path(writer.get_logdir()), given, result)
 
 
 class _CriticAndActor(nn.Module):
@@ -340,18 +336,6 @@ def _maps_image(run: Run, weights: Tensor) -> bytes:
     return figures.png(figures.maps(problem, x, value, problem.trim + policy))
 
 
-def _scores(result: Result) -> dict[str, float]:
-    """The numbers by which runs compare, as far as they are known."""
-    scores = {
-        "result/value_error": result.value_error,
-        "result/policy_error": result.policy_error,
-        "result/plant_seconds": result.plant_seconds,
-        "result/wall_seconds": result.wall_seconds,
-        "result/held_out_residual": result.evidence.get("held_out_residual"),
-    }
-    return {tag: score for tag, score in scores.items() if score is not None}
-
-
 # Tags. Those of a fit's weights and errors begin with "fit_", since their steps are iterations and
 # must not share a chart with the milliseconds of an online run.
 
@@ -381,6 +365,15 @@ def _tags_of_series(run: Run) -> dict[str, list[str]]:
     }
 
 
+def _tags_of_law_state(name: str, shape: torch.Size) -> list[str]:
+    """The tags of the series "law/NAME", such as law/NAME[0,1] for an entry of a matrix."""
+    tag = _tag("law", name.removeprefix("law/"))
+    if shape.numel() == 1:
+        return [tag]
+    indices = itertools.islice(itertools.product(*map(range, shape)), _MOST_OF_A_SERIES)
+    return [f"{tag}[{','.join(map(str, index))}]" for index in indices]
+
+
 def _overlays(run: Run, tags_of_series: dict[str, list[str]]) -> dict[str, list[Any]]:
     """The charts that show several curves at once, by title, as `add_custom_scalars` takes them."""
     all_tags = [tag for tags in tags_of_series.values() for tag in tags]
@@ -391,7 +384,7 @@ def _overlays(run: Run, tags_of_series: dict[str, list[str]]) -> dict[str, list[
         tags = [tag for tag in all_tags if tag.startswith(f"{group}/")]
         if tags:
             patterns_by_title[group] = [re.escape(tag) + "$" for tag in tags[:_MOST_OVERLAID]]
-    patterns_by_title["errors"] = ["error/", "fit/.*residual"]
+    patterns_by_title["errors"] = ["error/", "fit/.*residual", "diagnosis/residual"]
     if not run.online:
         patterns_by_title["closed-loop cost"] = ["rounds/.*closed_loop_cost"]
     return {title: ["Multiline", patterns] for title, patterns in patterns_by_title.items()}
