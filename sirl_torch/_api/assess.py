@@ -21,6 +21,7 @@ from sirl_torch.checks.gathering import on_plant
 from sirl_torch.problems.actor_critic import ProblemActorCritic
 from sirl_torch.problems.games.networks import Critics, Heads
 from sirl_torch.problems.networks import checked_copies
+from sirl_torch.problems.optimum import current_optimum
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.callback import Callback
@@ -94,7 +95,7 @@ def assess(
         method=describe_method(_METHOD, "nothing is learned", task),
         seeds=[0],
         settings=[settings_of(arguments)],
-        optimum=problem.optimum if request.period is None else None,
+        optimum=current_optimum(problem) if request.period is None else None,
         verdict_budget=verdict_budget,
         checks=checks,
         criteria=criteria,

@@ -15,6 +15,7 @@ from sirl_torch.checks.check import Check
 from sirl_torch.checks.criteria import Criteria
 from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.networks import networks_to_learn
+from sirl_torch.problems.optimum import current_optimum
 from sirl_torch.problems.problem import Problem
 from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.progress_bar import with_progress
@@ -90,7 +91,7 @@ def policy_iteration(
         actor_critic,
         with_progress(callbacks, progress),
         method=describe(learner),
-        optimum=problem.optimum,
+        optimum=current_optimum(problem),
         seeds=[seed],
         settings=[settings],
         checks=checks,

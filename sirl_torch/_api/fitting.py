@@ -20,7 +20,7 @@ from sirl_torch.checks.criteria import Criteria
 from sirl_torch.identification.learning.on_ode import best_on_ode
 from sirl_torch.nn.presets import Networks
 from sirl_torch.problems.networks import networks_to_learn
-from sirl_torch.problems.optimum import Optimum
+from sirl_torch.problems.optimum import Optimum, current_optimum
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.callback import Callback
 from sirl_torch.reporting.candidates import Candidate
@@ -66,7 +66,7 @@ class Fitting:
 
         # What is known of the optimum holds for a continuous-time law on the whole state.
         optimum_applies = self.request.period is None and not self.request.has_outputs
-        optimum = problem.optimum if optimum_applies else None
+        optimum = current_optimum(problem) if optimum_applies else None
         return self._solve(task, verdict_budget, checks, callbacks, optimum, notes)
 
     def _succeeds(self, bars: Sequence[Callback], task: ProblemTask) -> bool:

@@ -25,6 +25,7 @@ from sirl_torch.online.learning import (
 )
 from sirl_torch.online.settings import Member, batch_members, default_law
 from sirl_torch.problems.networks import networks_to_learn
+from sirl_torch.problems.optimum import current_optimum
 from sirl_torch.problems.problem import Problem
 from sirl_torch.problems.task import ProblemTask
 from sirl_torch.reporting.callback import Callback
@@ -115,7 +116,7 @@ def learn(
     (result,) = learn_online(
         experiment,
         arguments,
-        optimum=problem.optimum,
+        optimum=current_optimum(problem),
         engine=engine,
         metrics_interval=metrics_interval,
         verdict_duration=verdict_duration,
@@ -210,7 +211,7 @@ def learn_batch(
     return learn_online(
         experiment,
         arguments,
-        optimum=problem.optimum,
+        optimum=current_optimum(problem),
         engine=engine,
         metrics_interval=metrics_interval,
         verdict_duration=verdict_duration,

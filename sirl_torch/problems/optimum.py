@@ -55,6 +55,17 @@ class Optimum:
     policy: Callable[[Tensor], Tensor]
 
 
+class _RiccatiOptimum(Optimum):
+    """An optimum that was computed from the problem's matrices, and not stated by anyone."""
+
+
+def current_optimum(problem: Problem) -> Optimum | None:
+    """The problem's optimum. A computed one is computed again, as the matrices may have changed."""
+    if isinstance(problem.optimum, _RiccatiOptimum):
+        return riccati_optimum(problem)
+    return problem.optimum
+
+
 def riccati_optimum(problem: Problem) -> Optimum | None:
     """V = x'Px and u = -K x, for a linear plant with a quadratic cost and no limits; else None."""
     plant = problem.plant
@@ -80,7 +91,7 @@ def riccati_optimum(problem: Problem) -> Optimum | None:
         return None
     P, K = solution
     # Unlike a lambda, a partial can be pickled.
-    return Optimum(value=partial(_quadratic_value, P), policy=partial(_linear_policy, K))
+    return _RiccatiOptimum(value=partial(_quadratic_value, P), policy=partial(_linear_policy, K))
 
 
 def _quadratic_value(P: Tensor, x: Tensor) -> Tensor:

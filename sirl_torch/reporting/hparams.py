@@ -21,17 +21,21 @@ def write_row(folder: Path, given: Mapping[str, object], result: Result) -> None
     from torch.utils.tensorboard import SummaryWriter
     from torch.utils.tensorboard.summary import hparams
 
+    # Where no settings are given, the verb's own arguments tell the runs apart.
+    given = given or result.settings
     settings = {"seed": result.seed, "method": result.method, **given, "verdict": result.verdict}
-    plain = {
-        name: value if isinstance(value, bool | int | float) else str(value)
-        for name, value in settings.items()
-    }
+    plain = {name: value if _is_number(value) else str(value) for name, value in settings.items()}
     for earlier in folder.glob(f"events.out.tfevents.*{_FILE_SUFFIX}"):
         earlier.unlink()
     with SummaryWriter(str(folder), filename_suffix=_FILE_SUFFIX) as writer:
         for summary in hparams(plain, {}):
             if summary.value[0].tag != metadata.EXPERIMENT_TAG:
                 writer.file_writer.add_summary(summary)
+
+
+def _is_number(value: object) -> bool:
+    # The table would show True as 1.0000.
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def scores(result: Result) -> list[tuple[str, float]]:

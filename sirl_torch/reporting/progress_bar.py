@@ -142,4 +142,7 @@ def _batch_status(progress: Progress) -> str:
     """The residual and the discount of the run's first member."""
     residual = progress.metrics["fit/training_residual"][0]
     discount = progress.metrics["fit/discount"][0]
+    if not discount.isfinite():
+        # A continuation has no solution to measure before its first discount.
+        return "starting"
     return f"residual {residual:.1e}, discount {discount:.2g}"

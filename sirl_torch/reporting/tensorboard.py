@@ -85,7 +85,8 @@ class TensorBoard(Callback):
 
     Args:
         folder: Where to write.
-        hparams: Settings to compare runs by: one mapping, or one for each member.
+        hparams: Settings to compare runs by: one mapping, or one for each member. By default they
+            are the result's `settings`.
 
     Examples:
         >>> result = sirl.fit(problem, callbacks=[sirl.TensorBoard("runs/events")])

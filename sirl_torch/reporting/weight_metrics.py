@@ -83,6 +83,9 @@ class WeightMetrics:
         forward, backward = u[..., : task.n_controls].chunk(2, dim=1)
         gain = (backward - forward).mT / (2 * x.diagonal())
         closed_loop = plant.A - plant.B[:, : task.n_controls] @ gain
+        if task.exogenous:
+            # No input moves these states, and they need not come to rest.
+            closed_loop = closed_loop[:, ~task.is_exogenous][:, :, ~task.is_exogenous]
 
         # The eigenvalue solver fails on a matrix that is not finite.
         is_finite = closed_loop.isfinite().all(-1).all(-1)

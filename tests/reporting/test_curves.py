@@ -131,6 +131,21 @@ def test_errors_follow_a_plant_that_a_callback_changes(result):
     assert changed.metrics["error/policy"][-1] == pytest.approx(error)
 
 
+def test_errors_follow_a_plant_that_changes_between_runs():
+    problem = linear_problem()
+    problem.plant.B[1, 0] = 0.5
+    first_error = learn(problem, duration=WINDOW).metrics["error/policy"][0]
+    assert first_error == pytest.approx(abs(optimal_gain(B / 2)).sum())
+
+
+def test_the_slowest_pole_is_not_that_of_an_exogenous_state():
+    plant = sirl.LinearPlant([[-2, 1], [0, 0]], [[1], [0]])
+    cost = sirl.QuadraticCost([[1, -1], [-1, 1]], [1])
+    problem = sirl.Problem(plant, cost, discount=0.1, exogenous=[1])
+    poles = learn(problem, duration=WINDOW).metrics["diagnosis/slowest_pole"]
+    assert poles[0] == pytest.approx(-2)
+
+
 def test_a_stated_optimum_does_not_outlast_its_plant():
     class OwnPlant(sirl.LinearPlant):
         pass
