@@ -12,7 +12,7 @@ change none of those, so it is kept with them:
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -55,15 +55,22 @@ class Optimum:
     policy: Callable[[Tensor], Tensor]
 
 
+@dataclass(frozen=True)
 class _RiccatiOptimum(Optimum):
-    """An optimum that was computed from the problem's matrices, and not stated by anyone."""
+    """An optimum that was computed from the matrices of this plant and this cost."""
+
+    plant: LinearPlant = field(repr=False)
+    cost: QuadraticCost = field(repr=False)
 
 
 def current_optimum(problem: Problem) -> Optimum | None:
-    """The problem's optimum. A computed one is computed again, as the matrices may have changed."""
-    if isinstance(problem.optimum, _RiccatiOptimum):
-        return riccati_optimum(problem)
-    return problem.optimum
+    """The problem's optimum. If it comes from its own matrices, which may change, it is renewed."""
+    optimum = problem.optimum
+    if not isinstance(optimum, _RiccatiOptimum):
+        return optimum
+    # A user may have given this problem the optimum of another, such as its linearisation.
+    is_its_own = optimum.plant is problem.plant and optimum.cost is problem.control_cost
+    return riccati_optimum(problem) if is_its_own else optimum
 
 
 def riccati_optimum(problem: Problem) -> Optimum | None:
@@ -91,7 +98,7 @@ def riccati_optimum(problem: Problem) -> Optimum | None:
         return None
     P, K = solution
     # Unlike a lambda, a partial can be pickled.
-    return _RiccatiOptimum(value=partial(_quadratic_value, P), policy=partial(_linear_policy, K))
+    return _RiccatiOptimum(partial(_quadratic_value, P), partial(_linear_policy, K), plant, cost)
 
 
 def _quadratic_value(P: Tensor, x: Tensor) -> Tensor:

@@ -291,7 +291,7 @@ class TensorBoard(Callback):
     def _add_results(self, results: list[Result]) -> None:
         """Write each member's scores, its summary as text, and its row of the HPARAMS table."""
         for member, (writer, result) in enumerate(zip(self.writers, results, strict=True)):
-            _add_scalars(writer, scores(result), step=0)
+            _add_scalars(writer, scores(result), 0)
             # The text is indented, so that Markdown leaves the user's names alone.
             lines = [f"    {line}" for line in str(result).splitlines()]
             writer.add_text("summary", "\n".join(lines))
