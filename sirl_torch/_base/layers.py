@@ -64,7 +64,7 @@ def call_with(module: nn.Module, tensors: dict[str, Tensor], x: Tensor, **option
 
 
 class PlainReLUs(TorchFunctionMode):
-    """A context in which PReLU and RReLU are written with `relu`, since `vmap` fails on them."""
+    """A context in which PReLU and RReLU are written with `relu`, for `vmap` and the compiler."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -24,6 +24,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sirl_torch._base.errors import Untraceable
+from sirl_torch._base.layers import PlainReLUs
 from sirl_torch._compiler.scalars import (
     ELEMENTWISE,
     Graph,
@@ -107,7 +108,7 @@ def record(
     """
     arguments = [argument.clone(memory_format=torch.contiguous_format) for argument in arguments]
     recorder = _Recorder(arguments, max_nodes, frozen)
-    with _RefuseExitsFromTorch() as watcher, recorder:
+    with _RefuseExitsFromTorch() as watcher, PlainReLUs(), recorder:
         outputs = function(*arguments)
     output_shadows = [recorder.shadow_of(output) for output in outputs]
     read = recorder.loaded[len(arguments) :]

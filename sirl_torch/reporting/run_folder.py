@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -62,7 +63,11 @@ class RunFolder(Callback):
         self.config = config
         self.continuing = continuing
         self.events = TensorBoard(folder, hparams=hparams)
-        self.lock = FileLock(self.folder / ".lock", timeout=0)
+
+    @cached_property
+    def lock(self) -> FileLock:
+        # It is made on first use, since a lock cannot be pickled for a pool of processes.
+        return FileLock(self.folder / ".lock", timeout=0)
 
     @contextmanager
     def around_rig(self, run: Run) -> Iterator[None]:

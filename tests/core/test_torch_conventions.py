@@ -137,6 +137,12 @@ def test_a_problem_is_pickled_with_its_optimum(name):
     torch.testing.assert_close(optimum.policy(x), problem.optimum.policy(x))
 
 
+def test_a_run_folder_and_its_result_can_pass_between_processes(tmp_path):
+    folder = pickle.loads(pickle.dumps(sirl.RunFolder(tmp_path, figures=False)))
+    result = sirl.assess(linear(), critic_of(), actor_of([3, 1]), callbacks=[folder])
+    assert pickle.loads(pickle.dumps(result)).K.equal(sirl.load(tmp_path).K)
+
+
 def test_verbs_work_under_inference_mode():
     P = solve_continuous_are(np.array(A), np.array(B), np.eye(2), np.eye(1))
     with torch.inference_mode():

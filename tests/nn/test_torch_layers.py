@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from helpers import run_in_c, tensor
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 
@@ -131,3 +132,9 @@ def test_extra_state_is_stored_unless_reading_it_would_run_code():
     with pytest.warns(UserWarning, match="extra state"):
         packed = pack(Versioned(object()))
     assert unpack(packed, "actor", Versioned(1)).version == 1
+
+
+@pytest.mark.slow
+def test_prelu_is_exported_to_c(tmp_path):
+    result = sirl.assess(PROBLEM, *networks_with("prelu"), verdict_duration=0.2)
+    torch.testing.assert_close(tensor(run_in_c(result, tmp_path, X.numpy())), result.actor(X))
