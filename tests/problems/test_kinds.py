@@ -170,6 +170,13 @@ def closed_loop(controller, kinds, step, reference, load):
 def cases():
     groups = [*itertools.combinations(KINDS, 1), *itertools.combinations(KINDS, 2)]
     for kinds, period in itertools.product(groups, (None, PERIOD)):
+        if (
+            period
+            and "exogenous" in kinds
+            and {"plant", "cost", "advantage", "stages"} & set(kinds)
+        ):
+            # With a second state these take very long, and other cases try each with a period.
+            continue
         marks = [pytest.mark.slow] if {"plant", "cost", "exogenous"} & set(kinds) else []
         yield pytest.param(set(kinds), period, marks=marks, id=f"{'+'.join(kinds)}-{period}")
 
@@ -183,9 +190,6 @@ def test_a_pair_of_kinds(kinds, period):
         return
     problem = problem_of(kinds)
     options = {"networks": sirl.make_networks(problem, "polynomial", degree=6), "episodes": 300}
-    if "exogenous" in kinds:
-        # A second state brings many more terms, which a lower degree and one round make up for.
-        options |= {"networks": "polynomial", "rounds": 1}
     if kinds in REFUSED_PAIRS or (kinds & NEED_A_PERIOD and period is None):
         message = "does not go with" if period else "does not go with|needs? a period"
         with pytest.raises(sirl.InputError, match=message):
