@@ -76,7 +76,12 @@ def unsolved(**excitation):
 
 
 def late(share):
-    loop = LateLoop(growth=-1.0, worst_growth=-1.0, delay_margin=0.1 / share)
+    loop = LateLoop(growth=-0.01, worst_growth=-0.01, delay_margin=0.1 / share)
+    return data(dead_time=0.1, longest_dead_time=0.1, late_loop=loop)
+
+
+def late_and_gentle(share):
+    loop = LateLoop(growth=-share / 0.1, worst_growth=-0.01, delay_margin=float("inf"))
     return data(dead_time=0.1, longest_dead_time=0.1, late_loop=loop)
 
 
@@ -119,6 +124,7 @@ THRESHOLDS = {
     "log: excess cost": (lambda v: log(excess_cost=v), 0.035, GOOD, FAIR),
     "log: hidden state": (lambda v: data(hidden_state=v), 0.03, GOOD, FAIR),
     "log: delay": (late, 0.1, GOOD, FAIR),
+    "log: delay beside the time constant": (late_and_gentle, 0.1, GOOD, FAIR),
     "log: near offset": (off_by, 0.1, GOOD, FAIR),
     "log: far offset": (off_by, 3, FAIR, UNEXCITED),
     "log: independence": (
