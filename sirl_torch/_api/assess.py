@@ -72,7 +72,7 @@ def assess(
         >>> sirl.assess(problem, *result.networks).verdict
         'converged'
     """
-    arguments = dict(locals())
+    arguments = {"method": "assess", **locals()}
     arguments["networks"] = (arguments.pop("critic"), arguments.pop("actor"))
     request = Request.of(problem, data, Verb.ASSESS, period=period)
     if problem.plant is not None:

@@ -96,7 +96,7 @@ def learn_environment(
     Examples:
         >>> result = sirl.learn_environment("InvertedPendulum-v5", steps=500)
     """
-    arguments = dict(locals())
+    arguments = {"method": "environment", **locals()}
     is_opened_here = isinstance(environment, str)
     environment = open_environment(environment)
     try:

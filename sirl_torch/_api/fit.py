@@ -107,7 +107,7 @@ def fit(
         >>> result.verdict, result.K.round(decimals=6).tolist()
         ('converged', [[1.0, 2.0]])
     """
-    settings = settings_of(locals())
+    settings = settings_of({"method": "fit", **locals()})
     options = FitOptions(
         algorithm=algorithm,
         optimizer=optimizer,

@@ -110,7 +110,9 @@ def _settings_of_members(experiment: Experiment, arguments: Mapping[str, object]
     shared = {name: value for name, value in arguments.items() if name not in _LISTS_OF_A_BATCH}
     settings = []
     for member in experiment.members:
-        with_its_law = settings_of(shared | {"law": member.law or experiment.law})
+        with_its_law = settings_of(
+            {"method": "online", **shared, "law": member.law or experiment.law}
+        )
         of_member = {
             "law.rate": member.rate,
             "exploration.amplitude": member.amplitude,

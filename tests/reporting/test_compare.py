@@ -98,7 +98,7 @@ def test_without_an_optimum_the_residual_is_compared():
         sirl.compare(result, objective="policy_error")
 
 
-def test_results_and_their_folders_are_grouped_by_what_differs(tmp_path):
+def test_results_and_their_folders_are_grouped_by_what_differs(tmp_path, fitted):
     law = sirl.Gradient(rate=10)
     store = [sirl.RunFolder(tmp_path / "batch", figures=False)]
     results = sirl.learn_batch(
@@ -115,6 +115,7 @@ def test_results_and_their_folders_are_grouped_by_what_differs(tmp_path):
         ({"law": "Replay"}, 1),
     ]
     assert labels(results, by="law") == [({"law": "Gradient"}, 4), ({"law": "Replay"}, 1)]
+    assert labels([fitted, results[4]]) == [({"method": "fit"}, 1), ({"method": "online"}, 1)]
     assert labels({"a": results[4], "b": tmp_path}) == [({"name": "a"}, 1), ({"name": "b"}, 3)]
 
 

@@ -90,7 +90,7 @@ def _names(groups: Sequence[Group]) -> list[str]:
     for group in groups:
         parts = []
         for key, value in group.settings.items():
-            stands_alone = key in ("name", "law", "problem", "algorithm", "method", "experiment")
+            stands_alone = key in ("name", "law", "problem", "method", "experiment")
             parts.append(value if stands_alone else f"{key} = {value}")
         names.append(", ".join(parts) or ("default" if len(groups) > 1 else "all runs"))
     return names

@@ -94,11 +94,15 @@ def _telling_keys(settings: list[Label]) -> list[str]:
     """The keys that differ, without those whose difference follows from the keys above them.
 
     Two laws have different keys under `law`. So "law.rate" tells only if it differs for one law.
+    Likewise a key does not tell if some methods lack it, and the others agree on it.
     """
     telling = []
     for key in dict.fromkeys(key for of_run in settings for key in of_run):
         names = key.split(".")
         keys_above = [".".join(names[:depth]) for depth in range(1, len(names))]
+        values = {of_run[key] for of_run in settings if key in of_run}
+        if len(values) == 1 and key != "method":
+            keys_above.append("method")
         above = [tuple(map(of_run.get, keys_above)) for of_run in settings]
         with_key = zip(above, (of_run.get(key) for of_run in settings), strict=True)
         if len(set(with_key)) > len(set(above)):
