@@ -23,7 +23,8 @@ def settings_of(sirl, monkeypatch):
     return resolved
 
 
-@pytest.mark.parametrize("experiment", ["case1", pytest.param("lqr", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("experiment", ["case1", "lqr"])
 def test_an_online_run_is_that_of_python(sirl, experiment):
     sirl(f"experiment={experiment}", "problem=f16", "law=gradient", "duration=0.5", *QUICK)
     stored = sirl_torch.load("out")

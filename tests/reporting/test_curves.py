@@ -79,6 +79,7 @@ def test_sizes_are_of_the_windows_before_each_point(result):
     assert metrics["diagnosis/excitation"] == pytest.approx(np.linalg.svd(signals)[1][-1] / 40**0.5)
 
 
+@pytest.mark.slow
 def test_the_interval_changes_the_points_and_nothing_else(result):
     spaced = learn(duration=5.05, metrics_interval=1.5)
     np.testing.assert_allclose(spaced.metrics["position"], [0, 1.5, 3, 4.5, 5.05])
@@ -88,6 +89,7 @@ def test_the_interval_changes_the_points_and_nothing_else(result):
         learn(metrics_interval=0)
 
 
+@pytest.mark.slow
 def test_a_callback_reads_the_errors_at_each_report_and_a_stopped_run_ends_on_a_point(result):
     class StopAtOnce(sirl.Callback):
         def on_progress(self, run, progress):
@@ -103,6 +105,7 @@ def test_a_callback_reads_the_errors_at_each_report_and_a_stopped_run_ends_on_a_
     assert resumed.metrics["position"].tolist() == [0, 1.5, 2, 3]
 
 
+@pytest.mark.slow
 def test_deep_networks_have_a_level_of_excitation_that_follows_the_exploration():
     exploration = sirl.Sinusoids(amplitude=0.3, stop=3)
     networks = sirl.make_networks(linear_problem(), "mlp", hidden=[2])
@@ -146,6 +149,7 @@ def test_the_slowest_pole_is_not_that_of_an_exogenous_state():
     assert poles[0] == pytest.approx(-2)
 
 
+@pytest.mark.slow
 def test_a_stated_optimum_does_not_outlast_its_plant():
     class OwnPlant(sirl.LinearPlant):
         pass

@@ -33,6 +33,7 @@ def test_a_bar_is_drawn_unless_it_is_turned_off(stream, monkeypatch):
     assert shown(stream(), monkeypatch, progress=False) == ""
 
 
+@pytest.mark.slow
 def test_a_log_gets_whole_lines_ever_more_rarely(monkeypatch):
     class Clock(sirl.Callback):
         """Each stretch takes two seconds."""
