@@ -83,15 +83,31 @@ def batch():
 
 
 def stepping():
-    """The online loop alone, with its bookkeeping, once the step is built."""
-    sirl, ticks = library(), []
+    """The online loop alone, once the step is built, with all series written to TensorBoard."""
+    sirl = library()
 
-    clock = sirl.Callback()
-    clock.on_progress = lambda run, at: ticks.append((time.perf_counter(), float(at.position[-1])))
-    options = case1(sirl, frequencies=FREQUENCIES)
-    result = sirl.learn(**options, duration=DURATION, callbacks=[clock])
-    seconds, simulated = np.subtract(ticks[-1], ticks[0])
-    return seconds * DURATION / simulated, result.policy_error
+    def once():
+        ticks = []
+
+        def tick(run, progress):
+            # The last metrics are otherwise measured and written after the verdict.
+            if progress.fraction == 1:
+                run.metrics.end()
+                board._add_metrics(run)
+            ticks.append((time.perf_counter(), float(progress.position[-1])))
+
+        with tempfile.TemporaryDirectory() as folder:
+            board = sirl.TensorBoard(folder)
+            clock = sirl.Callback()
+            clock.records = True
+            clock.on_progress = tick
+            options = case1(sirl, frequencies=FREQUENCIES)
+            result = sirl.learn(**options, duration=DURATION, callbacks=[board, clock])
+        seconds, simulated = np.subtract(ticks[-1], ticks[0])
+        return seconds * DURATION / simulated, result.policy_error
+
+    # As for the loops by hand, the quickest of three runs counts.
+    return min(once() for _ in range(3))
 
 
 def process_rows():

@@ -1,5 +1,6 @@
 """An experiment: plant, exploration, episodes and law together, a stretch of windows at a time."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -34,6 +35,8 @@ from sirl_torch.sources.probe import probe
 # but its number of windows stays between these two.
 _SHORTEST_STRETCH = 40
 _LONGEST_STRETCH = 200
+# Stretches that are joined have at most this many windows together.
+_JOINED_WINDOWS = 400
 # The drive's table has at most this many points in a step: the four of rk4, and the step's end.
 _MOST_POINTS = 5
 # A boost of the exploration fades between the region's edge and this scaled distance, since the
@@ -223,20 +226,30 @@ class Experiment:
 
     # A stretch of windows.
 
-    def run_stretch(self, carry: Carry, first: int, advance: Advance | None = None) -> Stretch:
-        """Run from the window numbered `first` to the end of its stretch, or of the whole run."""
+    def run_stretch(
+        self, carry: Carry, first: int, advance: Advance | None = None, *, may_join: bool = False
+    ) -> Stretch:
+        """Run from the window numbered `first` to the end of its stretch, or of the whole run.
+
+        With `may_join`, a single run whose windows are compiled goes on for some more stretches.
+        """
         # The whole stretch is tabulated even where a run resumes inside it, so that the resumed
         # run repeats every rounding of an unbroken one.
         number, n_skipped = divmod(first, self.stretch_length)
         windows_before = first - n_skipped
         end = min(self.stretch_length, self.n_windows - windows_before)
-        in_stretch = torch.arange(self.stretch_length, dtype=torch.float64)
-        start_times = (windows_before + in_stretch) * self.window
+        start_times = self._start_times(number)
         tables = self._tabulate_exploration(start_times)
 
         flow = self.flow
         if isinstance(flow, SlidingFlow) and flow.window_scan is not None:
-            tables = tables[n_skipped:end]
+            n_joined = _JOINED_WINDOWS // self.stretch_length
+            if may_join and len(self.members) == 1 and self.episodes.parallel == 1:
+                n_stretches = math.ceil(self.n_windows / self.stretch_length)
+                later = range(number + 1, min(number + n_joined, n_stretches))
+                further = [self._tabulate_exploration(self._start_times(each)) for each in later]
+                tables = torch.cat([tables, *further])
+            tables = tables[n_skipped : self.n_windows - windows_before]
             carry, outcome = flow.advance_many(flow.window_scan, carry, tables)
             return Stretch(carry, outcome, exploration=tables[:, :, -1, -1])
 
@@ -272,6 +285,11 @@ class Experiment:
         outcome = flow.outcome([torch.stack(parts) for parts in zip(*records, strict=True)])
         stacked_inputs = torch.stack(held_inputs) if flow.holds_input else None
         return Stretch(carry, outcome, torch.stack(explorations), stacked_inputs)
+
+    def _start_times(self, number: int) -> Tensor:
+        """Those of the windows in the stretch with this number."""
+        in_stretch = torch.arange(self.stretch_length, dtype=torch.float64)
+        return (number * self.stretch_length + in_stretch) * self.window
 
     def _episodes_that_end(self, carry: Carry, windows_done: int) -> Tensor:
         """The plants, (B, P), whose time is up, or which have passed a bound with no fallback."""

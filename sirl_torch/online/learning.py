@@ -95,7 +95,7 @@ def learn_online(
         return wants_stop
 
     with run.started():
-        online.run(report)
+        online.run(report, is_watched=run.has_user_callbacks)
         run.metrics.end()
         results = [_result(run, online, member) for member in range(n_members)]
     # A stored run that had already ended makes no progress, and so no snapshot of its own.

@@ -1,6 +1,5 @@
 """An online run: stretch after stretch of an experiment, watched, reported and ready to resume."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -20,9 +19,9 @@ from sirl_torch.sources.collection import ESCAPE
 _MOST_WEIGHTS_FOR_GRAM = 500
 # The history holds the regressor for at most this many weights of all members, which is 64 MB.
 _MOST_WEIGHTS_FOR_HISTORY = 2000
-# A compiled engine is compared with the eager one after these stretches, and at the run's end. One
-# comparison takes as long as a dozen compiled stretches.
-_CHECKED_STRETCHES = tuple(32**power for power in range(6))
+# A compiled engine is compared with the eager one after the first stretch, at the run's end, and
+# whenever the run has grown by this factor. One comparison takes as long as a dozen stretches.
+_GROWTH_BETWEEN_CHECKS = 32
 # A diverged member keeps these entries of its carry, since they are no part of its motion.
 _KEPT_AFTER_DIVERGENCE = ("rate", "count", "time")
 
@@ -81,19 +80,27 @@ class OnlineRun:
         windows_left = experiment.n_windows - self.windows_done
         self.engine = Engine(experiment, engine, self.carry, windows_left)
 
-    def run(self, report: Report) -> None:
-        """Run to the end, or until all members have diverged, `report` says True or Ctrl-C."""
+    def run(self, report: Report, *, is_watched: bool) -> None:
+        """Run to the end, or until all members have diverged, `report` says True or Ctrl-C.
+
+        A run that `is_watched` by a user's callback reports after every stretch. Any other may join
+        several, where they take less time than a report does.
+        """
         experiment = self.experiment
+        n_reports = 0
+        next_check = 1
         with deferred_interrupt() as ctrl_c:
             while self.windows_done < experiment.n_windows and not self.interrupted:
-                stretch = experiment.run_stretch(self.carry, self.windows_done)
+                may_join = n_reports > 0 and not is_watched
+                stretch = experiment.run_stretch(self.carry, self.windows_done, may_join=may_join)
                 progress = self._take_in(stretch)
                 wants_stop = report(progress) or ctrl_c.is_set()
 
-                stretches_done = math.ceil(self.windows_done / experiment.stretch_length)
+                n_reports += 1
                 is_finished = self.windows_done == experiment.n_windows
-                if stretches_done in _CHECKED_STRETCHES or is_finished or wants_stop:
+                if n_reports == next_check or is_finished or wants_stop:
                     self.engine.check_against_eager(self.carry)
+                    next_check = _GROWTH_BETWEEN_CHECKS * n_reports
 
                 self.interrupted = wants_stop and not is_finished
                 if experiment.silenced is not None and experiment.silenced.all():
