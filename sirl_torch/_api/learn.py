@@ -110,6 +110,7 @@ def learn(
         duration=duration,
         episodes=episodes,
         solver=solver,
+        stored_window=None if resume is None else snapshot_of(resume)["settings"]["window"],
     )
     if resume is not None:
         refuse_another_problem("resume", _stored_facts(resume), experiment.task.problem)
@@ -233,6 +234,7 @@ def make_experiment(
     episodes: Episodes | None,
     solver: Solver | None,
     linked: bool = False,
+    stored_window: float | None = None,
 ) -> Experiment:
     """The experiment that the arguments of `learn` describe, once they are checked.
 
@@ -254,6 +256,7 @@ def make_experiment(
         duration=duration,
         solver=solver,
         held_for=partial(_held_task, problem, task),
+        stored_window=stored_window,
     )
 
 

@@ -94,6 +94,7 @@ class Experiment:
         duration: float | None,
         solver: Solver | None,
         held_for: Callable[[float], ProblemTask],
+        stored_window: float | None = None,
     ) -> None:
         self.law = law
         self.members = members
@@ -111,7 +112,9 @@ class Experiment:
             amplitude = scales.amplitude
             plant_speed = scales.speed
         if window is None:
-            self.window = default_window(networks, law, scales.online_window, duration)
+            chosen = default_window(networks, law, scales.online_window, duration)
+            # The choice may depend on the duration, which a resumed run changes.
+            self.window = stored_window or chosen
         else:
             self.window = positive("window", window)
 

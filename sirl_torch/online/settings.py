@@ -20,6 +20,8 @@ from sirl_torch.sources.probe import round_nicely
 
 # The solver takes this many steps in the time of the plant's fastest motion.
 _STEPS_FOR_FASTEST_MOTION = 4
+# A run that is shorter than the window that suits its plant has this many, so that a law can act.
+_WINDOWS_IN_A_BRIEF_RUN = 4
 
 
 @dataclass(frozen=True)
@@ -103,11 +105,13 @@ def laws_of_members(networks: ProblemActorCritic, law: Law, members: Sequence[Me
 def default_window(
     networks: ProblemActorCritic, law: Law, suits_plant: float, duration: float | None
 ) -> float:
-    """The window that suits the plant, or a shorter one if deep networks would get too few."""
-    if duration is None or networks.linear:
+    """The window that suits the plant, or a shorter one if the run would get too few of those."""
+    if duration is None:
         return suits_plant
-    longest = round_nicely(positive("duration", duration) / law.fewest_windows)
-    return min(suits_plant, longest)
+    duration = positive("duration", duration)
+    if not networks.linear:
+        suits_plant = min(suits_plant, round_nicely(duration / law.fewest_windows))
+    return suits_plant if suits_plant <= duration else duration / _WINDOWS_IN_A_BRIEF_RUN
 
 
 def choose_solver(

@@ -83,7 +83,10 @@ def test_a_run_on_the_users_own_code_resumes(sirl):
     choices = "problem=van_der_pol", "networks=odd_and_even", "exploration.amplitude=0.01"
     sirl(*folder, *choices, "duration=0.1", "hydra.run.dir=first", *QUICK)
     sirl(*folder, "resume=first", "duration=0.2", "hydra.run.dir=second")
-    assert json.loads(Path("second/result.json").read_text())["plant_seconds"] == pytest.approx(0.2)
+    first, second = (
+        json.loads(Path(run, "result.json").read_text()) for run in ("first", "second")
+    )
+    assert second["plant_seconds"] - first["plant_seconds"] == pytest.approx(0.1)
 
 
 @pytest.mark.slow
