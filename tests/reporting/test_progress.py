@@ -27,6 +27,8 @@ def shown(stream, monkeypatch, verb=sirl.fit, **options):
 
 @pytest.mark.parametrize("stream", [Terminal, NotebookCell])
 def test_a_bar_is_drawn_unless_it_is_turned_off(stream, monkeypatch):
+    # A quick fit would otherwise end before its second drawing.
+    monkeypatch.setattr("sirl_torch.reporting.progress_bar._SECONDS_BETWEEN_DRAWINGS", 0)
     text = shown(stream(), monkeypatch)
     assert "%|" in text
     assert "residual" in text
